@@ -1,0 +1,2 @@
+from lyapjax.runtime import enable_float64, tune_cpu
+enable_float64()

@@ -1,0 +1,38 @@
+"""Helpers for code that runs both on plain values and under a JAX transformation."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from lyapjax.errors import InputError
+
+
+def is_traced(*values: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
+
+
+def array_module(*values: Any) -> Any:
+    """`jax.numpy` for traced values, else NumPy: JAX would compile each operation on its own."""
+    return jnp if is_traced(*values) else np
+
+
+def floats(value: Any, key: str = "") -> Any:
+    """`value` as a float64 array: NumPy's unless it is traced."""
+    try:
+        if not is_traced(value) and np.asarray(value).dtype.kind not in "iuf":
+            raise TypeError
+        return array_module(value).asarray(value, dtype=np.float64)
+    except (TypeError, ValueError):
+        raise InputError(f"expected real numbers, got {value!r:.60}", key) from None
+
+
+def to_jax(value: Any) -> Any:
+    """The arrays of `value` as JAX arrays, which users can rely on not to change."""
+    return value if is_traced(value) else jax.device_put(value)
+
+
+def select(condition: Any, if_true: Any, if_false: Any) -> Any:
+    """`jnp.where` over two trees of one structure."""
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)

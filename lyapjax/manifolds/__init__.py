@@ -1,0 +1,1 @@
+"""Invariant manifolds and the connections between them."""

@@ -1,0 +1,131 @@
+"""A manifold's cut through a section, as a curve, and where two such curves come near."""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from lyapjax.manifolds.tubes import Branch, seeds_at
+from lyapjax.model import dynamics
+from lyapjax.model.system import System
+from lyapjax.orbits.coast import TIGHT, Section, Status, propagate
+
+_LONGEST_SEGMENT = 0.04  # In the units of `_features`.
+_REFINEMENTS = 14
+
+
+class Cut(NamedTuple):
+    """What defines the curve. Its parameter is the phase of the seed."""
+
+    system: System
+    branch: Branch
+    section: Section
+    duration: float
+
+    def at(self, phases: Any) -> tuple[Any, Any]:
+        """States and times of flight. The state is NaN where the section is not reached."""
+        seeds = seeds_at(self.branch, self.system.mu, phases)
+        time = self.branch.sense * self.duration
+        arc = jax.device_get(propagate(self.system, seeds, time, until=self.section, tol=TIGHT))
+        return np.where((arc.status == Status.SECTION)[..., None], arc.state, np.nan), abs(arc.time)
+
+
+class Samples(NamedTuple):
+    phases: Any
+    states: Any
+    times: Any
+
+
+def _features(states: Any, mu: float) -> Any:
+    """Coordinates in which a cut is of order 1 in every system, close passes included."""
+    hill, velocity = dynamics.hill_radius(mu), states[:, 3:]
+    position = states[:, :3] - np.array([[1 - mu, 0, 0]])
+    parts = [part / np.sqrt(hill**2 + hill * np.linalg.norm(part, axis=1, keepdims=True)) for part in (position, velocity / 2)]
+    return np.concatenate(parts, axis=1)
+
+
+def _joined(samples: Samples, mu: float) -> Any:
+    """Whether each sample and the next lie close together on one piece of the curve."""
+    lengths = np.linalg.norm(np.diff(_features(samples.states, mu), axis=0), axis=1)
+    return (lengths < _LONGEST_SEGMENT) & (np.abs(np.diff(samples.times)) < 0.2)
+
+
+def sample(cut: Cut, points: int) -> Samples:
+    """Even samples, then more where the curve stretches or is broken by an impact."""
+    turns = 2 if cut.branch.twist < 0 else 1
+    phases = np.linspace(0, turns, turns * points + 1)
+    samples = Samples(phases, *cut.at(phases))
+    for _ in range(_REFINEMENTS):
+        missed = np.isnan(samples.states[:, 0])
+        # Between two impacts at different times, a thin piece of the curve may get through.
+        one_impact = missed[:-1] & missed[1:] & (np.abs(np.diff(samples.times)) < 0.05)
+        rough = np.flatnonzero(~_joined(samples, cut.system.mu) & ~one_impact)
+        if not 0 < len(rough) < 30 * len(phases) - len(samples.phases):
+            break
+        middles = (samples.phases[rough] + samples.phases[rough + 1]) / 2
+        new = middles, *cut.at(middles)
+        samples = Samples(*(np.insert(old, rough + 1, more, 0) for old, more in zip(samples, new, strict=True)))
+    return samples
+
+
+def crossings(first: Samples, second: Samples, mu: float) -> Any:
+    """Pairs of phases, shape (n, 2), at which a segment of each curve seems to cross the other."""
+    from scipy.spatial import KDTree  # Slow to import.
+
+    segments = []
+    for samples in (first, second):
+        points, index = _features(samples.states, mu), np.flatnonzero(_joined(samples, mu))
+        segments.append((index, points[index], points[index + 1] - points[index]))
+    (i, a, u), (j, b, v) = segments
+    if not len(i) or not len(j):
+        return np.empty((0, 2))
+    near = KDTree(a + u / 2).sparse_distance_matrix(
+        KDTree(b + v / 2), 1.1 * _LONGEST_SEGMENT, output_type="ndarray"
+    )
+    i, a, u, j, b, v = *(x[near["i"]] for x in (i, a, u)), *(x[near["j"]] for x in (j, b, v))
+
+    def dot(left: Any, right: Any) -> Any:
+        return (left * right).sum(axis=1)
+
+    uu, uv, vv, ud, vd = dot(u, u), dot(u, v), dot(v, v), dot(u, b - a), dot(v, b - a)
+    determinant = np.maximum(uu * vv - uv**2, 1e-300)
+    s, t = (ud * vv - vd * uv) / determinant, (ud * uv - vd * uu) / determinant
+    within = (np.abs(s - 0.5) < 0.6) & (np.abs(t - 0.5) < 0.6)
+    s, t = np.clip(s, -1, 2), np.clip(t, -1, 2)
+    miss = a + s[:, None] * u - b - t[:, None] * v
+    phases = [
+        samples.phases[k] + fraction * np.diff(samples.phases)[k]
+        for samples, k, fraction in ((first, i, s), (second, j, t))
+    ]
+    return np.stack(phases, axis=1)[within & (dot(miss, miss) < 0.04 * np.maximum(uu, vv))]
+
+
+def closest(cuts: tuple[Cut, Cut], first: Samples, second: Samples, count: int) -> Any:
+    """Pairs of phases, shape (n, 2), at the `count` best local minima of the distance in R⁶."""
+    from scipy.spatial import KDTree
+
+    i, j = (np.flatnonzero(np.isfinite(samples.states[:, 0])) for samples in (first, second))
+    if not len(i) or not len(j):
+        return np.empty((0, 2))
+    distance, partner = KDTree(second.states[j]).query(first.states[i])
+    chosen: list[int] = []
+    for k in np.argsort(distance, kind="stable"):
+        apart = np.abs((first.phases[i] - first.phases[i[k]] + 0.5) % 1 - 0.5)
+        if distance[k] <= distance[apart < 0.02].min():
+            chosen.append(k)
+        if len(chosen) == count or distance[k] > 4 * distance.min() + dynamics.hill_radius(cuts[0].system.mu):
+            break
+    picks = i[chosen], j[partner[chosen]]
+    pairs = np.stack([first.phases[picks[0]], second.phases[picks[1]]], axis=1)
+    widths = 4 * np.stack([np.gradient(first.phases)[picks[0]], np.gradient(second.phases)[picks[1]]], 1)
+
+    # The least distance is often at the edge of an impact, where Newton's method cannot go.
+    grid, rows = np.linspace(-1, 1, 33), np.arange(len(pairs))
+    for _ in range(8):
+        phases = pairs[:, :, None] + widths[:, :, None] * grid[None, None]
+        here, there = (cut.at(phases[:, end])[0] for end, cut in enumerate(cuts))
+        squares = np.nan_to_num(((here[:, :, None] - there[:, None]) ** 2).sum(-1), nan=np.inf)
+        best = np.divmod(squares.reshape(len(pairs), -1).argmin(axis=1), len(grid))
+        pairs = np.stack([phases[rows, end, best[end]] for end in (0, 1)], axis=1)
+        widths = widths / 4
+    return pairs

@@ -1,0 +1,1 @@
+"""Systems, spacecraft and the equations of motion."""

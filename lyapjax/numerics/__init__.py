@@ -1,0 +1,1 @@
+"""One integrator, one Newton method and one continuation. Nothing here knows astronomy."""

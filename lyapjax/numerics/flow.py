@@ -1,0 +1,127 @@
+"""The flow of an ODE for a batch of lanes, differentiable in both modes."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.custom_derivatives import SymbolicZero
+from jaxtyping import Array, Float
+
+from lyapjax.numerics import events
+from lyapjax.numerics.events import AT_END, AT_PLANE, FAILED, Stops
+from lyapjax.numerics.solver import solve_lanes
+
+
+class Ode(NamedTuple):
+    """An autonomous ODE. Both functions take a state's rows and the parameters.
+
+    `field` gives the rate of each row, then `integrals` more rates, which are integrated from 0.
+    `sizes` gives, for the rows under error control, the size to which the tolerance is relative.
+    Each leaf of the parameters is a scalar, or has one value a lane.
+    """
+
+    field: Callable[[Any, Any], Sequence[Any]]
+    sizes: Callable[[Any, Any], Sequence[Any]]
+    integrals: int = 0
+    max_steps: int = 1_000_000
+
+
+class Flowed(NamedTuple):
+    y: Float[Array, "rows lanes"]
+    time: Float[Array, " lanes"]
+    status: Float[Array, " lanes"]
+
+
+def flow(
+    ode: Ode,
+    y0: Float[Array, "rows lanes"],
+    duration: Float[Array, " lanes"],
+    args: Any,
+    tol: Any,
+    stops: Stops | None = None,
+) -> Flowed:
+    """Integrate each lane for its duration, which may be negative, or until it meets a stop."""
+    return _flow(ode, y0, duration, args, tol, stops)
+
+
+def _with_integrals(ode: Ode, y0: Any) -> Any:
+    return jnp.concatenate([y0, jnp.zeros((ode.integrals, *y0.shape[1:]))])
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _flow(ode: Ode, y0: Any, duration: Any, args: Any, tol: Any, stops: Stops | None) -> Flowed:
+    def field(y: Any, args: Any) -> Any:
+        return (jnp.stack(ode.field(tuple(y[0][: len(y0)]), args)),)
+
+    start = (_with_integrals(ode, y0),)
+    (y,), time, status = solve_lanes(
+        field, ode.sizes, start, duration, args, tol, stops, ode.max_steps
+    )
+    return Flowed(y, time, status)
+
+
+def _flow_with_jacobian(
+    ode: Ode, y0: Any, duration: Any, args: Any, tol: Any, stops: Stops | None, varied: list[int]
+) -> tuple[Flowed, Float[Array, "rows columns lanes"]]:
+    """The columns are the rows of `y0`, then the leaves of `args` that `varied` numbers."""
+    n, lanes = y0.shape
+    identity = np.eye(n + len(varied))
+
+    def field(state: Any, args: Any) -> Any:
+        leaves, structure = jax.tree.flatten(args)
+
+        def rates(rows: Any, chosen: Any) -> Any:
+            changed = dict(zip(varied, chosen, strict=True))
+            merged = [changed.get(k, leaf) for k, leaf in enumerate(leaves)]
+            return tuple(ode.field(rows, jax.tree.unflatten(structure, merged)))
+
+        chosen = [jnp.broadcast_to(leaves[k], (lanes,)) for k in varied]
+        rate, linear = jax.linearize(rates, tuple(state[0][:n]), chosen)
+        units = [jnp.broadcast_to(row[:, None], state[1].shape[1:]) for row in identity[n:]]
+        return jnp.stack(rate), jnp.stack(jax.vmap(linear)(tuple(state[1][:n]), units))
+
+    columns = jnp.broadcast_to(identity[:n, :, None], (n, len(identity), lanes))
+    start = (_with_integrals(ode, y0), _with_integrals(ode, columns))
+    (y, jacobian), time, status = solve_lanes(
+        field, ode.sizes, start, duration, args, tol, stops, ode.max_steps
+    )
+    return Flowed(y, time, status), jacobian
+
+
+def _dense(tangent: Any) -> Any:
+    return jnp.zeros(tangent.shape) if isinstance(tangent, SymbolicZero) else tangent
+
+
+@partial(_flow.defjvp, symbolic_zeros=True)
+def _flow_jvp(ode: Ode, primals: Any, tangents: Any) -> tuple[Flowed, Flowed]:
+    """Form each lane's own Jacobian, then multiply.
+
+    However many tangents are pushed through, the integration runs once; and the product can be
+    transposed, which a loop of unknown length cannot. A failed lane has zero derivatives.
+    """
+    y0, _, args, _, stops = primals
+    d_y0, d_duration, d_args, _, d_stops = tangents
+    d_leaves = jax.tree.leaves(d_args)
+    varied = [k for k, leaf in enumerate(d_leaves) if not isinstance(leaf, SymbolicZero)]
+    out, jacobian = _flow_with_jacobian(ode, *primals, varied)
+
+    rate = jnp.stack(ode.field(tuple(out.y[: len(y0)]), args))
+    sound = (out.status != FAILED) & jnp.isfinite(rate.sum(0) + jacobian.sum((0, 1)))
+    rate, y = jnp.where(sound[None], rate, 0.0), jnp.where(sound[None], out.y, 0.0)
+    jacobian = jnp.where(sound[None, None], jacobian, 0.0)
+
+    d_params = [jnp.broadcast_to(d_leaves[k], y0.shape[1:])[None] for k in varied]
+    d_y = jnp.einsum("ijl,jl->il", jacobian, jnp.concatenate([_dense(d_y0), *d_params]))
+    d_time = jnp.where(out.status == AT_END, _dense(d_duration), 0.0)
+    if stops is not None:
+        (_, gap_rate), (d_gap, _) = jax.jvp(
+            lambda y, stops: events.gap_to(out.status, events.gaps(y, stops)),
+            (y, stops),
+            (d_y, jax.tree.map(_dense, d_stops)),
+        )
+        met = (out.status >= AT_PLANE) & (out.time != 0) & (gap_rate != 0)
+        d_time = jnp.where(met, -d_gap / jnp.where(met, gap_rate, 1.0), d_time)
+    return out, Flowed(d_y + rate * d_time[None], d_time, jnp.zeros_like(out.status))

@@ -1,0 +1,137 @@
+"""A diffrax solver for a batch of lanes, each with its own time, step size and status.
+
+`vmap` of a stock solver puts the batch on the first axis, where the CPU cannot vectorise it.
+Here the batch is the last axis of one state, and diffrax's own time only counts steps.
+"""
+
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple
+
+import diffrax
+import equinox as eqx
+import jax.numpy as jnp
+
+from lyapjax.arrays import select
+from lyapjax.numerics import dop853, events
+from lyapjax.numerics.events import AT_END, FAILED, RUNNING, Stops
+
+_FIRST_STEP = 0.1
+# Error control sees only the state. At an equilibrium, this keeps its variations accurate too.
+_LONGEST_STEP = 0.25
+
+
+class Progress(NamedTuple):
+    time: Any
+    h: Any
+    status: Any
+    watch: events.Watch | None
+
+
+class _LaneSolver(diffrax.AbstractSolver):
+    sizes: Callable[[Any, Any], Any]
+    duration: Any
+    tol: Any
+    stops: Stops | None
+
+    term_structure: ClassVar = diffrax.AbstractTerm
+    interpolation_cls: ClassVar = diffrax.LocalLinearInterpolation
+
+    def func(self, terms: Any, t0: Any, y0: Any, args: Any) -> Any:
+        return terms.vf(t0, y0, args)
+
+    def init(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any) -> Progress:
+        status = jnp.where(self.duration == 0, float(AT_END), float(RUNNING))
+        watch = None
+        if self.stops is not None:
+            watch, status = events.start(y0[0], self.duration, status, self.stops)
+        status = jnp.where(jnp.isfinite(sum(y0[0]) + self.duration), status, float(FAILED))
+        h = jnp.sign(self.duration) * _FIRST_STEP
+        return Progress(jnp.zeros_like(h), h, status, watch)
+
+    def step(
+        self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, solver_state: Any, made_jump: Any
+    ) -> Any:
+        y1, progress = _step_lanes(self, terms, y0, args, solver_state)
+        running = jnp.max(jnp.where(progress.status == RUNNING, 1.0, 0.0))
+        return y1, running, {"y0": y0, "y1": y1}, progress, diffrax.RESULTS.successful
+
+
+@eqx.filter_jit  # diffrax traces a step several times; this makes all but the first free.
+def _step_lanes(solver: _LaneSolver, terms: Any, y0: Any, args: Any, now: Progress) -> Any:
+    left = solver.duration - now.time
+    locating = False if now.watch is None else now.watch.target > 0
+    is_last = (jnp.abs(now.h) >= jnp.abs(left)) & jnp.logical_not(locating)
+    h = jnp.where(is_last, left, now.h)
+    size = solver.tol * jnp.stack(solver.sizes(y0[0], args))
+    y1, error = dop853.step(lambda y: terms.vf(0.0, y, args), y0, h, size)
+
+    error = jnp.where(jnp.isnan(error), jnp.inf, error)
+    keep = (error <= 1) | locating
+    growth = jnp.clip(0.85 / jnp.sqrt(jnp.sqrt(jnp.sqrt(error))), 0.2, 6.0)
+    next_h = jnp.clip(growth * h, -_LONGEST_STEP, _LONGEST_STEP)
+    status = jnp.where(is_last, float(AT_END), float(RUNNING))
+    watch = now.watch
+    if now.watch is not None and solver.stops is not None:
+        watch, again, asked, reached = events.review(
+            now.watch, y0[0], y1[0], now.time, h, solver.stops
+        )
+        next_h = jnp.where(keep & ~jnp.isnan(asked), asked, next_h)
+        keep &= ~again
+        status = jnp.where(reached > 0, reached, jnp.where(watch.target > 0, RUNNING, status))
+
+    running = now.status == RUNNING
+    keep &= running
+    stuck = running & ~keep & (jnp.abs(next_h) < 1e-15 * (1 + jnp.abs(now.time)))
+    status = jnp.where(keep, status, jnp.where(stuck, float(FAILED), now.status))
+    time = jnp.where(keep, jnp.where(is_last, solver.duration, now.time + h), now.time)
+    y = tuple(jnp.where(keep.reshape((1,) * (a.ndim - 1) + (-1,)), a, b) for a, b in zip(y1, y0, strict=True))
+    return y, Progress(time, next_h, status, select(keep, watch, now.watch))
+
+
+class _WhileAnyLaneRuns(diffrax.AbstractStepSizeController):
+    """Counts steps, and jumps to the end once the solver reports that no lane is running."""
+
+    def wrap(self, direction: Any) -> "_WhileAnyLaneRuns":
+        return self
+
+    def init(self, terms: Any, t0: Any, *unused: Any) -> Any:  # type: ignore[override]
+        return t0 + 1, None
+
+    def adapt_step_size(  # type: ignore[override]
+        self, t0: Any, t1: Any, y0: Any, y1: Any, args: Any, running: Any, *unused: Any
+    ) -> Any:
+        t = jnp.where(running > 0, t1, jnp.inf)
+        return True, t, t + 1, False, None, diffrax.RESULTS.successful
+
+
+def solve_lanes(
+    field: Callable[[Any, Any], Any],
+    sizes: Callable[[Any, Any], Any],
+    y0: tuple[Any, ...],
+    duration: Any,
+    args: Any,
+    tol: Any,
+    stops: Stops | None,
+    max_steps: int,
+) -> tuple[tuple[Any, ...], Any, Any]:
+    """Integrate a tuple of arrays, of which the first steers the step size and meets the stops.
+
+    Returns the final arrays, and each lane's time and status.
+    """
+    solution = diffrax.diffeqsolve(
+        diffrax.ODETerm(lambda t, y, args: field(y, args)),
+        _LaneSolver(sizes, duration, tol, stops),
+        t0=0.0,
+        t1=float(max_steps),
+        dt0=None,
+        y0=y0,
+        args=args,
+        saveat=diffrax.SaveAt(t1=True, solver_state=True),
+        stepsize_controller=_WhileAnyLaneRuns(),
+        adjoint=diffrax.ForwardMode(),
+        max_steps=None,
+        throw=False,
+    )
+    end: Any = solution.solver_state
+    status = jnp.where(end.status == RUNNING, float(FAILED), end.status)
+    return tuple(y[0] for y in solution.ys), end.time, status  # type: ignore[union-attr]

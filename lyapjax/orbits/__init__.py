@@ -1,0 +1,1 @@
+"""Coasting trajectories, periodic orbits and their families."""

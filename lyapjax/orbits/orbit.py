@@ -1,0 +1,261 @@
+"""A periodic orbit, and what can be read off it."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Array, Float
+
+from lyapjax.arrays import array_module, floats, is_traced, to_jax
+from lyapjax.errors import InputError
+from lyapjax.model import dynamics
+from lyapjax.model.system import System, is_plain
+from lyapjax.numerics.zoom import zoom
+from lyapjax.orbits.coast import transport
+
+NODES = 32
+
+
+class Loop(NamedTuple):
+    """A closed trajectory as nodes evenly spread over `span` units of regularised time.
+
+    Stored nodes keep every point accurate: integrating a whole turn of an unstable orbit from
+    one state would lose three digits. `times` starts at 0 and ends at the period.
+    """
+
+    nodes: Float[Array, "32 6"]
+    times: Float[Array, " 33"]
+    span: Float[Array, ""]
+
+
+class Label(NamedTuple):
+    """How an orbit was asked for. `size` is the key that stays fixed when the system changes."""
+
+    family: str | None = None
+    point: str | None = None
+    branch: str | None = None
+    size: str = "jacobi"
+
+    def __str__(self) -> str:
+        return " ".join(filter(None, (self.point, self.branch, self.family))) or "periodic"
+
+
+class Orbit(eqx.Module):
+    """A periodic orbit of the two point masses. `orbit` and `correct_orbit` make them."""
+
+    system: System
+    loop: Loop
+    label: Label = eqx.field(static=True, default=Label())
+
+    @property
+    def state(self) -> Float[Array, " 6"]:
+        """The state at phase 0."""
+        return to_jax(self._loop.nodes[0])
+
+    @property
+    def period(self) -> Float[Array, ""]:
+        return self._size("period")
+
+    @property
+    def period_days(self) -> Float[Array, ""]:
+        return self._size("period_days")
+
+    @property
+    def jacobi(self) -> Float[Array, ""]:
+        return self._size("jacobi")
+
+    @property
+    def energy(self) -> Float[Array, ""]:
+        return self._size("energy")
+
+    @property
+    def z_amplitude_km(self) -> Float[Array, ""]:
+        """The largest |z|."""
+        return self._size("z_amplitude_km")
+
+    @property
+    def perilune_km(self) -> Float[Array, ""]:
+        """The least distance from the secondary's centre."""
+        return self._size("perilune_km")
+
+    @property
+    def converged(self) -> Any:
+        """False only after a failed `refine_orbit`, which also makes every number NaN."""
+        loop = self._loop
+        return to_jax(array_module(loop).isfinite(loop.span))
+
+    @property
+    def inside_body(self) -> str | None:
+        """The body, "primary" or "secondary", through which the orbit passes, if any."""
+        system = self.system
+        radii_km = system.primary_radius_km, system.secondary_radius_km
+        for index, body in enumerate(("primary", "secondary")):
+            if least_distance(self._loop, system.mu, index) * system.length_km < radii_km[index]:
+                return body
+        return None
+
+    @property
+    def monodromy(self) -> Float[Array, "6 6"]:
+        """The state transition matrix over one period, from phase 0."""
+        return to_jax(compose(transitions(self._loop, self.system.mu)))
+
+    @property
+    def multipliers(self) -> Any:
+        """The eigenvalues of the monodromy matrix, largest in size first."""
+        return to_jax(multipliers(self._loop, self.system.mu))
+
+    @property
+    def stability_index(self) -> Float[Array, ""]:
+        """(|λ| + 1/|λ|)/2 for the largest multiplier λ. It is 1 for a stable orbit."""
+        largest = abs(multipliers(self._loop, self.system.mu)[0])
+        return to_jax((largest + 1 / largest) / 2)
+
+    def at(self, phase: Any) -> Float[Array, "*batch 6"]:
+        """The states at these fractions of the period after `state`."""
+        phase, loop = floats(phase, "phase"), self._loop
+        if not is_traced(phase) and not np.isfinite(phase).all():
+            raise InputError("must be finite", "phase")
+        return to_jax(states_at(loop, self.system.mu, phase * loop.times[-1]))
+
+    def plot(self, ax: Any = None) -> Any:
+        """Draw the orbit, and return the matplotlib axes."""
+        from lyapjax.plots.orbits import plot_orbit
+
+        return plot_orbit(self, ax)
+
+    @property
+    def _loop(self) -> Loop:
+        return Loop(*map(floats, self.loop))
+
+    def _size(self, key: str) -> Any:
+        loop = self._loop
+        if loop.nodes.ndim > 2:  # A batch from vmap.
+            return jax.vmap(lambda orbit: orbit._size(key))(self)
+        return to_jax(size_of(key, loop, self.system))
+
+    def __repr__(self) -> str:
+        if not is_plain((self.system, self.loop.span)):
+            return eqx.tree_pformat(self)
+        if not self.converged:
+            return f"Orbit({self.label}, not converged)"
+        inside = f", passes inside the {body}" if (body := self.inside_body) else ""
+        return (
+            f"Orbit({self.label}, jacobi {self.jacobi:.7g}, period {self.period_days:.5g} days, "
+            f"stability index {self.stability_index:.5g}{inside})"
+        )
+
+
+def node_before(loop: Loop, times: Any) -> tuple[Any, Any]:
+    """For each time: the last node passed, and the time since."""
+    xp = array_module(loop, times)
+    times = times % loop.times[-1]
+    index = xp.clip(xp.searchsorted(loop.times, times, side="right") - 1, 0, NODES - 1)
+    return index, times - xp.asarray(loop.times)[index]
+
+
+def states_at(loop: Loop, mu: Any, times: Any) -> Any:
+    xp = array_module(loop, times)
+    index, since = node_before(loop, times)
+    nodes = xp.asarray(loop.nodes)[index]
+    return transport(mu, nodes, xp.zeros_like(nodes), since)[0]
+
+
+def time_at(loop: Loop, turns: Any) -> Any:
+    """A time for each fraction of the nodes, so that even `turns` crowd at a close pass."""
+    xp = array_module(loop, turns)
+    within = xp.interp(turns % 1, np.linspace(0, 1, NODES + 1), loop.times)
+    return within + xp.floor(turns) * loop.times[-1]
+
+
+def turns_at(loop: Loop, mu: Any, time: float) -> float:
+    """The fraction of the span that has passed at `time`: the exact inverse of the flow in it."""
+    index, since = node_before(loop, np.asarray(time))
+    points, weights = np.polynomial.legendre.leggauss(12)
+    states = states_at(loop, mu, loop.times[index] + since * (points + 1) / 2)
+    return float(index / NODES + since / 2 * (weights @ (1 / dynamics.pace(states.T, mu))) / loop.span)
+
+
+def nearest_time(loop: Loop, mu: Any, state: Any, around: float) -> float:
+    """The time, near `around`, at which the orbit is closest to `state` in R⁶."""
+    reach = loop.times[-1] / 20
+
+    def distances(times: Any) -> Any:
+        return ((states_at(loop, mu, times) - state) ** 2).sum(axis=-1)
+
+    return float(zoom(distances, np.array(around - reach), np.array(around + reach), 65, 6)[0])
+
+
+def _where_least(loop: Loop, mu: Any, measure: Any) -> Any:
+    """The state at which `measure(rows)` is least. By stationarity, its time needs no derivative."""
+    xp = array_module(loop, mu)
+    frozen, frozen_mu = (loop, mu) if xp is np else jax.lax.stop_gradient((loop, mu))
+
+    def values(turns: Any) -> Any:
+        return measure(states_at(frozen, frozen_mu, time_at(frozen, turns)).T, frozen_mu)
+
+    turns, _ = zoom(values, xp.zeros(()) - 1 / 62, xp.ones(()) + 1 / 62, samples=65, rounds=4)
+    if xp is np:
+        return states_at(loop, mu, time_at(loop, turns))
+    return states_at(loop, mu, time_at(loop, jax.lax.stop_gradient(turns)))
+
+
+def least_distance(loop: Loop, mu: Any, body: int) -> Any:
+    state = _where_least(loop, mu, lambda rows, mu: dynamics.squared_distances(rows, mu)[body])
+    return dynamics.squared_distances(state, mu)[body] ** 0.5
+
+
+def size_of(key: str, loop: Loop, system: System) -> Any:
+    """The value of one of the size keys."""
+    mu = system.mu
+    if key in ("period", "period_days"):
+        return loop.times[-1] * (system.time_days if key == "period_days" else 1)
+    if key == "perilune_km":
+        return least_distance(loop, mu, 1) * system.length_km
+    if key == "z_amplitude_km":
+        return abs(_where_least(loop, mu, lambda rows, _: -abs(rows[2]))[2]) * system.length_km
+    constant = dynamics.jacobi(loop.nodes[calmest_node(loop)], mu)
+    return constant if key == "jacobi" else dynamics.energy_from_jacobi(constant, mu)
+
+
+def calmest_node(loop: Loop) -> Any:
+    """The node farthest from the bodies' pull, where rounding errors matter least."""
+    return array_module(loop).argmax(loop.times[1:] - loop.times[:-1])
+
+
+def transitions(loop: Loop, mu: Any) -> Float[Array, "32 6 6"]:
+    """The state transition matrix from each node to the next."""
+    xp = array_module(loop)
+    states = xp.broadcast_to(loop.nodes[:, None], (NODES, 6, 6))
+    units = np.broadcast_to(np.eye(6), (NODES, 6, 6))
+    durations = xp.broadcast_to(xp.diff(loop.times)[:, None], (NODES, 6))
+    return transport(mu, states, units, durations)[1].transpose(0, 2, 1)
+
+
+def compose(matrices: Any) -> Any:
+    """The product of a power of two of matrices, the first on the right."""
+    while len(matrices) > 1:
+        matrices = matrices[1::2] @ matrices[::2]
+    return matrices[0]
+
+
+def pair_sums(loop: Loop, mu: Any) -> Any:
+    """λ + 1/λ for the two pairs of multipliers other than the trivial pair at 1.
+
+    Traces give them to full accuracy. An eigenvalue solver would split the trivial pair by the
+    square root of the error, and make a stable orbit look unstable.
+    """
+    xp = array_module(loop, mu)
+    matrix = compose(xp.roll(transitions(loop, mu), -calmest_node(loop), axis=0))
+    total, squares = xp.trace(matrix) - 2, xp.trace(matrix @ matrix) + 2
+    spread = xp.sqrt((2 * squares - total**2).astype(complex))
+    return (total.astype(complex) + xp.stack([spread, -spread])) / 2
+
+
+def multipliers(loop: Loop, mu: Any) -> Any:
+    xp = array_module(loop, mu)
+    half = pair_sums(loop, mu) / 2
+    larger = half + xp.sqrt(half**2 - 1)
+    larger = xp.where(abs(larger) < 1, 1 / larger, larger)
+    larger = larger[xp.argsort(-abs(larger))]
+    return xp.concatenate([larger, xp.ones(2, complex), 1 / larger[::-1]])

@@ -1,0 +1,1 @@
+"""Figures. Each function accepts and returns matplotlib axes."""

@@ -1,0 +1,1 @@
+"""Grids of missions, on one machine or a cluster."""

@@ -1,0 +1,103 @@
+"""Sliding the two ends along their orbits to a minimum of the cost.
+
+Newton's method on the transversality conditions alone goes to saddles as readily as to minima,
+and it fails in the narrow curved valley that a connection makes. So this descends first, within a
+trust region. In a valley it holds the phase along the floor, and solves for the one across it.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from lyapjax.model import dynamics
+from lyapjax.numerics.continuation import Plan
+from lyapjax.numerics.newton import Effort
+from lyapjax.transfers.hamiltonian import COAST
+from lyapjax.transfers.shooting import COST, COSTATE, LENGTH, SPENT, Problem
+from lyapjax.transfers.shots import Shot, advance, with_ends
+
+_SHORT = Plan(shortest_step=0.1, iterations=40)
+_FINISH = Plan(shortest_step=1.0, effort=Effort(iterations=12, least_damping=0.2))
+_VALLEY = 30.0  # The ratio of curvatures from which the stiff direction is solved for.
+_LONGEST_SLIDE = 0.12  # In turns.
+
+
+def constrain(shot: Shot, released: Any, held: Any) -> Problem:
+    """The shot's problem with the orthonormal directions `released` free, and the others held."""
+    release, pin = np.zeros((2, 2)), np.zeros((2, 2))
+    release[: len(released)] = released
+    pin[len(released) :] = np.linalg.svd(release)[2][len(released) :]
+    return with_ends(shot.problem, held=held, pin=pin, release=release)
+
+
+def free_directions(problem: Problem) -> Any:
+    """The phases that the cost depends on, as rows of the identity."""
+    free = problem.ends.span > 0
+    # A flight that starts and ends with a coast on its orbits can be shifted in time for nothing.
+    if free.all() and problem.mode[0] == problem.mode[-1] == COAST:
+        free = np.array([False, True])
+    return np.eye(2)[free]
+
+
+def curvatures(shot: Shot) -> tuple[Any, Any]:
+    """The cost's principal curvatures in the free phases, least first, and their directions."""
+    basis = free_directions(shot.problem)
+    values, vectors = np.linalg.eigh(basis @ shot.hessian @ basis.T)
+    return values, vectors.T @ basis
+
+
+def is_natural(shot: Shot) -> bool:
+    """Whether the flight needs no thrust at all."""
+    return not shot.nodes[:, COSTATE].any()
+
+
+def _drop_negligible_thrust(shot: Shot) -> Shot:
+    """Below the shooting tolerance a costate is noise, and no phase is better than another."""
+    size = dynamics.state_sizes(shot.nodes.T, shot.problem.law.mu)[3].min()
+    if np.abs(shot.nodes[:, 10:13]).max() > 2e-10 * size:
+        return shot
+    still = shot._replace(z=shot.z.copy())
+    still.nodes[:, COSTATE], still.nodes[:, [SPENT, COST]] = 0.0, 0.0
+    as_it_is = Plan(shortest_step=1.0, effort=Effort(iterations=1))
+    still = advance(still, constrain(shot, np.empty((0, 2)), shot.phases), as_it_is)
+    return still if still.solved else shot
+
+
+def _slide(shot: Shot, released: Any, held: Any, plan: Plan) -> tuple[Shot, bool]:
+    """The shot after one move if that is no dearer, or else as it was; and which."""
+    start = shot._replace(problem=constrain(shot, released, shot.phases))
+    moved = advance(start, constrain(shot, released, held), plan)
+    forward = moved.solved and moved.nodes[:, LENGTH].min() > 0
+    if forward and moved.cost <= shot.cost * (1 + 1e-6 * (plan is _FINISH)) and np.isfinite(moved.hessian).all():
+        return moved, True
+    return shot._replace(iterations=moved.iterations), False
+
+
+def free_ends(shot: Shot, moves: int = 60) -> Shot:
+    """A local minimum over the free phases. If none is reached, the best so far, not `solved`."""
+    basis, radius = free_directions(shot.problem), _LONGEST_SLIDE / 4
+    for _ in range(moves):
+        shot = _drop_negligible_thrust(shot)
+        if not len(basis) or is_natural(shot):
+            return shot
+        if not np.isfinite(shot.hessian).all():
+            break
+        values, directions = curvatures(shot)
+        slopes = directions @ shot.gradient
+        newton = -slopes / np.maximum(np.abs(values), 1e-300)
+        if values[0] > 0 and np.abs(newton).max() < min(radius, 0.004):
+            finished, moved = _slide(shot, basis, shot.phases, _FINISH)
+            if moved and curvatures(finished)[0][0] > 0:
+                return finished
+            shot = shot._replace(iterations=finished.iterations)
+
+        downhill = np.where(slopes > 0, -radius, radius)
+        steps = np.where(values > 0, np.clip(newton, -radius, radius), downhill)
+        in_valley = len(values) == 2 and values[1] > _VALLEY * abs(values[0]) and abs(newton[1]) < radius
+        released = directions[1:] if in_valley else directions[:0]
+        shot, moved = _slide(shot, released, shot.phases + steps @ directions, _SHORT)
+        radius = min(2 * radius, _LONGEST_SLIDE) if moved else np.abs(steps).max() / 4
+        if radius < 1e-7:
+            break
+    scale = np.abs(shot.nodes[:, COSTATE]).max() * shot.problem.ends.span.max()
+    return shot._replace(solved=False, error=float(np.abs(basis @ shot.gradient).max() / scale))

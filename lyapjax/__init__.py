@@ -1,2 +1,70 @@
+"""Optimal low-thrust transfers between libration-point orbits, in JAX.
+
+Importing lyapjax turns on JAX's 64-bit floats. Names load on first use, so that the command line
+can answer simple questions without waiting for JAX.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from lyapjax.errors import InputError, LyapjaxError, SolveError
 from lyapjax.runtime import enable_float64, tune_cpu
+
+if TYPE_CHECKING:
+    from lyapjax.files.catalog import read_catalog
+    from lyapjax.files.results import load
+    from lyapjax.files.running import run
+    from lyapjax.manifolds.connections import Connection, connections
+    from lyapjax.manifolds.tubes import Tube, manifold
+    from lyapjax.model.system import Spacecraft, System
+    from lyapjax.orbits.coast import Arc, Section, Status, propagate
+    from lyapjax.orbits.correction import correct_orbit, refine_orbit
+    from lyapjax.orbits.families import Family, family, orbit
+    from lyapjax.orbits.orbit import Orbit
+    from lyapjax.sweeps.driver import sweep
+    from lyapjax.sweeps.table import Sweep, load_sweep
+    from lyapjax.transfers.design import transfer
+    from lyapjax.transfers.refine import refine
+    from lyapjax.transfers.request import Route
+    from lyapjax.transfers.result import Transfer
+
+__version__ = "0.1.0"
+
+_HOMES = {
+    "files.catalog": ("read_catalog",),
+    "files.results": ("load",),
+    "files.running": ("run",),
+    "manifolds.connections": ("Connection", "connections"),
+    "manifolds.tubes": ("Tube", "manifold"),
+    "model.system": ("Spacecraft", "System"),
+    "orbits.coast": ("Arc", "Section", "Status", "propagate"),
+    "orbits.correction": ("correct_orbit", "refine_orbit"),
+    "orbits.families": ("Family", "family", "orbit"),
+    "orbits.orbit": ("Orbit",),
+    "sweeps.driver": ("sweep",),
+    "sweeps.table": ("Sweep", "load_sweep"),
+    "transfers.design": ("transfer",),
+    "transfers.refine": ("refine",),
+    "transfers.request": ("Route",),
+    "transfers.result": ("Transfer",),
+}
+
+__all__ = [
+    "Arc", "Connection", "Family", "InputError", "LyapjaxError", "Orbit", "Route", "Section",
+    "SolveError", "Spacecraft", "Status", "Sweep", "System", "Transfer", "Tube",
+    "connections", "correct_orbit", "family", "load", "load_sweep", "manifold", "orbit",
+    "propagate", "read_catalog", "refine", "refine_orbit", "run", "sweep", "transfer", "tune_cpu",
+]  # fmt: skip
+
 enable_float64()
+
+
+def __getattr__(name: str) -> Any:
+    for module, members in _HOMES.items():
+        if name in members:
+            return getattr(import_module(f"lyapjax.{module}"), name)
+    raise AttributeError(f"module 'lyapjax' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -10,8 +10,9 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
+
+from lyapjax.numerics.elimination import eliminator
 
 
 class Chain(NamedTuple):
@@ -31,15 +32,15 @@ def factor_chain(start: Any, left: Any, right: Any, end: Any) -> Chain:
     k, n = start.shape
 
     def eliminate(rows: Any, arc: Any) -> Any:
-        q, r = jnp.linalg.qr(jnp.concatenate([rows, arc[0]]), mode="complete")
-        return q[k:, n:].T @ arc[1], (q.T, r[:n])
+        weights = eliminator(jnp.concatenate([rows, arc[0]]))
+        following = weights[:, k:] @ arc[1]
+        return following[n:], (weights, following[:n])
 
     # The end's rows take the place of one more arc, which has no following node.
     closing = jnp.concatenate([end, jnp.zeros((k, n))])[None]
     arcs = jnp.concatenate([left, closing]), jnp.concatenate([right, jnp.zeros((1, n, n))])
-    _, (rotations, triangles) = jax.lax.scan(eliminate, start, arcs)
-    own = solve_triangular(triangles, rotations[:, :n])
-    return Chain(rotations[:-1, n:], own[:-1], own[:-1, :, k:] @ right, own[-1, :, :n])
+    _, (weights, following) = jax.lax.scan(eliminate, start, arcs)
+    return Chain(weights[:-1, n:], weights[:-1, :n], following[:-1], weights[-1, :n, :n])
 
 
 def _times(matrix: Any, vector: Any) -> Any:

@@ -16,6 +16,7 @@ from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float
 
 from lyapjax.arrays import select
+from lyapjax.numerics.elimination import eliminator
 
 Vector = Float[Array, " n"]
 
@@ -154,15 +155,11 @@ def _implicit_jvp(equations: Equations, primals: Any, tangents: Any) -> tuple[Ve
 
 
 def dense_equations(residual: Callable[..., Vector], scales: Callable[..., Any]) -> Equations:
-    """Equations small enough for a dense QR. With more rows than unknowns, it is Gauss-Newton."""
+    """Equations small enough to invert whole. With more rows than unknowns, it is Gauss-Newton."""
 
     def factor(linear: Callable[[Vector], Vector], z: Vector, args: Any) -> Any:
         unit, residual_unit = scales(z, args)
-        q, r = jnp.linalg.qr(jax.vmap(linear, out_axes=1)(jnp.diag(unit)) / residual_unit[:, None])
-        return q / residual_unit[:, None], r / unit[None, :]
+        scaled = jax.vmap(linear, out_axes=1)(jnp.diag(unit)) / residual_unit[:, None]
+        return unit[:, None] * eliminator(scaled)[: len(z)] / residual_unit[None]
 
-    def solve(factors: Any, rhs: Vector) -> Vector:
-        q, r = factors
-        return jax.scipy.linalg.solve_triangular(r, rhs @ q)
-
-    return Equations(residual, factor, solve, scales)
+    return Equations(residual, factor, jnp.matmul, scales)

@@ -68,7 +68,7 @@ def candidates(request: Request) -> list[Track]:
     if request.route.narrows:
         return route_tracks(request)
     on_section: list[Track] = []
-    if all(map(joins.has_manifolds, request[2:4])):
+    if has_route(request):
         one_energy = abs(float(request.departure.jacobi) - float(request.arrival.jacobi)) < 1e-7
         if request.time is None or (one_energy and request.time > 4):
             found = joins.section_joins(request)
@@ -87,3 +87,7 @@ def candidates(request: Request) -> list[Track]:
         [track for join in coasting for track in _tracks(request, join, (0.5, 0.15, 0.85))[1:]],
     ]
     return [source[k] for k in range(max(map(len, sources))) for source in sources if k < len(source)]
+
+
+def has_route(request: Request) -> bool:
+    return all(map(joins.has_manifolds, request[2:4]))

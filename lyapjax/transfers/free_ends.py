@@ -5,6 +5,7 @@ and it fails in the narrow curved valley that a connection makes. So this descen
 trust region. In a valley it holds the phase along the floor, and solves for the one across it.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -101,3 +102,20 @@ def free_ends(shot: Shot, moves: int = 60) -> Shot:
             break
     scale = np.abs(shot.nodes[:, COSTATE]).max() * shot.problem.ends.span.max()
     return shot._replace(solved=False, error=float(np.abs(basis @ shot.gradient).max() / scale))
+
+
+def settle(shot: Shot, change: Callable[[Problem], Problem], plan: Plan) -> Shot:
+    """Continue to `change(problem)`, keeping the ends at a minimum, or as near to one as may be.
+
+    The minimum itself can vanish on the way. Then the ends are held, and descend afterwards.
+    """
+    values, directions = curvatures(shot)
+    for count in range(len(values), -1, -1):
+        start = shot._replace(problem=constrain(shot, directions[len(values) - count :], shot.phases))
+        # With ends free, a long struggle is a sign of that; give up early.
+        brief = plan._replace(iterations=plan.iterations // 3) if count else plan
+        moved = advance(start, change(start.problem), brief)
+        if moved.solved:
+            return free_ends(moved, moves=25)._replace(solved=True)
+        shot = shot._replace(iterations=moved.iterations)
+    return moved

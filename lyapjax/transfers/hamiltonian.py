@@ -45,15 +45,21 @@ def primer(rows: Any, law: Law) -> Any:
     return array_module(squares).sqrt(squares) / (1 - rows[6]) - rows[13] / law.exhaust
 
 
+def per_fuel_price(law: Law) -> Any:
+    """The factor from σ to the switching function. For least time, fuel is free and it is 1."""
+    return 1 / array_module(law).where(law.fuel_price > 0, law.fuel_price, 1.0)
+
+
 def _best_gain(sigma: Any, law: Law, mode: Any) -> Any:
     """The greatest value of thrust·σ − cost(thrust). Its slope in σ is the best thrust."""
-    limit, ratio, soft = law.thrust, sigma / law.fuel_price, 4 * law.softness**2
-    energy = jnp.where(jnp.abs(sigma) < limit, sigma**2 / 2, limit * (jnp.abs(sigma) - limit / 2))
+    xp, limit = array_module(sigma, law), law.thrust
+    ratio, soft = sigma * per_fuel_price(law), 4 * law.softness**2
+    energy = xp.where(abs(sigma) < limit, sigma**2 / 2, limit * (abs(sigma) - limit / 2))
     # Even in σ, so that it stays smooth where the primer vector passes through zero.
-    rounded = (jnp.sqrt((ratio - 1) ** 2 + soft) + jnp.sqrt((ratio + 1) ** 2 + soft)) / 2
-    fuel = limit * law.fuel_price * (rounded - jnp.sqrt(1 + soft))
+    rounded = (xp.sqrt((ratio - 1) ** 2 + soft) + xp.sqrt((ratio + 1) ** 2 + soft)) / 2
+    fuel = limit * law.fuel_price * (rounded - xp.sqrt(1 + soft))
     smooth = (1 - law.blend) * energy + law.blend * fuel
-    return jnp.where(mode == SMOOTH, smooth, mode * limit * (sigma - law.fuel_price))
+    return xp.where(mode == SMOOTH, smooth, mode * limit * (sigma - law.fuel_price))
 
 
 def hamiltonian(rows: Any, law: Law, mode: Any) -> Any:
@@ -86,7 +92,7 @@ EXTREMAL = Ode(_field, _sizes, integrals=2, max_steps=400)
 def thrust_of(rows: Any, law: Law, mode: Any) -> Any:
     """The thrust over the initial mass: the slope of the best gain."""
     xp, sigma = array_module(rows, law), primer(rows, law)
-    ratio, soft = sigma / law.fuel_price, 4 * law.softness**2
+    ratio, soft = sigma * per_fuel_price(law), 4 * law.softness**2
     rounded = sum(x / xp.sqrt(x**2 + soft) for x in (ratio - 1, ratio + 1)) / 2
     smooth = (1 - law.blend) * xp.minimum(sigma, law.thrust) + law.blend * law.thrust * rounded
     return xp.where(mode == SMOOTH, smooth, mode * law.thrust)

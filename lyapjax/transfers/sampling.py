@@ -10,7 +10,7 @@ from lyapjax.numerics.batches import map_lanes
 from lyapjax.numerics.flow import flow
 from lyapjax.numerics.zoom import zoom
 from lyapjax.orbits.coast import TIGHT
-from lyapjax.transfers.hamiltonian import BURN, EXTREMAL, SMOOTH, primer
+from lyapjax.transfers.hamiltonian import BURN, EXTREMAL, SMOOTH, per_fuel_price, primer
 from lyapjax.transfers.shooting import LENGTH, TIME, Problem, split
 
 _SWITCHING_SLACK = 2e-7
@@ -80,6 +80,6 @@ def audit(z: Any, problem: Problem, radii: Any) -> Audit:
     low = 0 * xp.stack([lengths, lengths])
     _, (clearance, signed) = zoom(worst, low, low + 1, samples=9, rounds=4)
     switched = (mode != SMOOTH) & (law.fuel_price > 0)
-    stray = xp.where(switched, sign - signed / xp.where(switched, law.fuel_price, 1.0), 0.0)
+    stray = xp.where(switched, sign - signed * per_fuel_price(law), 0.0)
     backward = xp.where(lengths.min() > 0, 0.0, 1 - lengths.min())
     return Audit(clearance.min() ** 0.5, abs(signed).max(), xp.maximum(stray.max(), backward))

@@ -25,6 +25,7 @@ from lyapjax.transfers.hamiltonian import (
     TINY,
     Law,
     hamiltonian,
+    per_fuel_price,
     primer,
 )
 
@@ -101,7 +102,7 @@ def _residual(z: Vector, problem: Problem) -> Vector:
     first, last = nodes[0], nodes[-1]
     steps = nodes[1:] - nodes[:-1]
     jumps = arrived - jnp.concatenate([nodes[1:, :TIME], steps[:, TIME:LENGTH]], axis=1)
-    switching = primer(nodes[1:].T, law) / jnp.where(law.fuel_price > 0, law.fuel_price, 1.0) - 1
+    switching = primer(nodes[1:].T, law) * per_fuel_price(law) - 1
     spacing = jnp.where(_switches(problem), switching, steps[:, LENGTH])
     duration = jnp.where(
         problem.free_time, hamiltonian(last, law, problem.mode[-1]), last[TIME] - problem.time

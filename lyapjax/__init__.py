@@ -11,7 +11,7 @@ from lyapjax.errors import InputError, LyapjaxError, SolveError
 from lyapjax.runtime import enable_float64, tune_cpu
 
 if TYPE_CHECKING:
-    from lyapjax.files.catalog import read_catalog
+    from lyapjax.files.catalog import Catalog, read_catalog
     from lyapjax.files.results import load
     from lyapjax.files.running import run
     from lyapjax.manifolds.connections import Connection, connections
@@ -31,7 +31,7 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 
 _HOMES = {
-    "files.catalog": ("read_catalog",),
+    "files.catalog": ("Catalog", "read_catalog"),
     "files.results": ("load",),
     "files.running": ("run",),
     "manifolds.connections": ("Connection", "connections"),
@@ -50,7 +50,7 @@ _HOMES = {
 }
 
 __all__ = [
-    "Arc", "Connection", "Family", "InputError", "LyapjaxError", "Orbit", "Route", "Section",
+    "Arc", "Catalog", "Connection", "Family", "InputError", "LyapjaxError", "Orbit", "Route", "Section",
     "SolveError", "Spacecraft", "Status", "Sweep", "System", "Transfer", "Tube",
     "connections", "correct_orbit", "family", "load", "load_sweep", "manifold", "orbit",
     "propagate", "read_catalog", "refine", "refine_orbit", "run", "sweep", "transfer", "tune_cpu",

@@ -105,7 +105,9 @@ def _exact(pair: tuple[Cut, Cut], guesses: Any) -> list[Connection]:
 
 def _distinct(found: list[Connection], hill: float) -> list[Connection]:
     kept: list[Connection] = []
-    for one in sorted(found, key=lambda one: (not one.exact, float(one.time if one.exact else one.gap))):
+    for one in sorted(
+        found, key=lambda one: (not one.exact, float(one.time if one.exact else one.gap))
+    ):
         near = hill * (10 * _MEETING if one.exact else 1e-3)
         if all(np.abs(floats(one.states) - floats(other.states)).max() > near for other in kept):
             kept.append(one)
@@ -138,7 +140,10 @@ def connections(
     if arrival.system.mu != system.mu:
         raise InputError("belongs to another system than the departure", "arrival")
     points = names.whole(points, "points", 8, names.MAX_POINTS // 100)
-    counts, offset = names.crossing_counts(crossings, "crossings"), tubes.offset_of(system, offset_km)
+    counts, offset = (
+        names.crossing_counts(crossings, "crossings"),
+        tubes.offset_of(system, offset_km),
+    )
     plane = Section(x=1 - system.mu) if section is None else section
     expect(plane, Section, "section")
     if branches is None:
@@ -168,7 +173,9 @@ def connections(
     hill = dynamics.hill_radius(system.mu)
     same_energy = abs(float(departure.jacobi) - float(arrival.jacobi)) < 10 * _MEETING * hill**2
     planar = all(np.abs(floats(one.loop.nodes)[:, 2]).max() < 1e-12 for one in (departure, arrival))
-    pairings = [tuple(zip(*both, strict=True)) for both in product(sampled_cuts(0), sampled_cuts(1))]
+    pairings = [
+        tuple(zip(*both, strict=True)) for both in product(sampled_cuts(0), sampled_cuts(1))
+    ]
     found: list[Connection] = []
     for pair, samples in pairings if same_energy else ():
         found += _exact(pair, cuts.crossings(*samples, system.mu))

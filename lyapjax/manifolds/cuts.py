@@ -40,7 +40,10 @@ def _features(states: Any, mu: float) -> Any:
     """Coordinates in which a cut is of order 1 in every system, close passes included."""
     hill, velocity = dynamics.hill_radius(mu), states[:, 3:]
     position = states[:, :3] - np.array([[1 - mu, 0, 0]])
-    parts = [part / np.sqrt(hill**2 + hill * np.linalg.norm(part, axis=1, keepdims=True)) for part in (position, velocity / 2)]
+    parts = [
+        part / np.sqrt(hill**2 + hill * np.linalg.norm(part, axis=1, keepdims=True))
+        for part in (position, velocity / 2)
+    ]
     return np.concatenate(parts, axis=1)
 
 
@@ -64,7 +67,9 @@ def sample(cut: Cut, points: int) -> Samples:
             break
         middles = (samples.phases[rough] + samples.phases[rough + 1]) / 2
         new = middles, *cut.at(middles)
-        samples = Samples(*(np.insert(old, rough + 1, more, 0) for old, more in zip(samples, new, strict=True)))
+        samples = Samples(
+            *(np.insert(old, rough + 1, more, 0) for old, more in zip(samples, new, strict=True))
+        )
     return samples
 
 
@@ -113,11 +118,15 @@ def closest(cuts: tuple[Cut, Cut], first: Samples, second: Samples, count: int) 
         apart = np.abs((first.phases[i] - first.phases[i[k]] + 0.5) % 1 - 0.5)
         if distance[k] <= distance[apart < 0.02].min():
             chosen.append(k)
-        if len(chosen) == count or distance[k] > 4 * distance.min() + dynamics.hill_radius(cuts[0].system.mu):
+        if len(chosen) == count or distance[k] > 4 * distance.min() + dynamics.hill_radius(
+            cuts[0].system.mu
+        ):
             break
     picks = i[chosen], j[partner[chosen]]
     pairs = np.stack([first.phases[picks[0]], second.phases[picks[1]]], axis=1)
-    widths = 4 * np.stack([np.gradient(first.phases)[picks[0]], np.gradient(second.phases)[picks[1]]], 1)
+    widths = 4 * np.stack(
+        [np.gradient(first.phases)[picks[0]], np.gradient(second.phases)[picks[1]]], 1
+    )
 
     # The least distance is often at the edge of an impact, where Newton's method cannot go.
     grid, rows = np.linspace(-1, 1, 33), np.arange(len(pairs))

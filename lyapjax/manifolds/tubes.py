@@ -82,7 +82,9 @@ def branch_of(orbit: Orbit, kind: str, side: str, offset: float) -> Branch:
         vector = step @ vector
     durations = np.diff(loop.times)
     toward = np.sign(1 - mu - durations @ loop.nodes[:, 0] / loop.times[-1]) or 1.0
-    sign = toward * (np.sign(durations @ displacements[:, 0]) or 1.0) * (1 if side == "toward" else -1)
+    sign = (
+        toward * (np.sign(durations @ displacements[:, 0]) or 1.0) * (1 if side == "toward" else -1)
+    )
     rate = np.log(abs(largest)) / loop.times[-1]
     return Branch(loop, sign * displacements, *map(floats, (offset, sense, rate, twist)))
 
@@ -173,7 +175,9 @@ def manifold(
     if until is not None:
         expect(until, Section, "until")
     linear = branch_of(orbit, kind, side, offset_of(system, offset_km))
-    time = usual_duration(linear, system.mu, until) if time is None else names.positive(time, "time")
+    time = (
+        usual_duration(linear, system.mu, until) if time is None else names.positive(time, "time")
+    )
     phases = np.arange(points) / points
     seeds = seeds_at(linear, system.mu, phases)
     arc = propagate(system, seeds, linear.sense * time, until=until, tol=tol)

@@ -171,3 +171,15 @@ def check_outside_bodies(position: Any, system: Any, key: str) -> None:
 def route_side(value: Any, key: str) -> str:
     """A side of the section x = 1 − μ."""
     return choice(value, SIDES[2:], key)
+
+
+def given_time(time: Any, days: Any, time_days: Any, traced: bool = False) -> Any:
+    """The nondimensional time of flight from either of its two keys, or None."""
+    if time is not None and days is not None:
+        raise InputError("time_of_flight gives the time as well; keep one", "time_of_flight_days")
+    if time is None and days is None:
+        return None
+    key, value, unit = (
+        ("time_of_flight", time, 1) if days is None else ("time_of_flight_days", days, time_days)
+    )
+    return value / unit if traced else flight_time(positive(value, key) / unit, key)

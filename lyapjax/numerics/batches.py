@@ -3,6 +3,7 @@
 import os
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import AbstractContextManager, nullcontext
 from functools import cache, partial
 from typing import Any, TypeVar
 
@@ -11,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from lyapjax.arrays import is_traced
+from lyapjax.errors import InputError
 from lyapjax.numerics.kernels import kernel
 
 T = TypeVar("T")
@@ -24,6 +26,19 @@ def devices() -> list[Any]:
     """The devices that batches are spread over: all of the default device's kind."""
     default = jax.config.jax_default_device
     return jax.local_devices(backend=getattr(default, "platform", default))
+
+
+def on_device(kind: str | None) -> AbstractContextManager[Any]:
+    """A context in which work goes to the "cpu" or the "gpu"; with None, where it would anyway."""
+    if kind is None:
+        return nullcontext()
+    if str(kind).lower() not in ("cpu", "gpu"):
+        raise InputError(f"must be cpu or gpu, got {kind!r}", "device")
+    try:
+        return jax.default_device(jax.local_devices(backend=kind.lower())[0])
+    except RuntimeError:
+        remedy = "check the driver and install lyapjax's 'cuda' extra, or use the cpu"
+        raise InputError(f"JAX finds no {kind} here; {remedy}", "device") from None
 
 
 def cores() -> int:

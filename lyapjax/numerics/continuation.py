@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from lyapjax.arrays import select
 from lyapjax.numerics.newton import Effort, Equations, Root, Vector, newton
 
-_ON_THE_WAY = 1e-7  # Points on the way serve only as guesses.
+_ON_THE_WAY = 1e-6  # Points on the way serve only as guesses.
 
 
 class Plan(NamedTuple):
@@ -18,7 +18,7 @@ class Plan(NamedTuple):
     first_step: float = 1.0
     shortest_step: float = 1e-3
     iterations: int = 300
-    effort: Effort = Effort(iterations=9, least_damping=0.1)
+    effort: Effort = Effort(iterations=10, least_damping=0.1)
 
 
 class Path(NamedTuple):
@@ -31,7 +31,10 @@ class Path(NamedTuple):
 
 
 def follow(equations: Equations, z: Vector, args_at: Callable[[Any], Any], plan: Plan) -> Path:
-    """Carry `z` from `args_at(0)` to `args_at(1)`, with a linear predictor and adaptive steps."""
+    """Carry `z` from `args_at(0)` to `args_at(1)`, in adaptive steps.
+
+    Newton's first step from the last root is the linear predictor: the tangent to the path.
+    """
 
     @jax.jit
     def correct(guess: Vector, fraction: Any) -> Root:
@@ -42,24 +45,23 @@ def follow(equations: Equations, z: Vector, args_at: Callable[[Any], Any], plan:
         return newton(equations, guess, args_at(fraction), effort)
 
     def unfinished(state: Any) -> Any:
-        path, _, step = state
-        return (path.fraction < 1) & (step >= plan.shortest_step) & (path.iterations < plan.iterations)
+        path, step = state
+        return (
+            (path.fraction < 1) & (step >= plan.shortest_step) & (path.iterations < plan.iterations)
+        )
 
     def advance(state: Any) -> Any:
-        path, slope, step = state
+        path, step = state
         fraction = jnp.where(path.fraction + 1.2 * step >= 1, 1.0, path.fraction + step)
-        step = fraction - path.fraction
-        root = correct(path.z + step * slope, fraction)
-        z, fraction, slope = select(
-            root.converged,
-            (root.z, fraction, (root.z - path.z) / step),
-            (path.z, path.fraction, slope),
+        root, step = correct(path.z, fraction), fraction - path.fraction
+        z, fraction = select(root.converged, (root.z, fraction), (path.z, path.fraction))
+        growth = jnp.where(root.iterations <= 4, 2.5, jnp.where(root.iterations <= 6, 1.5, 0.9))
+        next_step = jnp.where(
+            root.converged, jnp.maximum(growth * step, plan.shortest_step), step / 3
         )
-        growth = jnp.where(root.iterations <= 4, 2.0, jnp.where(root.iterations <= 6, 1.3, 0.8))
-        next_step = jnp.where(root.converged, jnp.maximum(growth * step, plan.shortest_step), step / 3)
-        return Path(z, fraction, path.iterations + root.iterations, root), slope, next_step
+        return Path(z, fraction, path.iterations + root.iterations, root), next_step
 
     zero = jnp.zeros(())
     blank = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), correct.eval_shape(z, zero))
-    start = Path(z, zero, jnp.zeros((), int), blank), jnp.zeros_like(z), zero + plan.first_step
+    start = Path(z, zero, jnp.zeros((), int), blank), zero + plan.first_step
     return jax.lax.while_loop(unfinished, advance, start)[0]

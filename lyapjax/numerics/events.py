@@ -90,7 +90,9 @@ def review(
     crossed = [sign * gap < 0 for sign, (gap, _) in zip(signs, last, strict=True)]
     on_side = [_dot(stops.side, y) > stops.side_offset for y in (y0, y1)]
 
-    fraction = jnp.where(crossed[0] & ((on_side[0] != on_side[1]) | crossed[1] | crossed[2]), 0.5, 1)
+    fraction = jnp.where(
+        crossed[0] & ((on_side[0] != on_side[1]) | crossed[1] | crossed[2]), 0.5, 1
+    )
     for sign, over, (g0, r0), (g1, r1) in zip(signs, crossed, first, last, strict=True):
         # Turning within reach of the surface may hide two crossings: step to the turn and look.
         near = (jnp.abs(g0) < 2 * jnp.abs(r0 * h)) & (jnp.abs(g1) < 2 * jnp.abs(r1 * h))
@@ -112,7 +114,9 @@ def review(
     before = jnp.where(beyond, jnp.where(locating, watch.before, time), now)
     after = jnp.where(beyond, now, watch.after)
     newton = -gap / rate
-    inside = (jnp.abs(newton) < _SHORTEST_STEP) | ((now + newton - before) * (after - now - newton) > 0)
+    inside = (jnp.abs(newton) < _SHORTEST_STEP) | (
+        (now + newton - before) * (after - now - newton) > 0
+    )
     to_event = jnp.where(inside, newton, (before + after) / 2 - now)
 
     sign = jnp.where((target > 0) | (last[0][0] == 0), watch.sign, jnp.sign(last[0][0]))

@@ -26,13 +26,14 @@ class Equations(NamedTuple):
 
     `factor(linear, z, args)` factorises the Jacobian, given as a linear function, and
     `solve(factors, rhs)` applies its inverse. `scales(z, args)` gives the natural size of each
-    unknown and of each residual.
+    unknown and of each residual. `move(z, step, args)` must equal `z + step` to first order.
     """
 
     residual: Callable[[Vector, Any], Vector]
     factor: Callable[[Callable[[Vector], Vector], Vector, Any], Any]
     solve: Callable[[Any, Vector], Vector]
     scales: Callable[[Vector, Any], tuple[Vector, Vector]]
+    move: Callable[[Vector, Vector, Any], Vector] = lambda z, step, args: z + step
 
 
 class Effort(NamedTuple):
@@ -80,7 +81,7 @@ class _DampedNewton(optx.AbstractRootFinder):
 
     def step(self, fn: Any, y: Any, args: Any, options: Any, state: _State, tags: Any) -> Any:
         old, step, damping, _ = state
-        trial = y + damping * step
+        trial = self.equations.move(y, damping * step, args)
         residual, factors = fn(trial, args)
         unit, residual_unit = self.equations.scales(trial, args)
         error = jnp.where(
@@ -94,14 +95,19 @@ class _DampedNewton(optx.AbstractRootFinder):
 
         first = old.iterations == 0
         close = old.error < self.effort.enough
-        contracts = size(simplified) < (1 - damping / 4) * size(step)
-        accept = first | jnp.where(close, error < old.error, contracts | (error < self.effort.enough))
+        contracts = jnp.minimum(size(simplified), size(new_step)) < (1 - damping / 4) * size(step)
+        accept = first | jnp.where(
+            close, error < old.error, contracts | (error < self.effort.enough)
+        )
 
         # Deuflhard's estimates of the best damping, from the nonlinearity just seen.
         retry = 0.5 * size(step) * damping**2 / size(simplified - (1 - damping) * step)
         retry = jnp.clip(jnp.nan_to_num(retry), damping / 5, damping / 2)
-        onward = damping * size(step) * size(simplified) / (size(simplified - new_step) * size(new_step))
-        onward = jnp.where(first | jnp.isnan(onward), 1.0, jnp.clip(onward, damping / 2, 1.0))
+        onward = (
+            damping * size(step) * size(simplified) / (size(simplified - new_step) * size(new_step))
+        )
+        trusted = first | jnp.isnan(onward) | (size(new_step) < size(step) / 4)
+        onward = jnp.where(trusted, 1.0, jnp.clip(onward, damping / 2, 1.0))
         onward = jnp.minimum(onward, 1 / jnp.max(jnp.abs(new_step / unit)))
         damping = jnp.where(accept, onward, retry)
 

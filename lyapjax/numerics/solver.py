@@ -84,7 +84,10 @@ def _step_lanes(solver: _LaneSolver, terms: Any, y0: Any, args: Any, now: Progre
     stuck = running & ~keep & (jnp.abs(next_h) < 1e-15 * (1 + jnp.abs(now.time)))
     status = jnp.where(keep, status, jnp.where(stuck, float(FAILED), now.status))
     time = jnp.where(keep, jnp.where(is_last, solver.duration, now.time + h), now.time)
-    y = tuple(jnp.where(keep.reshape((1,) * (a.ndim - 1) + (-1,)), a, b) for a, b in zip(y1, y0, strict=True))
+    y = tuple(
+        jnp.where(keep.reshape((1,) * (a.ndim - 1) + (-1,)), a, b)
+        for a, b in zip(y1, y0, strict=True)
+    )
     return y, Progress(time, next_h, status, select(keep, watch, now.watch))
 
 

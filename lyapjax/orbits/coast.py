@@ -183,7 +183,9 @@ def propagate(
     try:
         batch = np.broadcast_shapes(states.shape[:-1], time.shape)
     except ValueError:
-        raise InputError(f"has shape {time.shape}, but states have {states.shape}", "time") from None
+        raise InputError(
+            f"has shape {time.shape}, but states have {states.shape}", "time"
+        ) from None
     if 0 in batch:
         return to_jax(Arc(np.zeros((*batch, 6)), np.zeros(batch), np.zeros(batch, int)))  # type: ignore[arg-type]
     xp = array_module(states, time)

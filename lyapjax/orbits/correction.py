@@ -104,7 +104,9 @@ def _as_loop(z: Any) -> Loop:
 
 
 def _as_unknowns(loop: Loop) -> Any:
-    return jnp.concatenate([loop.nodes.ravel(), jnp.diff(loop.times), loop.span[None], jnp.zeros(1)])
+    return jnp.concatenate(
+        [loop.nodes.ravel(), jnp.diff(loop.times), loop.span[None], jnp.zeros(1)]
+    )
 
 
 def _whole_residual(key: str | None, z: Any, wanted: _Wanted) -> Any:

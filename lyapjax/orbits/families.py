@@ -112,7 +112,9 @@ def orbit(
     )
     if not places:
         reach = f"{sizes.min():.12g} to {sizes.max():.12g}"
-        raise InputError(f"the {label} family has no member at {wanted:.12g}; it spans {reach}", key)
+        raise InputError(
+            f"the {label} family has no member at {wanted:.12g}; it spans {reach}", key
+        )
     if number > len(places):
         raise InputError(f"the {label} family has only {len(places)} of this size", "member")
     first, second = places[number - 1]
@@ -126,7 +128,9 @@ def orbit(
     name = f"{label} orbit with {key} {wanted:.8g}"
     if member is None and len(places) > 1:
         others = f"{len(places) - 1} other member{'s' * (len(places) > 2)}"
-        _log.warning("Took the first %s; the family has %s of that size (see 'member').", name, others)
+        _log.warning(
+            "Took the first %s; the family has %s of that size (see 'member').", name, others
+        )
     if body := result.inside_body:
         _log.warning("The %s passes inside the %s.", name, body)
     return refine_orbit(result, system=system, **size) if is_traced(system, size) else result
@@ -148,7 +152,14 @@ class Family(eqx.Module, Sequence):
 
     def table(self) -> dict[str, Any]:
         """Columns of one row an orbit. A `bifurcation` lies between its row and the one before."""
-        keys = ("jacobi", "period", "period_days", "stability_index", "perilune_km", "z_amplitude_km")
+        keys = (
+            "jacobi",
+            "period",
+            "period_days",
+            "stability_index",
+            "perilune_km",
+            "z_amplitude_km",
+        )
         columns = {key: np.array([float(getattr(one, key)) for one in self]) for key in keys}
         sums = [pair_sums(jax.device_get(one.loop), one.system.mu) for one in self]
         kinds = ["", *(_bifurcation(*pair) for pair in pairwise(sums))]

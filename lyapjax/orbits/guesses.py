@@ -46,7 +46,9 @@ def lyapunov(mu: float, point: str, amplitude: float) -> Any:
     ) / (2 * lam * (lam * (1 + k**2) - 2 * k))
     frequency = lam * (1 + s1 * amplitude**2)
     n = np.arange(4)
-    cosines = gamma * np.array([a21 * amplitude**2, -amplitude, a23 * amplitude**2, a31 * amplitude**3])
+    cosines = gamma * np.array(
+        [a21 * amplitude**2, -amplitude, a23 * amplitude**2, a31 * amplitude**3]
+    )
     sines = gamma * np.array([0, k, b21, b31]) * amplitude**n
 
     def state_at(angle: Any) -> list[Any]:

@@ -173,7 +173,9 @@ def turns_at(loop: Loop, mu: Any, time: float) -> float:
     index, since = node_before(loop, np.asarray(time))
     points, weights = np.polynomial.legendre.leggauss(12)
     states = states_at(loop, mu, loop.times[index] + since * (points + 1) / 2)
-    return float(index / NODES + since / 2 * (weights @ (1 / dynamics.pace(states.T, mu))) / loop.span)
+    return float(
+        index / NODES + since / 2 * (weights @ (1 / dynamics.pace(states.T, mu))) / loop.span
+    )
 
 
 def nearest_time(loop: Loop, mu: Any, state: Any, around: float) -> float:

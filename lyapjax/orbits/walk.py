@@ -132,5 +132,8 @@ def members(mu: float, family: str, point: str) -> list[Any]:
         if _has_ended(found[-1], member, mu):
             break
         found.append(member)
-        step = min(step * (2.0 if turn < 0.04 and iterations < 6 else 1.0 if turn < 0.1 else 0.7), _LONGEST_STEP)
+        step = min(
+            step * (2.0 if turn < 0.04 and iterations < 6 else 1.0 if turn < 0.1 else 0.7),
+            _LONGEST_STEP,
+        )
     return found

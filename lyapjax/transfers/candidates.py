@@ -28,7 +28,9 @@ def route_tracks(request: Request) -> list[Track]:
     """Tracks along manifolds that meet on the section. The first is the paper's own guess."""
     for key in ("departure", "arrival"):
         if not joins.has_manifolds(getattr(request, key)):
-            problem = f"needs manifolds, but the {key} is a fixed state or a stable orbit; remove it"
+            problem = (
+                f"needs manifolds, but the {key} is a fixed state or a stable orbit; remove it"
+            )
             raise InputError(problem, "route" if request.route.narrows else "method")
     found = joins.section_joins(request)
     if not found:
@@ -46,7 +48,9 @@ def _varied(found: list[Join], count: int) -> list[Join]:
         twins = [
             other
             for other in kept
-            if all(np.array_equal(a.seed, b.seed) for a, b in zip(join[1:3], other[1:3], strict=True))
+            if all(
+                np.array_equal(a.seed, b.seed) for a, b in zip(join[1:3], other[1:3], strict=True)
+            )
             and abs(join.travel_time - other.travel_time) < 0.5
             and abs(join.leaving.duration - other.leaving.duration) < 0.15 * join.travel_time + 1e-9
         ]
@@ -86,7 +90,9 @@ def candidates(request: Request) -> list[Track]:
         [track for join in stacked for track in _tracks(request, join, (0.5, 0.25, 0.75))],
         [track for join in coasting for track in _tracks(request, join, (0.5, 0.15, 0.85))[1:]],
     ]
-    return [source[k] for k in range(max(map(len, sources))) for source in sources if k < len(source)]
+    return [
+        source[k] for k in range(max(map(len, sources))) for source in sources if k < len(source)
+    ]
 
 
 def has_route(request: Request) -> bool:

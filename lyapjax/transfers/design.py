@@ -39,22 +39,26 @@ def checked_end(end: Any, system: System, key: str) -> End:
     return end
 
 
-def given_time(system: System, time: Any, days: Any) -> Any:
-    """The nondimensional time of flight, or None."""
-    if time is not None and days is not None:
-        raise InputError("time_of_flight gives the time as well; keep one", "time_of_flight_days")
-    key, unit = ("time_of_flight", 1.0) if days is None else ("time_of_flight_days", system.time_days)
-    value = time if days is None else days
-    if value is None or is_traced(value, unit):
-        return None if value is None else value / unit
-    return names.flight_time(names.positive(value, key) / unit, key)
-
-
 def as_transfer(request: Request, found: Found) -> Transfer:
     shot = found.shot
     history = History(found.track.join.source, shot.stages, found.optimality)
     solution = to_jax((np.True_, np.float64(shot.error), shot.z, plain(shot.problem)))
     return Transfer(*request[:4], *solution, request.objective, history)
+
+
+def design(request: Request, method: str) -> Transfer:
+    best, *others = (as_transfer(request, one) for one in search(request, method))
+    for stage in best.stages:
+        _log.info("  %s: cost %.6g after %d iterations", stage.name, stage.cost, stage.iterations)
+    alternatives = tuple(
+        Alternative(
+            one._history.source,
+            *map(float, (one.cost, one.fuel_kg, one.time_of_flight)),
+            one.optimality.verdict,
+        )
+        for one in others
+    )
+    return replace(best, _history=replace(best._history, alternatives=alternatives))
 
 
 def transfer(
@@ -86,7 +90,9 @@ def transfer(
     system, spacecraft = jax.tree.map(float, (system, spacecraft))
     if isinstance(route, dict):
         for key in route.keys() - set(Route.__annotations__):
-            raise InputError(f"is not a key; {names.suggestion(key, Route.__annotations__)}", f"route.{key}")
+            raise InputError(
+                f"is not a key; {names.suggestion(key, Route.__annotations__)}", f"route.{key}"
+            )
         route = Route(**route)
     route = Route() if route is None else route
     expect(route, Route, "route")
@@ -96,15 +102,7 @@ def transfer(
         checked_end(departure, system, "departure"),
         checked_end(arrival, system, "arrival"),
         names.choice(objective, names.OBJECTIVES, "objective"),
-        given_time(system, time_of_flight, time_of_flight_days),
+        names.given_time(time_of_flight, time_of_flight_days, system.time_days),
         route,
     )
-
-    best, *others = (as_transfer(request, one) for one in search(request, names.choice(method, names.METHODS, "method")))
-    for stage in best.stages:
-        _log.info("  %s: cost %.6g after %d iterations", stage.name, stage.cost, stage.iterations)
-    alternatives = tuple(
-        Alternative(one._history.source, *map(float, (one.cost, one.fuel_kg, one.time_of_flight)), one.optimality.verdict)
-        for one in others
-    )
-    return replace(best, _history=replace(best._history, alternatives=alternatives))
+    return design(request, names.choice(method, names.METHODS, "method"))

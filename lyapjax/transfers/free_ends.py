@@ -69,7 +69,11 @@ def _slide(shot: Shot, released: Any, held: Any, plan: Plan) -> tuple[Shot, bool
     start = shot._replace(problem=constrain(shot, released, shot.phases))
     moved = advance(start, constrain(shot, released, held), plan)
     forward = moved.solved and moved.nodes[:, LENGTH].min() > 0
-    if forward and moved.cost <= shot.cost * (1 + 1e-6 * (plan is _FINISH)) and np.isfinite(moved.hessian).all():
+    if (
+        forward
+        and moved.cost <= shot.cost * (1 + 1e-6 * (plan is _FINISH))
+        and np.isfinite(moved.hessian).all()
+    ):
         return moved, True
     return shot._replace(iterations=moved.iterations), False
 
@@ -94,7 +98,9 @@ def free_ends(shot: Shot, moves: int = 60) -> Shot:
 
         downhill = np.where(slopes > 0, -radius, radius)
         steps = np.where(values > 0, np.clip(newton, -radius, radius), downhill)
-        in_valley = len(values) == 2 and values[1] > _VALLEY * abs(values[0]) and abs(newton[1]) < radius
+        in_valley = (
+            len(values) == 2 and values[1] > _VALLEY * abs(values[0]) and abs(newton[1]) < radius
+        )
         released = directions[1:] if in_valley else directions[:0]
         shot, moved = _slide(shot, released, shot.phases + steps @ directions, _SHORT)
         radius = min(2 * radius, _LONGEST_SLIDE) if moved else np.abs(steps).max() / 4
@@ -111,7 +117,9 @@ def settle(shot: Shot, change: Callable[[Problem], Problem], plan: Plan) -> Shot
     """
     values, directions = curvatures(shot)
     for count in range(len(values), -1, -1):
-        start = shot._replace(problem=constrain(shot, directions[len(values) - count :], shot.phases))
+        start = shot._replace(
+            problem=constrain(shot, directions[len(values) - count :], shot.phases)
+        )
         # With ends free, a long struggle is a sign of that; give up early.
         brief = plan._replace(iterations=plan.iterations // 3) if count else plan
         moved = advance(start, change(start.problem), brief)

@@ -58,12 +58,17 @@ def _guess_burns(times: Any, switching: Any, throttle: Any) -> list[list[float]]
     As the rounding sharpens, a hump in use keeps its share of the impulse while its peak
     nears 1. An idle one keeps its distance from 1 while its share vanishes.
     """
-    impulse = np.concatenate([[0.0], np.cumsum(np.diff(times) * (throttle[1:] + throttle[:-1]) / 2)])
+    impulse = np.concatenate(
+        [[0.0], np.cumsum(np.diff(times) * (throttle[1:] + throttle[:-1]) / 2)]
+    )
     inner = switching[1:-1]
     dips = np.flatnonzero((inner < switching[:-2]) & (inner <= switching[2:]) & (inner < 1)) + 1
     burns: list[list[float]] = []
     for first, last in zip([0, *dips], [*dips, len(times) - 1], strict=True):
-        peak, length = first + np.argmax(switching[first : last + 1]), impulse[last] - impulse[first]
+        peak, length = (
+            first + np.argmax(switching[first : last + 1]),
+            impulse[last] - impulse[first],
+        )
         if length / impulse[-1] < 1 - switching[peak]:
             continue
         above = times[first : last + 1][switching[first : last + 1] > 1]
@@ -138,7 +143,11 @@ def least_fuel(shot: Shot) -> Shot:
     unit = shot.problem.law.thrust * shot.problem.law.fuel_price
     error = shot.error
     for _ in range(_ROUNDS):
-        sharper = _sharpen(shot, softness=shot.problem.law.softness / _SHARPENING) if shot.solved else shot
+        sharper = (
+            _sharpen(shot, softness=shot.problem.law.softness / _SHARPENING)
+            if shot.solved
+            else shot
+        )
         if not sharper.solved:
             error = sharper.error
             break

@@ -63,7 +63,9 @@ def _best_gain(sigma: Any, law: Law, mode: Any) -> Any:
 
 
 def hamiltonian(rows: Any, law: Law, mode: Any) -> Any:
-    coasting = sum(q * rate for q, rate in zip(rows[7:13], dynamics.drift(rows, law.mu), strict=True))
+    coasting = sum(
+        q * rate for q, rate in zip(rows[7:13], dynamics.drift(rows, law.mu), strict=True)
+    )
     return coasting + _best_gain(primer(rows, law), law, mode) - law.time_price
 
 
@@ -82,7 +84,9 @@ def _field(rows: Any, args: tuple[Law, Any, Any]) -> list[Any]:
 def _sizes(rows: Any, args: tuple[Law, Any, Any]) -> list[Any]:
     law = args[0]
     costate = jnp.sqrt(sum(rows[k] ** 2 for k in range(7, 14))) + TINY
-    spent = jnp.minimum(1.0, 1e3 * (costate + law.blend * law.thrust * 1e-4) / law.exhaust + rows[6])
+    spent = jnp.minimum(
+        1.0, 1e3 * (costate + law.blend * law.thrust * 1e-4) / law.exhaust + rows[6]
+    )
     return [*dynamics.state_sizes(rows, law.mu), spent, *[costate] * 7]
 
 

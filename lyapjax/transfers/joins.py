@@ -30,9 +30,17 @@ def has_manifolds(end: End) -> bool:
 
 def _from_connection(request: Request, found: Connection) -> Join:
     legs = []
-    for end, phase, seed, time in zip(request[2:4], *jax.device_get((found.phases, found.seeds, found.times)), strict=True):
+    for end, phase, seed, time in zip(
+        request[2:4], *jax.device_get((found.phases, found.seeds, found.times)), strict=True
+    ):
         loop: Any = loop_of(end)
-        legs.append(Leg(seed, nearest_time(loop, request.system.mu, seed, phase * loop.times[-1]), float(time)))
+        legs.append(
+            Leg(
+                seed,
+                nearest_time(loop, request.system.mu, seed, phase * loop.times[-1]),
+                float(time),
+            )
+        )
     return Join(CONNECTION if found.exact else SECTION_PAIR, legs[0], legs[1], float(found.gap))
 
 
@@ -73,7 +81,9 @@ def _seeds(request: Request, end: End, sense: int) -> tuple[Any, Any, Any]:
     mu, hill = request.system.mu, dynamics.hill_radius(request.system.mu)
     if not isinstance(end, Orbit):
         directions = np.concatenate([np.eye(3), -np.eye(3)])[[0, 1, 3, 4]]
-        nudges = np.concatenate([np.zeros((1, 3)), *(size * hill * directions for size in (0.01, 0.03, 0.1, 0.3))])
+        nudges = np.concatenate(
+            [np.zeros((1, 3)), *(size * hill * directions for size in (0.01, 0.03, 0.1, 0.3))]
+        )
         seeds = floats(end)[None] + np.pad(nudges, ((0, 0), (3, 0)))
         return seeds, np.zeros(len(seeds)), np.linalg.norm(nudges, axis=1)
     if not tubes.is_unstable(end):
@@ -89,22 +99,36 @@ def _seeds(request: Request, end: End, sense: int) -> tuple[Any, Any, Any]:
     return np.concatenate(seeds), np.tile(times, 2), np.full(2 * len(times), offset)
 
 
-def _clouds(request: Request, end: End, sense: int, step: float, steps: int, group: int) -> list[_Cloud]:
+def _clouds(
+    request: Request, end: End, sense: int, step: float, steps: int, group: int
+) -> list[_Cloud]:
     """An orbit by sectors, then the coasts from the end by spans of `group` steps."""
     clouds = []
     if loop := loop_of(end):
         times = time_at(loop, np.arange(128) / 128)
         states, zero = states_at(loop, request.system.mu, times), np.zeros(128)
-        clouds += [_Cloud(*parts) for parts in zip(*(np.split(x, 4) for x in (states, states, times, zero, zero)), strict=True)]
+        clouds += [
+            _Cloud(*parts)
+            for parts in zip(
+                *(np.split(x, 4) for x in (states, states, times, zero, zero)), strict=True
+            )
+        ]
     seeds, orbit_times, kicks = _seeds(request, end, sense)
     states, alive, layers = seeds, np.ones(len(seeds), bool), []
     for index in range(steps + 1 if len(seeds) else 0):
         if index or not loop:
-            layers.append([x[alive] for x in (states, seeds, orbit_times, np.full(len(seeds), index * step), kicks)])
+            layers.append(
+                [
+                    x[alive]
+                    for x in (states, seeds, orbit_times, np.full(len(seeds), index * step), kicks)
+                ]
+            )
         arc = jax.device_get(propagate(request.system, states, sense * step, tol=1e-10))
         states, alive = arc.state, alive & (arc.status == Status.END_OF_TIME)
     for first in range(0, len(layers), group):
-        clouds.append(_Cloud(*map(np.concatenate, zip(*layers[first : first + group], strict=True))))
+        clouds.append(
+            _Cloud(*map(np.concatenate, zip(*layers[first : first + group], strict=True)))
+        )
     return [cloud for cloud in clouds if len(cloud.states)]
 
 
@@ -135,7 +159,10 @@ def coast_joins(request: Request) -> list[Join]:
             distances, partners = tree.query(here.states * weights)
             gaps = distances + here.kicks + there.kicks[partners]
             i = int(np.argmin(gaps))
-            legs = [Leg(c.seeds[k], c.orbit_times[k], c.durations[k]) for c, k in ((here, i), (there, partners[i]))]
+            legs = [
+                Leg(c.seeds[k], c.orbit_times[k], c.durations[k])
+                for c, k in ((here, i), (there, partners[i]))
+            ]
             stacked = can_wait and legs[0].duration == legs[1].duration == 0
             joins.append(Join(STACKED if stacked else TUBE_PAIR, legs[0], legs[1], gaps[i]))
     return sorted(joins, key=lambda join: join.gap)

@@ -32,7 +32,11 @@ def _full_thrust(shot: Shot) -> Shot:
     guess = shot._replace(z=shot.z.copy(), problem=problem, iterations=0)
     guess.nodes[:, COST] = price * shot.nodes[:, TIME]
     exact = advance(guess, problem, DIRECT)
-    return free_ends(exact) if exact.solved and exact.nodes[:, LENGTH].min() > 0 else exact._replace(solved=False)
+    return (
+        free_ends(exact)
+        if exact.solved and exact.nodes[:, LENGTH].min() > 0
+        else exact._replace(solved=False)
+    )
 
 
 def least_time(shot: Shot) -> Shot:
@@ -58,4 +62,6 @@ def least_time(shot: Shot) -> Shot:
         shot = with_enough_arcs(settle(shot, dearer, Plan(first_step=0.5, iterations=200)))
     reason = "the flight could not be shortened to one at full thrust"
     advice = "Try another time of flight as the first guess."
-    raise SolveError("full thrust", reason, advice, shot.error if shot.error > 1e-10 else None, shot.stages)
+    raise SolveError(
+        "full thrust", reason, advice, shot.error if shot.error > 1e-10 else None, shot.stages
+    )

@@ -9,6 +9,7 @@ from jaxtyping import ArrayLike
 
 from lyapjax.arrays import floats, is_traced, select
 from lyapjax.errors import InputError
+from lyapjax.model import names
 from lyapjax.model.system import (
     Spacecraft,
     System,
@@ -19,15 +20,14 @@ from lyapjax.model.system import (
     expect,
 )
 from lyapjax.numerics.continuation import Plan, follow
-from lyapjax.numerics.kernels import kernel
 from lyapjax.numerics.newton import implicit
 from lyapjax.orbits.correction import refine_orbit
 from lyapjax.orbits.orbit import NODES, Orbit
 from lyapjax.transfers import sampling, shooting
-from lyapjax.transfers.design import checked_end, given_time
+from lyapjax.transfers.design import checked_end
 from lyapjax.transfers.request import End, end_loops
 from lyapjax.transfers.result import Transfer, solver_view
-from lyapjax.transfers.shooting import SHOOTING, SPENT, Problem, split
+from lyapjax.transfers.shooting import SHOOTING, Problem
 
 _NEARBY = Plan(shortest_step=2e-3, iterations=150)
 
@@ -39,18 +39,29 @@ def _in_step(old: Any, new: Any) -> Any:
 
 
 @jax.jit
-def _refine(z: Any, start: Problem, system: System, craft: Spacecraft, loops: Any, time: Any) -> Any:
+def refine_arrays(
+    z: Any, start: Problem, system: System, craft: Spacecraft, loops: Any, time: Any
+) -> Any:
     def problem_for(system: System, craft: Spacecraft, loops: Any, time: Any) -> Problem:
         law = start.law._replace(
             mu=system.mu, thrust=acceleration(craft, system), exhaust=exhaust_speed(craft, system)
         )
         nodes = jax.vmap(_in_step)(start.ends.nodes, loops[0])
-        return start._replace(law=law, ends=start.ends._replace(nodes=nodes, span=loops[1]), time=time)
+        return start._replace(
+            law=law, ends=start.ends._replace(nodes=nodes, span=loops[1]), time=time
+        )
 
     z, start = jax.lax.stop_gradient((z, start))
     given = system, craft, loops, time
     target = problem_for(*jax.lax.stop_gradient(given))
-    valid = jnp.all(jnp.array([*(jnp.isfinite(leaf).all() for leaf in jax.tree.leaves((z, target))), *(leaf > 0 for leaf in (*jax.tree.leaves(craft), time))]))
+    valid = jnp.all(
+        jnp.array(
+            [
+                *(jnp.isfinite(leaf).all() for leaf in jax.tree.leaves((z, target))),
+                *(leaf > 0 for leaf in (*jax.tree.leaves(craft), time)),
+            ]
+        )
+    )
     plan = _NEARBY._replace(iterations=jnp.where(valid, _NEARBY.iterations, 0))
     path = follow(SHOOTING, z, lambda fraction: shooting.between(start, target, fraction), plan)
     radii = body_radii(jax.lax.stop_gradient(system))
@@ -100,38 +111,20 @@ def refine(
     system = system if system is not None else next(iter(brought), transfer.system)
     expect(system, System, "system")
     moved = system is not transfer.system and (
-        is_traced(system, transfer.system) or jax.tree.leaves(system) != jax.tree.leaves(transfer.system)
+        is_traced(system, transfer.system)
+        or jax.tree.leaves(system) != jax.tree.leaves(transfer.system)
     )
     ends = (
         _new_end(transfer.departure, departure, system, moved, "departure"),
         _new_end(transfer.arrival, arrival, system, moved, "arrival"),
     )
-    time = given_time(system, time_of_flight, time_of_flight_days)
+    times = time_of_flight, time_of_flight_days
+    time = names.given_time(*times, system.time_days, is_traced(times, system))
     if time is not None and transfer.objective == "time":
-        raise InputError("is the result of a least-time transfer; it cannot be set", "time_of_flight")
+        raise InputError(
+            "is the result of a least-time transfer; it cannot be set", "time_of_flight"
+        )
     z, start = solver_view(transfer)
     given = system, craft, end_loops(*ends), start.time if time is None else time
-    solution = _refine(z, start, *jax.tree.map(floats, given))
+    solution = refine_arrays(z, start, *jax.tree.map(floats, given))
     return Transfer(system, craft, *ends, *solution, transfer.objective)
-
-
-@kernel
-def _spent_slopes(z: Any, problem: Problem) -> Any:
-    """∂(mass spent)/∂(time, thrust, exhaust speed)."""
-
-    def spent(values: Any) -> Any:
-        law = problem.law._replace(thrust=values[1], exhaust=values[2])
-        return split(implicit(SHOOTING, z, problem._replace(law=law, time=values[0])))[0][-1, SPENT]
-
-    return jax.jacfwd(spent)(jnp.stack([problem.time, problem.law.thrust, problem.law.exhaust]))
-
-
-def fuel_sensitivities(transfer: Transfer) -> dict[str, float | None]:
-    """How the fuel changes with the time of flight (unless that is free), the thrust and the Isp."""
-    z, problem = solver_view(transfer)
-    craft, law = transfer.spacecraft, problem.law
-    per_unit = [1 / transfer.system.time_days, law.thrust / craft.thrust_n, law.exhaust / craft.isp_s]
-    slopes = craft.mass_kg * np.asarray(_spent_slopes(z, problem)) * np.array(per_unit, float)
-    slopes[0] = np.nan if transfer.objective == "time" else slopes[0]
-    keys = "fuel_kg_per_day", "fuel_kg_per_n", "fuel_kg_per_isp_s"
-    return {key: float(x) if np.isfinite(x) else None for key, x in zip(keys, slopes, strict=True)}

@@ -14,11 +14,10 @@ from lyapjax.numerics.continuation import Plan
 from lyapjax.transfers import candidates, sampling
 from lyapjax.transfers.free_ends import free_ends, is_natural, settle
 from lyapjax.transfers.fuel import least_fuel
-from lyapjax.transfers.hamiltonian import cost_unit
 from lyapjax.transfers.least_time import least_time
 from lyapjax.transfers.optimality import NOT_A_MINIMUM, Optimality, second_order
 from lyapjax.transfers.request import Request
-from lyapjax.transfers.shots import Shot, advance, record, solve, with_enough_arcs, with_law
+from lyapjax.transfers.shots import Shot, advance, record, relaid, solve, with_enough_arcs, with_law
 from lyapjax.transfers.staged import staged_solution
 from lyapjax.transfers.tracks import Track, ballistic_guess
 
@@ -71,7 +70,8 @@ def _distinct(found: list[Found]) -> list[Found]:
 
 
 def _fixed_ends(request: Request, track: Track) -> Found:
-    shot = with_enough_arcs(solve(ballistic_guess(request, track)))
+    shot = solve(ballistic_guess(request, track))
+    shot = relaid(shot) if shot.solved else shot
     reason = "neither Newton's method nor continuation converged from any first guess"
     return Found(record(shot, "fixed ends", request.energy_unit, reason, _ADVICE), track)
 
@@ -114,7 +114,9 @@ def _with_engine(request: Request, shot: Shot) -> Shot:
             f"the time of flight is too short for {thrust_n:g} N: the cheapest route needs "
             f"{throttle * thrust_n:.3g} N on average, and {peak / request.thrust * thrust_n:.3g} N at its peak"
         )
-        raise TooWeakError("thrust", reason, "Raise the thrust or the time of flight.", None, shot.stages)
+        raise TooWeakError(
+            "thrust", reason, "Raise the thrust or the time of flight.", None, shot.stages
+        )
     return with_enough_arcs(limited)
 
 
@@ -134,7 +136,10 @@ def _staged(request: Request, track: Track) -> Found:
     shot = staged_solution(request, track)
     lower = advance(shot, with_law(shot.problem, thrust=request.thrust), Plan(first_step=0.25))
     if not lower.solved:  # Freeing the ends may yet bring the flight within the engine's reach.
-        return Found(shot._replace(stages=record(shot, "high thrust", request.energy_unit, "", "").stages), track)
+        return Found(
+            shot._replace(stages=record(shot, "high thrust", request.energy_unit, "", "").stages),
+            track,
+        )
     return Found(record(lower, "thrust continuation", request.energy_unit, "", ""), track)
 
 
@@ -148,7 +153,9 @@ def _energy_optima(
         if len(optima) < 2:
             batch = solved[start : start + _FREED]
             _log.info("Freeing the ends of %d, from a cost of %.6g", len(batch), _cost(batch[0]))
-            optima = _distinct(optima + _attempts(lambda one: _freed(request, one), batch, failures))
+            optima = _distinct(
+                optima + _attempts(lambda one: _freed(request, one), batch, failures)
+            )
     return optima
 
 
@@ -227,13 +234,17 @@ def _free_time(request: Request, method: str, rungs: int = 12) -> list[Found]:
         raise _furthest(failures)
     days = too_short * request.system.time_days
     reason = f"no flight of up to {days:.4g} days is within the engine's reach"
-    raise SolveError("thrust", reason, "Raise the thrust, or give a longer time of flight as a guess.")
+    raise SolveError(
+        "thrust", reason, "Raise the thrust, or give a longer time of flight as a guess."
+    )
 
 
 def _least_time_advice(request: Request, method: str, error: SolveError) -> str:
     # Thrust needed falls as 1/time² at best, so there is no use in looking when it is far too low.
     if error.stages[-1].cost > 1e6 * (request.time or 1.0):
-        return "No least time was sought, as the engine is over 1000 times too weak. Check thrust_n."
+        return (
+            "No least time was sought, as the engine is over 1000 times too weak. Check thrust_n."
+        )
     try:
         quickest = _free_time(request._replace(objective="time"), method, rungs=6)[0]
     except (SolveError, InputError):

@@ -53,6 +53,8 @@ class Problem(NamedTuple):
 
     With `free_time` the Hamiltonian is zero and `time` is ignored. `gaps` is subtracted from the
     residual: a guess solves the problem that has its own gaps, and continuation then closes them.
+    A wide gap must stay at one time, or that problem is no optimal control problem; so node number
+    `jump_node`, unless that is 0, stays at `jump_time`.
     """
 
     law: Law
@@ -61,6 +63,8 @@ class Problem(NamedTuple):
     free_time: Bool[Array, ""]
     mode: Float[Array, " arcs"]
     gaps: Vector
+    jump_node: Any = 0.0
+    jump_time: Any = 0.0
 
 
 def split(z: Any) -> tuple[Any, Any]:
@@ -104,6 +108,8 @@ def _residual(z: Vector, problem: Problem) -> Vector:
     jumps = arrived - jnp.concatenate([nodes[1:, :TIME], steps[:, TIME:LENGTH]], axis=1)
     switching = primer(nodes[1:].T, law) * per_fuel_price(law) - 1
     spacing = jnp.where(_switches(problem), switching, steps[:, LENGTH])
+    at_jump = np.arange(1.0, len(nodes)) == problem.jump_node
+    spacing = jnp.where(at_jump, nodes[1:, TIME] - problem.jump_time, spacing)
     duration = jnp.where(
         problem.free_time, hamiltonian(last, law, problem.mode[-1]), last[TIME] - problem.time
     )
@@ -125,7 +131,9 @@ def _scales(z: Vector, problem: Problem) -> tuple[Vector, Vector]:
     speed, lengths = state[:, 3].mean(), jnp.abs(nodes[:, LENGTH:])
 
     def columns(*values: Any) -> Any:
-        return jnp.broadcast_to(jnp.stack([jnp.asarray(x, float) for x in values]), (count, len(values)))
+        return jnp.broadcast_to(
+            jnp.stack([jnp.asarray(x, float) for x in values]), (count, len(values))
+        )
 
     # An energy costate is an acceleration; that of fuel or time has no scale but its own.
     is_energy = (law.blend == 0) & (problem.mode[0] == SMOOTH)
@@ -192,7 +200,27 @@ def _solve(factors: Factors, rhs: Vector) -> Vector:
     return jnp.concatenate([nodes + phases @ factors.moves, phases])
 
 
-SHOOTING = Equations(_residual, _factor, _solve, _scales)
+def _move(z: Vector, step: Vector, problem: Problem) -> Vector:
+    """Take the part of each node's step that lies along the trajectory by coasting along it.
+
+    Most of a step only slides the nodes. Taken in a straight line, that throws them off a close
+    pass, and Newton's method converges from a region several times smaller.
+    """
+    (nodes, _), (steps, _), (moved, phases) = split(z), split(step), split(z + step)
+    args = problem.law, COAST, True
+    rates = jnp.stack(EXTREMAL.field(tuple(nodes[:, :TIME].T), args), axis=1)
+    along = rates[:, :6] / unknown_sizes(nodes, problem.law.mu) ** 2
+    slide = (along * steps[:, :6]).sum(axis=1) / ((along * rates[:, :6]).sum(axis=1) + 1e-3)
+    slide = jnp.clip(slide, -1.0, 1.0)
+    across = moved[:, :LENGTH] - slide[:, None] * rates
+    # One more lane makes the count a multiple of the vector width.
+    lanes = np.append(np.arange(len(nodes)), 0)
+    slid = flow(EXTREMAL, across[lanes, :TIME].T, slide[lanes], args, 1e-7).y.T[:-1]
+    parts = slid[:, :TIME], slid[:, TIME:] + across[:, TIME:], moved[:, LENGTH:]
+    return jnp.append(jnp.concatenate(parts, axis=1), phases)
+
+
+SHOOTING = Equations(_residual, _factor, _solve, _scales, _move)
 
 
 def between(start: Problem, target: Problem, fraction: Any) -> Problem:
@@ -202,7 +230,9 @@ def between(start: Problem, target: Problem, fraction: Any) -> Problem:
         return b + (1 - fraction) * (a - b)
 
     def geometric(a: Any, b: Any) -> Any:
-        return jnp.where(a * b > 0, b * (a / jnp.where(a * b > 0, b, 1.0)) ** (1 - fraction), linear(a, b))
+        return jnp.where(
+            a * b > 0, b * (a / jnp.where(a * b > 0, b, 1.0)) ** (1 - fraction), linear(a, b)
+        )
 
     law = jax.tree.map(geometric, start.law, target.law)
     ends = Ends(*map(linear, start.ends[:3], target.ends[:3]), *target.ends[3:])

@@ -175,8 +175,13 @@ def with_enough_arcs(shot: Shot) -> Shot:
     """The same smooth solution on more arcs, if its own have grown too long."""
     if not shot.solved or shot.nodes[:, LENGTH].max() < 1.5 * _LONGEST_ARC:
         return shot
+    finer = relaid(shot)
+    return finer if finer.solved else shot
+
+
+def relaid(shot: Shot) -> Shot:
+    """A smooth solution on nodes that are laid anew."""
     law, ends = shot.problem[:2]
     guess = lay_nodes(shot.at, [0.0, shot.duration], [SMOOTH], shot.phases, law, ends)
     problem = guess.problem._replace(free_time=shot.problem.free_time)
-    finer = solve(shot._replace(z=guess.z, problem=problem))
-    return finer if finer.solved else shot
+    return solve(shot._replace(z=guess.z, problem=problem))

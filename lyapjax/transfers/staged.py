@@ -34,11 +34,19 @@ def _windows(track: Track) -> list[tuple[str, float, float]]:
         raise SolveError("local transfers", "the flight is far shorter than the route", _ADVICE)
     before, after = joint - max(first, 0), min(last, track.time) - joint
     along = 2.0 if exact else 1.0
-    leave, join = max(first, 0) + min(along, 0.6 * before), min(last, track.time) - min(along, 0.6 * after)
+    leave, join = (
+        max(first, 0) + min(along, 0.6 * before),
+        min(last, track.time) - min(along, 0.6 * after),
+    )
     # Single shooting cannot span a long wait on an unstable orbit, so that stays a coast.
-    windows = [("departure", max(first - 1.5, 0), leave), ("arrival", join, min(last + 1.5, track.time))]
+    windows = [
+        ("departure", max(first - 1.5, 0), leave),
+        ("arrival", join, min(last + 1.5, track.time)),
+    ]
     if not exact:
-        windows.insert(1, ("section", joint - min(0.5, 0.3 * before), joint + min(0.5, 0.3 * after)))
+        windows.insert(
+            1, ("section", joint - min(0.5, 0.3 * before), joint + min(0.5, 0.3 * after))
+        )
     return windows
 
 
@@ -55,10 +63,14 @@ def _local_transfer(request: Request, ends: Any, duration: float, spent: float) 
     nodes[:, SPENT], nodes[:, LENGTH] = spent, regularised_clock(coast, duration, mu)[1][-1]
     z, gaps = np.append(nodes, [0.0, 0.0]), np.zeros(2 * WIDTH + 2)
     gaps[SPENT] = spent
-    natural = request.held_ends(np.zeros(2))._replace(nodes=end_loops(*nodes[:, :6])[0], span=np.zeros(2))
+    natural = request.held_ends(np.zeros(2))._replace(
+        nodes=end_loops(*nodes[:, :6])[0], span=np.zeros(2)
+    )
     law = request.law(HIGH_THRUST * request.thrust)
     problem = Problem(law, natural, duration, np.False_, np.array([SMOOTH]), gaps)  # type: ignore[arg-type]
-    return advance(Shot(z, problem), with_ends(problem, nodes=end_loops(*ends)[0]), Plan(first_step=0.1))
+    return advance(
+        Shot(z, problem), with_ends(problem, nodes=end_loops(*ends)[0]), Plan(first_step=0.1)
+    )
 
 
 def staged_solution(request: Request, track: Track) -> Shot:
@@ -87,7 +99,9 @@ def staged_solution(request: Request, track: Track) -> Shot:
         return rows
 
     phases, law = tracks.track_phases(request, track), request.law(HIGH_THRUST * request.thrust)
-    guess = lay_nodes(admissible, [0.0, track.time], [SMOOTH], phases, law, request.held_ends(phases))
+    guess = lay_nodes(
+        admissible, [0.0, track.time], [SMOOTH], phases, law, request.held_ends(phases)
+    )
     shot = solve(guess._replace(stages=stages))
     reason = "the admissible trajectory could not be freed from the manifolds"
     return record(shot, "multiple shooting", unit, reason, _ADVICE)

@@ -13,6 +13,7 @@ from lyapjax.orbits.coast import transport
 from lyapjax.orbits.orbit import Loop, Orbit, states_at, turns_at
 from lyapjax.transfers.hamiltonian import SMOOTH
 from lyapjax.transfers.request import End, Request
+from lyapjax.transfers.shooting import TIME
 from lyapjax.transfers.shots import Shot, lay_nodes
 
 # Far above any thrust that a transfer could need: the first solves have no limit.
@@ -84,12 +85,18 @@ def track_phases(request: Request, track: Track) -> Any:
 
 def ballistic_guess(request: Request, track: Track) -> Shot:
     """The track with a zero costate, for the energy problem with fixed ends and no thrust limit."""
-    phases = track_phases(request, track)
-    return lay_nodes(
+    phases, jump = track_phases(request, track), track.wait + track.join.leaving.duration
+    inner = [jump] if 1e-3 < jump / track.time < 1 - 1e-3 else []
+    guess = lay_nodes(
         lambda times: track_states(request, track, times),
-        [0.0, track.time],
-        [SMOOTH],
+        [0.0, *inner, track.time],
+        [SMOOTH] * (1 + len(inner)),
         phases,
         request.law(UNLIMITED),
         request.held_ends(phases),
     )
+    if not inner:
+        return guess
+    node = np.argmin(np.abs(guess.nodes[:, TIME] - jump))
+    guess.nodes[node, :6] = track_states(request, track, np.array([jump + 1e-12]))[0]
+    return guess._replace(problem=guess.problem._replace(jump_node=node, jump_time=jump))

@@ -1,0 +1,240 @@
+"""The commands. Those that need JAX import it only after their input has been checked."""
+
+import json
+import logging
+import sys
+from importlib import resources
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from lyapjax import __version__
+from lyapjax.cli import terminal
+from lyapjax.cli.process import prepare
+from lyapjax.errors import InputError, SolveError
+from lyapjax.model import names
+
+app = typer.Typer(
+    help="Optimal low-thrust transfers between libration-point orbits.",
+    epilog="Exit status: 0 done, 2 bad input, 3 no solution found.",
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+
+MissionFile = Annotated[Path, typer.Argument(metavar="MISSION.yaml", help="A mission file.")]
+Output = Annotated[
+    Path | None,
+    typer.Option("-o", "--output", metavar="DIR", help="Default: results/ and the file's name."),
+]
+Changes = Annotated[
+    list[str] | None,
+    typer.Option("--set", metavar="KEY=VALUE", help="Set a dotted key; repeatable."),
+]
+Device = Annotated[str | None, typer.Option(metavar="cpu|gpu", help="Default: JAX's own choice.")]
+
+
+def _option(text: str, metavar: str = "NUMBER") -> Any:
+    return typer.Option(help=text, metavar=metavar)
+
+
+def _changes(settings: list[str] | None) -> dict[str, Any]:
+    from lyapjax.files.yaml_data import parse
+
+    changes = {}
+    for setting in settings or []:
+        key, _, value = (part.strip() for part in setting.partition("="))
+        if not key or not value:
+            raise InputError(
+                f"expected KEY=VALUE, such as spacecraft.thrust_n=0.2; got {setting!r}", "--set"
+            )
+        changes[key] = parse(value, f"--set {key}")[0]
+    return changes
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        print(f"lyapjax {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool,
+        typer.Option(
+            "--version", callback=_print_version, is_eager=True, help="Print the version."
+        ),
+    ] = False,
+) -> None:
+    pass
+
+
+@app.command()
+def run(
+    mission: MissionFile, output: Output = None, settings: Changes = None, device: Device = None
+) -> None:
+    """Solve a mission, print a summary and write the result folder."""
+    from lyapjax.files.mission import single_mission
+    from lyapjax.files.text import writable_folder
+
+    checked = single_mission(mission, _changes(settings))
+    folder = writable_folder(output or Path("results", mission.stem))
+    with prepare(device, logging.INFO):
+        from lyapjax.files.running import run_into
+
+        _, record = run_into(checked, folder)
+    terminal.print_summary(record)
+    terminal.say(f"Open {folder / 'report.html'}")
+
+
+@app.command()
+def check(mission: MissionFile, settings: Changes = None) -> None:
+    """Check a mission or a sweep, and print it as understood."""
+    from lyapjax.files.mission import read_mission
+    from lyapjax.files.yaml_data import dump
+    from lyapjax.sweeps.grid import grid_of
+
+    checked = read_mission(mission, _changes(settings))
+    if checked.keys.sweep is not None:
+        terminal.say(f"A sweep of {grid_of(checked).size} cases.")
+    print(dump(checked.keys.model_dump(mode="json", exclude_none=True)), end="")
+
+
+@app.command()
+def example(
+    name: Annotated[str | None, typer.Argument(help="The mission to print.")] = None,
+) -> None:
+    """List the bundled missions, or print one."""
+    packaged = resources.files("lyapjax") / "configs"
+    folder: Any = packaged if packaged.is_dir() else Path(__file__).parents[2] / "configs"
+    files = sorted(
+        (file for file in folder.iterdir() if file.name.endswith(".yaml")),
+        key=lambda file: file.name,
+    )
+    texts = {file.name.removesuffix(".yaml"): file.read_text("utf-8") for file in files}
+    if name is not None:
+        print(texts[names.choice(name.removesuffix(".yaml"), texts, "example")], end="")
+        return
+    for stem, text in texts.items():
+        print(f"{stem:24}{text.splitlines()[0].lstrip('# ')}")
+
+
+@app.command()
+def schema() -> None:
+    """Print the JSON Schema of a mission file, for editors."""
+    from lyapjax.files.schema import MissionKeys
+
+    print(json.dumps(MissionKeys.model_json_schema(), indent=1))
+
+
+@app.command()
+def orbit(
+    system: Annotated[
+        str, _option("A name, or '{mu: ..., length_km: ..., time_s: ...}'.", "SYSTEM")
+    ] = "earth-moon",
+    family: Annotated[str | None, _option(", ".join(names.FAMILIES), "NAME")] = None,
+    point: Annotated[str | None, _option("L1, L2 or L3.", "POINT")] = None,
+    branch: Annotated[str | None, _option("north or south, for a halo.", "NAME")] = None,
+    jacobi: Annotated[str | None, _option("Size: the Jacobi constant.")] = None,
+    energy: Annotated[str | None, _option("Size: the energy.")] = None,
+    period: Annotated[str | None, _option("Size, or with --state a guess.")] = None,
+    period_days: Annotated[
+        str | None, typer.Option("--period-days", "--period_days", metavar="NUMBER", help="Size.")
+    ] = None,
+    z_amplitude_km: Annotated[
+        str | None,
+        typer.Option(
+            "--z-amplitude-km", "--z_amplitude_km", metavar="NUMBER", help="Size: the largest |z|."
+        ),
+    ] = None,
+    perilune_km: Annotated[
+        str | None,
+        typer.Option(
+            "--perilune-km",
+            "--perilune_km",
+            metavar="NUMBER",
+            help="Size: the least distance from the secondary's centre.",
+        ),
+    ] = None,
+    member: Annotated[str | None, _option("Which of several members of one size.", "N")] = None,
+    state: Annotated[str | None, _option("A rough state to correct.", "X,Y,Z,VX,VY,VZ")] = None,
+    catalog: Annotated[str | None, _option("A JPL catalog file.", "FILE")] = None,
+    row: Annotated[str | None, _option("Its row, counted from 0.", "N")] = None,
+    as_json: Annotated[bool, typer.Option("--json", help="Print JSON.")] = False,
+) -> None:
+    """Find one periodic orbit. The options are the keys of a mission's end."""
+    options = dict(locals())
+    from lyapjax.files.mission import validated
+    from lyapjax.files.schema import EndKeys, SystemKeys, system_constants
+    from lyapjax.files.yaml_data import parse
+
+    options["state"] = state and state.strip("[]() ").replace(",", " ").split()
+    end = validated(EndKeys, {key: options[key] for key in EndKeys.model_fields})
+    if state and end.period is None:
+        raise InputError("is needed with a state; give a rough one", "period")
+    try:
+        constants = validated(SystemKeys, system_constants(parse(system, "--system")[0]))
+    except InputError as error:
+        raise InputError(str(error), "system") from None
+    with prepare(None, logging.WARNING):
+        from lyapjax.files.running import end_from_keys
+        from lyapjax.model.system import System
+
+        terminal.print_orbit(end_from_keys(end, System(**constants.model_dump()), Path()), as_json)
+
+
+@app.command()
+def sweep(
+    mission: Annotated[
+        Path, typer.Argument(metavar="SWEEP.yaml", help="A mission file with a sweep key.")
+    ],
+    output: Output = None,
+    settings: Changes = None,
+    workers: Annotated[int | None, _option("Start a Dask cluster of N on loopback.", "N")] = None,
+    scheduler: Annotated[str | None, _option("Join this Dask cluster.", "ADDRESS")] = None,
+    device: Device = None,
+    case: Annotated[
+        int | None, _option("Also write this row's whole result, in case-N/.", "N")
+    ] = None,
+) -> None:
+    """Solve a grid of missions into sweep.csv. The same command resumes."""
+    from lyapjax.files.mission import read_mission
+    from lyapjax.sweeps.grid import grid_of
+
+    changes, folder = _changes(settings), output or Path("results", mission.stem)
+    size = grid_of(read_mission(mission, changes)).size
+    if case is not None:
+        names.whole(case, "--case", 0, size - 1)
+    with (
+        prepare(None if scheduler else device, logging.WARNING),
+        terminal.progress_bar() as progress,
+    ):
+        from lyapjax.sweeps import driver
+
+        cluster = {"workers": workers, "scheduler": scheduler}
+        result = driver.sweep(
+            mission, folder, changes=changes, device=device, progress=progress, **cluster
+        )  # type: ignore[arg-type]
+        if case is not None:
+            result.transfer(case).save(folder / f"case-{case}")
+    converged = int((result.table["status"] == "converged").sum())
+    print(f"{converged} of {size} cases converged: {folder / 'sweep.csv'}")
+    if not converged:
+        raise SolveError("sweep", "no case converged", "The column 'reason' of sweep.csv says why.")
+
+
+def main() -> None:
+    terminal.tolerate_encodings()
+    try:
+        app(prog_name="lyapjax")
+    except InputError as error:
+        terminal.say(f"error: {error}")
+        sys.exit(2)
+    except SolveError as error:
+        for stage in error.stages:
+            terminal.say(f"  {stage.name}: done, at a cost of {stage.cost:.6g}")
+        terminal.say(f"no solution: {error}")
+        sys.exit(3)

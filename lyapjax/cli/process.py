@@ -1,0 +1,39 @@
+"""Setting up the command line's own process for JAX."""
+
+import logging
+import os
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from platformdirs import user_cache_path
+
+from lyapjax.runtime import tune_cpu
+
+
+def _use_cache() -> None:
+    """Through the environment, so that a local cluster's workers share it and the user's wins."""
+    folder = os.environ.setdefault("LYAPJAX_CACHE_DIR", str(user_cache_path("lyapjax")))
+    if folder:
+        os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", os.path.join(folder, "compiled"))
+        os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
+    # JAX compiles anew when an entry is corrupt or the folder is read-only.
+    warnings.filterwarnings(
+        "ignore", message="Error (reading|writing) persistent compilation cache"
+    )
+
+
+@contextmanager
+def prepare(device: str | None, level: int) -> Iterator[None]:
+    tune_cpu()
+    _use_cache()
+    log, handler = logging.getLogger("lyapjax"), logging.StreamHandler()
+    log.addHandler(handler)
+    log.setLevel(level)
+    from lyapjax.numerics.batches import on_device
+
+    try:
+        with on_device(device):
+            yield
+    finally:
+        log.removeHandler(handler)

@@ -1,0 +1,70 @@
+"""Writing a result folder."""
+
+import io
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from lyapjax.errors import InputError, SolveError
+from lyapjax.files.report import report_page
+from lyapjax.files.results import FORMAT, RESULT_FILE, failure_record, result_record
+from lyapjax.files.text import PathName, json_bytes, read_json, writable_folder, write_files
+from lyapjax.plots.axes import png
+from lyapjax.plots.transfers import is_spatial, plot_control, plot_switching, plot_trajectory
+from lyapjax.transfers.result import Transfer, expect_converged
+
+FAILURE_FILE = "failure.json"
+_SOMETIMES_WRITTEN = ("trajectory-3d.png", "switching.png", FAILURE_FILE)
+_SAMPLES = 2001
+_HEADER = (
+    "time_days,x_km,y_km,z_km,vx_km_s,vy_km_s,vz_km_s,mass_kg,thrust_x_n,thrust_y_n,thrust_z_n"
+)
+
+
+def _trajectory_csv(transfer: Transfer) -> bytes:
+    system = transfer.system
+    at = jax.device_get(transfer.sample(np.linspace(0, float(transfer.time_of_flight), _SAMPLES)))
+    units = np.repeat([system.length_km, system.speed_m_s / 1e3], 3)
+    table = np.column_stack([at.time * system.time_days, at.state * units, at.mass_kg, at.thrust_n])
+    text = io.BytesIO()
+    np.savetxt(text, table, fmt="%.15g", delimiter=",", header=_HEADER, comments="")
+    return text.getvalue()
+
+
+def _pictures(transfer: Transfer) -> dict[str, bytes]:
+    pictures = {
+        "trajectory.png": png(lambda ax: plot_trajectory(transfer, ax)),
+        "control.png": png(lambda ax: plot_control(transfer, ax)),
+    }
+    if is_spatial(transfer):
+        pictures["trajectory-3d.png"] = png(lambda ax: plot_trajectory(transfer, ax), "3d")
+    if transfer.objective == "fuel":
+        pictures["switching.png"] = png(lambda ax: plot_switching(transfer, ax))
+    return pictures
+
+
+def save(
+    transfer: Transfer, folder: PathName, title: str = "Low-thrust transfer"
+) -> dict[str, Any]:
+    """Write the folder, result.json last, and return what is in that."""
+    expect_converged(transfer, "saved")
+    path, record, pictures = writable_folder(folder), result_record(transfer), _pictures(transfer)
+    page = report_page(transfer, record, title, pictures).encode(errors="replace")
+    files = {"trajectory.csv": _trajectory_csv(transfer), **pictures, "report.html": page}
+    write_files(path, files | {RESULT_FILE: json_bytes(record)})
+    for name in _SOMETIMES_WRITTEN:
+        if name not in files:
+            (path / name).unlink(missing_ok=True)
+    return record
+
+
+def save_failure(error: SolveError, mission: dict[str, Any], folder: Path) -> None:
+    """Record a failure in result.json, or beside it if that holds anything but another failure."""
+    try:
+        is_free = read_json(folder / RESULT_FILE, "result", FORMAT).get("status") == "failed"
+    except InputError:
+        is_free = not (folder / RESULT_FILE).exists()
+    name = RESULT_FILE if is_free else FAILURE_FILE
+    write_files(folder, {name: json_bytes(failure_record(error, mission))})

@@ -1,0 +1,153 @@
+"""Reading and checking a mission, with errors that name the file, the line and the key. No JAX."""
+
+import copy
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, NamedTuple, TypeVar
+
+from pydantic import BaseModel, ValidationError
+
+from lyapjax.errors import InputError
+from lyapjax.files import jpl, yaml_data
+from lyapjax.files.schema import EndKeys, MissionKeys, system_constants
+from lyapjax.files.text import PathName, read_text
+from lyapjax.model import names
+
+MOST_BYTES = 2**20
+_RIVALS = (("time_of_flight", "time_of_flight_days"), names.SIZES)
+
+Model = TypeVar("Model", bound=BaseModel)
+
+
+class Source(NamedTuple):
+    """Where a mission came from: for error messages, and to find the files that it names."""
+
+    name: str
+    folder: Path
+    lines: dict[str, int]
+
+    @contextmanager
+    def blamed(self, prefix: str = "") -> Iterator[None]:
+        """Give an input error the file, and the line of its key or of the nearest key above it."""
+        try:
+            yield
+        except InputError as error:
+            key = found = ".".join(filter(None, (prefix, error.key)))
+            while found and found not in self.lines:
+                found = found.rpartition(".")[0]
+            line = self.lines.get(found)
+            where = self.name + ("" if line is None else f", line {line}" if line else ", as set")
+            located = InputError(": ".join(filter(None, (where, key, error.problem))))
+            located.key = key
+            raise located from None
+
+
+class Mission(NamedTuple):
+    given: dict[str, Any]
+    keys: MissionKeys
+    source: Source
+
+
+def validated(model: type[Model], data: Any) -> Model:
+    try:
+        return model.model_validate(data)
+    except ValidationError as errors:
+        first = errors.errors()[0]
+    cause = first.get("ctx", {}).get("error")
+    problem = "is missing; add it" if first["type"] == "missing" else first["msg"].lower()
+    key = ".".join(filter(None, (*map(str, first["loc"]), getattr(cause, "key", ""))))
+    raise InputError(getattr(cause, "problem", problem), key)
+
+
+def with_values(data: Mapping[str, Any], values: Mapping[str, Any]) -> dict[str, Any]:
+    """`data` with these dotted keys set. A new size or time replaces the old one; None removes."""
+    result = copy.deepcopy(dict(data))
+    for dotted, value in values.items():
+        *parents, last = dotted.split(".")
+        if parents == ["system"] and "system" in result:
+            result["system"] = system_constants(result["system"])
+        holder: Any = result
+        try:
+            for parent in parents:
+                if holder.get(parent) is None:
+                    holder[parent] = {}
+                holder = holder[parent]
+            if isinstance(holder, list):
+                holder[int(last)] = value
+                continue
+            for rival in next((group for group in _RIVALS if last in group), (last,)):
+                if rival == last or (
+                    value is not None and ".".join([*parents, rival]) not in values
+                ):
+                    holder.pop(rival, None)
+            if value is not None:
+                holder[last] = value
+        except (AttributeError, IndexError, TypeError, ValueError):
+            raise InputError(
+                f"cannot be set, as {'.'.join(parents)} has no such part", dotted
+            ) from None
+    return result
+
+
+def catalog_row(end: EndKeys, mu: float, folder: Path) -> tuple[Any, float]:
+    """The state and the period in the row that `end` names."""
+    try:
+        table = jpl.read_table(folder / str(end.catalog).replace("\\", "/"))
+    except InputError as error:
+        raise InputError(str(error), "catalog") from None
+    jpl.check_mass_ratio(table, mu, "catalog")
+    row = names.whole(end.row, "row", 0, len(table.states) - 1)
+    return table.states[row], table.columns["period"][row]
+
+
+def check_mission(given: dict[str, Any], source: Source) -> Mission:
+    with source.blamed():
+        keys = validated(MissionKeys, given)
+    for key, end in (("departure", keys.departure), ("arrival", keys.arrival)):
+        if end.catalog is not None:
+            with source.blamed(key):
+                catalog_row(end, keys.system.mu, source.folder)
+    return Mission(given, keys, source)
+
+
+def read_mission(
+    mission: PathName | Mapping[str, Any], changes: Mapping[str, Any] | None = None
+) -> Mission:
+    """A mission from a file or a mapping, with `changes` made to its dotted keys."""
+    if isinstance(mission, Mapping):
+        data, source = _plain(mission), Source("the mission", Path.cwd(), {})
+    else:
+        data, lines = yaml_data.parse(read_text(mission, MOST_BYTES), str(mission))
+        source = Source(str(mission), Path(mission).absolute().parent, lines)
+    if not isinstance(data, dict) or not data:
+        problem = "is empty" if not data else "must hold keys, such as 'system: earth-moon'"
+        raise InputError(
+            f"{source.name}: {problem}; 'lyapjax example' prints missions to start from"
+        )
+    data.pop("$schema", None)
+    source.lines.update(dict.fromkeys(changes or {}, 0))
+    with source.blamed():
+        data = with_values(data, _plain(changes or {}))
+    return check_mission(data, source)
+
+
+def _plain(value: Any) -> Any:
+    """Arrays, tuples and paths as a file would have them."""
+    if isinstance(value, Mapping):
+        return {str(key): _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple | range):
+        return [_plain(item) for item in value]
+    if isinstance(value, Path):
+        return str(value)
+    return value.tolist() if hasattr(value, "tolist") else value
+
+
+def single_mission(
+    mission: PathName | Mapping[str, Any], changes: Mapping[str, Any] | None
+) -> Mission:
+    checked = read_mission(mission, changes)
+    with checked.source.blamed():
+        if checked.keys.sweep is not None:
+            raise InputError("makes this a sweep; use 'lyapjax sweep', or remove the key", "sweep")
+    return checked

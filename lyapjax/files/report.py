@@ -1,0 +1,56 @@
+"""report.html: one page that needs no network."""
+
+import base64
+import html
+import json
+from importlib import resources
+from string import Template
+from typing import Any
+
+from lyapjax.files import summary
+from lyapjax.plots.scene import interactive_scene
+from lyapjax.transfers.result import Transfer
+
+
+def _table(title: str, rows: summary.Rows, has_header: bool) -> str:
+    if len(rows) == has_header:
+        return ""
+    lines = []
+    for index, row in enumerate(rows):
+        tags = ["th" if (index == 0 if has_header else k == 0) else "td" for k in range(len(row))]
+        cells = (f"<{tag}>{html.escape(cell)}</{tag}>" for tag, cell in zip(tags, row, strict=True))
+        lines.append(f"<tr>{''.join(cells)}</tr>")
+    return f"<section><h2>{title}</h2><table>{''.join(lines)}</table></section>"
+
+
+def report_page(
+    transfer: Transfer, record: dict[str, Any], title: str, pictures: dict[str, bytes]
+) -> str:
+    tables = [
+        _table("Burns", summary.burns(record), True),
+        _table("Optimality checks", summary.checks(record), False),
+        _table("Stages", summary.stages(record), True),
+        _table("Other local optima", summary.alternatives(record), True),
+    ]
+    images = (
+        f'<img alt="{name.removesuffix(".png")}" src="data:image/png;base64,{base64.b64encode(data).decode()}">'
+        for name, data in pictures.items()
+    )
+    mission = (
+        "It was made in Python."
+        if record["mission"] is None
+        else json.dumps(record["mission"], indent=1, ensure_ascii=False)
+    )
+    # The script is read as a file: importing plotly's figure classes would take a second.
+    script = resources.files("plotly").joinpath("package_data/plotly.min.js")
+    page = Template(resources.files("lyapjax.files").joinpath("report.html").read_text("utf-8"))
+    return page.substitute(
+        title=html.escape(title),
+        overview=_table("Summary", summary.overview(record), False),
+        tables="".join(tables),
+        images="".join(images),
+        mission=html.escape(mission),
+        version=html.escape(record["version"]),
+        plotly=script.read_text("utf-8"),
+        scene=json.dumps(interactive_scene(transfer)).replace("<", "\\u003c"),
+    )

@@ -1,0 +1,108 @@
+"""A result in physical units, as rows of text, for the terminal and for the report."""
+
+from typing import Any
+
+from lyapjax.model.names import SECONDS_A_DAY
+
+Rows = list[tuple[str, ...]]
+
+
+def _days(record: dict[str, Any]) -> float:
+    return record["system"]["time_s"] / SECONDS_A_DAY
+
+
+def _end(end: dict[str, Any], days: float) -> str:
+    if end["period"] is None:
+        return f"fixed state ({', '.join(f'{value:.6g}' for value in end['state'])})"
+    name = " ".join(filter(None, (end["point"], end["branch"], end["family"]))) or "periodic"
+    return f"{name} orbit, Jacobi {end['jacobi']:.6f}, period {end['period'] * days:.4g} days"
+
+
+def duration(days: float) -> str:
+    unit, size = next(
+        (pair for pair in (("days", 1), ("h", 1 / 24)) if days >= pair[1]), ("s", 1 / SECONDS_A_DAY)
+    )
+    return f"{days / size:.4g} {unit}"
+
+
+def overview(record: dict[str, Any]) -> Rows:
+    craft, days, slopes = record["spacecraft"], _days(record), record["sensitivities"]
+    altitude = record["least_distance_km"]["secondary"] - record["system"]["secondary_radius_km"]
+    rows: Rows = [
+        ("Objective", f"least {record['objective']}"),
+        ("Departure", _end(record["departure"], days)),
+        ("Arrival", _end(record["arrival"], days)),
+        (
+            "Spacecraft",
+            f"{craft['mass_kg']:g} kg, {craft['thrust_n']:g} N, Isp {craft['isp_s']:g} s",
+        ),
+        (
+            "Time of flight",
+            f"{record['time_of_flight_days']:.6g} days ({record['time_of_flight']:.8g} time units)",
+        ),
+        ("Cost", f"{record['cost']:.6g}"),
+        ("Fuel", f"{record['fuel_kg']:.6g} kg"),
+        ("Δv", f"{record['delta_v_m_s']:.6g} m/s"),
+        ("Peak thrust", f"{record['peak_throttle'] * craft['thrust_n']:.4g} N"),
+        ("Least altitude", f"{altitude:,.0f} km above the secondary"),
+        ("C¹, C², C³", "{C1:.6g}, {C2:.6g}, {C3:.6g} m²/s³".format(**record["costs"])),
+    ]
+    for key, name, unit in (
+        ("fuel_kg_per_day", "time", "kg/day"),
+        ("fuel_kg_per_n", "thrust", "kg/N"),
+        ("fuel_kg_per_isp_s", "Isp", "kg/s"),
+    ):
+        if slopes[key] is not None:
+            rows.append((f"∂fuel/∂{name}", f"{slopes[key]:.4g} {unit}"))
+    return [*rows, ("Optimality", "{verdict}: {reason}".format(**record["optimality"]))]
+
+
+def checks(record: dict[str, Any]) -> Rows:
+    residuals, verdict = record["residuals"], record["optimality"]
+    spans = [f"{start:.3g} to {stop:.3g}" for start, stop in verdict["conjugate_intervals"]]
+    tested = verdict["verdict"] != "not tested"
+    return [
+        ("Shooting residual", f"{residuals['shooting']:.1e}"),
+        ("Drift of the Hamiltonian", f"{residuals['hamiltonian_drift']:.1e}"),
+        ("Transversality", f"{residuals['transversality']:.1e}"),
+        ("Second-order test", verdict["verdict"]),
+        ("Conjugate points", ", ".join(spans) or ("none" if tested else "not tested")),
+        (
+            "Curvature in the end phases",
+            ", ".join(f"{x:.3g}" for x in verdict["phase_curvatures"]) or "none taken",
+        ),
+    ]
+
+
+def stages(record: dict[str, Any]) -> Rows:
+    return [("Stage", "Cost", "Iterations", "Residual")] + [
+        (
+            stage["name"],
+            f"{stage['cost']:.6g}",
+            str(stage["iterations"]),
+            f"{stage['residual']:.0e}",
+        )
+        for stage in record["stages"]
+    ]
+
+
+def burns(record: dict[str, Any]) -> Rows:
+    days = _days(record)
+    return [("Burn", "Start, day", "End, day", "Length")] + [
+        (str(k), f"{on * days:.5f}", f"{off * days:.5f}", duration((off - on) * days))
+        for k, (on, off) in enumerate(record.get("burns", []), 1)
+    ]
+
+
+def alternatives(record: dict[str, Any]) -> Rows:
+    days = _days(record)
+    return [("Other optimum, from", "Cost", "Fuel, kg", "Days", "Verdict")] + [
+        (
+            x["source"],
+            f"{x['cost']:.6g}",
+            f"{x['fuel_kg']:.6g}",
+            f"{x['time_of_flight'] * days:.5g}",
+            x["verdict"],
+        )
+        for x in record["alternatives"]
+    ]

@@ -1,0 +1,121 @@
+"""Reading text as people's tools save it, and writing files so that none is ever half there."""
+
+import codecs
+import json
+import os
+import re
+import tempfile
+import uuid
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+from lyapjax.errors import InputError
+
+PathName = str | PathLike[str]
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+# What word processors and web pages put in the place of plain characters.
+_PLAIN = str.maketrans("\u00a0\u202f\u2212“”‘’", "  -\"\"''", "\ufeff\u200b\x1a")
+_NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?", re.ASCII)
+
+
+def _decode(data: bytes) -> str:
+    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8")
+    if encoding == "utf-8" and data[:400].count(0) > len(data[:400]) // 4:
+        encoding = "utf-16-le" if data[1:400:2].count(0) > data[:400:2].count(0) else "utf-16-be"
+    try:
+        return data.decode(encoding)
+    except UnicodeDecodeError:
+        # Keys and numbers are ASCII, so the wrong legacy code page can only garble a comment.
+        return data.decode("cp1252", errors="replace")
+
+
+def read_text(path: PathName, most_bytes: int) -> str:
+    """The file's text, with plain newlines, spaces, quotes and minus signs."""
+    if not isinstance(path, str | PathLike):
+        raise InputError(f"expected the name of a file, got {path!r:.60}")
+    try:
+        with open(path, "rb") as file:
+            data = file.read(most_bytes + 1)
+    except (OSError, ValueError) as error:
+        raise InputError(f"{path}: cannot be read: {getattr(error, 'strerror', error)}") from None
+    if len(data) > most_bytes:
+        raise InputError(f"{path}: is larger than the limit of {most_bytes // 2**20} MiB")
+    text = re.sub(r"\r+\n?", "\n", _decode(data)).translate(_PLAIN)
+    if "\0" in text:
+        raise InputError(f"{path}: is not a text file; save it as plain text")
+    return text
+
+
+def as_number(text: str) -> float | None:
+    return float(text) if _NUMBER.fullmatch(text.strip()) else None
+
+
+def writable_folder(folder: PathName) -> Path:
+    """Make the folder and try it, so that a long solve is not lost to a bad path."""
+    try:
+        path = Path(folder)
+        path.mkdir(parents=True, exist_ok=True)
+        with tempfile.TemporaryFile(dir=path):
+            return path
+    except (OSError, ValueError, TypeError) as error:
+        cause = (
+            "it is a file"
+            if isinstance(error, FileExistsError)
+            else getattr(error, "strerror", error)
+        )
+        raise InputError(
+            f"{folder}: cannot write to this folder: {cause}; choose another"
+        ) from None
+
+
+def write_files(folder: Path, contents: dict[str, bytes]) -> None:
+    """Write all files aside, then move them into place, in order."""
+    aside = {name: folder / f".{name}.{uuid.uuid4().hex}.part" for name in contents}
+    try:
+        for name, data in contents.items():
+            if (folder / name).is_dir():
+                raise InputError(f"{folder / name}: is a folder, where a file must go; move it")
+            with open(aside[name], "wb") as file:
+                file.write(data)
+                file.flush()
+                os.fsync(file.fileno())
+        for name, part in aside.items():
+            os.replace(part, folder / name)
+    except OSError as error:
+        raise InputError(f"{folder}: cannot write to this folder: {error.strerror}") from None
+    finally:
+        for part in aside.values():
+            part.unlink(missing_ok=True)
+
+
+def json_bytes(record: Any) -> bytes:
+    """Strict JSON, indented, with each innermost list of numbers on one line."""
+    text = json.dumps(record, indent=1, allow_nan=False)
+    return (
+        re.sub(r"\[\n[-+\d\s.,e]+\]", lambda found: "".join(found[0].split()), text).encode()
+        + b"\n"
+    )
+
+
+def read_json(path: PathName, kind: str, newest: int) -> dict[str, Any]:
+    """A file that lyapjax wrote, if its format is one that this version knows."""
+    try:
+        record = json.loads(read_text(path, 64 * 2**20))
+    except InputError:
+        raise
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{path}: is not valid JSON: {error}") from None
+    version = record.get("format") if isinstance(record, dict) else None
+    if type(version) is not int or version < 1:
+        raise InputError(f"{path}: is not a lyapjax {kind}: it has no format number")
+    if version > newest:
+        known = f"this version reads up to format {newest}"
+        raise InputError(f"{path}: is a {kind} of format {version}, and {known}; upgrade lyapjax")
+    return record

@@ -1,0 +1,54 @@
+"""Tubes and their cuts."""
+
+from typing import Any
+
+import numpy as np
+
+from lyapjax.errors import InputError
+from lyapjax.manifolds.tubes import Tube
+from lyapjax.model import names
+from lyapjax.orbits.coast import Status, propagate
+from lyapjax.plots.axes import PATH, axes_or_new, finish_space, in_view, kilometres, with_legend
+from lyapjax.plots.orbits import orbit_positions
+
+_COLOURS = {"unstable": "#d55e00", "stable": "#0072b2"}
+_COORDINATES = ("x", "y", "z", "vx", "vy", "vz")
+
+
+def _style(tube: Tube) -> dict[str, str]:
+    return {"color": _COLOURS[tube.kind], "label": f"{tube.kind} manifold, {tube.orbit.label}"}
+
+
+def plot_tube(tube: Tube, ax: Any = None) -> Any:
+    ax, system = axes_or_new(ax), tube.orbit.system
+    shown = np.unique(np.linspace(0, len(tube.time) - 1, 60).astype(int))
+    times = np.asarray(tube.time)[shown, None] * np.linspace(0, 1, 500)[None]
+    positions = kilometres(
+        system, propagate(system, np.asarray(tube.seeds)[shown, None], times).state
+    )
+    # One line with breaks gives one legend entry.
+    broken = np.pad(positions, ((0, 0), (0, 0), (0, 1)), constant_values=np.nan).reshape(3, -1)
+    ax.plot(*in_view(ax, broken), linewidth=0.5, alpha=0.7, **_style(tube))
+    ax.plot(*in_view(ax, orbit_positions(tube.orbit)), color=PATH, linewidth=1.2)
+    return finish_space(ax, system, positions)
+
+
+def plot_cut(tube: Tube, ax: Any = None, coordinates: tuple[str, str] | None = None) -> Any:
+    """By default, the position that varies most over the cut, and its velocity."""
+    states = np.asarray(tube.state)[np.asarray(tube.status) == Status.SECTION]
+    if not len(states):
+        raise InputError("no trajectory of this tube reached a section, so it has no cut")
+    widest, system = int(np.ptp(states[:, :2], axis=0).argmax()), tube.orbit.system
+    chosen = coordinates or (_COORDINATES[widest], _COORDINATES[widest + 3])
+    if len(chosen) != 2:
+        raise InputError('must be a pair, such as ("y", "vy")', "coordinates")
+    columns = [
+        _COORDINATES.index(names.choice(name, _COORDINATES, "coordinates")) for name in chosen
+    ]
+    values = np.concatenate([kilometres(system, states), states[:, 3:].T * system.speed_m_s])
+    ax = axes_or_new(ax)
+    ax.plot(*values[columns], ".", markersize=3, **_style(tube))
+    labels = [f"{_COORDINATES[k]}, {'km' if k < 3 else 'm/s'}" for k in columns]
+    ax.set(xlabel=labels[0], ylabel=labels[1])
+    ax.grid(alpha=0.2)
+    return with_legend(ax)

@@ -1,0 +1,43 @@
+"""Orbits and families."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import matplotlib
+import numpy as np
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import Normalize
+
+from lyapjax.arrays import floats
+from lyapjax.orbits.orbit import Loop, Orbit, states_at, time_at
+from lyapjax.plots.axes import axes_or_new, finish_space, in_view, kilometres
+
+
+def orbit_positions(orbit: Orbit) -> Any:
+    loop = Loop(*map(floats, orbit.loop))
+    states = states_at(loop, orbit.system.mu, time_at(loop, np.linspace(0, 1, 321)))
+    return kilometres(orbit.system, states)
+
+
+def plot_orbit(orbit: Orbit, ax: Any = None) -> Any:
+    ax, positions = axes_or_new(ax), orbit_positions(orbit)
+    ax.plot(*in_view(ax, positions), label=f"{orbit.label} orbit, Jacobi {orbit.jacobi:.5f}")
+    return finish_space(ax, orbit.system, positions)
+
+
+def plot_family(family: Sequence[Orbit] | Any, ax: Any = None) -> Any:
+    """Up to 40 members. Flat axes show a spatial family from the side."""
+    ax = axes_or_new(ax)
+    shown = [family[k] for k in np.unique(np.linspace(0, len(family) - 1, 40).astype(int))]
+    positions = np.stack([orbit_positions(one) for one in shown], axis=1)
+    plane, constants = "xz" if positions[2].any() else "xy", [float(one.jacobi) for one in shown]
+    colours = ScalarMappable(
+        Normalize(min(constants), max(constants)), matplotlib.colormaps["viridis"]
+    )
+    for index, constant in enumerate(constants):
+        ax.plot(
+            *in_view(ax, positions[:, index], plane), color=colours.to_rgba(constant), linewidth=0.9
+        )  # type: ignore[arg-type]
+    ax.figure.colorbar(colours, ax=ax, label="Jacobi constant", shrink=0.8)
+    ax.set_title(f"{shown[0].label} family")
+    return finish_space(ax, shown[0].system, positions, plane)

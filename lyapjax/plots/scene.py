@@ -1,0 +1,80 @@
+"""The 3-D view in the report, as a plotly figure."""
+
+from typing import Any
+
+import numpy as np
+
+from lyapjax.plots import axes
+from lyapjax.plots.transfers import end_orbits, flight, thrust_arrows
+from lyapjax.transfers.result import Transfer
+
+
+def _trace(positions: Any, **style: Any) -> dict[str, Any]:
+    """NaN, which JSON lacks, becomes the null that breaks a line."""
+    values = np.where(np.isnan(positions), None, np.round(positions, 4)).tolist()  # type: ignore[call-overload]
+    return {"type": "scatter3d", **dict(zip("xyz", values, strict=True)), **style}
+
+
+def _line(positions: Any, name: str, colour: str, width: float, **style: Any) -> dict[str, Any]:
+    return _trace(
+        positions, mode="lines", name=name, line={"color": colour, "width": width}, **style
+    )
+
+
+def interactive_scene(transfer: Transfer) -> dict[str, Any]:
+    at, system, orbits = flight(transfer), transfer.system, end_orbits(transfer)
+    path = axes.kilometres(system, at.state)
+    moments = zip(at.time * system.time_days, np.linalg.norm(at.thrust_n, axis=1), strict=True)
+    notes = [f"day {day:.2f}, {thrust:.3g} N" for day, thrust in moments]
+    traces = [_line(positions, name, colour, 5) for name, colour, positions in orbits]
+    traces.append(_line(path, "transfer", axes.PATH, 3, text=notes))
+    tails, vectors, _ = thrust_arrows(transfer, 0.08 * np.ptp(path, axis=1).max())
+    arrows = np.stack([tails, tails + vectors, np.nan * tails], axis=2).reshape(3, -1)
+    traces.append(_line(arrows, "thrust", axes.THRUST, 3, hoverinfo="skip"))
+
+    drawn = np.concatenate([path, *(positions for *_, positions in orbits)], axis=1)
+    bodies, points = axes.landmarks(system, drawn)
+    grey = [[0, axes.BODY], [1, axes.BODY]]
+    for name, centre, radius in bodies:
+        traces.append(
+            _trace(
+                axes.sphere(centre, radius),
+                type="surface",
+                name=name,
+                colorscale=grey,
+                showscale=False,
+            )
+        )
+    marks = [
+        *((name, centre) for name, centre, _ in bodies),
+        *points,
+        ("start", path[:, 0]),
+        ("end", path[:, -1]),
+    ]
+    places = np.array([position for _, position in marks]).T
+    marker = {"size": 2, "color": "#555"}
+    traces.append(
+        _trace(
+            places,
+            mode="markers+text",
+            text=[name for name, _ in marks],
+            marker=marker,
+            showlegend=False,
+        )
+    )
+
+    # Equal scales, with some depth even for a planar flight.
+    everything = np.concatenate([drawn, places], axis=1)
+    middle, size = (everything.max(axis=1) + everything.min(axis=1)) / 2, np.ptp(everything, axis=1)
+    half = 0.5 * size + 0.1 * size.max()
+    scene: dict[str, Any] = {
+        f"{axis}axis": {"title": {"text": f"{axis}, km"}, "range": [centre - reach, centre + reach]}
+        for axis, centre, reach in zip("xyz", middle, half, strict=True)
+    }
+    scene |= {
+        "aspectmode": "manual",
+        "aspectratio": dict(zip("xyz", 1.5 * half / half.max(), strict=True)),
+        "camera": {"eye": {"x": 0.6, "y": -1.9, "z": 1.3}},
+    }
+    layout = {"scene": scene, "margin": dict.fromkeys("lrtb", 0), "legend": {"orientation": "h"}}
+    return {"data": traces, "layout": layout, "config": {"responsive": True, "displaylogo": False}}

@@ -1,0 +1,48 @@
+"""A sweep as lines or as a heat map."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.colors import LogNorm
+
+from lyapjax.plots.axes import axes_or_new, with_legend
+
+_MOST_LINES = 6
+
+
+def plot_grid(axes: dict[str, Any], values: Any, label: str, ax: Any = None) -> Any:
+    """`values` has one dimension for each of `axes`. Past the two longest, the least is shown."""
+    ax, keys = axes_or_new(ax), sorted(axes, key=lambda key: -len(axes[key]))
+    values = values.transpose([list(axes).index(key) for key in keys])
+    if any(len(axes[key]) > 1 for key in keys[2:]):
+        label = f"least {label} over {', '.join(keys[2:])}"
+    values = (
+        np.fmin.reduce(values.reshape(*values.shape[:2], -1), axis=-1)
+        if len(keys) > 1
+        else values[:, None]
+    )
+    across = np.argsort(axes[keys[0]])
+    x, values, known = np.array(axes[keys[0]])[across], values[across], values[np.isfinite(values)]
+    logarithmic = len(known) > 0 and known.min() > 0 and known.max() > 50 * known.min()
+    ax.set_xlabel(keys[0])
+
+    if values.shape[1] > _MOST_LINES:
+        up = np.argsort(axes[keys[1]])
+        norm = LogNorm() if logarithmic else None
+        mesh = ax.pcolormesh(
+            x, np.array(axes[keys[1]])[up], values[:, up].T, shading="nearest", norm=norm
+        )
+        ax.figure.colorbar(mesh, ax=ax, label=label)
+        ax.set(
+            ylabel=keys[1],
+            facecolor="#dddddd",
+            title="" if len(known) == values.size else "grey: no solution",
+        )
+        return ax
+    for index, line in enumerate(values.T):
+        ax.plot(
+            x, line, ".-", label=f"{keys[1]} = {axes[keys[1]][index]:g}" if len(keys) > 1 else None
+        )
+    ax.set(ylabel=label, yscale="log" if logarithmic else "linear")
+    ax.grid(alpha=0.2)
+    return with_legend(ax)

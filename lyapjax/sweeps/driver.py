@@ -1,0 +1,120 @@
+"""Running a sweep, or what is left of one."""
+
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import Any
+
+from filelock import FileLock, Timeout
+
+from lyapjax.errors import InputError
+from lyapjax.files.mission import read_mission
+from lyapjax.files.text import PathName, writable_folder, write_files
+from lyapjax.model import names
+from lyapjax.numerics.batches import devices, on_device
+from lyapjax.sweeps import executors, table
+from lyapjax.sweeps.grid import Grid, grid_of
+from lyapjax.sweeps.table import Sweep
+from lyapjax.sweeps.tiles import Job, find_root
+
+# Cases in a tile, and in one vmapped chunk of it. A CPU's chunk must fit its cache.
+_CPU_SIZES = (64, 2)
+_ACCELERATOR_SIZES = (256, 256)
+MOST_WORKERS = 256
+
+
+def _new_job(grid: Grid) -> Job:
+    tile, chunk = _CPU_SIZES if devices()[0].platform == "cpu" else _ACCELERATOR_SIZES
+    # Small sweeps get small tiles, so that they too are shared out and saved as they go.
+    tile = max(min(tile, grid.size // 8), 4, chunk)
+    return Job(grid, grid.tile_shape(tile), chunk, find_root(grid))
+
+
+def existing_job(folder: Path, grid: Grid) -> Job | None:
+    """The job that the folder holds, if it is this grid's."""
+    other = f"{folder}: holds another sweep; choose a new folder, or delete this one"
+    if not (folder / table.MANIFEST).exists():
+        if (folder / table.TABLE).exists():
+            raise InputError(other)
+        return None
+    job, identity = table.read_job(folder)
+    if identity != table.identity(grid):
+        raise InputError(other)
+    return job._replace(grid=grid)
+
+
+@contextmanager
+def _sole_use(folder: Path) -> Iterator[None]:
+    try:
+        with FileLock(folder / ".sweep.lock", timeout=0):
+            yield
+    except Timeout:
+        raise InputError(f"{folder}: a sweep is running in this folder now") from None
+
+
+def sweep(
+    mission: PathName | Mapping[str, Any],
+    output: PathName | None = None,
+    *,
+    changes: Mapping[str, Any] | None = None,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    device: str | None = None,
+    progress: Callable[[int, int], None] | None = None,
+) -> Sweep:
+    """Solve a grid of missions: a file, or a mapping, with a `sweep` key.
+
+    With `output`, rows are saved as they finish, and the same call resumes. `workers` starts a
+    Dask cluster on loopback, and `scheduler` joins one. `device` is "cpu" or "gpu". `progress` is
+    called with the number of cases done and the number in all.
+    """
+    grid = grid_of(read_mission(mission, changes))
+    if workers is not None and scheduler is not None:
+        raise InputError("cannot be given with workers; keep one", "scheduler")
+    workers = None if workers is None else names.whole(workers, "workers", 1, MOST_WORKERS)
+    folder, report = (
+        None if output is None else writable_folder(output),
+        progress or (lambda *_: None),
+    )
+
+    with ExitStack() as stack:
+        job, rows = None, dict[int, list[Any]]()
+        if scheduler is None:  # Otherwise the device is the workers', and need not be here.
+            stack.enter_context(on_device(device))
+        if folder is not None:
+            stack.enter_context(_sole_use(folder))
+            job, rows = existing_job(folder, grid), table.read_rows(folder, grid)
+        report(len(rows), grid.size)
+        clustered = (workers or scheduler) and len(rows) < grid.size
+        client = executors.dask_client(stack, workers, scheduler) if clustered else None
+        if job is None:
+            job = _new_job(grid)
+            if folder is not None:
+                table.write_job(folder, job)
+        if folder is not None:
+            table.rewrite_rows(folder, grid, rows)
+
+        saved = set(rows)
+        tiles = (
+            tile
+            for tile in grid.tiles(job.tile_shape)
+            if not saved.issuperset(map(grid.number, tile))
+        )
+        for finished in (
+            executors.on_cluster(client, job, tiles, device)
+            if client
+            else executors.on_devices(job, tiles)
+        ):
+            fresh = [row for row in finished if row[-1] not in saved]
+            if folder is not None:
+                table.append_rows(folder, fresh)
+            rows |= {row[-1]: row for row in fresh}
+            report(len(rows), grid.size)
+
+        result = table.as_sweep(job, rows)
+        if folder is not None:
+            from lyapjax.plots.axes import png  # Loads matplotlib.
+
+            table.rewrite_rows(folder, grid, rows)
+            write_files(folder, {"sweep.png": png(result.plot)})
+    return result

@@ -1,0 +1,119 @@
+"""The cases of a sweep, and the tiles of neighbours in which they are solved. No JAX."""
+
+import math
+from collections.abc import Iterator
+from itertools import product
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from lyapjax.errors import InputError
+from lyapjax.files.mission import Mission, validated, with_values
+from lyapjax.files.schema import MissionKeys, number_of
+from lyapjax.model import names
+
+MOST_CASES = 1_000_000
+
+Index = tuple[int, ...]
+
+
+class Grid(NamedTuple):
+    """`axes` gives each swept key's values. Cases are numbered with the last key changing fastest."""
+
+    mission: Mission
+    axes: dict[str, list[float]]
+
+    @property
+    def shape(self) -> Index:
+        return tuple(map(len, self.axes.values()))
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    def number(self, index: Index) -> int:
+        return int(np.ravel_multi_index(index, self.shape))
+
+    def values(self, index: Index) -> dict[str, float]:
+        return {key: values[k] for (key, values), k in zip(self.axes.items(), index, strict=True)}
+
+    def case(self, index: Index) -> Mission:
+        given = with_values(
+            {**self.mission.given, "sweep": None}, {**self.values(index), "sweep": None}
+        )
+        return Mission(given, validated(MissionKeys, given), self.mission.source)
+
+    def is_continuous(self, key: str) -> bool:
+        """Whether a solution can be carried along this key. The others steer the search itself."""
+        keys, first = self.mission.keys, key.split(".")[0]
+        timed = any(
+            name.startswith("time_of_flight")
+            for name in (*self.axes, *keys.model_dump(exclude_none=True))
+        )
+        if first == "route" or key.endswith((".row", ".member")):
+            return False
+        if keys.objective == "time":
+            return not first.startswith("time_of_flight")
+        return timed or first == "spacecraft"  # With no time given, it depends on the route.
+
+    def tile_shape(self, cases: int) -> Index:
+        """As near to a cube of `cases` as the grid allows."""
+        limits = [
+            n if self.is_continuous(key) else 1
+            for key, n in zip(self.axes, self.shape, strict=True)
+        ]
+        sides = [1] * len(limits)
+        while growing := [
+            k
+            for k, side in enumerate(sides)
+            if side < limits[k] and math.prod(sides) // side * min(2 * side, limits[k]) <= cases
+        ]:
+            k = min(growing, key=lambda k: sides[k])
+            sides[k] = min(2 * sides[k], limits[k])
+        return tuple(sides)
+
+    def tiles(self, tile_shape: Index) -> Iterator[list[Index]]:
+        pairs = list(zip(self.shape, tile_shape, strict=True))
+        for corner in product(*(range(0, n, side) for n, side in pairs)):
+            spans = (range(k, min(k + side, n)) for k, (n, side) in zip(corner, pairs, strict=True))
+            yield list(product(*spans))
+
+
+def _axis(given: Any) -> list[float]:
+    if isinstance(given, list) and given:
+        return [names.finite(number_of(value), "") for value in given]
+    if not isinstance(given, dict) or not given:
+        raise InputError("must be a list of numbers, or {from: 1, to: 2, count: 11}")
+    for key in given.keys() - {"from", "to", "count"}:
+        raise InputError(f"is not a key; {names.suggestion(key, ('from', 'to', 'count'))}", key)
+    first, last = (names.finite(number_of(given.get(key)), key) for key in ("from", "to"))
+    count = names.whole(number_of(given.get("count")), "count", 1, MOST_CASES)
+    # Twelve digits turn 0.30000000000000004 back into what was meant.
+    digits = 15 if abs(last - first) < 1e-6 * count * abs(first) else 12
+    inner = [float(f"{value:.{digits}g}") for value in np.linspace(first, last, count)[1:-1]]
+    return [first, *inner, last][:count]
+
+
+def grid_of(mission: Mission) -> Grid:
+    source, axes = mission.source, {}
+    with source.blamed("sweep"):
+        if not mission.keys.sweep:
+            raise InputError("is missing; add, say, sweep: {spacecraft.thrust_n: [0.2, 0.3]}")
+    for key, given in mission.keys.sweep.items():
+        with source.blamed(f"sweep.{key}"):
+            axes[key] = _axis(given)
+            if (size := math.prod(map(len, axes.values()))) > MOST_CASES:
+                raise InputError(
+                    f"makes {size} cases, and the limit is {MOST_CASES}; split the sweep"
+                )
+    grid = Grid(mission, axes)
+    for key, values in axes.items():
+        with source.blamed(f"sweep.{key}"):
+            for value in (min(values), max(values)):
+                try:
+                    validated(MissionKeys, with_values(mission.given, {key: value}))
+                except InputError as error:
+                    raise InputError(error.problem if error.key == key else str(error)) from None
+    with source.blamed("sweep"):
+        grid.case((0,) * len(axes))
+    return grid

@@ -1,0 +1,160 @@
+"""A sweep's folder: sweep.json says which sweep it is, and sweep.csv holds the rows so far."""
+
+import csv
+import io
+import os
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+
+from lyapjax import __version__
+from lyapjax.errors import InputError
+from lyapjax.files.mission import Mission, Source, catalog_row, validated
+from lyapjax.files.schema import MissionKeys
+from lyapjax.files.text import PathName, json_bytes, read_json, read_text, write_files
+from lyapjax.model import names
+from lyapjax.sweeps.grid import Grid
+from lyapjax.sweeps.tiles import COLUMNS, Job, solve_case
+from lyapjax.transfers.result import Transfer
+
+FORMAT = 1
+MANIFEST, TABLE = "sweep.json", "sweep.csv"
+_TEXT_COLUMNS = ("status", "found_by", "reason")
+
+
+def identity(grid: Grid) -> dict[str, Any]:
+    """What makes two sweeps the same, however they are spelt."""
+    keys, folder = grid.mission.keys, grid.mission.source.folder
+    rows = [
+        catalog_row(end, keys.system.mu, folder)
+        for end in (keys.departure, keys.arrival)
+        if end.catalog
+    ]
+    return {
+        "mission": keys.model_dump(mode="json", exclude={"sweep"}, exclude_none=True),
+        "axes": [[key, values] for key, values in grid.axes.items()],
+        "catalog_rows": [[*state.tolist(), float(period)] for state, period in rows],
+    }
+
+
+def write_job(folder: Path, job: Job) -> None:
+    mission = job.grid.mission
+    record = {
+        "format": FORMAT,
+        "version": __version__,
+        "identity": identity(job.grid),
+        "given": mission.given,
+        "mission_folder": os.path.relpath(mission.source.folder, folder),
+        "tile_shape": job.tile_shape,
+        "chunk": job.chunk,
+        "root": job.root,
+    }
+    write_files(folder, {MANIFEST: json_bytes(record)})
+
+
+def read_job(folder: Path) -> tuple[Job, dict[str, Any]]:
+    """The job that the folder was started with, and its identity."""
+    record = read_json(folder / MANIFEST, "sweep", FORMAT)
+    try:
+        source = Source("the mission", (folder / record["mission_folder"]).absolute(), {})
+        mission = Mission(record["given"], validated(MissionKeys, record["given"]), source)
+        root = record["root"] and (tuple(record["root"][0]), record["root"][1])
+        grid = Grid(mission, dict(record["identity"]["axes"]))
+        return Job(grid, tuple(record["tile_shape"]), record["chunk"], root), record["identity"]
+    except (KeyError, IndexError, TypeError, ValueError) as error:
+        raise InputError(f"{folder / MANIFEST}: is not a whole sweep: {error!r}") from None
+
+
+def _csv_bytes(rows: Iterable[Iterable[Any]]) -> bytes:
+    text = io.StringIO()
+    csv.writer(text, lineterminator="\n").writerows(rows)
+    return text.getvalue().encode()
+
+
+def read_rows(folder: Path, grid: Grid) -> dict[int, list[str]]:
+    """The saved rows by case number. A last line that a kill cut short is left out."""
+    path, header = folder / TABLE, [*grid.axes, *COLUMNS]
+    *lines, _ = read_text(path, 2**30).split("\n") if path.exists() else [""]
+    rows = {}
+    for number, cells in enumerate(csv.reader(lines), 1):
+        if number == 1 and cells == header or not any(cells):
+            continue
+        if (
+            number == 1
+            or len(cells) != len(header)
+            or not cells[-1].isdecimal()
+            or int(cells[-1]) >= grid.size
+        ):
+            problem = "is not as lyapjax wrote it; restore the file, or delete it to solve again"
+            raise InputError(f"{path}, line {number}: {problem}")
+        rows[int(cells[-1])] = cells
+    return rows
+
+
+def rewrite_rows(folder: Path, grid: Grid, rows: dict[int, list[str]]) -> None:
+    table = [[*grid.axes, *COLUMNS], *(rows[number] for number in sorted(rows))]
+    write_files(folder, {TABLE: _csv_bytes(table)})
+
+
+def append_rows(folder: Path, rows: list[list[Any]]) -> None:
+    with open(folder / TABLE, "ab") as file:
+        file.write(_csv_bytes(rows))
+        file.flush()
+        os.fsync(file.fileno())
+
+
+class Sweep(eqx.Module):
+    """The rows of a sweep. `table` has an array for each column of sweep.csv."""
+
+    table: dict[str, Any]
+    _job: Job
+
+    def __len__(self) -> int:
+        return len(self.table["case"])
+
+    def transfer(self, case: int) -> Transfer:
+        """The whole transfer of the row with this `case` number. It is solved again."""
+        return solve_case(self._job, names.whole(case, "case", 0, self._job.grid.size - 1))
+
+    def plot(self, ax: Any = None, column: str | None = None) -> Any:
+        """Draw a column, by default the fuel or the least time, and return the matplotlib axes."""
+        from lyapjax.plots.sweeps import plot_grid
+
+        grid = self._job.grid
+        usual = "days" if grid.mission.keys.objective == "time" else "fuel_kg"
+        column = names.choice(column or usual, COLUMNS[1:6], "column")
+        values = np.full(grid.size, np.nan)
+        values[self.table["case"]] = self.table[column]
+        return plot_grid(grid.axes, values.reshape(grid.shape), column, ax)
+
+    def __repr__(self) -> str:
+        grid, converged = self._job.grid, int((self.table["status"] == "converged").sum())
+        unsolved = f", {grid.size - len(self)} not yet solved" if len(self) < grid.size else ""
+        return (
+            f"Sweep({' × '.join(grid.axes)}: {converged} of {grid.size} cases converged{unsolved})"
+        )
+
+
+def as_sweep(job: Job, rows: dict[int, list[Any]]) -> Sweep:
+    table, ordered = {}, [rows[number] for number in sorted(rows)]
+    for k, name in enumerate((*job.grid.axes, *COLUMNS)):
+        cells = [row[k] for row in ordered]
+        if name in _TEXT_COLUMNS:
+            table[name] = np.array(cells, object)
+        else:
+            table[name] = np.array([np.nan if cell == "" else float(cell) for cell in cells])
+    return Sweep(table | {"case": table["case"].astype(int)}, job)
+
+
+def load_sweep(folder: PathName) -> Sweep:
+    """The sweep in a folder, finished or not."""
+    job, _ = read_job(Path(folder))
+    try:
+        return as_sweep(job, read_rows(Path(folder), job.grid))
+    except InputError:
+        raise
+    except ValueError as error:
+        raise InputError(f"{Path(folder) / TABLE}: is not as lyapjax wrote it: {error}") from None

@@ -2,7 +2,6 @@
 
 import json
 import logging
-import sys
 from importlib import resources
 from pathlib import Path
 from typing import Annotated, Any
@@ -11,7 +10,7 @@ import typer
 
 from lyapjax import __version__
 from lyapjax.cli import terminal
-from lyapjax.cli.process import prepare
+from lyapjax.cli.process import compile_ahead, leave, prepare
 from lyapjax.errors import InputError, SolveError
 from lyapjax.model import names
 
@@ -85,6 +84,7 @@ def run(
     with prepare(device, logging.INFO):
         from lyapjax.files.running import run_into
 
+        compile_ahead()
         _, record = run_into(checked, folder)
     terminal.print_summary(record)
     terminal.say(f"Open {folder / 'report.html'}")
@@ -228,13 +228,17 @@ def sweep(
 
 def main() -> None:
     terminal.tolerate_encodings()
+    status: Any = 0
     try:
         app(prog_name="lyapjax")
+    except SystemExit as done:
+        status = done.code
     except InputError as error:
         terminal.say(f"error: {error}")
-        sys.exit(2)
+        status = 2
     except SolveError as error:
         for stage in error.stages:
             terminal.say(f"  {stage.name}: done, at a cost of {stage.cost:.6g}")
         terminal.say(f"no solution: {error}")
-        sys.exit(3)
+        status = 3
+    leave(status)

@@ -2,6 +2,8 @@
 
 import logging
 import os
+import sys
+import threading
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -9,6 +11,8 @@ from contextlib import contextmanager
 from platformdirs import user_cache_path
 
 from lyapjax.runtime import tune_cpu
+
+_AHEAD = "compile ahead"
 
 
 def _use_cache() -> None:
@@ -37,3 +41,25 @@ def prepare(device: str | None, level: int) -> Iterator[None]:
             yield
     finally:
         log.removeHandler(handler)
+
+
+def compile_ahead() -> None:
+    """Compile the transfer's kernels on another core, while this one finds the orbits."""
+    import jax
+
+    from lyapjax.transfers.figures import prepare_kernels
+
+    def work(device: object) -> None:
+        with jax.default_device(device):
+            prepare_kernels()
+
+    threading.Thread(target=work, args=(jax.config.jax_default_device,), name=_AHEAD).start()
+
+
+def leave(status: int) -> None:
+    """Exit, without waiting for kernels that are no longer wanted."""
+    if any(thread.name == _AHEAD for thread in threading.enumerate()):
+        sys.stdout.flush()
+        sys.stderr.flush()
+        os._exit(status)
+    sys.exit(status)

@@ -17,7 +17,7 @@ from lyapjax.model import dynamics, names
 from lyapjax.model.system import expect
 from lyapjax.numerics.events import AT_PLANE
 from lyapjax.numerics.flow import flow
-from lyapjax.numerics.kernels import kernel
+from lyapjax.numerics.kernels import Kernel
 from lyapjax.numerics.newton import Effort, dense_equations, newton
 from lyapjax.orbits.coast import COAST, TIGHT, VARIED_COAST, Section, stops_at
 from lyapjax.orbits.orbit import Orbit
@@ -74,7 +74,7 @@ def _gap(phases: Any, args: Any) -> Any:
     return jnp.where((out.status == AT_PLANE).all(), out.y[:, 0] - out.y[:, 1], jnp.nan)
 
 
-@kernel
+@Kernel
 def _meet(phases: Any, args: Any) -> tuple[Any, Any]:
     effort = Effort(aim=1e-11, enough=_MEETING, iterations=15)
     root = newton(dense_equations(_gap, _scales), phases, args, effort)
@@ -99,7 +99,7 @@ def _exact(pair: tuple[Cut, Cut], guesses: Any) -> list[Connection]:
         np.array([cut.branch.sense * cut.duration for cut in pair]),
         stops._replace(crossing=floats([cut.section.crossing for cut in pair])),
     )
-    roots = [jax.device_get(_meet(guess, args)) for guess in guesses]
+    roots = [_meet(guess, args) for guess in guesses]
     return [_connection(pair, phases, exact=True) for phases, converged in roots if converged]
 
 

@@ -13,7 +13,7 @@ import numpy as np
 
 from lyapjax.arrays import is_traced
 from lyapjax.errors import InputError
-from lyapjax.numerics.kernels import kernel
+from lyapjax.numerics.kernels import Kernel, platform
 
 T = TypeVar("T")
 
@@ -24,8 +24,7 @@ _ACCELERATOR_SHAPE = (16384, 1)
 
 def devices() -> list[Any]:
     """The devices that batches are spread over: all of the default device's kind."""
-    default = jax.config.jax_default_device
-    return jax.local_devices(backend=getattr(default, "platform", default))
+    return jax.local_devices(backend=platform())
 
 
 def on_device(kind: str | None) -> AbstractContextManager[Any]:
@@ -74,7 +73,7 @@ def _map_chunks(function: Callable[..., Any], width: int, shared: Any, lanes: An
 
 @cache
 def _compiled(function: Callable[..., Any], width: int) -> Callable[..., Any]:
-    return kernel(partial(_map_chunks, function, width), name=f"{function.__name__}_{width}")
+    return Kernel(partial(_map_chunks, function, width), name=f"{function.__name__}_{width}")
 
 
 def map_lanes(function: Callable[..., Any], shared: Any, *lanes: Any) -> Any:
@@ -100,11 +99,8 @@ def map_lanes(function: Callable[..., Any], shared: Any, *lanes: Any) -> Any:
 
     def run_block(index: int) -> Any:
         block = padded(np, [array[index * size : (index + 1) * size] for array in lanes], size)
-        if len(spread) > 1:
-            block = jax.device_put(block, spread[index % len(spread)])
-        # Inside a user's jit, known inputs still give known outputs.
-        with jax.core.eval_context():
-            return jax.tree.map(np.asarray, _compiled(function, width)(shared, block))
+        with jax.default_device(spread[index % len(spread)]) if len(spread) > 1 else nullcontext():
+            return _compiled(function, width)(shared, block)
 
     blocks = in_threads(run_block, range(-(-count // size)))
     return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *blocks)

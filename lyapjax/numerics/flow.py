@@ -12,7 +12,6 @@ from jaxtyping import Array, Float
 
 from lyapjax.numerics import events
 from lyapjax.numerics.events import AT_END, AT_PLANE, FAILED, Stops
-from lyapjax.numerics.solver import solve_lanes
 
 
 class Ode(NamedTuple):
@@ -47,6 +46,13 @@ def flow(
     return _flow(ode, y0, duration, args, tol, stops)
 
 
+def _solve(ode: Ode, field: Any, start: Any, *problem: Any) -> Any:
+    # A process that finds its kernels in the cache never traces, and so never waits for diffrax.
+    from lyapjax.numerics.solver import solve_lanes
+
+    return solve_lanes(field, ode.sizes, start, *problem, max_steps=ode.max_steps)  # type: ignore[misc]
+
+
 def _with_integrals(ode: Ode, y0: Any) -> Any:
     return jnp.concatenate([y0, jnp.zeros((ode.integrals, *y0.shape[1:]))])
 
@@ -57,9 +63,7 @@ def _flow(ode: Ode, y0: Any, duration: Any, args: Any, tol: Any, stops: Stops | 
         return (jnp.stack(ode.field(tuple(y[0][: len(y0)]), args)),)
 
     start = (_with_integrals(ode, y0),)
-    (y,), time, status = solve_lanes(
-        field, ode.sizes, start, duration, args, tol, stops, ode.max_steps
-    )
+    (y,), time, status = _solve(ode, field, start, duration, args, tol, stops)
     return Flowed(y, time, status)
 
 
@@ -85,9 +89,7 @@ def _flow_with_jacobian(
 
     columns = jnp.broadcast_to(identity[:n, :, None], (n, len(identity), lanes))
     start = (_with_integrals(ode, y0), _with_integrals(ode, columns))
-    (y, jacobian), time, status = solve_lanes(
-        field, ode.sizes, start, duration, args, tol, stops, ode.max_steps
-    )
+    (y, jacobian), time, status = _solve(ode, field, start, duration, args, tol, stops)
     return Flowed(y, time, status), jacobian
 
 

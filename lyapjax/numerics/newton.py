@@ -1,8 +1,4 @@
-"""Newton's method, damped by Deuflhard's natural monotonicity test, and its derivatives.
-
-A step is judged by the size of the next correction and not by the residual. That ignores how
-the equations are scaled, which matters when arcs magnify errors very unequally.
-"""
+"""Systems of equations: their roots, and the derivatives of those."""
 
 from collections.abc import Callable
 from functools import partial
@@ -11,11 +7,9 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import optimistix as optx
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float
 
-from lyapjax.arrays import select
 from lyapjax.numerics.elimination import eliminator
 
 Vector = Float[Array, " n"]
@@ -57,87 +51,15 @@ class Root(NamedTuple):
     factors: Any
 
 
-class _State(NamedTuple):
-    root: Root
-    step: Vector
-    damping: Any
-    stalled: Any
-
-
-class _DampedNewton(optx.AbstractRootFinder):
-    """Evaluates the equations at one place only, so that their flow is compiled once."""
-
-    equations: Equations = eqx.field(static=True)
-    effort: Effort
-    rtol: float = 0.0
-    atol: float = 0.0
-    norm: Callable[[Any], Any] = optx.two_norm
-
-    def init(self, fn: Any, y: Any, args: Any, options: Any, *structs: Any) -> _State:  # type: ignore[override]
-        residual, factors = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), structs[:2])
-        no, infinite = jnp.array(False), jnp.full((), jnp.inf, float)
-        root = Root(y, no, infinite, jnp.zeros((), int), residual, factors)
-        return _State(root, jnp.zeros_like(y), jnp.ones(()), no)
-
-    def step(self, fn: Any, y: Any, args: Any, options: Any, state: _State, tags: Any) -> Any:
-        old, step, damping, _ = state
-        trial = self.equations.move(y, damping * step, args)
-        residual, factors = fn(trial, args)
-        unit, residual_unit = self.equations.scales(trial, args)
-        error = jnp.where(
-            jnp.isfinite(residual).all(), jnp.max(jnp.abs(residual / residual_unit)), jnp.inf
-        )
-        both = jax.tree.map(lambda *pair: jnp.stack(pair), old.factors, factors)
-        simplified, new_step = jax.vmap(self.equations.solve, (0, None))(both, -residual)
-
-        def size(vector: Vector) -> Any:
-            return jnp.linalg.norm(vector / unit)
-
-        first = old.iterations == 0
-        close = old.error < self.effort.enough
-        contracts = jnp.minimum(size(simplified), size(new_step)) < (1 - damping / 4) * size(step)
-        accept = first | jnp.where(
-            close, error < old.error, contracts | (error < self.effort.enough)
-        )
-
-        # Deuflhard's estimates of the best damping, from the nonlinearity just seen.
-        retry = 0.5 * size(step) * damping**2 / size(simplified - (1 - damping) * step)
-        retry = jnp.clip(jnp.nan_to_num(retry), damping / 5, damping / 2)
-        onward = (
-            damping * size(step) * size(simplified) / (size(simplified - new_step) * size(new_step))
-        )
-        trusted = first | jnp.isnan(onward) | (size(new_step) < size(step) / 4)
-        onward = jnp.where(trusted, 1.0, jnp.clip(onward, damping / 2, 1.0))
-        onward = jnp.minimum(onward, 1 / jnp.max(jnp.abs(new_step / unit)))
-        damping = jnp.where(accept, onward, retry)
-
-        new = Root(trial, error < self.effort.enough, error, old.iterations, residual, factors)
-        root = select(accept, new, old)._replace(iterations=old.iterations + 1)
-        stalled = (close & ~(error < old.error / 2)) | ~(damping >= self.effort.least_damping)
-        return root.z, _State(root, jnp.where(accept, new_step, step), damping, stalled), factors
-
-    def terminate(self, fn: Any, y: Any, args: Any, options: Any, state: _State, tags: Any) -> Any:
-        root = state.root
-        done = (root.error < self.effort.aim) | (root.iterations >= self.effort.iterations)
-        return done | state.stalled, optx.RESULTS.successful
-
-    def postprocess(self, fn: Any, y: Any, aux: Any, *unused: Any) -> Any:  # type: ignore[override]
-        return y, aux, {}
-
-
 def newton(equations: Equations, guess: Vector, args: Any, effort: Effort) -> Root:
     """Solve from `guess`. Pass the root through `implicit` to differentiate it."""
+    from lyapjax.numerics.damping import find_root  # Only tracing needs optimistix.
 
     def evaluate(z: Vector, args: Any) -> tuple[Vector, Any]:
         residual, linear = jax.linearize(lambda z: equations.residual(z, args), z)
         return residual, equations.factor(linear, z, args)
 
-    guess, args = jax.lax.stop_gradient((guess, args))
-    solver = _DampedNewton(equations, effort)
-    solution = optx.root_find(
-        evaluate, solver, guess, args, has_aux=True, max_steps=None, throw=False
-    )
-    return solution.state.root
+    return find_root(equations, evaluate, *jax.lax.stop_gradient((guess, args)), effort)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))

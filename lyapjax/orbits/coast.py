@@ -15,7 +15,7 @@ from lyapjax.model.system import System, as_states, body_radii, checked, expect
 from lyapjax.numerics import events
 from lyapjax.numerics.batches import map_lanes
 from lyapjax.numerics.events import Stops
-from lyapjax.numerics.flow import Flowed, Ode, flow
+from lyapjax.numerics.flow import Ode, flow
 
 # The tolerance of everything that feeds a Newton method.
 TIGHT = 1e-13
@@ -142,8 +142,8 @@ def stops_at(system: System, section: Section | None) -> Stops:
     return Stops(*map(floats, stops))
 
 
-def _coast_lanes(shared: Any, duration: Any, states: Any) -> Flowed:
-    return flow(COAST, states, duration, *shared)
+def _coast_lanes(shared: Any, duration: Any, states: Any) -> tuple[Any, ...]:
+    return tuple(flow(COAST, states, duration, *shared))
 
 
 def _transport_lanes(mu: Any, duration: Any, pairs: Any) -> Any:
@@ -189,11 +189,12 @@ def propagate(
     if 0 in batch:
         return to_jax(Arc(np.zeros((*batch, 6)), np.zeros(batch), np.zeros(batch, int)))  # type: ignore[arg-type]
     xp = array_module(states, time)
-    out = map_lanes(
+    ends, times, status = map_lanes(
         _coast_lanes,
         (floats(system.mu), floats(tol), stops_at(system, until)),
         xp.broadcast_to(time, batch).reshape(-1),
         xp.broadcast_to(states, (*batch, 6)).reshape(-1, 6),
     )
-    status = out.status.reshape(batch).astype(int)
-    return to_jax(Arc(out.y.reshape(*batch, 6), out.time.reshape(batch), status))
+    return to_jax(
+        Arc(ends.reshape(*batch, 6), times.reshape(batch), status.reshape(batch).astype(int))
+    )

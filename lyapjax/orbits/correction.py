@@ -18,7 +18,7 @@ from lyapjax.model import dynamics, names
 from lyapjax.model.system import System, as_states, checked, expect
 from lyapjax.numerics.continuation import Plan, follow
 from lyapjax.numerics.flow import flow
-from lyapjax.numerics.kernels import kernel
+from lyapjax.numerics.kernels import Kernel
 from lyapjax.numerics.newton import Effort, Equations, dense_equations, implicit, newton
 from lyapjax.orbits.coast import REGULARISED_COAST, TIGHT, transport
 from lyapjax.orbits.orbit import NODES, Loop, Orbit, compose, size_of, transitions
@@ -72,7 +72,7 @@ def above_rounding(sizes: Any) -> Any:
 _SYMMETRIC = dense_equations(_half_residual, _half_scales)
 
 
-@kernel
+@Kernel
 def correct_half(guess: Any, mu: Any, normal: Any) -> tuple[Any, Any, Any]:
     """The symmetric orbit in the plane through `guess`; its residual; the iterations used."""
     root = newton(_SYMMETRIC, guess, (mu, normal, guess), Effort(aim=3e-13, enough=1e-11))
@@ -140,13 +140,13 @@ def _whole(key: str | None) -> Equations:
     return dense_equations(partial(_whole_residual, key), _whole_scales)
 
 
-@kernel
-def _correct_whole(guess: Loop, wanted: _Wanted, effort: Effort) -> tuple[Loop, Any, Any]:
+@Kernel
+def _correct_whole(guess: Loop, wanted: _Wanted, effort: Effort) -> tuple[Any, ...]:
     """Also returns the family's tangent, in the first node and the period."""
     equations = _whole(None)
     root = newton(equations, _as_unknowns(guess), wanted, effort)
     tangent = _as_loop(equations.solve(root.factors, jnp.zeros_like(root.z).at[-1].set(1.0)))
-    return _as_loop(root.z), root.error, jnp.append(tangent.nodes[0], tangent.times[-1])
+    return tuple(_as_loop(root.z)), root.error, jnp.append(tangent.nodes[0], tangent.times[-1])
 
 
 def _coast_guess(mu: float, state: Any, period: float) -> Loop:
@@ -184,7 +184,8 @@ def correct_orbit(system: System, state: Any, period: ArrayLike) -> Orbit:
 
     def solve(guess: Loop, tangent: Any) -> Any:
         normal = weights * tangent / np.sqrt(weights @ tangent**2) / 100
-        return jax.device_get(_correct_whole(guess, _Wanted(plain, anchor, normal), effort))
+        loop, *rest = _correct_whole(guess, _Wanted(plain, anchor, normal), effort)
+        return Loop(*loop), *rest
 
     error = np.inf
     # Any plane that cuts the family leads to it. Each of x, vy, z and the period may fail to.

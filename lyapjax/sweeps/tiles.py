@@ -14,6 +14,7 @@ from lyapjax.arrays import floats
 from lyapjax.errors import InputError, LyapjaxError
 from lyapjax.files.results import from_record, solution_record
 from lyapjax.files.running import request_of, solve_mission, with_mission
+from lyapjax.numerics.kernels import Kernel
 from lyapjax.sweeps.grid import Grid, Index
 from lyapjax.transfers.refine import refine_arrays
 from lyapjax.transfers.request import Request, end_loops
@@ -32,7 +33,10 @@ COLUMNS = (
 )
 _NEIGHBOURS_TRIED = 2
 
-refine_chunk = jax.jit(jax.vmap(refine_arrays))
+@Kernel
+def refine_chunk(*lanes: Any) -> Any:
+    return jax.tree.leaves(jax.vmap(refine_arrays)(*lanes))
+
 
 
 class Job(NamedTuple):
@@ -70,12 +74,10 @@ def _refine_all(pairs: list[tuple[Transfer, Request]], chunk: int) -> list[Trans
         for first in range(0, len(alike), chunk):
             batch = alike[first : first + chunk]
             padded = [lanes[k] for k in batch + batch[:1] * (chunk - len(batch))]
-            out = jax.device_get(
-                refine_chunk(*jax.tree.map(lambda *parts: np.stack(parts), *padded))
-            )
-            solutions |= {
-                k: jax.tree.map(lambda x, lane=lane: x[lane], out) for lane, k in enumerate(batch)
-            }
+            leaves = refine_chunk(*jax.tree.map(lambda *parts: np.stack(parts), *padded))
+            structure = jax.tree.structure((0, 0, 0, lanes[batch[0]][1]))
+            for lane, k in enumerate(batch):
+                solutions[k] = jax.tree.unflatten(structure, [leaf[lane] for leaf in leaves])
     return [
         Transfer(*request[:4], *solutions[k], request.objective)
         for k, (_, request) in enumerate(pairs)

@@ -7,12 +7,24 @@ import jax.numpy as jnp
 import numpy as np
 
 from lyapjax.model import dynamics
-from lyapjax.numerics.kernels import kernel
+from lyapjax.numerics.kernels import Kernel
 from lyapjax.numerics.newton import implicit
+from lyapjax.orbits.orbit import NODES
 from lyapjax.transfers import sampling
-from lyapjax.transfers.hamiltonian import TINY, cost_unit, hamiltonian, thrust_of
+from lyapjax.transfers.hamiltonian import TINY, Law, cost_unit, hamiltonian, thrust_of
 from lyapjax.transfers.result import Transfer, solver_view
-from lyapjax.transfers.shooting import COSTATE, LENGTH, SHOOTING, SPENT, TIME, Problem, split
+from lyapjax.transfers.shooting import (
+    COSTATE,
+    LENGTH,
+    SHOOTING,
+    SPENT,
+    TIME,
+    WIDTH,
+    Ends,
+    Problem,
+    split,
+)
+from lyapjax.transfers.shots import ARC_COUNTS, STEPWISE, follow_shot, plain
 
 
 def drawing_times(transfer: Transfer, count: int = 1500) -> Any:
@@ -71,7 +83,7 @@ def measures(transfer: Transfer) -> dict[str, Any]:
     }
 
 
-@kernel
+@Kernel
 def _spent_slopes(z: Any, problem: Problem) -> Any:
     """∂(mass spent)/∂(time, thrust, exhaust speed)."""
 
@@ -95,3 +107,12 @@ def fuel_sensitivities(transfer: Transfer) -> dict[str, float | None]:
     slopes[0] = np.nan if transfer.objective == "time" else slopes[0]
     keys = "fuel_kg_per_day", "fuel_kg_per_n", "fuel_kg_per_isp_s"
     return {key: float(x) if np.isfinite(x) else None for key, x in zip(keys, slopes, strict=True)}
+
+
+def prepare_kernels() -> None:
+    """Compile the largest kernels for the usual number of arcs. Only the shapes matter."""
+    z = np.zeros((ARC_COUNTS[0] + 1) * WIDTH + 2)
+    ends = Ends(np.zeros((2, NODES, 6)), np.zeros(2), np.zeros(2), np.eye(2), np.eye(2))  # type: ignore[arg-type]
+    problem = plain(Problem(Law(0.1, 1.0, 1.0), ends, 1.0, False, np.zeros(ARC_COUNTS[0]), z))  # type: ignore[arg-type]
+    follow_shot.prepared(z, problem, problem, STEPWISE)
+    _spent_slopes.prepared(z, problem)

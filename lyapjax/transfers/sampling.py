@@ -2,9 +2,10 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
-from lyapjax.arrays import array_module
+from lyapjax.arrays import array_module, floats
 from lyapjax.model import dynamics
 from lyapjax.numerics.batches import map_lanes
 from lyapjax.numerics.flow import flow
@@ -26,7 +27,7 @@ def _from_nodes(z: Any, problem: Problem, arcs: Any, durations: Any, regularised
     xp = array_module(z, problem, arcs, durations)
     arcs = xp.broadcast_to(arcs, durations.shape).reshape(-1)
     nodes, mode = xp.asarray(split(z)[0])[arcs], xp.asarray(problem.mode)[arcs]
-    shared = problem.law, np.bool_(regularised)
+    shared = jax.tree.map(floats, problem.law), np.bool_(regularised)
     out = map_lanes(_extremal_lanes, shared, durations.reshape(-1), nodes[:, :TIME], mode)
     out = xp.concatenate([out[:, :TIME], out[:, TIME:] + nodes[:, TIME:LENGTH]], axis=1)
     return out.reshape(*durations.shape, LENGTH)

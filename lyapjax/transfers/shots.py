@@ -11,7 +11,7 @@ from lyapjax.arrays import floats
 from lyapjax.errors import InputError, SolveError
 from lyapjax.model import dynamics
 from lyapjax.numerics.continuation import Plan, follow
-from lyapjax.numerics.kernels import kernel
+from lyapjax.numerics.kernels import Kernel
 from lyapjax.numerics.newton import Effort
 from lyapjax.transfers import sampling, shooting
 from lyapjax.transfers.hamiltonian import SMOOTH, Law
@@ -72,8 +72,8 @@ class Shot(NamedTuple):
         return sampling.at_times(self.z, self.problem, times)
 
 
-@kernel
-def _follow(z: Any, start: Problem, target: Problem, plan: Plan) -> Any:
+@Kernel
+def follow_shot(z: Any, start: Problem, target: Problem, plan: Plan) -> Any:
     path = follow(SHOOTING, z, lambda fraction: shooting.between(start, target, fraction), plan)
     root = path.last
     moves = jnp.concatenate([root.factors.moves, jnp.eye(2)], axis=1)
@@ -91,8 +91,8 @@ def plain(problem: Problem) -> Problem:
 def advance(shot: Shot, target: Problem, plan: Plan = STEPWISE) -> Shot:
     """Continue from the problem that `shot` solves to `target`."""
     target = plain(target)
-    z, fraction, error, iterations, _, (gradient, hessian, arcs) = jax.device_get(
-        _follow(shot.z, plain(shot.problem), target, plan)
+    z, fraction, error, iterations, _, (gradient, hessian, arcs) = follow_shot(
+        shot.z, plain(shot.problem), target, plan
     )
     spent, hessian = shot.iterations + int(iterations), (hessian + hessian.T) / 2
     return Shot(z, target, fraction == 1, float(error), gradient, hessian, arcs, spent, shot.stages)
@@ -101,7 +101,7 @@ def advance(shot: Shot, target: Problem, plan: Plan = STEPWISE) -> Shot:
 def close_gaps(guess: Shot) -> Shot:
     """Solve the guess's problem by shrinking all of its residuals together."""
     problem = plain(guess.problem)
-    gaps = np.asarray(_follow(guess.z, problem, problem, _MEASURE)[4]) + problem.gaps
+    gaps = follow_shot(guess.z, problem, problem, _MEASURE)[4] + problem.gaps
     start = guess._replace(problem=problem._replace(gaps=gaps))
     return advance(start, problem, Plan(first_step=0.2, shortest_step=2e-3, iterations=200))
 

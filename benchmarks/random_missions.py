@@ -1,0 +1,114 @@
+"""Draws seeded random missions, solves them with no hints, and verifies each with SciPy."""
+
+import argparse
+import json
+import logging
+import sys
+import time
+from collections import Counter
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import lyapjax as lj
+from benchmarks.machine import print_hardware
+from benchmarks.verify import faults
+
+SYSTEMS = ("earth-moon", "earth-moon", "sun-earth", "saturn-titan", "jupiter-europa")
+FAMILIES = ("lyapunov", "lyapunov", "halo", "halo", "halo", "vertical", "dro")
+
+
+def draw_end(random: np.random.Generator, system: lj.System) -> dict[str, Any]:
+    """Any member that keeps 1.5 radii from the secondary and stays within 1.5 Hill radii of it."""
+    keys = {"family": str(random.choice(FAMILIES))}
+    if keys["family"] != "dro":
+        keys["point"] = str(random.choice(["L1", "L2"]))
+    if keys["family"] == "halo":
+        keys["branch"] = str(random.choice(["north", "south"]))
+    hill, usable = (system.mu / 3) ** (1 / 3), []
+    for orbit in lj.family(system, **keys):
+        positions = np.asarray(orbit.loop.nodes)[:, :3] - [1 - system.mu, 0, 0]
+        distances = np.linalg.norm(positions, axis=1)
+        if distances.max() > 1.5 * hill:
+            break
+        is_clear = distances.min() * system.length_km > 1.5 * system.secondary_radius_km
+        # The smallest members are all but the libration point, or a low orbit of the secondary.
+        if is_clear and np.ptp(positions, axis=0).max() > 0.1 * hill and orbit.period > 1:
+            usable.append(orbit)
+    return keys | {"period": float(usable[random.integers(len(usable))].period)}
+
+
+def draw_mission(seed: int, number: int) -> dict[str, Any]:
+    random = np.random.default_rng([seed, number])
+    name = str(random.choice(SYSTEMS))
+    system = lj.System.named(name)
+    # Ample: a third to all of the secondary's pull at its Hill radius, over three.
+    acceleration = (
+        random.uniform(1, 3) * (system.mu / 3) ** (1 / 3) * system.speed_m_s / system.time_s
+    )
+    return {
+        "system": name,
+        "spacecraft": {"mass_kg": 1000, "thrust_n": round(1000 * acceleration, 5), "isp_s": 3000},
+        "departure": draw_end(random, system),
+        "arrival": draw_end(random, system),
+        "objective": str(random.choice(["energy", "energy", "fuel", "fuel", "time"])),
+        "time_of_flight": round(random.uniform(3, 10), 3),
+    }
+
+
+def attempt(mission: dict[str, Any], keep: Path | None) -> tuple[str, str, float]:
+    from lyapjax.files.results import solution_record
+
+    start = time.perf_counter()
+    try:
+        best = lj.run(mission)
+    except lj.LyapjaxError as error:
+        return "failed", str(error)[:110], time.perf_counter() - start
+    seconds, record = time.perf_counter() - start, solution_record(best)
+    if keep:
+        keep.write_text(json.dumps(record))
+    wrong = faults(record)
+    return (
+        "wrong" if wrong else "verified",
+        ", ".join(wrong) or f"cost {record['cost']:.5g}",
+        seconds,
+    )
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--count", type=int, default=50)
+    parser.add_argument("--keep", type=Path, help="a folder for each solution's JSON")
+    options = parser.parse_args()
+    lj.tune_cpu()
+    logging.getLogger("lyapjax").setLevel(logging.ERROR)
+    print_hardware()
+    if options.keep:
+        options.keep.mkdir(parents=True, exist_ok=True)
+
+    outcomes, times = Counter[str](), []
+    for number in range(options.count):
+        mission = draw_mission(options.seed, number)
+        outcome, detail, seconds = attempt(
+            mission, options.keep and options.keep / f"{number}.json"
+        )
+        ends = [
+            " ".join(f"{x:.4}" for x in mission[end].values()) for end in ("departure", "arrival")
+        ]
+        what = f"{mission['system']}, {ends[0]} to {ends[1]}, {mission['objective']} in {mission['time_of_flight']}"
+        print(f"{number:3} {outcome:8} {seconds:5.1f} s  {what}: {detail}", flush=True)
+        outcomes[outcome] += 1
+        times.append(seconds)
+    print(
+        f"{outcomes['verified']} of {options.count} verified, {outcomes['failed']} failed, {outcomes['wrong']} wrong"
+    )
+    print(
+        f"seconds a mission, compiling included: median {np.median(times):.1f}, longest {max(times):.1f}"
+    )
+    return int(outcomes["wrong"] > 0 or outcomes["verified"] < 0.9 * options.count)
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,159 @@
+"""Checks a result.json against the maximum principle with SciPy. It imports nothing of lyapjax.
+
+The equations are written out by hand, in ordinary time and in the costate p of docs/method.md.
+"""
+
+import json
+import sys
+from itertools import pairwise
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from scipy.integrate import solve_ivp
+from scipy.optimize import minimize_scalar
+
+CORIOLIS = np.array([[0.0, 2, 0], [-2, 0, 0], [0, 0, 0]])
+SPIN = np.diag([1.0, 1, 0])
+
+
+def integrate(rate: Any, y: Any, start: float, stop: float, **options: Any) -> Any:
+    accuracy = {"method": "DOP853", "rtol": 1e-13, "atol": 1e-15} | options
+    return solve_ivp(rate, (start, stop), np.asarray(y, float), **accuracy)
+
+
+def coast_rate(mu: float) -> Any:
+    def rate(_: float, state: Any) -> list[float]:
+        x, y, z, vx, vy, vz = state
+        first = (1 - mu) * ((x + mu) ** 2 + y * y + z * z) ** -1.5
+        second = mu * ((x - 1 + mu) ** 2 + y * y + z * z) ** -1.5
+        ax = 2 * vy + x - first * (x + mu) - second * (x - 1 + mu)
+        return [vx, vy, vz, ax, y * (1 - first - second) - 2 * vx, -z * (first + second)]
+
+    return rate
+
+
+def gravity_gradient(position: Any, mu: float) -> Any:
+    offsets, masses = position - np.array([[-mu, 0, 0], [1 - mu, 0, 0]]), np.array([1 - mu, mu])
+    squares = (offsets**2).sum(axis=1)
+    pulls = masses * squares**-1.5
+    return SPIN - pulls.sum() * np.eye(3) + (3 * pulls / squares * offsets.T) @ offsets
+
+
+def engine(record: dict[str, Any]) -> tuple[float, float]:
+    """The constants a and b."""
+    system, craft = record["system"], record["spacecraft"]
+    speed_gained = craft["thrust_n"] / craft["mass_kg"] * system["time_s"]
+    unit_speed = 1e3 * system["length_km"] / system["time_s"]
+    return speed_gained / unit_speed, speed_gained / (craft["isp_s"] * craft["g0"])
+
+
+def extremal_rate(mu: float, a: float, b: float, throttle: float | None) -> Any:
+    """Rates of (r, v, m, p_r, p_v, p_m, ∫u², ∫u). With no throttle given, it is the energy's."""
+    coast = coast_rate(mu)
+
+    def rate(t: float, y: Any) -> Any:
+        mass, primer = y[6], y[10:13]
+        length = np.sqrt(primer @ primer)
+        best = np.clip((a * length / mass - b * y[13]) / 2, 0, 1)
+        u = best if throttle is None else throttle
+        out = np.empty(16)
+        out[:6] = coast(t, y[:6])
+        out[3:6] += a * u / mass * primer / (length or 1.0)
+        out[7:10] = -gravity_gradient(y[:3], mu) @ primer
+        out[10:13] = -y[7:10] - CORIOLIS.T @ primer
+        out[[6, 13, 14, 15]] = -b * u, a * u * length / mass**2, u * u, u
+        return out
+
+    return rate
+
+
+def distance_to_end(state: Any, end: dict[str, Any], mu: float) -> tuple[float, float]:
+    """How far a state is from an end, and how far the end's orbit is from closing."""
+    if end["period"] is None:
+        return float(np.abs(state - end["state"]).max()), 0.0
+    rate, half = coast_rate(mu), end["period"] / 2
+    sides = [integrate(rate, end["state"], 0, t, dense_output=True) for t in (half, -half)]
+    best = np.inf
+    for side in sides:
+        k = int(np.linalg.norm(side.y.T - state, axis=1).argmin())
+        near = side.t[[max(k - 1, 0), min(k + 1, len(side.t) - 1)]]
+        time = minimize_scalar(
+            lambda t, side=side: np.sum((side.sol(t) - state) ** 2),
+            bounds=sorted(near),
+            options={"xatol": 1e-9},
+        ).x
+        offset, tangent = state - side.sol(time), np.array(rate(0, side.sol(time)))
+        slide = np.clip(offset @ tangent / (tangent @ tangent), -1e-6, 1e-6)
+        best = min(best, np.abs(offset - slide * tangent).max())
+    return best, float(np.abs(sides[0].y[:, -1] - sides[1].y[:, -1]).max())
+
+
+def errors(record: dict[str, Any]) -> dict[str, tuple[float, float]]:
+    """Each check's value and limit."""
+    system, objective, (a, b) = record["system"], record["objective"], engine(record)
+    mu, times, nodes = system["mu"], record["nodes"]["t"], np.array(record["nodes"]["y"])
+    scale, burns = np.abs(nodes[:, 7:]).max() + 1e-300, record.get("burns", [])
+    jumps, totals, wrong_side, depth = [], np.zeros(2), 0.0, -np.inf
+    for (start, stop), (node, following) in zip(pairwise(times), pairwise(nodes), strict=True):
+        burning = any(on < (start + stop) / 2 < off for on, off in burns)
+        rate = extremal_rate(mu, a, b, None if objective == "energy" else float(burning))
+        arc = integrate(rate, [*node, 0, 0], start, stop, dense_output=True)
+        jumps.append(np.abs(arc.y[:14, -1] - following))
+        totals += arc.y[14:, -1]
+        fine = arc.sol(np.linspace(start, stop, 200))
+        excess = a * np.linalg.norm(fine[10:13], axis=0) / fine[6] - b * fine[13] - 1
+        wrong_side = max(wrong_side, (-excess if burning else excess).max())
+        for x, body in ((-mu, "primary"), (1 - mu, "secondary")):
+            nearest = np.linalg.norm(fine[:3].T - [x, 0, 0], axis=1).min()
+            depth = max(depth, system[f"{body}_radius_km"] - nearest * system["length_km"])
+
+    cost, fuel = (
+        totals[0 if objective == "energy" else 1],
+        b * totals[1] * record["spacecraft"]["mass_kg"],
+    )
+    found = {
+        "times": (
+            abs(times[0]) + abs(times[-1] - record["time_of_flight"]) + any(np.diff(times) <= 0),
+            1e-10,
+        ),
+        "initial mass": (abs(nodes[0, 6] - 1), 1e-10),
+        "state jumps": (np.max(jumps, axis=0)[:7].max(), 1e-8),
+        "costate jumps": (np.max(jumps, axis=0)[7:].max() / scale, 1e-6),
+        "final p_m": (abs(nodes[-1, 13]) / scale, 1e-7),
+        "cost": (abs(record["cost"] - cost), 1e-5 * cost + 1e-18),
+        "fuel": (abs(record["fuel_kg"] - fuel), 1e-5 * fuel + 1e-9),
+        "depth inside a body": (depth, 0.0),
+    }
+    for name, node in (("departure", nodes[0]), ("arrival", nodes[-1])):
+        miss, opening = distance_to_end(node[:6], record[name], mu)
+        found |= {f"{name} missed": (miss, 1e-8), f"{name} orbit open": (opening, 1e-8)}
+        if record[name]["period"] is not None:
+            tangent = np.array(coast_rate(mu)(0, node[:6]))
+            found[f"{name} transversality"] = (
+                abs(node[7:13] @ tangent) / scale / np.linalg.norm(tangent),
+                1e-6,
+            )
+    if objective == "fuel":
+        found["switching function"] = wrong_side, 1e-6
+    if objective == "time":
+        rates = extremal_rate(mu, a, b, 1.0)(0, nodes[-1])
+        found["Hamiltonian"] = abs(nodes[-1, 7:] @ rates[:7] - 1), 1e-6
+    return found
+
+
+def faults(record: dict[str, Any]) -> list[str]:
+    if record["status"] != "converged":
+        return [f"status {record['status']}"]
+    return [
+        f"{name} {value:.1e}"
+        for name, (value, limit) in errors(record).items()
+        if not value <= limit
+    ]
+
+
+if __name__ == "__main__":
+    verdicts = {name: faults(json.loads(Path(name).read_text())) for name in sys.argv[1:]}
+    for name, found in verdicts.items():
+        print(f"{name}: {', '.join(found) or 'ok'}")
+    sys.exit(any(verdicts.values()))

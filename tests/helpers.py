@@ -1,0 +1,60 @@
+"""What several test modules share."""
+
+import contextlib
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+
+from benchmarks import verify
+
+ROOT = Path(__file__).parents[1]
+CONFIGS = ROOT / "configs"
+DATA = ROOT / "tests" / "data"
+LYAPJAX = [sys.executable, "-m", "lyapjax"]
+
+
+def scipy_flow(mu, state, time, **options):
+    return verify.integrate(verify.coast_rate(mu), state, 0, float(time), **options)
+
+
+def scipy_state(mu, state, time):
+    return scipy_flow(mu, state, time).y[:, -1]
+
+
+def faults(transfer):
+    """What SciPy finds wrong with a transfer."""
+    from lyapjax.files.results import solution_record
+
+    return verify.faults(solution_record(transfer))
+
+
+def central_difference(function, x, step):
+    """Of fourth order."""
+    near, far = ((np.asarray(function(x + h)) - np.asarray(function(x - h))) / (2 * h) for h in (step, 2 * step))
+    return (4 * near - far) / 3
+
+
+def execute(command, cwd=None, **environment):
+    environment = os.environ | environment
+    return subprocess.run([*map(str, command)], cwd=cwd, env=environment, capture_output=True, text=True, timeout=500)
+
+
+@contextlib.contextmanager
+def compilations():
+    """Yields a list that gets the name of each function compiled, or fetched from the cache."""
+    import jax
+
+    names = []
+
+    def listen(event, duration, **details):
+        if event.endswith("backend_compile_duration"):
+            names.append(details.get("fun_name"))
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        yield names
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)

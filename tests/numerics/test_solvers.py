@@ -1,0 +1,91 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy.special import ellipj
+
+from lyapjax.numerics.chain import factor_chain, solve_chain
+from lyapjax.numerics.continuation import Plan, follow
+from lyapjax.numerics.elimination import eliminator
+from lyapjax.numerics.flow import Ode, flow
+from lyapjax.numerics.kernels import Kernel
+from lyapjax.numerics.newton import Effort, dense_equations, implicit, newton
+from tests.helpers import central_difference
+
+ELLIPTIC = Ode(
+    lambda y, m: (y[1] * y[2], -y[0] * y[2], -m * y[0] * y[1]),
+    lambda y, m: [jnp.ones_like(y[0])] * 3,
+)
+
+
+def scalar_equation(function):
+    return dense_equations(function, lambda z, args: (jnp.full(1, 100.0), jnp.ones(1)))
+
+
+def test_flow_and_its_derivative_give_jacobis_elliptic_functions():
+    times = np.array([0.0, 0.3, -4.0, 20.0])
+
+    def solution(m):
+        return flow(ELLIPTIC, np.tile([[0.0], [1], [1]], 4), times, m, 1e-13).y
+
+    value, slope = jax.jit(lambda m: jax.jvp(solution, (m,), (1.0,)))(0.6)
+    np.testing.assert_allclose(value, ellipj(times, 0.6)[:3], atol=1e-11)
+    np.testing.assert_allclose(slope, central_difference(lambda m: ellipj(times, m)[:3], 0.6, 1e-4), atol=1e-8)
+
+
+def test_eliminator_is_the_pseudoinverse_over_a_null_basis():
+    matrix = np.random.default_rng(0).normal(size=(9, 5))
+    weights = np.asarray(eliminator(matrix))
+    np.testing.assert_allclose(weights[:5], np.linalg.pinv(matrix), atol=1e-13)
+    np.testing.assert_allclose(weights[5:] @ matrix, 0, atol=1e-13)
+
+
+def test_chain_is_stable_where_the_product_of_arcs_overflows_the_digits():
+    random, arcs = np.random.default_rng(1), 40
+    turn = np.linalg.qr(random.normal(size=(4, 4)))[0]
+    left = np.tile(turn @ np.diag([20, 5, 0.2, 0.05]) @ turn.T, (arcs, 1, 1))
+    start, end, nodes = random.normal(size=(2, 4)), random.normal(size=(2, 4)), random.normal(size=(arcs + 1, 4))
+    rhs = np.r_[start @ nodes[0], (nodes[:-1] @ left[0].T - nodes[1:]).ravel(), end @ nodes[-1]]
+    right = np.tile(-np.eye(4), (arcs, 1, 1))
+    found = jax.jit(lambda: solve_chain(factor_chain(start, left, right, end), rhs))()
+    np.testing.assert_allclose(found, nodes.ravel(), atol=1e-11)
+
+
+def test_damping_rescues_newton_and_no_root_is_reported_as_none():
+    equations = scalar_equation(lambda z, level: jnp.arctan(z) - level)
+    solve = jax.jit(lambda level: newton(equations, jnp.array([5.0]), level, Effort(iterations=40)))
+    assert solve(0.0).converged  # Full steps diverge from beyond 1.39.
+    assert abs(solve(0.0).z[0]) < 1e-13
+    assert not solve(2.0).converged
+
+
+def test_continuation_stops_at_a_fold():
+    equations = scalar_equation(lambda z, level: z**2 - level)
+    path = jax.jit(lambda: follow(equations, jnp.ones(1), lambda f: 1 - 2 * f, Plan()))()
+    assert 0.49 < path.fraction <= 0.5
+
+
+def test_implicit_derivatives_hold_to_second_order():
+    equations = scalar_equation(lambda z, level: z**3 - level)
+
+    def cube_root(level):
+        return implicit(equations, newton(equations, jnp.ones(1), level, Effort()).z, level)[0]
+
+    assert jax.jit(jax.grad(cube_root))(8.0) == pytest.approx(1 / 12)
+    assert jax.jit(jax.hessian(cube_root))(8.0) == pytest.approx(-1 / 144)
+
+
+def test_a_kernel_is_traced_once_and_survives_a_bad_cache(tmp_path, monkeypatch):
+    traces = []
+
+    def double(x):
+        traces.append(x)
+        return 2 * x
+
+    monkeypatch.setenv("LYAPJAX_CACHE_DIR", str(tmp_path))
+    assert [Kernel(double)(2.0), Kernel(double)(3.0), len(traces)] == [4, 6, 1]
+    (saved,) = (tmp_path / "traced").iterdir()
+    saved.write_bytes(saved.read_bytes()[:-50])
+    assert [Kernel(double)(4.0), len(traces)] == [8, 2]
+    monkeypatch.setenv("LYAPJAX_CACHE_DIR", str(saved))  # Not a folder, so it cannot be written to.
+    assert Kernel(double)(5.0) == 10

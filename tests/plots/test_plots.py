@@ -1,0 +1,35 @@
+import numpy as np
+import pytest
+from matplotlib.figure import Figure
+from matplotlib.patches import Circle
+
+import lyapjax as lj
+from tests.helpers import DATA
+
+
+@pytest.fixture
+def ax():
+    return Figure().add_subplot()
+
+
+def test_a_trajectory_has_equal_axes_units_and_the_moon_to_scale(ax):
+    assert lj.load(DATA / "result-format-1.json").plot(ax) is ax
+    assert (ax.get_aspect(), ax.get_xlabel()) == (1, "x, km")
+    assert [patch.radius for patch in ax.patches if isinstance(patch, Circle)] == [1737.1]
+    assert {"L1", "L2"} <= {text.get_text().strip() for text in ax.texts}
+
+
+def test_the_control_shows_every_burn_at_full_thrust():
+    best = lj.load(DATA / "result-format-1.json")
+    thrust = best.plot_control().lines[0].get_ydata()
+    assert (np.diff(thrust > 0.29, prepend=False, append=False)).sum() == 2 * len(best.burns)
+    assert len(best.plot_switching().patches) == len(best.burns)
+
+
+def test_tubes_cuts_orbits_and_families(paper, halos, ax):
+    tube = lj.manifold(halos[0], "unstable", until=lj.Section(x=1 - paper.mu, side="-y"))
+    assert tube.plot_cut(ax) is ax and (ax.get_xlabel(), ax.get_ylabel()) == ("y, km", "vy, m/s")
+    assert (ax.lines[0].get_xdata() < 0).all()
+    space = halos[1].plot(tube.plot(Figure().add_subplot(projection="3d")))
+    assert len(space.get_legend().get_texts()) == 2
+    assert lj.family(paper, "halo", point="L2", branch="south").plot().get_ylabel() == "z, km"

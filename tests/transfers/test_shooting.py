@@ -1,0 +1,78 @@
+import jax
+import numpy as np
+import pytest
+from scipy.linalg import expm
+
+import lyapjax as lj
+from lyapjax.transfers import free_ends, shots
+from lyapjax.transfers.optimality import conjugate_arcs, second_order
+from lyapjax.transfers.result import solver_view
+from lyapjax.transfers.shooting import SHOOTING
+from tests.helpers import central_difference
+
+
+@pytest.fixture(scope="module")
+def shot(solved):
+    guess = shots.Shot(*solver_view(solved("paper-halo")))
+    return shots.advance(guess, guess.problem)
+
+
+def test_the_factors_invert_a_finite_difference_jacobian(shot):
+    @jax.jit
+    def linearised(z, rhs):
+        residual, linear = jax.linearize(lambda z: SHOOTING.residual(z, shot.problem), z)
+        return residual, SHOOTING.solve(SHOOTING.factor(linear, z, shot.problem), rhs)
+
+    direction = 0.01 * np.random.default_rng(0).normal(size=len(shot.z))
+    change = central_difference(lambda h: linearised(shot.z + h * direction, direction)[0], 0, 1e-4)
+    residual, recovered = linearised(shot.z, change)
+    assert np.abs(residual).max() < 1e-12
+    np.testing.assert_allclose(recovered, direction, atol=1e-7)
+
+
+def test_newton_returns_from_a_disturbed_guess(shot):
+    disturbed = shot.z * (1 + 1e-4 * np.random.default_rng(1).normal(size=len(shot.z)))
+    again = shots.advance(shot._replace(z=disturbed), shot.problem, shots.DIRECT)
+    np.testing.assert_allclose(again.z, shot.z, atol=1e-9)
+
+
+@pytest.mark.parametrize(("duration", "count"), [(3.1, 0), (3.2, 1), (6.4, 2)])
+def test_conjugate_points_of_two_equal_oscillators(duration, count):
+    """∫(ẋ² − x²) is least only up to π. Its conjugate points are double: no determinant changes sign."""
+    step = expm(np.kron([[0, 1], [-1, 0]], np.eye(2)) * duration / 20)
+    assert len(conjugate_arcs([step] * 20, np.zeros((2, 2)), np.eye(2))) == count
+
+
+def held_at(shot, phases):
+    start = shot._replace(problem=free_ends.constrain(shot, np.empty((0, 2)), shot.phases))
+    return shots.advance(start, shots.with_ends(start.problem, held=phases))
+
+
+def test_the_phase_hessian_matches_finite_differences_of_the_cost(shot):
+    values, directions = free_ends.curvatures(shot)
+    for value, direction in zip(values, directions, strict=True):
+        costs = [held_at(shot, shot.phases + h * direction).cost for h in (-1e-3, 0, 1e-3)]
+        assert np.diff(costs, 2)[0] / 1e-6 == pytest.approx(value, rel=1e-3)
+
+
+def test_a_saddle_between_two_optima_is_rejected(shot):
+    """Walk the valley uphill until its slope turns, and solve for transversality there."""
+    here = shot
+    for _ in range(100):
+        floor, across = free_ends.curvatures(here)[1]
+        floor = floor * np.sign(floor.sum())
+        if here is not shot and floor @ here.gradient < 0:
+            break
+        start = here._replace(problem=free_ends.constrain(here, across[None], here.phases))
+        here = shots.advance(start, shots.with_ends(start.problem, held=here.phases + 0.02 * floor))
+    saddle = shots.advance(here, free_ends.constrain(here, np.eye(2), here.phases), shots.DIRECT)
+    assert saddle.solved and np.abs(saddle.gradient).max() < 1e-12
+    assert all(held_at(saddle, saddle.phases + h * floor).cost < saddle.cost for h in (-0.002, 0.002))
+    assert second_order(saddle).verdict == "not a minimum"
+    assert free_ends.free_ends(saddle).cost < saddle.cost
+
+
+def test_an_extremal_past_a_conjugate_point_is_rejected(earth_moon, craft):
+    """Between planar ends, a planar extremal stays one even where leaving the plane is cheaper."""
+    pytest.skip("todo")
+    assert lj

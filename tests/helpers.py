@@ -7,6 +7,7 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import pytest
 
 from benchmarks import verify
 
@@ -33,13 +34,18 @@ def faults(transfer):
 
 def central_difference(function, x, step):
     """Of fourth order."""
-    near, far = ((np.asarray(function(x + h)) - np.asarray(function(x - h))) / (2 * h) for h in (step, 2 * step))
+    near, far = (
+        (np.asarray(function(x + h)) - np.asarray(function(x - h))) / (2 * h)
+        for h in (step, 2 * step)
+    )
     return (4 * near - far) / 3
 
 
 def execute(command, cwd=None, **environment):
     environment = os.environ | environment
-    return subprocess.run([*map(str, command)], cwd=cwd, env=environment, capture_output=True, text=True, timeout=500)
+    return subprocess.run(
+        [*map(str, command)], cwd=cwd, env=environment, capture_output=True, text=True, timeout=500
+    )
 
 
 @contextlib.contextmanager
@@ -58,3 +64,8 @@ def compilations():
         yield names
     finally:
         jax.monitoring.unregister_event_duration_listener(listen)
+
+
+def approx(expected, **tolerances):
+    """pytest's own does not take a JAX array as the expected value."""
+    return pytest.approx(np.asarray(expected).tolist(), **tolerances)

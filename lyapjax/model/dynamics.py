@@ -68,6 +68,13 @@ def state_sizes(rows: Rows, mu: Any) -> tuple[Any, ...]:
     return length, length, length, speed, speed, speed
 
 
+def error_sizes(rows: Rows, mu: Any) -> tuple[Any, ...]:
+    """`state_sizes`, but no finer than rounding allows: near x = 1, a position is known to 1e-16."""
+    sizes = state_sizes(rows, mu)
+    coarsening = array_module(sizes).maximum(1.0, 5e-3 / sizes[0])
+    return tuple(size * coarsening for size in sizes)
+
+
 def libration_points(mu: Any) -> Any:
     """Positions of L1 to L5, shape (5, 3)."""
     xp = array_module(mu)

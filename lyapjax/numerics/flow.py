@@ -26,6 +26,8 @@ class Ode(NamedTuple):
     sizes: Callable[[Any, Any], Sequence[Any]]
     integrals: int = 0
     max_steps: int = 1_000_000
+    # Error control sees only the state. At an equilibrium, this keeps its variations accurate too.
+    longest_step: float = 0.25
 
 
 class Flowed(NamedTuple):
@@ -50,7 +52,7 @@ def _solve(ode: Ode, field: Any, start: Any, *problem: Any) -> Any:
     # A process that finds its kernels in the cache never traces, and so never waits for diffrax.
     from lyapjax.numerics.solver import solve_lanes
 
-    return solve_lanes(field, ode.sizes, start, *problem, max_steps=ode.max_steps)  # type: ignore[misc]
+    return solve_lanes(ode, field, start, *problem)
 
 
 def _with_integrals(ode: Ode, y0: Any) -> Any:
@@ -67,8 +69,14 @@ def _flow(ode: Ode, y0: Any, duration: Any, args: Any, tol: Any, stops: Stops | 
     return Flowed(y, time, status)
 
 
-def _flow_with_jacobian(
-    ode: Ode, y0: Any, duration: Any, args: Any, tol: Any, stops: Stops | None, varied: list[int]
+def flow_with_jacobian(
+    ode: Ode,
+    y0: Any,
+    duration: Any,
+    args: Any,
+    tol: Any,
+    stops: Stops | None = None,
+    varied: Sequence[int] = (),
 ) -> tuple[Flowed, Float[Array, "rows columns lanes"]]:
     """The columns are the rows of `y0`, then the leaves of `args` that `varied` numbers."""
     n, lanes = y0.shape
@@ -108,7 +116,7 @@ def _flow_jvp(ode: Ode, primals: Any, tangents: Any) -> tuple[Flowed, Flowed]:
     d_y0, d_duration, d_args, _, d_stops = tangents
     d_leaves = jax.tree.leaves(d_args)
     varied = [k for k, leaf in enumerate(d_leaves) if not isinstance(leaf, SymbolicZero)]
-    out, jacobian = _flow_with_jacobian(ode, *primals, varied)
+    out, jacobian = flow_with_jacobian(ode, *primals, varied)
 
     rate = jnp.stack(ode.field(tuple(out.y[: len(y0)]), args))
     sound = (out.status != FAILED) & jnp.isfinite(rate.sum(0) + jacobian.sum((0, 1)))

@@ -15,10 +15,6 @@ from lyapjax.arrays import select
 from lyapjax.numerics import dop853, events
 from lyapjax.numerics.events import AT_END, FAILED, RUNNING, Stops
 
-_FIRST_STEP = 0.1
-# Error control sees only the state. At an equilibrium, this keeps its variations accurate too.
-_LONGEST_STEP = 0.25
-
 
 class Progress(NamedTuple):
     time: Any
@@ -28,7 +24,7 @@ class Progress(NamedTuple):
 
 
 class _LaneSolver(diffrax.AbstractSolver):
-    sizes: Callable[[Any, Any], Any]
+    ode: Any = eqx.field(static=True)
     duration: Any
     tol: Any
     stops: Stops | None
@@ -45,7 +41,7 @@ class _LaneSolver(diffrax.AbstractSolver):
         if self.stops is not None:
             watch, status = events.start(y0[0], self.duration, status, self.stops)
         status = jnp.where(jnp.isfinite(sum(y0[0]) + self.duration), status, float(FAILED))
-        h = jnp.sign(self.duration) * _FIRST_STEP
+        h = jnp.sign(self.duration) * self.ode.longest_step / 3
         return Progress(jnp.zeros_like(h), h, status, watch)
 
     def step(
@@ -62,13 +58,13 @@ def _step_lanes(solver: _LaneSolver, terms: Any, y0: Any, args: Any, now: Progre
     locating = False if now.watch is None else now.watch.target > 0
     is_last = (jnp.abs(now.h) >= jnp.abs(left)) & jnp.logical_not(locating)
     h = jnp.where(is_last, left, now.h)
-    size = solver.tol * jnp.stack(solver.sizes(y0[0], args))
+    size = solver.tol * jnp.stack(solver.ode.sizes(y0[0], args))
     y1, error = dop853.step(lambda y: terms.vf(0.0, y, args), y0, h, size)
 
     error = jnp.where(jnp.isnan(error), jnp.inf, error)
     keep = (error <= 1) | locating
     growth = jnp.clip(0.85 / jnp.sqrt(jnp.sqrt(jnp.sqrt(error))), 0.2, 6.0)
-    next_h = jnp.clip(growth * h, -_LONGEST_STEP, _LONGEST_STEP)
+    next_h = jnp.clip(growth * h, -solver.ode.longest_step, solver.ode.longest_step)
     status = jnp.where(is_last, float(AT_END), float(RUNNING))
     watch = now.watch
     if now.watch is not None and solver.stops is not None:
@@ -108,24 +104,23 @@ class _WhileAnyLaneRuns(diffrax.AbstractStepSizeController):
 
 
 def solve_lanes(
+    ode: Any,
     field: Callable[[Any, Any], Any],
-    sizes: Callable[[Any, Any], Any],
     y0: tuple[Any, ...],
     duration: Any,
     args: Any,
     tol: Any,
     stops: Stops | None,
-    max_steps: int,
 ) -> tuple[tuple[Any, ...], Any, Any]:
     """Integrate a tuple of arrays, of which the first steers the step size and meets the stops.
 
-    Returns the final arrays, and each lane's time and status.
+    `ode` gives the sizes and the limits on steps. Returns the final arrays, and each lane's time and status.
     """
     solution = diffrax.diffeqsolve(
         diffrax.ODETerm(lambda t, y, args: field(y, args)),
-        _LaneSolver(sizes, duration, tol, stops),
+        _LaneSolver(ode, duration, tol, stops),
         t0=0.0,
-        t1=float(max_steps),
+        t1=float(ode.max_steps),
         dt0=None,
         y0=y0,
         args=args,

@@ -31,11 +31,11 @@ def _regularised(rows: Any, mu: Any) -> tuple[Any, ...]:
     return *(pace * rate for rate in dynamics.drift(rows, mu)), pace
 
 
-COAST = Ode(dynamics.drift, dynamics.state_sizes)
+COAST = Ode(dynamics.drift, dynamics.error_sizes)
 # A state, then a small displacement from it.
-VARIED_COAST = Ode(_coast_and_vary, dynamics.state_sizes, max_steps=5000)
+VARIED_COAST = Ode(_coast_and_vary, dynamics.error_sizes, max_steps=5000)
 # In regularised time; the integral is the time itself.
-REGULARISED_COAST = Ode(_regularised, dynamics.state_sizes, integrals=1, max_steps=400)
+REGULARISED_COAST = Ode(_regularised, dynamics.error_sizes, integrals=1, max_steps=400)
 
 
 class Status(enum.IntEnum):

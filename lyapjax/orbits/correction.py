@@ -33,6 +33,10 @@ def unknown_sizes(nodes: Any, mu: Any) -> Any:
     return jnp.stack(dynamics.state_sizes(nodes.T, mu), axis=1)
 
 
+def residual_sizes(nodes: Any, mu: Any) -> Any:
+    return jnp.stack(dynamics.error_sizes(nodes.T, mu), axis=1)
+
+
 def _next_nodes(nodes: Any, arc_span: Any, mu: Any) -> tuple[Any, Any]:
     out = flow(REGULARISED_COAST, nodes.T, jnp.full(len(nodes), arc_span), mu, TIGHT)
     return out.y[:6].T, out.y[6]
@@ -60,13 +64,8 @@ def _half_scales(z: Any, args: Any) -> tuple[Any, Any]:
     sizes, ones = unknown_sizes(nodes, args[0]), jnp.ones(HALF)
     unknowns = jnp.concatenate([sizes.ravel(), ones, span[None]])
     crossings = sizes[0, _OFF_MIRROR], sizes[-1, _OFF_MIRROR]
-    sizes = above_rounding(sizes[1:])
-    return unknowns, jnp.concatenate([sizes.ravel(), ones, *crossings, 1e3 * ones[:1]])
-
-
-def above_rounding(sizes: Any) -> Any:
-    """Positions near x = 1 are rounded to 1e-16 however near the body is; allow for that."""
-    return sizes * jnp.maximum(1.0, 1e-3 / sizes[:, :1])
+    jumps = residual_sizes(nodes[1:], args[0])
+    return unknowns, jnp.concatenate([jumps.ravel(), ones, *crossings, 1e3 * ones[:1]])
 
 
 _SYMMETRIC = dense_equations(_half_residual, _half_scales)
@@ -129,10 +128,10 @@ def _whole_residual(key: str | None, z: Any, wanted: _Wanted) -> Any:
 
 
 def _whole_scales(z: Any, wanted: _Wanted) -> tuple[Any, Any]:
-    sizes = unknown_sizes(_as_loop(z).nodes, wanted.system.mu)
-    ones = jnp.ones(NODES + 2)
+    nodes, mu, ones = _as_loop(z).nodes, wanted.system.mu, jnp.ones(NODES + 2)
+    sizes = unknown_sizes(nodes, mu)
     unknowns = jnp.concatenate([sizes.ravel(), ones.at[-2].set(z[-2])])
-    return unknowns, jnp.concatenate([above_rounding(sizes).ravel(), ones.at[-2].set(100.0)])
+    return unknowns, jnp.concatenate([residual_sizes(nodes, mu).ravel(), ones.at[-2].set(100.0)])
 
 
 @cache

@@ -85,8 +85,14 @@ def finish_space(ax: Any, system: System, drawn: Any, plane: str = "xy") -> Any:
     for axis, name in zip("xyz", "xyz" if ax.name == "3d" else plane, strict=False):
         getattr(ax, f"set_{axis}label")(f"{name}, km", labelpad=10 if ax.name == "3d" else None)
     if ax.name == "3d":
-        ax.set_aspect("equal", adjustable="datalim")
+        limits = np.array([ax.get_xlim(), ax.get_ylim(), ax.get_zlim()])
+        # Equal scales, with some depth even for a planar flight.
+        half = np.maximum(np.ptp(limits, axis=1), 0.3 * np.ptp(limits, axis=1).max()) / 2
+        for axis, middle, reach in zip("xyz", limits.mean(axis=1), half, strict=True):
+            getattr(ax, f"set_{axis}lim")(middle - reach, middle + reach)
+        ax.set_box_aspect(half, zoom=0.92)
         ax.locator_params(nbins=4)
+        ax.tick_params(labelsize="small")
     else:
         ax.set_aspect("equal", adjustable="datalim")
         ax.locator_params(nbins=7)

@@ -33,10 +33,10 @@ COLUMNS = (
 )
 _NEIGHBOURS_TRIED = 2
 
+
 @Kernel
 def refine_chunk(*lanes: Any) -> Any:
     return jax.tree.leaves(jax.vmap(refine_arrays)(*lanes))
-
 
 
 class Job(NamedTuple):

@@ -1,14 +1,18 @@
 """Choosing a bounded, varied list of tracks from all the joins on offer."""
 
+from itertools import zip_longest
+
 import numpy as np
 
 from lyapjax.errors import InputError, SolveError
+from lyapjax.model.dynamics import hill_radius
 from lyapjax.orbits.orbit import Orbit
 from lyapjax.transfers import joins
 from lyapjax.transfers.request import Request
-from lyapjax.transfers.tracks import Join, Track
+from lyapjax.transfers.tracks import Join, Track, end_times
 
 _SPARE_TIME = 2.0  # Added to a route's travel time, as in the paper.
+_LEAST_DIFFERENCE = 0.15  # In turns of an end, or as a fraction of the flight.
 
 
 def _tracks(request: Request, join: Join, shares: tuple[float, ...]) -> list[Track]:
@@ -41,21 +45,31 @@ def route_tracks(request: Request) -> list[Track]:
     return [track for join in found for track in _tracks(request, join, shares)]
 
 
-def _varied(found: list[Join], count: int) -> list[Join]:
-    """The best joins, without those that only join the same two coasts at another moment."""
-    kept: list[Join] = []
-    for join in found:
-        twins = [
-            other
-            for other in kept
-            if all(
-                np.array_equal(a.seed, b.seed) for a, b in zip(join[1:3], other[1:3], strict=True)
-            )
-            and abs(join.travel_time - other.travel_time) < 0.5
-            and abs(join.leaving.duration - other.leaving.duration) < 0.15 * join.travel_time + 1e-9
-        ]
-        if not twins and len(kept) < count:
-            kept.append(join)
+def _varied(request: Request, found: list[Track]) -> list[Track]:
+    """Without the tracks that start, jump and end at about the same places as an earlier one."""
+    periods = [float(end.period) if isinstance(end, Orbit) else np.inf for end in request[2:4]]
+    kept, places = [], np.empty((0, 4))
+    for track in found:
+        legs = track.join.leaving, track.join.arriving
+        # A fixed state has no phase; its nudge tells its coasts apart instead.
+        nudges = sum(
+            leg.seed[3] + 3 * leg.seed[4]
+            for leg, period in zip(legs, periods, strict=True)
+            if period == np.inf
+        )
+        jump = (track.wait + legs[0].duration) / track.time
+        place = np.array(
+            [
+                *np.divide(end_times(track), periods),
+                jump,
+                100 * nudges / hill_radius(request.system.mu),
+            ]
+        )
+        apart = np.abs(places - place)
+        apart[:, :2] = np.abs((apart[:, :2] + 0.5) % 1 - 0.5)
+        if (apart.max(axis=1) > _LEAST_DIFFERENCE).all():
+            kept.append(track)
+            places = np.vstack([places, place])
     return kept
 
 
@@ -82,17 +96,19 @@ def candidates(request: Request) -> list[Track]:
 
     request = with_default_time(request)
     found = joins.coast_joins(request)
-    coasting = _varied([join for join in found if join.source == joins.TUBE_PAIR], 30)
-    stacked = _varied([join for join in found if join.source == joins.STACKED], 16)
-    sources = [
-        on_section,
-        [track for join in coasting for track in _tracks(request, join, (0.5,))],
-        [track for join in stacked for track in _tracks(request, join, (0.5, 0.25, 0.75))],
-        [track for join in coasting for track in _tracks(request, join, (0.5, 0.15, 0.85))[1:]],
-    ]
-    return [
-        source[k] for k in range(max(map(len, sources))) for source in sources if k < len(source)
-    ]
+    sources = [on_section]
+    for source, shares in (
+        (joins.TUBE_PAIR, (0.5, 0.15, 0.85)),
+        (joins.STACKED, (0.5, 0.2, 0.8, 0.03, 0.97)),
+    ):
+        tracks = [
+            track
+            for join in found
+            if join.source == source
+            for track in _tracks(request, join, shares)
+        ]
+        sources.append(_varied(request, tracks))
+    return [track for group in zip_longest(*sources) for track in group if track]
 
 
 def has_route(request: Request) -> bool:

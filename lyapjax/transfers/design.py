@@ -42,7 +42,9 @@ def checked_end(end: Any, system: System, key: str) -> End:
 def as_transfer(request: Request, found: Found) -> Transfer:
     shot = found.shot
     history = History(found.track.join.source, shot.stages, found.optimality)
-    solution = to_jax((np.True_, np.float64(shot.error), shot.z, plain(shot.problem)))
+    solution = to_jax(
+        (np.True_, np.float64(shot.error), shot.z, plain(shot.problem._replace(keep_out=0.0)))
+    )
     return Transfer(*request[:4], *solution, request.objective, history)
 
 

@@ -81,6 +81,7 @@ def _slide(shot: Shot, released: Any, held: Any, plan: Plan) -> tuple[Shot, bool
 def free_ends(shot: Shot, moves: int = 60) -> Shot:
     """A local minimum over the free phases. If none is reached, the best so far, not `solved`."""
     basis, radius = free_directions(shot.problem), _LONGEST_SLIDE / 4
+    budget = shot.iterations + 14 * moves
     for _ in range(moves):
         shot = _drop_negligible_thrust(shot)
         if not len(basis) or is_natural(shot):
@@ -104,7 +105,8 @@ def free_ends(shot: Shot, moves: int = 60) -> Shot:
         released = directions[1:] if in_valley else directions[:0]
         shot, moved = _slide(shot, released, shot.phases + steps @ directions, _SHORT)
         radius = min(2 * radius, _LONGEST_SLIDE) if moved else np.abs(steps).max() / 4
-        if radius < 1e-7:
+        nearest = dynamics.squared_distances(shot.nodes.T, shot.problem.law.mu)[1].min() ** 0.5
+        if radius < 1e-7 or shot.iterations > budget or nearest < 1.2 * shot.problem.keep_out:
             break
     scale = np.abs(shot.nodes[:, COSTATE]).max() * shot.problem.ends.span.max()
     return shot._replace(solved=False, error=float(np.abs(basis @ shot.gradient).max() / scale))

@@ -84,13 +84,15 @@ def _field(rows: Any, args: tuple[Law, Any, Any]) -> list[Any]:
 def _sizes(rows: Any, args: tuple[Law, Any, Any]) -> list[Any]:
     law = args[0]
     costate = jnp.sqrt(sum(rows[k] ** 2 for k in range(7, 14))) + TINY
+    sizes = dynamics.error_sizes(rows, law.mu)
+    coarsening = sizes[0] / dynamics.state_sizes(rows, law.mu)[0]
     spent = jnp.minimum(
         1.0, 1e3 * (costate + law.blend * law.thrust * 1e-4) / law.exhaust + rows[6]
     )
-    return [*dynamics.state_sizes(rows, law.mu), spent, *[costate] * 7]
+    return [*sizes, spent, *[coarsening * costate] * 7]
 
 
-EXTREMAL = Ode(_field, _sizes, integrals=2, max_steps=400)
+EXTREMAL = Ode(_field, _sizes, integrals=2, max_steps=200, longest_step=0.6)
 
 
 def thrust_of(rows: Any, law: Law, mode: Any) -> Any:

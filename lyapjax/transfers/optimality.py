@@ -47,12 +47,16 @@ def conjugate_arcs(transitions: Any, states: Any, costates: Any) -> list[int]:
     return found
 
 
+def fixed_time_jacobians(jacobians: Any, rates: Any) -> Any:
+    """Each arc's Jacobian at a fixed time, from that at a fixed length and the rates at its end."""
+    delays = jacobians[:, TIME, :TIME] / rates[:, TIME, None]
+    return jacobians[:, :TIME, :TIME] - rates[:, :TIME, None] * delays[:, None]
+
+
 def _time_transitions(shot: Shot) -> Any:
-    """Each arc's Jacobian at fixed time, not fixed length, in the mass and not the mass spent."""
-    arcs = shot.arcs
-    delay = arcs[:, TIME, :TIME] / arcs[:, TIME, LENGTH:]
+    """In the mass and not the mass spent, which makes them symplectic."""
     sign = np.where(np.arange(TIME) == SPENT, -1.0, 1.0)
-    return (arcs[:, :TIME, :TIME] - arcs[:, :TIME, LENGTH:] * delay[:, None]) * np.outer(sign, sign)
+    return fixed_time_jacobians(shot.arcs, shot.arcs[:, :, LENGTH]) * np.outer(sign, sign)[None]
 
 
 def second_order(shot: Shot) -> Optimality:

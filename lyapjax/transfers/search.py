@@ -17,6 +17,7 @@ from lyapjax.transfers.fuel import least_fuel
 from lyapjax.transfers.least_time import least_time
 from lyapjax.transfers.optimality import NOT_A_MINIMUM, Optimality, second_order
 from lyapjax.transfers.request import Request
+from lyapjax.transfers.shooting import ROUGH
 from lyapjax.transfers.shots import Shot, advance, record, relaid, solve, with_enough_arcs, with_law
 from lyapjax.transfers.staged import staged_solution
 from lyapjax.transfers.tracks import Track, ballistic_guess
@@ -70,7 +71,8 @@ def _distinct(found: list[Found]) -> list[Found]:
 
 
 def _fixed_ends(request: Request, track: Track) -> Found:
-    shot = solve(ballistic_guess(request, track))
+    guess, keep_out = ballistic_guess(request, track), 0.7 * body_radii(request.system)[1]
+    shot = solve(guess._replace(problem=guess.problem._replace(tol=ROUGH, keep_out=keep_out)))
     shot = relaid(shot) if shot.solved else shot
     reason = "neither Newton's method nor continuation converged from any first guess"
     return Found(record(shot, "fixed ends", request.energy_unit, reason, _ADVICE), track)
@@ -79,9 +81,10 @@ def _fixed_ends(request: Request, track: Track) -> Found:
 def _freed(request: Request, found: Found) -> Found:
     shot = found.shot
     if shot.problem.ends.span.any():
-        shot = with_enough_arcs(free_ends(shot))
+        shot = _outside_bodies(request, with_enough_arcs(free_ends(shot)))
         reason = "the end points did not settle at a minimum"
         shot = record(shot, "free ends", request.energy_unit, reason, _ADVICE)
+        return found._replace(shot=shot)
     return found._replace(shot=_outside_bodies(request, shot))
 
 

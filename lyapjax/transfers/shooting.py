@@ -13,10 +13,11 @@ from jaxtyping import Array, Bool, Float
 
 from lyapjax.model import dynamics
 from lyapjax.numerics.chain import Chain, factor_chain, solve_chain
+from lyapjax.numerics.events import AT_END
 from lyapjax.numerics.flow import flow
 from lyapjax.numerics.newton import Equations, Vector
 from lyapjax.orbits.coast import TIGHT
-from lyapjax.orbits.correction import above_rounding, unknown_sizes
+from lyapjax.orbits.correction import residual_sizes, unknown_sizes
 from lyapjax.orbits.orbit import NODES
 from lyapjax.transfers.hamiltonian import (
     COAST,
@@ -32,6 +33,7 @@ from lyapjax.transfers.hamiltonian import (
 SPENT, TIME, COST, LENGTH, WIDTH = 6, 14, 15, 16, 17
 COSTATE = slice(7, 14)
 START_ROWS = 9
+ROUGH = 1e-9  # The integration tolerance for what serves only as a guess.
 
 
 class Ends(NamedTuple):
@@ -54,7 +56,8 @@ class Problem(NamedTuple):
     With `free_time` the Hamiltonian is zero and `time` is ignored. `gaps` is subtracted from the
     residual: a guess solves the problem that has its own gaps, and continuation then closes them.
     A wide gap must stay at one time, or that problem is no optimal control problem; so node number
-    `jump_node`, unless that is 0, stays at `jump_time`.
+    `jump_node`, unless that is 0, stays at `jump_time`. A node within `keep_out` of the secondary
+    fails the solve, which ends a hopeless dive early.
     """
 
     law: Law
@@ -65,6 +68,8 @@ class Problem(NamedTuple):
     gaps: Vector
     jump_node: Any = 0.0
     jump_time: Any = 0.0
+    tol: Any = TIGHT
+    keep_out: Any = 0.0
 
 
 def split(z: Any) -> tuple[Any, Any]:
@@ -99,8 +104,9 @@ def _residual(z: Vector, problem: Problem) -> Vector:
     starts = jnp.concatenate([nodes[:-1, :TIME], jnp.pad(anchors, ((0, 0), (0, 8)))])
     lengths = jnp.concatenate([nodes[:-1, LENGTH], (phases - nearest / NODES) * ends.span])
     mode = jnp.concatenate([problem.mode, jnp.full(2, COAST)])
-    out = flow(EXTREMAL, starts.T, lengths, (law, mode, True), TIGHT)
-    reached = jnp.where(out.status[None] == 0, out.y, jnp.nan).T
+    out = flow(EXTREMAL, starts.T, lengths, (law, mode, True), problem.tol)
+    clear = dynamics.squared_distances(out.y, law.mu)[1] >= problem.keep_out**2
+    reached = jnp.where(((out.status == AT_END) & clear)[None], out.y, jnp.nan).T
     arrived, (departure, arrival) = reached[:-2], reached[-2:, :6]
 
     first, last = nodes[0], nodes[-1]
@@ -144,7 +150,7 @@ def _scales(z: Vector, problem: Problem) -> tuple[Vector, Vector]:
     spent, cost = (1e3 * jnp.abs(nodes[:, k]).max() + TINY for k in (SPENT, COST))
     time = 1 + jnp.abs(nodes[-1, TIME])
     rest = columns(jnp.minimum(spent + 1e-12, 1.0), *[costate] * 7, time, cost, 1)
-    arcs = jnp.concatenate([above_rounding(state), rest], axis=1)
+    arcs = jnp.concatenate([residual_sizes(nodes, law.mu), rest], axis=1)
     tangents = costate * jnp.linalg.norm(_end_tangents(nodes, problem), axis=1)
     equation = [
         arcs[0, np.array([0, 1, 2, 3, 4, 5, SPENT, TIME, COST])],
@@ -241,4 +247,5 @@ def between(start: Problem, target: Problem, fraction: Any) -> Problem:
         ends=ends,
         time=linear(start.time, target.time),
         gaps=linear(start.gaps, target.gaps),
+        tol=jnp.where(fraction < 1, ROUGH, target.tol),
     )

@@ -23,6 +23,7 @@ _LONGEST_ARC = 1.6  # In regularised time. An error grows about tenfold along su
 
 DIRECT = Plan(shortest_step=1.0, effort=Effort(iterations=30, least_damping=0.01))
 STEPWISE = Plan()
+_BRIEF = Plan(shortest_step=1.0, effort=Effort(iterations=20, least_damping=0.03))
 _MEASURE = Plan(shortest_step=1.0, effort=Effort(iterations=1))
 
 
@@ -103,12 +104,12 @@ def close_gaps(guess: Shot) -> Shot:
     problem = plain(guess.problem)
     gaps = follow_shot(guess.z, problem, problem, _MEASURE)[4] + problem.gaps
     start = guess._replace(problem=problem._replace(gaps=gaps))
-    return advance(start, problem, Plan(first_step=0.2, shortest_step=2e-3, iterations=200))
+    return advance(start, problem, Plan(first_step=0.2, shortest_step=4e-3, iterations=150))
 
 
 def solve(guess: Shot) -> Shot:
     """Newton's method from the guess, and continuation if that fails."""
-    shot = advance(guess, guess.problem, DIRECT)
+    shot = advance(guess, guess.problem, _BRIEF)
     return shot if shot.solved else close_gaps(guess._replace(iterations=shot.iterations))
 
 
@@ -183,5 +184,7 @@ def relaid(shot: Shot) -> Shot:
     """A smooth solution on nodes that are laid anew."""
     law, ends = shot.problem[:2]
     guess = lay_nodes(shot.at, [0.0, shot.duration], [SMOOTH], shot.phases, law, ends)
-    problem = guess.problem._replace(free_time=shot.problem.free_time)
+    problem = guess.problem._replace(
+        free_time=shot.problem.free_time, keep_out=shot.problem.keep_out
+    )
     return solve(shot._replace(z=guess.z, problem=problem))

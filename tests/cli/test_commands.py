@@ -5,7 +5,7 @@ import jax
 import pytest
 
 from benchmarks import verify
-from tests.helpers import CONFIGS, LYAPJAX, execute
+from tests.helpers import CONFIGS, LYAPJAX, approx, execute
 
 
 @pytest.mark.parametrize(
@@ -30,21 +30,42 @@ def test_example_then_run_in_an_empty_folder(tmp_path):
     (tmp_path / "m.yaml").write_text(execute([*LYAPJAX, "example", "paper-lyapunov"]).stdout)
     done = execute([*LYAPJAX, "run", "m.yaml"], tmp_path, PYTHONIOENCODING="ascii")
     assert done.returncode == 0
-    assert "0.000363183 kg" in done.stdout and "kg/day" in done.stdout and "free ends" in done.stderr
+    assert (
+        "0.000363183 kg" in done.stdout and "kg/day" in done.stdout and "free ends" in done.stderr
+    )
     assert not verify.faults(json.loads((tmp_path / "results/m/result.json").read_text()))
 
 
 def test_a_micronewton_for_a_day_exits_with_3(tmp_path):
-    changes = ["--set", "spacecraft.thrust_n=1e-6", "--set", "time_of_flight_days=1", "--set", "route=null"]
+    changes = [
+        "--set",
+        "spacecraft.thrust_n=1e-6",
+        "--set",
+        "time_of_flight_days=1",
+        "--set",
+        "route=null",
+    ]
     done = execute([*LYAPJAX, "run", CONFIGS / "paper-lyapunov.yaml", "-o", tmp_path, *changes])
     assert (done.returncode, done.stdout) == (3, "")
-    assert "too short for 1e-06 N: the cheapest route needs" in done.stderr and "Traceback" not in done.stderr
+    assert (
+        "too short for 1e-06 N: the cheapest route needs" in done.stderr
+        and "Traceback" not in done.stderr
+    )
 
 
 def test_orbit_as_json():
-    keys = ["--system", "Earth-Moon", "--family", "vertical", "--point", "1", "--jacobi", "2.93826433927258"]
+    keys = [
+        "--system",
+        "Earth-Moon",
+        "--family",
+        "vertical",
+        "--point",
+        "1",
+        "--jacobi",
+        "2.93826433927258",
+    ]
     found = json.loads(execute([*LYAPJAX, "orbit", *keys, "--json"]).stdout)
-    assert found["period"] == pytest.approx(4.63739139901788)  # From JPL's catalog.
+    assert found["period"] == approx(4.63739139901788)  # From JPL's catalog.
 
 
 @pytest.mark.parametrize(
@@ -54,7 +75,10 @@ def test_orbit_as_json():
         (["run", CONFIGS / "sweep-halo.yaml"], "use 'lyapjax sweep'"),
         (["sweep", CONFIGS / "paper-halo.yaml"], "sweep: is missing"),
         (["check", CONFIGS / "paper-halo.yaml", "--set", "objective"], "expected KEY=VALUE"),
-        (["check", CONFIGS / "paper-halo.yaml", "--set", "spacecraft.mass_kg=-1"], "as set: spacecraft.mass_kg"),
+        (
+            ["check", CONFIGS / "paper-halo.yaml", "--set", "spacecraft.mass_kg=-1"],
+            "as set: spacecraft.mass_kg",
+        ),
         (["example", "paper-hallo"], "did you mean 'paper-halo'"),
         (["orbit", "--family", "lyapunov", "--point", "L1", "--jacobi", "3.5"], "it spans"),
         pytest.param(
@@ -83,5 +107,7 @@ print(jnp.result_type(1.0), all(hasattr(lyapjax, name) for name in lyapjax.__all
 
 def test_tune_cpu_keeps_the_users_flags():
     program = "import os, lyapjax; lyapjax.tune_cpu(); print(os.environ['XLA_FLAGS'])"
-    flags = execute([sys.executable, "-c", program], XLA_FLAGS="--xla_cpu_prefer_vector_width=128").stdout
+    flags = execute(
+        [sys.executable, "-c", program], XLA_FLAGS="--xla_cpu_prefer_vector_width=128"
+    ).stdout
     assert "width=128" in flags and "512" not in flags and "small_while_loop" in flags

@@ -7,7 +7,7 @@ import pytest
 
 import lyapjax as lj
 from benchmarks import verify
-from tests.helpers import CONFIGS, DATA, faults
+from tests.helpers import CONFIGS, DATA, approx, faults
 
 HOSTILE = "<img src=x onerror=alert(1)> & $title"
 HOPELESS = {"spacecraft.thrust_n": 1e-6, "time_of_flight_days": 1}
@@ -33,8 +33,8 @@ def test_the_folder_holds_a_true_result(folder):
     assert record["mission"]["time_of_flight_days"] == 20
     table = np.genfromtxt(folder / "trajectory.csv", delimiter=",", names=True)
     np.testing.assert_allclose(np.diff(table["time_days"]), 0.01)
-    assert table["x_km"][0] == pytest.approx(1.160797311 * 384399)
-    assert 1000 - table["mass_kg"][-1] == pytest.approx(record["fuel_kg"])
+    assert table["x_km"][0] == approx(1.160797311 * 384399)
+    assert 1000 - table["mass_kg"][-1] == approx(record["fuel_kg"])
 
 
 def test_the_verifier_can_fail(folder):
@@ -46,7 +46,7 @@ def test_the_verifier_can_fail(folder):
 def test_a_format_1_result_opens_whole(tmp_path):
     stored = json.loads((DATA / "result-format-1.json").read_text())
     best = lj.load(DATA / "result-format-1.json")
-    assert (best.cost, best.fuel_kg) == pytest.approx((stored["cost"], stored["fuel_kg"]), rel=1e-13)
+    assert (best.cost, best.fuel_kg) == approx((stored["cost"], stored["fuel_kg"]), rel=1e-13)
     np.testing.assert_allclose(best.burns, stored["burns"], atol=1e-13)
     assert [stage.name for stage in best.stages] == [stage["name"] for stage in stored["stages"]]
     end = best.sample(stored["time_of_flight"])
@@ -59,10 +59,16 @@ def test_a_format_1_result_opens_whole(tmp_path):
 
 @pytest.mark.parametrize(
     ("change", "message"),
-    [({"format": 2}, "format 2, and this version reads up to format 1"), ({"nodes": {}}, "not a whole result"), ({"format": None}, "no format number")],
+    [
+        ({"format": 2}, "format 2, and this version reads up to format 1"),
+        ({"nodes": {}}, "not a whole result"),
+        ({"format": None}, "no format number"),
+    ],
 )
 def test_load_refuses(folder, tmp_path, change, message):
-    (tmp_path / "result.json").write_text(json.dumps(json.loads((folder / "result.json").read_text()) | change))
+    (tmp_path / "result.json").write_text(
+        json.dumps(json.loads((folder / "result.json").read_text()) | change)
+    )
     with pytest.raises(lj.InputError, match=message):
         lj.load(tmp_path)
 
@@ -73,7 +79,11 @@ def test_a_failure_is_recorded_and_destroys_nothing(folder, tmp_path):
         with pytest.raises(lj.SolveError):
             lj.run(CONFIGS / "fuel-lyapunov-12-days.yaml", place, changes=HOPELESS)
         record = json.loads((place / name).read_text())
-        assert (record["status"], record["stage"], record["stages"][0]["name"]) == ("failed", "thrust", "fixed ends")
+        assert (record["status"], record["stage"], record["stages"][0]["name"]) == (
+            "failed",
+            "thrust",
+            "fixed ends",
+        )
     assert contents(folder).items() <= contents(kept).items()
     with pytest.raises(lj.InputError, match="stage 'thrust' failed"):
         lj.load(tmp_path / "new")
@@ -98,20 +108,34 @@ def test_an_unwritable_folder_is_found_before_the_solve(folder):
         lj.run(CONFIGS / "paper-halo.yaml", folder / "result.json" / "out", changes=HOPELESS)
 
 
-@pytest.mark.skipif(not shutil.which("chromium") and not os.environ.get("CI"), reason="needs chromium")
+@pytest.mark.skipif(
+    not shutil.which("chromium") and not os.environ.get("CI"), reason="needs chromium"
+)
 def test_the_report_works_offline_and_turns_under_the_mouse(folder):
     from playwright.sync_api import sync_playwright
 
-    quiet = ["--disable-background-networking", "--disable-component-update", "--disable-sync", "--disable-quic"]
+    quiet = [
+        "--disable-background-networking",
+        "--disable-component-update",
+        "--disable-sync",
+        "--disable-quic",
+    ]
     with sync_playwright() as playwright:
-        browser = playwright.chromium.launch(executable_path=shutil.which("chromium"), args=[*quiet, "--enable-unsafe-swiftshader"])
+        browser = playwright.chromium.launch(
+            executable_path=shutil.which("chromium"), args=[*quiet, "--enable-unsafe-swiftshader"]
+        )
         page, trouble = browser.new_context(offline=True).new_page(), []
         page.on("pageerror", lambda error: trouble.append(error))
         page.on("dialog", lambda dialog: trouble.append(dialog))
-        page.on("request", lambda request: request.url.startswith("http") and trouble.append(request))
+        page.on(
+            "request", lambda request: request.url.startswith("http") and trouble.append(request)
+        )
         page.goto((folder / "report.html").as_uri(), timeout=120_000)
         assert page.inner_text("h1") == HOSTILE
-        assert all(word in page.inner_text("body") for word in ("kg/day", "Burns", "bang-bang", "Transversality"))
+        assert all(
+            word in page.inner_text("body")
+            for word in ("kg/day", "Burns", "bang-bang", "Transversality")
+        )
 
         page.wait_for_selector("#scene canvas")
         eye = "document.getElementById('scene').layout.scene.camera.eye.x"

@@ -5,7 +5,7 @@ import pytest
 import lyapjax as lj
 from benchmarks.verify import coast_rate
 from lyapjax.model.names import SYSTEMS
-from tests.helpers import central_difference
+from tests.helpers import approx, central_difference
 
 
 def test_libration_points_are_jpls(earth_moon):
@@ -25,7 +25,7 @@ def test_libration_points_differentiate():
     def position(mu):
         return lj.System(mu, 1, 1).libration_points[0, 0]
 
-    assert jax.jit(jax.grad(position))(0.1) == pytest.approx(central_difference(position, 0.1, 1e-4))
+    assert jax.jit(jax.grad(position))(0.1) == approx(central_difference(position, 0.1, 1e-4))
 
 
 def test_field_and_integrals(earth_moon):
@@ -33,8 +33,8 @@ def test_field_and_integrals(earth_moon):
     np.testing.assert_allclose(earth_moon.vector_field(state), coast_rate(earth_moon.mu)(0, state))
     # At L4, C = 3 − μ(1 − μ), and the paper's energy is −3/2 in every system.
     at_l4 = [*earth_moon.libration_points[3], 0, 0, 0]
-    assert earth_moon.jacobi(at_l4) == pytest.approx(3 - earth_moon.mu * (1 - earth_moon.mu))
-    assert earth_moon.energy(at_l4) == pytest.approx(-1.5)
+    assert earth_moon.jacobi(at_l4) == approx(3 - earth_moon.mu * (1 - earth_moon.mu))
+    assert earth_moon.energy(at_l4) == approx(-1.5)
 
 
 @pytest.mark.parametrize("name", SYSTEMS)

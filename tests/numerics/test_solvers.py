@@ -1,7 +1,6 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-import pytest
 from scipy.special import ellipj
 
 from lyapjax.numerics.chain import factor_chain, solve_chain
@@ -10,7 +9,7 @@ from lyapjax.numerics.elimination import eliminator
 from lyapjax.numerics.flow import Ode, flow
 from lyapjax.numerics.kernels import Kernel
 from lyapjax.numerics.newton import Effort, dense_equations, implicit, newton
-from tests.helpers import central_difference
+from tests.helpers import approx, central_difference
 
 ELLIPTIC = Ode(
     lambda y, m: (y[1] * y[2], -y[0] * y[2], -m * y[0] * y[1]),
@@ -30,7 +29,9 @@ def test_flow_and_its_derivative_give_jacobis_elliptic_functions():
 
     value, slope = jax.jit(lambda m: jax.jvp(solution, (m,), (1.0,)))(0.6)
     np.testing.assert_allclose(value, ellipj(times, 0.6)[:3], atol=1e-11)
-    np.testing.assert_allclose(slope, central_difference(lambda m: ellipj(times, m)[:3], 0.6, 1e-4), atol=1e-8)
+    np.testing.assert_allclose(
+        slope, central_difference(lambda m: ellipj(times, m)[:3], 0.6, 1e-4), atol=1e-8
+    )
 
 
 def test_eliminator_is_the_pseudoinverse_over_a_null_basis():
@@ -44,7 +45,11 @@ def test_chain_is_stable_where_the_product_of_arcs_overflows_the_digits():
     random, arcs = np.random.default_rng(1), 40
     turn = np.linalg.qr(random.normal(size=(4, 4)))[0]
     left = np.tile(turn @ np.diag([20, 5, 0.2, 0.05]) @ turn.T, (arcs, 1, 1))
-    start, end, nodes = random.normal(size=(2, 4)), random.normal(size=(2, 4)), random.normal(size=(arcs + 1, 4))
+    start, end, nodes = (
+        random.normal(size=(2, 4)),
+        random.normal(size=(2, 4)),
+        random.normal(size=(arcs + 1, 4)),
+    )
     rhs = np.r_[start @ nodes[0], (nodes[:-1] @ left[0].T - nodes[1:]).ravel(), end @ nodes[-1]]
     right = np.tile(-np.eye(4), (arcs, 1, 1))
     found = jax.jit(lambda: solve_chain(factor_chain(start, left, right, end), rhs))()
@@ -71,8 +76,8 @@ def test_implicit_derivatives_hold_to_second_order():
     def cube_root(level):
         return implicit(equations, newton(equations, jnp.ones(1), level, Effort()).z, level)[0]
 
-    assert jax.jit(jax.grad(cube_root))(8.0) == pytest.approx(1 / 12)
-    assert jax.jit(jax.hessian(cube_root))(8.0) == pytest.approx(-1 / 144)
+    assert jax.jit(jax.grad(cube_root))(8.0) == approx(1 / 12)
+    assert jax.jit(jax.hessian(cube_root))(8.0) == approx(-1 / 144)
 
 
 def test_a_kernel_is_traced_once_and_survives_a_bad_cache(tmp_path, monkeypatch):

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 import lyapjax as lj
-from tests.helpers import central_difference, compilations, scipy_flow, scipy_state
+from tests.helpers import approx, central_difference, compilations, scipy_flow, scipy_state
 
 LOOP = np.array([0.8, 0.0, 0.0, 0.0, 0.53, 0.0])  # Near a stable retrograde orbit.
 FALLING = [0.95, 0, 0, 0.4, 0.04, 0]
@@ -18,7 +18,9 @@ def scipy_crossings(mu, state, time, axis, level):
 def test_arenstorf_orbit_closes():
     """From Hairer, Nørsett and Wanner, Solving Ordinary Differential Equations I."""
     start = [0.994, 0, 0, 0, -2.00158510637908252240537862224, 0]
-    arc = lj.propagate(lj.System(0.012277471, 1, 1), start, 17.0652165601579625588917206249, tol=1e-14)
+    arc = lj.propagate(
+        lj.System(0.012277471, 1, 1), start, 17.0652165601579625588917206249, tol=1e-14
+    )
     np.testing.assert_allclose(arc.state, start, atol=1e-8)
 
 
@@ -44,7 +46,7 @@ def test_sections_from_a_start_on_the_plane(earth_moon, time, direction, side, c
     section = lj.Section(y=0, direction=direction, side=side, side_from=1, crossing=crossing)
     arc = lj.propagate(earth_moon, LOOP, time, until=section)
     assert arc.status == lj.Status.SECTION
-    assert arc.time == pytest.approx(times[counts][crossing - 1], abs=1e-9)
+    assert arc.time == approx(times[counts][crossing - 1], abs=1e-9)
     assert abs(arc.state[1]) < 1e-14
 
 
@@ -53,8 +55,8 @@ def test_a_restart_from_a_crossing_goes_on_to_the_next(earth_moon):
     first = lj.propagate(earth_moon, LOOP, 9, until=lj.Section(**plane))
     again = lj.propagate(earth_moon, first.state, 9, until=lj.Section(**plane))
     second = lj.propagate(earth_moon, LOOP, 9, until=lj.Section(**plane, crossing=2))
-    assert first.state[0] + 2 * first.state[1] == pytest.approx(1, abs=1e-14)
-    assert first.time + again.time == pytest.approx(second.time, abs=1e-10)
+    assert first.state[0] + 2 * first.state[1] == approx(1, abs=1e-14)
+    assert first.time + again.time == approx(second.time, abs=1e-10)
 
 
 @pytest.mark.parametrize("depth", [1e-5, 1e-9])
@@ -62,13 +64,17 @@ def test_a_grazing_pair_within_one_step(earth_moon, depth):
     (top_time, *_), (top, *_) = scipy_crossings(earth_moon.mu, LOOP, 1.5, 4, 0.0)
     half_width = np.sqrt(2 * depth / -earth_moon.vector_field(top)[4])
     for crossing, sign in ((1, -1), (2, 1)):
-        arc = lj.propagate(earth_moon, LOOP, 1.5, until=lj.Section(y=top[1] - depth, crossing=crossing))
-        assert arc.time - top_time == pytest.approx(sign * half_width, rel=1e-2)
+        arc = lj.propagate(
+            earth_moon, LOOP, 1.5, until=lj.Section(y=top[1] - depth, crossing=crossing)
+        )
+        assert arc.time - top_time == approx(sign * half_width, rel=1e-2)
     missed = lj.propagate(earth_moon, LOOP, 1.5, until=lj.Section(y=top[1] + depth))
     assert (missed.time, missed.status) == (1.5, lj.Status.END_OF_TIME)
 
 
-@pytest.mark.parametrize(("radii", "status"), [(0.999999, "HIT_SECONDARY"), (1.000001, "END_OF_TIME")])
+@pytest.mark.parametrize(
+    ("radii", "status"), [(0.999999, "HIT_SECONDARY"), (1.000001, "END_OF_TIME")]
+)
 def test_grazing_the_moon(earth_moon, radii, status):
     lowest = [1 - earth_moon.mu + radii * 1737.1 / earth_moon.length_km, 0, 0, 0, 2.4, 0]
     arc = lj.propagate(earth_moon, scipy_state(earth_moon.mu, lowest, -0.05), 0.1)
@@ -76,13 +82,19 @@ def test_grazing_the_moon(earth_moon, radii, status):
 
 
 def test_each_lane_has_its_own_fate(earth_moon):
-    states = [LOOP, FALLING, [np.nan] * 6, [0.05, 0, 0, -1, 0, 0], [1 - earth_moon.mu, 0, 0, 0, 0, 0]]
+    states = [
+        LOOP,
+        FALLING,
+        [np.nan] * 6,
+        [0.05, 0, 0, -1, 0, 0],
+        [1 - earth_moon.mu, 0, 0, 0, 0, 0],
+    ]
     arc = lj.propagate(earth_moon, states, 2.0)
     fates = "END_OF_TIME", "HIT_SECONDARY", "FAILED", "HIT_PRIMARY", "HIT_SECONDARY"
     assert [lj.Status(code).name for code in arc.status.tolist()] == list(fates)
     np.testing.assert_array_equal(arc.state[0], lj.propagate(earth_moon, LOOP, 2.0).state)
     distance = np.linalg.norm(np.asarray(arc.state)[1, :3] - [1 - earth_moon.mu, 0, 0])
-    assert distance * earth_moon.length_km == pytest.approx(1737.1, abs=1e-6)
+    assert distance * earth_moon.length_km == approx(1737.1, abs=1e-6)
 
 
 def test_a_fall_onto_a_point_mass_is_a_hit():
@@ -93,7 +105,9 @@ def test_a_fall_onto_a_point_mass_is_a_hit():
 @pytest.mark.parametrize("kind", [list, np.int32, np.float32])
 def test_any_real_input_is_taken_as_float64(earth_moon, kind):
     arc = lj.propagate(earth_moon, kind([2, 0, 0, 0, -1, 0]), 1)
-    np.testing.assert_allclose(arc.state, scipy_state(earth_moon.mu, [2, 0, 0, 0, -1, 0], 1), atol=1e-11)
+    np.testing.assert_allclose(
+        arc.state, scipy_state(earth_moon.mu, [2, 0, 0, 0, -1, 0], 1), atol=1e-11
+    )
 
 
 def test_any_batch_size_compiles_nothing_new(earth_moon):
@@ -107,11 +121,15 @@ def test_any_batch_size_compiles_nothing_new(earth_moon):
 
 def test_derivatives_of_a_crossing_in_both_modes():
     def crossing(values):
-        arc = lj.propagate(lj.System(values[6], 1, 1), values[:6], 9.0, until=lj.Section(x=values[7]))
+        arc = lj.propagate(
+            lj.System(values[6], 1, 1), values[:6], 9.0, until=lj.Section(x=values[7])
+        )
         return arc.time + arc.state[4]
 
     values = np.array([0.8, 0, 0.01, 0, 0.53, 0.02, 0.012, 1.1])
-    expected = [central_difference(lambda h, e=e: crossing(values + h * e), 0, 1e-5) for e in np.eye(8)]
+    expected = [
+        central_difference(lambda h, e=e: crossing(values + h * e), 0, 1e-5) for e in np.eye(8)
+    ]
     np.testing.assert_allclose(jax.jit(jax.jacfwd(crossing))(values), expected, rtol=1e-6)
     batch = np.stack([values, np.r_[np.nan, values[1:]]])
     good, failed = jax.jit(jax.vmap(jax.grad(crossing)))(batch)
@@ -121,7 +139,12 @@ def test_derivatives_of_a_crossing_in_both_modes():
 
 @pytest.mark.parametrize(
     ("states", "time", "key"),
-    [([1, 2, 3], 1, "states"), ("text", 1, "states"), (LOOP, np.inf, "time"), ([LOOP] * 2, [1, 2, 3], "time")],
+    [
+        ([1, 2, 3], 1, "states"),
+        ("text", 1, "states"),
+        (LOOP, np.inf, "time"),
+        ([LOOP] * 2, [1, 2, 3], "time"),
+    ],
 )
 def test_bad_input(earth_moon, states, time, key):
     with pytest.raises(lj.InputError, match=key):

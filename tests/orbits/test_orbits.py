@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 import lyapjax as lj
-from tests.helpers import central_difference, compilations, scipy_flow, scipy_state
+from tests.helpers import approx, central_difference, compilations, scipy_flow, scipy_state
 
 Z = 0.0416230924917
 
@@ -16,30 +16,72 @@ Z = 0.0416230924917
         ({"point": "L1", "energy": -1.589}, 0.8202750123208, 0, 0.1591940967321, 2.7761790657652),
         ({"point": "L2", "energy": -1.589}, 1.1373348385114, 0, 0.0944618721179, 3.3854394636299),
         ({"point": "L1", "branch": "north"}, 0.8235706465898, Z, 0.1508879798274, 2.7540509763451),
-        ({"point": "L2", "branch": "south"}, 1.1791280999156, -Z, -0.1651682302288, 3.4013180722896),
+        (
+            {"point": "L2", "branch": "south"},
+            1.1791280999156,
+            -Z,
+            -0.1651682302288,
+            3.4013180722896,
+        ),
     ],
 )
 def test_reference_orbits(paper, keys, x, z, vy, period):
     """The values were computed with a Taylor integrator."""
-    found = lj.orbit(paper, "halo", z_amplitude_km=16000, **keys) if z else lj.orbit(paper, "lyapunov", **keys)
-    np.testing.assert_allclose([*found.state, found.period], [x, 0, z, 0, vy, 0, period], atol=2e-12)
+    found = (
+        lj.orbit(paper, "halo", z_amplitude_km=16000, **keys)
+        if z
+        else lj.orbit(paper, "lyapunov", **keys)
+    )
+    np.testing.assert_allclose(
+        [*found.state, found.period], [x, 0, z, 0, vy, 0, period], atol=2e-12
+    )
 
 
 @pytest.mark.parametrize(
     ("system", "keys", "jacobi", "period", "index"),
     [
-        ("earth-moon", ("vertical", "L1", None), 2.93826433927258, 4.63739139901788, 184.598006121149),
-        ("earth-moon", ("lyapunov", "L3", None), 2.94903914951378, 6.220594959036733, 1.64467079232256),
-        ("earth-moon", ("lyapunov", "L1", None), 2.74151447391072, 7.445849087853099, 113.808340851814),
+        (
+            "earth-moon",
+            ("vertical", "L1", None),
+            2.93826433927258,
+            4.63739139901788,
+            184.598006121149,
+        ),
+        (
+            "earth-moon",
+            ("lyapunov", "L3", None),
+            2.94903914951378,
+            6.220594959036733,
+            1.64467079232256,
+        ),
+        (
+            "earth-moon",
+            ("lyapunov", "L1", None),
+            2.74151447391072,
+            7.445849087853099,
+            113.808340851814,
+        ),
         ("earth-moon", ("dro", None, None), 4.60286512908412, 0.035175444631213318, 1.0),
-        ("sun-earth", ("halo", "L1", "north"), 3.00083271325298, 3.0600044536535105, 879.069935771115),
-        ("saturn-enceladus", ("halo", "L1", "north"), 3.00013053057721, 3.0719094615486, 840.904268085598),
+        (
+            "sun-earth",
+            ("halo", "L1", "north"),
+            3.00083271325298,
+            3.0600044536535105,
+            879.069935771115,
+        ),
+        (
+            "saturn-enceladus",
+            ("halo", "L1", "north"),
+            3.00013053057721,
+            3.0719094615486,
+            840.904268085598,
+        ),
     ],
 )
 def test_rows_of_jpls_catalog(system, keys, jacobi, period, index):
     found = lj.orbit(lj.System.named(system), keys[0], point=keys[1], branch=keys[2], jacobi=jacobi)
-    assert found.period == pytest.approx(period, abs=1e-7)
-    assert found.stability_index == pytest.approx(index, rel=1e-3)
+    assert found.period == approx(period, abs=1e-7)
+    assert found.stability_index == approx(index, rel=1e-3)
 
 
 @pytest.mark.parametrize("seed", range(8))
@@ -47,34 +89,49 @@ def test_closure_mirror_and_time_reversal_at_random(seed):
     random = np.random.default_rng(seed)
     mu = (1.6e-8, 0.5)[seed] if seed < 2 else 10 ** random.uniform(-8, -0.31)
     system, hill = lj.System(mu, 1, 1), (mu / 3) ** (1 / 3)
-    keys = {"point": random.choice(["L1", "L2"]), "z_amplitude_km": hill * random.uniform(0.01, 0.5)}
-    north, south = (lj.orbit(system, "halo", branch=branch, **keys) for branch in ("north", "south"))
-    planar = lj.orbit(system, "lyapunov", point=keys["point"], perilune_km=hill * random.uniform(0.3, 0.8))
+    keys = {
+        "point": random.choice(["L1", "L2"]),
+        "z_amplitude_km": hill * random.uniform(0.01, 0.5),
+    }
+    north, south = (
+        lj.orbit(system, "halo", branch=branch, **keys) for branch in ("north", "south")
+    )
+    planar = lj.orbit(
+        system, "lyapunov", point=keys["point"], perilune_km=hill * random.uniform(0.3, 0.8)
+    )
 
     path = scipy_flow(mu, north.state, north.period, max_step=0.01).y
-    assert path[2].max() == pytest.approx(keys["z_amplitude_km"], rel=1e-6)
+    assert path[2].max() == approx(keys["z_amplitude_km"], rel=1e-6)
     assert path[2].min() > -1.00001 * path[2].max()
-    np.testing.assert_allclose(south.state, north.state * np.array([1, 1, -1, 1, 1, -1]), atol=1e-13)
+    np.testing.assert_allclose(
+        south.state, north.state * np.array([1, 1, -1, 1, 1, -1]), atol=1e-13
+    )
     for found in (north, planar):
         ahead, behind = (scipy_state(mu, found.state, sign * found.period / 2) for sign in (1, -1))
         np.testing.assert_allclose(ahead, behind, atol=1e-7 * hill)
         phase = random.uniform(0, 0.5)
         later = scipy_state(mu, found.state, phase * found.period)
         np.testing.assert_allclose(found.at(phase), later, atol=1e-7 * hill)
-        np.testing.assert_allclose(found.at(-phase), later * [1, -1, 1, -1, 1, -1], atol=1e-7 * hill)
+        np.testing.assert_allclose(
+            found.at(-phase), later * [1, -1, 1, -1, 1, -1], atol=1e-7 * hill
+        )
 
 
 def test_monodromy_is_symplectic_and_matches_finite_differences(halos):
     halo = halos[0]
     matrix, state = np.asarray(halo.monodromy), np.asarray(halo.state)
-    form = np.block([[np.array([[0, -2, 0], [2, 0, 0], [0, 0, 0]]), np.eye(3)], [-np.eye(3), np.zeros((3, 3))]])
+    form = np.block(
+        [[np.array([[0, -2, 0], [2, 0, 0], [0, 0, 0]]), np.eye(3)], [-np.eye(3), np.zeros((3, 3))]]
+    )
     np.testing.assert_allclose(matrix.T @ form @ matrix, form, atol=1e-7)
     columns = [
-        central_difference(lambda h, e=e: scipy_state(halo.system.mu, state + h * e, halo.period), 0, 1e-7)
+        central_difference(
+            lambda h, e=e: scipy_state(halo.system.mu, state + h * e, halo.period), 0, 1e-7
+        )
         for e in np.eye(6)
     ]
     np.testing.assert_allclose(matrix, np.transpose(columns), atol=1e-3)
-    assert abs(halo.multipliers[0]) == pytest.approx(np.abs(np.linalg.eigvals(matrix)).max())
+    assert abs(halo.multipliers[0]) == approx(np.abs(np.linalg.eigvals(matrix)).max())
 
 
 @pytest.mark.parametrize("below", [1e-8, 1e-12, 0])
@@ -82,7 +139,7 @@ def test_down_to_the_libration_points_own_energy(earth_moon, below):
     point = [*earth_moon.libration_points[0], 0, 0, 0]
     tiny = lj.orbit(earth_moon, "lyapunov", point=1, jacobi=float(earth_moon.jacobi(point)) - below)
     assert np.abs(np.subtract(tiny.state, point)).max() < 2 * below**0.5 + 1e-12
-    assert tiny.period == pytest.approx(2.69157955, abs=1e-6)  # The limit of JPL's family.
+    assert tiny.period == approx(2.69157955, abs=1e-6)  # The limit of JPL's family.
 
 
 def test_several_members_of_one_size_and_a_pass_inside_the_moon(earth_moon, caplog):
@@ -96,7 +153,9 @@ def test_several_members_of_one_size_and_a_pass_inside_the_moon(earth_moon, capl
 
 
 def test_a_size_out_of_reach_gives_the_range(earth_moon):
-    with pytest.raises(lj.InputError, match=r"jacobi: .* spans 3\.0151776"):  # The fold in JPL's family.
+    with pytest.raises(
+        lj.InputError, match=r"jacobi: .* spans 3\.0151776"
+    ):  # The fold in JPL's family.
         lj.orbit(earth_moon, "halo", point="L2", branch="south", jacobi=3.0)
 
 
@@ -105,8 +164,13 @@ def test_every_size_key_gives_the_same_orbit(earth_moon):
     gateway = lj.orbit(earth_moon, "halo", period=1.511, **keys)
     path = scipy_flow(earth_moon.mu, gateway.state, gateway.period / 2).y[:3].T
     nearest = np.linalg.norm(path - [1 - earth_moon.mu, 0, 0], axis=1).min()
-    assert gateway.perilune_km == pytest.approx(nearest * earth_moon.length_km, abs=1e-4)
-    for key, member in (("period_days", 1), ("perilune_km", 1), ("energy", 2), ("z_amplitude_km", 2)):
+    assert gateway.perilune_km == approx(nearest * earth_moon.length_km, abs=1e-4)
+    for key, member in (
+        ("period_days", 1),
+        ("perilune_km", 1),
+        ("energy", 2),
+        ("z_amplitude_km", 2),
+    ):
         same = lj.orbit(earth_moon, "halo", member=member, **keys, **{key: getattr(gateway, key)})
         np.testing.assert_allclose(same.state, gateway.state, atol=1e-10)
 
@@ -115,7 +179,9 @@ def test_family_table_shows_where_the_halos_branch(earth_moon):
     table = lj.family(earth_moon, "lyapunov", point="L1").table()
     row = np.flatnonzero(table["bifurcation"])[0]
     assert table["bifurcation"][row] == "tangent"
-    assert table["jacobi"][row] < 3.17434351933012 < table["jacobi"][row - 1] - 1e-5  # JPL's first halo.
+    assert (
+        table["jacobi"][row] < 3.17434351933012 < table["jacobi"][row - 1] - 1e-5
+    )  # JPL's first halo.
 
 
 def test_another_system_compiles_nothing_new(halos):
@@ -128,8 +194,10 @@ def test_another_system_compiles_nothing_new(halos):
 def test_correct_orbit_from_a_rough_state_at_any_phase(halos):
     halo = halos[1]
     found = lj.correct_orbit(halo.system, np.round(halo.at(0.3), 3), 3.4)
-    assert found.jacobi == pytest.approx(halo.jacobi, abs=1e-3)
-    np.testing.assert_allclose(scipy_state(halo.system.mu, found.state, found.period), found.state, atol=1e-9)
+    assert found.jacobi == approx(halo.jacobi, abs=1e-3)
+    np.testing.assert_allclose(
+        scipy_state(halo.system.mu, found.state, found.period), found.state, atol=1e-9
+    )
     exact = lj.correct_orbit(halo.system, halo.at(0.3), halo.period)
     np.testing.assert_allclose(exact.state, halo.at(0.3), atol=1e-11)
 
@@ -157,8 +225,8 @@ def test_refine_orbit_differentiates_and_fails_by_lane(lyapunovs):
         return lj.orbit(start.system, "lyapunov", point="L1", jacobi=jacobi).period
 
     values, slopes = jax.jit(jax.vmap(jax.value_and_grad(period)))(np.array([3.14, 3.3]))
-    assert values[0] == pytest.approx(searched(3.14), abs=1e-11)
-    assert slopes[0] == pytest.approx(central_difference(searched, 3.14, 1e-4), rel=1e-7)
+    assert values[0] == approx(searched(3.14), abs=1e-11)
+    assert slopes[0] == approx(central_difference(searched, 3.14, 1e-4), rel=1e-7)
     assert np.isnan(values[1]) and slopes[1] == 0
 
 

@@ -11,10 +11,13 @@ import pytest
 
 import lyapjax as lj
 from lyapjax.files.mission import read_mission
-from tests.helpers import CONFIGS, DATA, LYAPJAX, execute, faults
+from tests.helpers import CONFIGS, DATA, LYAPJAX, approx, execute, faults
 
 SWEEP = CONFIGS / "sweep-halo.yaml"
-GRID = {"time_of_flight": {"from": 9, "to": 10, "count": 16}, "spacecraft.thrust_n": [0.06, 0.1, 0.2, 0.3]}
+GRID = {
+    "time_of_flight": {"from": 9, "to": 10, "count": 16},
+    "spacecraft.thrust_n": [0.06, 0.1, 0.2, 0.3],
+}
 OPTIONS = ["--set", f"sweep={GRID}"]
 
 
@@ -36,7 +39,7 @@ def test_rows_agree_with_a_search_and_give_their_transfers(undisturbed, solved):
     row = rows[1]
     assert (row["time_of_flight"], row["spacecraft.thrust_n"]) == ("9.0", "0.1")
     searched = solved("paper-halo", **{"time_of_flight": 9, "spacecraft.thrust_n": 0.1})
-    assert float(row["fuel_kg"]) == pytest.approx(searched.fuel_kg, rel=1e-8)
+    assert float(row["fuel_kg"]) == approx(searched.fuel_kg, rel=1e-8)
     assert found.transfer(1).cost == float(row["cost"]) and not faults(found.transfer(1))
     assert (undisturbed / "sweep.png").exists() and len(found.plot().lines) == 4
 
@@ -45,7 +48,9 @@ def test_a_cut_table_resumes_and_another_sweep_is_refused(undisturbed, tmp_path)
     (tmp_path / "sweep.json").write_bytes((undisturbed / "sweep.json").read_bytes())
     (tmp_path / "sweep.csv").write_text(table(undisturbed)[:3000])
     counts = []
-    lj.sweep(SWEEP, tmp_path, changes={"sweep": GRID}, progress=lambda done, total: counts.append(done))
+    lj.sweep(
+        SWEEP, tmp_path, changes={"sweep": GRID}, progress=lambda done, total: counts.append(done)
+    )
     assert table(tmp_path) == table(undisturbed) and 0 < counts[0] < counts[-1] == 64
     with pytest.raises(lj.InputError, match="holds another sweep"):
         lj.sweep(SWEEP, tmp_path, changes={"sweep": GRID, "spacecraft.isp_s": 3000})
@@ -57,20 +62,22 @@ def test_cases_that_fail_get_their_reasons():
     found = lj.sweep(read_mission(SWEEP).given | {"sweep": grid}).table
     assert list(found["status"]) == ["failed", "converged"] * 2 + ["invalid"] * 2
     assert "too short for 1e-07 N" in found["reason"][0] and "it spans" in found["reason"][4]
-    assert np.isnan(found["cost"][0]) and found["cost"][1] == pytest.approx(0.0953968, rel=1e-5)
+    assert np.isnan(found["cost"][0]) and found["cost"][1] == approx(0.0953968, rel=1e-5)
 
 
 def test_a_format_1_sweep_opens_whole():
     stored = lj.load_sweep(DATA / "sweep-format-1")
-    assert len(stored) == 6 and stored.table["cost"][2] == pytest.approx(0.0953968, rel=1e-5)
-    assert stored.transfer(5).cost == pytest.approx(stored.table["cost"][5], rel=1e-9)
+    assert len(stored) == 6 and stored.table["cost"][2] == approx(0.0953968, rel=1e-5)
+    assert stored.transfer(5).cost == approx(stored.table["cost"][5], rel=1e-9)
 
 
 def test_several_devices_give_the_same_rows(undisturbed, tmp_path):
     command = [*LYAPJAX, "sweep", SWEEP, "-o", tmp_path, "--device", "cpu", *OPTIONS]
     done = execute(command, JAX_NUM_CPU_DEVICES="2", JAX_LOG_COMPILES="1")
     assert done.returncode == 0 and table(tmp_path) == table(undisturbed)
-    assert done.stderr.count("Finished XLA compilation of jit(refine_chunk)") == 2  # Once for each device.
+    assert (
+        done.stderr.count("Finished XLA compilation of jit(refine_chunk)") == 2
+    )  # Once for each device.
 
 
 def test_the_batch_kernels_lower_for_cuda_with_no_callback(solved, earth_moon):
@@ -80,7 +87,9 @@ def test_the_batch_kernels_lower_for_cuda_with_no_callback(solved, earth_moon):
         slope = jax.vmap(jax.grad(lambda time: lj.refine(best, time_of_flight=time).fuel_kg))(times)
         return slope, lj.propagate(earth_moon, states, 5.0, until=lj.Section(x=1.0)).time
 
-    text = jax.export.export(jax.jit(batches), platforms=["cuda"])(np.ones(4), np.ones((4, 6))).mlir_module()
+    text = jax.export.export(jax.jit(batches), platforms=["cuda"])(
+        np.ones(4), np.ones((4, 6))
+    ).mlir_module()
     assert "stablehlo.while" in text and "custom_call" not in text
 
 
@@ -98,7 +107,11 @@ def test_a_killed_worker_and_a_killed_driver_lose_nothing(undisturbed, tmp_path)
         deadline = time.monotonic() + 400
         while rows() <= before and process.poll() is None and time.monotonic() < deadline:
             time.sleep(0.002)
-        return process, [child for child in psutil.Process(process.pid).children() if "spawn_main" in str(child.cmdline())]
+        return process, [
+            child
+            for child in psutil.Process(process.pid).children()
+            if "spawn_main" in str(child.cmdline())
+        ]
 
     driver, workers = start_and_wait_for_a_row()
     driver.kill()

@@ -4,7 +4,7 @@ import pytest
 import lyapjax as lj
 from lyapjax.files.results import solution_record
 from lyapjax.transfers.figures import measures
-from tests.helpers import compilations, faults
+from tests.helpers import approx, compilations, faults
 
 # Cost with fixed ends, cost with free ends, and fuel: by a Taylor integrator and shooting.
 REFERENCE = {
@@ -23,17 +23,19 @@ def stage_costs(transfer):
 def test_the_papers_missions(solved, name, changes):
     best, (fixed, free, fuel) = solved(name, **changes), REFERENCE[name]
     assert not faults(best)
-    assert best.cost == pytest.approx(free, rel=1e-5)
-    assert best.fuel_kg == pytest.approx(fuel, rel=1e-4)
+    assert best.cost == approx(free, rel=1e-5)
+    assert best.fuel_kg == approx(fuel, rel=1e-4)
     assert best.optimality.verdict == "minimum"
     if fixed:
-        assert stage_costs(best)["thrust continuation" if changes else "fixed ends"] == pytest.approx(fixed, rel=1e-5)
+        assert stage_costs(best)["thrust continuation" if changes else "fixed ends"] == approx(
+            fixed, rel=1e-5
+        )
 
 
 def test_local_transfers_at_60_newtons(solved):
     costs = stage_costs(solved("paper-lyapunov", method="staged"))
-    assert costs["local transfer at the departure"] == pytest.approx(1.1156e-13, rel=1e-3)
-    assert costs["local transfer at the arrival"] == pytest.approx(6.848e-14, rel=1e-3)
+    assert costs["local transfer at the departure"] == approx(1.1156e-13, rel=1e-3)
+    assert costs["local transfer at the arrival"] == approx(6.848e-14, rel=1e-3)
 
 
 def test_the_three_costs(solved):
@@ -41,9 +43,9 @@ def test_the_three_costs(solved):
     figures, at = measures(best), best.sample(np.linspace(0, best.time_of_flight, 4001))
     acceleration = np.linalg.norm(at.thrust_n, axis=1) / np.asarray(at.mass_kg)
     by_trapezoids = np.trapezoid(acceleration**2, np.asarray(at.time) * best.system.time_s)
-    assert figures["costs"]["C3"] == pytest.approx(by_trapezoids, rel=1e-5)
-    assert figures["costs"]["C3"] == pytest.approx(1.438e-3, rel=1e-3)
-    assert figures["peak_throttle"] == pytest.approx(0.237, abs=1e-3)
+    assert figures["costs"]["C3"] == approx(by_trapezoids, rel=1e-5)
+    assert figures["costs"]["C3"] == approx(1.438e-3, rel=1e-3)
+    assert figures["peak_throttle"] == approx(0.237, abs=1e-3)
 
 
 def test_a_saturated_throttle_keeps_the_hamiltonian_constant(solved):
@@ -55,7 +57,9 @@ def test_a_saturated_throttle_keeps_the_hamiltonian_constant(solved):
     throttle, costate, switching = (np.asarray(x) for x in (at.throttle, at.costate, at.switching))
     assert throttle.max() == 1 and 0.05 < np.mean(throttle == 1) < 0.9
     coasting = (costate[:, :6] * weak.system.vector_field(at.state)).sum(axis=1)
-    np.testing.assert_allclose(coasting + throttle * switching - throttle**2, weak.hamiltonian, atol=1e-8)
+    np.testing.assert_allclose(
+        coasting + throttle * switching - throttle**2, weak.hamiltonian, atol=1e-8
+    )
 
 
 @pytest.mark.parametrize("name", ["paper-halo", "paper-two-revolutions"])
@@ -63,10 +67,12 @@ def test_least_fuel_beats_the_energy_optimum(solved, name):
     best = solved(name, objective="fuel")
     assert not faults(best)
     assert best.fuel_kg < 0.8 * solved(name).fuel_kg
-    assert np.diff(best.burns).sum() == pytest.approx(best.cost)
+    assert np.diff(best.burns).sum() == approx(best.cost)
 
 
-@pytest.mark.parametrize(("name", "published"), [("fuel-lyapunov-12-days", 2.51325), ("fuel-halo-20-days", 26.06945)])
+@pytest.mark.parametrize(
+    ("name", "published"), [("fuel-lyapunov-12-days", 2.51325), ("fuel-halo-20-days", 26.06945)]
+)
 def test_least_fuel_between_fixed_states_against_the_daddy_solver(solved, name, published):
     assert not faults(solved(name))
     assert solved(name).fuel_kg < published
@@ -76,8 +82,12 @@ def test_least_time_is_the_edge_of_what_can_be_flown(solved):
     quickest = solved("fuel-lyapunov-12-days", objective="time")
     assert not faults(quickest)
     days = float(quickest.time_of_flight_days)
-    assert solved("fuel-lyapunov-12-days", objective="energy", time_of_flight_days=1.02 * days).converged
-    with pytest.raises(lj.SolveError, match=f"too short for 0.5 N.*least time found is {days:.5g} days") as failure:
+    assert solved(
+        "fuel-lyapunov-12-days", objective="energy", time_of_flight_days=1.02 * days
+    ).converged
+    with pytest.raises(
+        lj.SolveError, match=f"too short for 0.5 N.*least time found is {days:.5g} days"
+    ) as failure:
         solved("fuel-lyapunov-12-days", objective="energy", time_of_flight_days=0.9 * days)
     assert (failure.value.stage, failure.value.stages[0].name) == ("thrust", "fixed ends")
 
@@ -91,7 +101,7 @@ def test_with_no_route_the_search_is_repeatable_and_lists_other_optima(halos, cr
     first, second = (lj.transfer(*halos, craft, time_of_flight=9.5436454462828) for _ in range(2))
     assert solution_record(first) == solution_record(second)
     assert not faults(first) and first.cost < 0.0953968
-    assert 0.0953968 in [pytest.approx(other.cost, rel=1e-5) for other in first.alternatives]
+    assert 0.0953968 in [approx(other.cost, rel=1e-5) for other in first.alternatives]
 
 
 def test_from_a_fixed_state_to_an_orbit_of_a_tiny_moon():

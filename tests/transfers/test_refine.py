@@ -5,7 +5,7 @@ import pytest
 
 import lyapjax as lj
 from lyapjax.transfers.figures import fuel_sensitivities
-from tests.helpers import central_difference, faults
+from tests.helpers import approx, central_difference, faults
 
 CASES = {
     "energy": ("paper-halo", {}),
@@ -18,7 +18,9 @@ CASES = {
 def scaled(best, factors):
     """The transfer with its mass, thrust, Isp and time of flight multiplied by `factors`."""
     old = best.spacecraft
-    craft = lj.Spacecraft(old.mass_kg * factors[0], old.thrust_n * factors[1], old.isp_s * factors[2], old.g0)
+    craft = lj.Spacecraft(
+        old.mass_kg * factors[0], old.thrust_n * factors[1], old.isp_s * factors[2], old.g0
+    )
     time = None if best.objective == "time" else best.time_of_flight * factors[3]
     return lj.refine(best, spacecraft=craft, time_of_flight=time)
 
@@ -32,19 +34,29 @@ def figures(best, factors):
 def test_both_modes_match_central_differences(solved, case):
     best, ones = solved(CASES[case][0], **CASES[case][1]), np.ones(4)
     size = np.asarray(figures(best, ones))[:, None]
-    columns = [central_difference(lambda h, e=e: figures(best, ones + h * e), 0, 2e-4) for e in np.eye(4)]
+    columns = [
+        central_difference(lambda h, e=e: figures(best, ones + h * e), 0, 2e-4) for e in np.eye(4)
+    ]
     for mode in (jax.jacfwd, jax.jacrev):
         slopes = np.asarray(mode(figures, argnums=1)(best, ones))
-        np.testing.assert_allclose(slopes / size, np.transpose(columns) / size, rtol=1e-5, atol=1e-7)
+        np.testing.assert_allclose(
+            slopes / size, np.transpose(columns) / size, rtol=1e-5, atol=1e-7
+        )
     if case != "time":
-        assert slopes[0, 3] / best.time_of_flight == pytest.approx(-best.hamiltonian, rel=1e-5)
+        assert slopes[0, 3] / best.time_of_flight == approx(-best.hamiltonian, rel=1e-5)
     summary = fuel_sensitivities(best)
-    assert summary["fuel_kg_per_isp_s"] * best.spacecraft.isp_s == pytest.approx(columns[2][1], rel=1e-5)
-    assert summary["fuel_kg_per_n"] * best.spacecraft.thrust_n == pytest.approx(columns[1][1], rel=1e-5, abs=1e-7)
+    assert summary["fuel_kg_per_isp_s"] * best.spacecraft.isp_s == approx(columns[2][1], rel=1e-5)
+    assert summary["fuel_kg_per_n"] * best.spacecraft.thrust_n == approx(
+        columns[1][1], rel=1e-5, abs=1e-7
+    )
 
 
 def test_derivatives_in_the_mass_ratio_and_an_end_orbit(solved):
-    best = solved("paper-lyapunov", arrival={"family": "lyapunov", "point": "L2", "energy": -1.583}, time_of_flight=10)
+    best = solved(
+        "paper-lyapunov",
+        arrival={"family": "lyapunov", "point": "L2", "energy": -1.583},
+        time_of_flight=10,
+    )
     old = best.system
 
     def system_at(mu):
@@ -55,11 +67,16 @@ def test_derivatives_in_the_mass_ratio_and_an_end_orbit(solved):
         return lj.refine(best, arrival=arrival).fuel_kg
 
     def searched(values):
-        ends = [lj.orbit(system_at(values[0]), "lyapunov", point=p, energy=e) for p, e in ((1, -1.581), (2, values[1]))]
+        ends = [
+            lj.orbit(system_at(values[0]), "lyapunov", point=p, energy=e)
+            for p, e in ((1, -1.581), (2, values[1]))
+        ]
         return lj.refine(best, departure=ends[0], arrival=ends[1]).fuel_kg
 
     values = np.array([old.mu, -1.583])
-    expected = [central_difference(lambda h, e=e: searched(values + h * e), 0, 1e-6) for e in np.eye(2)]
+    expected = [
+        central_difference(lambda h, e=e: searched(values + h * e), 0, 1e-6) for e in np.eye(2)
+    ]
     for mode in (jax.jacfwd, jax.grad):
         np.testing.assert_allclose(mode(traced)(values), expected, rtol=1e-5)
 
@@ -77,20 +94,20 @@ def test_a_failed_lane_spoils_no_other(solved):
 
     slope, (fuels, converged) = jax.jit(jax.grad(total, has_aux=True))(2000.0)
     assert converged.tolist() == [True, False, False, False]
-    assert np.isnan(fuels[1:]).all() and fuels[0] == pytest.approx(4.63209, rel=1e-5)
-    assert slope == pytest.approx(central_difference(lambda isp: fuel(isp, 0.25)[0], 2000, 1), rel=1e-6)
+    assert np.isnan(fuels[1:]).all() and fuels[0] == approx(4.63209, rel=1e-5)
+    assert slope == approx(central_difference(lambda isp: fuel(isp, 0.25)[0], 2000, 1), rel=1e-6)
 
 
 @pytest.mark.parametrize(("name", "time"), [("paper-halo", 10.5), ("paper-lyapunov", 10.7)])
 def test_a_refined_transfer_is_a_true_one(solved, name, time):
     moved = lj.refine(solved(name), time_of_flight=time)
-    assert moved.converged and moved.time_of_flight == pytest.approx(time) and not faults(moved)
+    assert moved.converged and moved.time_of_flight == approx(time) and not faults(moved)
 
 
 def test_an_end_orbit_may_start_at_any_phase(solved):
     best = solved("paper-halo")
     turned = lj.correct_orbit(best.system, best.arrival.at(0.4), best.arrival.period)
-    assert lj.refine(best, arrival=turned).cost == pytest.approx(best.cost, rel=1e-8)
+    assert lj.refine(best, arrival=turned).cost == approx(best.cost, rel=1e-8)
 
 
 def test_an_unconverged_transfer_is_no_answer(solved, tmp_path):

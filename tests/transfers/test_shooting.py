@@ -8,7 +8,7 @@ from lyapjax.transfers import free_ends, shots
 from lyapjax.transfers.optimality import conjugate_arcs, second_order
 from lyapjax.transfers.result import solver_view
 from lyapjax.transfers.shooting import SHOOTING
-from tests.helpers import central_difference
+from tests.helpers import approx, central_difference
 
 
 @pytest.fixture(scope="module")
@@ -52,7 +52,7 @@ def test_the_phase_hessian_matches_finite_differences_of_the_cost(shot):
     values, directions = free_ends.curvatures(shot)
     for value, direction in zip(values, directions, strict=True):
         costs = [held_at(shot, shot.phases + h * direction).cost for h in (-1e-3, 0, 1e-3)]
-        assert np.diff(costs, 2)[0] / 1e-6 == pytest.approx(value, rel=1e-3)
+        assert np.diff(costs, 2)[0] / 1e-6 == approx(value, rel=1e-3)
 
 
 def test_a_saddle_between_two_optima_is_rejected(shot):
@@ -67,7 +67,9 @@ def test_a_saddle_between_two_optima_is_rejected(shot):
         here = shots.advance(start, shots.with_ends(start.problem, held=here.phases + 0.02 * floor))
     saddle = shots.advance(here, free_ends.constrain(here, np.eye(2), here.phases), shots.DIRECT)
     assert saddle.solved and np.abs(saddle.gradient).max() < 1e-12
-    assert all(held_at(saddle, saddle.phases + h * floor).cost < saddle.cost for h in (-0.002, 0.002))
+    assert all(
+        held_at(saddle, saddle.phases + h * floor).cost < saddle.cost for h in (-0.002, 0.002)
+    )
     assert second_order(saddle).verdict == "not a minimum"
     assert free_ends.free_ends(saddle).cost < saddle.cost
 

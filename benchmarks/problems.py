@@ -1,0 +1,82 @@
+"""The work that lyapjax and its peers are given, and its exact answers."""
+
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+import lyapjax as lj
+from benchmarks import verify
+from lyapjax.transfers import candidates, shots, tracks
+from lyapjax.transfers.hamiltonian import SMOOTH
+from lyapjax.transfers.request import Request
+
+MU = 0.012156169309683745
+SYSTEM = lj.System(MU, 384402, 375764.8206399649, secondary_radius_km=1737.1)
+CRAFT = lj.Spacecraft(1500, 0.3, 2000, g0=9.8)
+MOON_RADIUS = 1737.1 / 384402
+SECTION = lj.Section(x=1 - MU, side="-y")
+FIXED_TIME, LONGEST_TIME = 3.5, 10.0
+HALO_TIME = 9.5436454462828
+
+
+@cache
+def lyapunov() -> lj.Orbit:
+    return lj.orbit(SYSTEM, "lyapunov", point="L1", energy=-1.581)
+
+
+def seeds(count: int = 1000) -> Any:
+    """Starts of the first mission's unstable tube. Part of it hits the Moon."""
+    return np.asarray(lj.manifold(lyapunov(), "unstable", points=count, time=1e-9).seeds)
+
+
+@cache
+def halo_guess() -> tuple[Request, tracks.Track, shots.Shot]:
+    """The halo mission with fixed ends, and its ballistic guess."""
+    ends = [
+        lj.orbit(SYSTEM, "halo", point=point, branch=branch, z_amplitude_km=16000, member=1)
+        for point, branch in (("L1", "north"), ("L2", "south"))
+    ]
+    request = Request(
+        SYSTEM, CRAFT, ends[0], ends[1], "energy", HALO_TIME, lj.Route(side="-y", crossings=(1, 1))
+    )
+    track = candidates.route_tracks(request)[0]
+    return request, track, tracks.ballistic_guess(request, track)
+
+
+def halo_arcs(count: int) -> shots.Shot:
+    """The solved halo mission, on `count` arcs of equal regularised length."""
+    request, _, guess = halo_guess()
+    shot = shots.relaid(shots.solve(guess))
+    times, clock = shots.regularised_clock(shot.at, HALO_TIME, MU)
+    rows = shot.at(np.interp(np.linspace(0, clock[-1], count + 1), clock, times))
+    z = np.append(np.column_stack([rows, np.full(count + 1, clock[-1] / count)]), shot.phases)
+    problem = shots.with_law(shot.problem, thrust=request.thrust)
+    return shots.Shot(z, problem._replace(mode=np.full(count, SMOOTH), gaps=np.zeros_like(z)))
+
+
+def scipy_to_section(starts: Any, tol: float) -> Any:
+    """What users write today. Where a trajectory does not reach the section, its row is NaN."""
+
+    def plane(_: float, y: Any) -> float:
+        return y[0] - 1 + MU
+
+    def moon(_: float, y: Any) -> float:
+        return (y[0] - 1 + MU) ** 2 + y[1] ** 2 + y[2] ** 2 - MOON_RADIUS**2
+
+    plane.terminal = moon.terminal = True  # type: ignore[attr-defined]
+    rate, ends = verify.coast_rate(MU), np.full_like(starts, np.nan)
+    for index, state in enumerate(starts):
+        time, plane.direction = 0.0, 1  # type: ignore[attr-defined]
+        while True:
+            arc = verify.integrate(
+                rate, state, time, LONGEST_TIME, rtol=tol, atol=tol, events=[plane, moon]
+            )
+            time, state = arc.t[-1], arc.y[:, -1]
+            if not len(arc.t_events[0]):
+                break
+            if state[1] < 0:
+                ends[index] = state
+                break
+            plane.direction *= -1  # type: ignore[attr-defined]
+    return ends

@@ -1,0 +1,333 @@
+"""One comparison each. `python -m benchmarks.rows NAME` prints its rows as JSON; see speed.py."""
+
+import json
+import logging
+import os
+import resource
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+import lyapjax as lj
+from benchmarks.machine import CONFIGS
+
+Work = Callable[[], Any]
+Row = dict[str, Any]
+
+
+def seconds(work: Work) -> float:
+    start = time.perf_counter()
+    work()
+    return time.perf_counter() - start
+
+
+def median_seconds(work: Work, rounds: int = 5) -> float:
+    work()
+    return float(np.median([seconds(work) for _ in range(rounds)]))
+
+
+def race(name: str, peer: str, ours: Work, theirs: Work, rounds: int, **notes: Any) -> Row:
+    """Alternate the two, so that a change in the machine's speed hits both."""
+    pairs = np.array([(seconds(ours), seconds(theirs)) for _ in range(rounds)])
+    ours_s, peer_s = np.median(pairs, axis=0)
+    ratio = np.median(pairs[:, 0] / pairs[:, 1])
+    return {"work": name, "peer": peer, "ours_s": ours_s, "peer_s": peer_s, "ratio": ratio, **notes}
+
+
+def error_of(found: Any, exact: Any) -> float:
+    """The median over trajectories of the largest error in a state."""
+    return float(np.nanmedian(np.abs(found - exact).max(axis=1)))
+
+
+def matched(make: Callable[[float], Work], exact: Any, our_error: float) -> tuple[Work, Row]:
+    """The peer at the loosest tolerance at which it is as accurate as lyapjax."""
+    for tol in 10.0 ** -np.arange(8, 17):
+        start = time.perf_counter()
+        work = make(float(tol))
+        compile_s, error = time.perf_counter() - start, error_of(work(), exact)
+        if error <= our_error:
+            break
+    return work, {
+        "our_error": our_error,
+        "peer_error": error,
+        "peer_tol": tol,
+        "peer_compile_s": compile_s,
+    }
+
+
+def _coast(starts: Any, to_section: bool) -> Work:
+    from benchmarks import problems
+
+    def work() -> Any:
+        if not to_section:
+            return np.asarray(lj.propagate(problems.SYSTEM, starts, problems.FIXED_TIME).state)
+        arc = lj.propagate(problems.SYSTEM, starts, problems.LONGEST_TIME, until=problems.SECTION)
+        return np.where(
+            (np.asarray(arc.status) == lj.Status.SECTION)[:, None], np.asarray(arc.state), np.nan
+        )
+
+    return work
+
+
+def trajectories() -> list[Row]:
+    from benchmarks import peers, problems
+
+    problems.lyapunov()
+    compile_s, starts = (
+        seconds(lambda: lj.propagate(problems.SYSTEM, [0.5] * 6, 0)),
+        problems.seeds(),
+    )
+    ours, exact = _coast(starts, False), peers.heyoka_exact(starts)
+    _, notes = matched(
+        lambda tol: peers.heyoka_fixed_time(starts, tol, 8), exact, error_of(ours(), exact)
+    )
+    theirs = min(
+        (peers.heyoka_fixed_time(starts, notes["peer_tol"], n) for n in (4, 8, 20, 40)),
+        key=median_seconds,
+    )
+    rows = [
+        race(
+            "1000 trajectories to a fixed time",
+            "heyoka, batch",
+            ours,
+            theirs,
+            31,
+            our_compile_s=compile_s,
+            **notes,
+        )
+    ]
+
+    ours, exact = _coast(starts, True), peers.heyoka_section(starts, 1e-16)()
+    assert (np.isnan(ours()) == np.isnan(exact)).all()
+    for peer, make in (
+        ("heyoka, scalar events", peers.heyoka_section),
+        ("heyoka, batch events", peers.heyoka_section_batch),
+    ):
+        theirs, notes = matched(
+            lambda tol, make=make: make(starts, tol), exact, error_of(ours(), exact)
+        )
+        rows.append(race("1000 trajectories to the section", peer, ours, theirs, 15, **notes))
+    return rows
+
+
+def scipy() -> list[Row]:
+    from benchmarks import problems
+
+    starts = problems.seeds()
+    ours = _coast(starts, True)
+    agreement = error_of(ours()[::20], problems.scipy_to_section(starts[::20], 1e-12))
+    name = "1000 trajectories to the section"
+    return [
+        race(
+            name,
+            "SciPy DOP853 loop",
+            ours,
+            lambda: problems.scipy_to_section(starts, 1e-12),
+            1,
+            difference=agreement,
+        )
+    ]
+
+
+def tube() -> list[Row]:
+    from benchmarks import peers, problems
+
+    theirs = peers.hiten_tube(1000)
+    start = time.perf_counter()
+    state, period = theirs()
+    first_s, orbit = time.perf_counter() - start, lj.correct_orbit(problems.SYSTEM, state, period)
+
+    def ours() -> Any:
+        return np.asarray(
+            lj.manifold(orbit, "unstable", points=1000, time=problems.FIXED_TIME).state
+        )
+
+    notes = {"our_compile_s": seconds(ours), "peer_first_s": first_s}
+    return [race("The tube with its seeds, from an orbit", "HITEN", ours, theirs, 5, **notes)]
+
+
+def arcs() -> list[Row]:
+    import jax
+
+    from benchmarks import peers, problems
+    from lyapjax.numerics.flow import flow_with_jacobian
+    from lyapjax.numerics.kernels import Kernel
+    from lyapjax.transfers.hamiltonian import EXTREMAL, SMOOTH
+    from lyapjax.transfers.optimality import fixed_time_jacobians
+
+    shot = problems.halo_arcs(16)
+    starts, law = shot.nodes[:-1, :14], jax.tree.map(float, shot.problem.law)
+
+    @Kernel
+    def extremal_arcs(rows: Any, lengths: Any, law: Any, tol: Any) -> Any:
+        out, jacobian = flow_with_jacobian(EXTREMAL, rows, lengths, (law, SMOOTH, True), tol)
+        return out.y, jacobian
+
+    arguments = starts.T.copy(), shot.nodes[:-1, 16].copy(), law, shot.problem.tol
+    compile_s = seconds(lambda: extremal_arcs(*arguments))
+    ends, jacobian = extremal_arcs(*arguments)
+    rates = np.stack(EXTREMAL.field(tuple(ends[:14]), (law, SMOOTH, True)), axis=1)
+    jacobians = fixed_time_jacobians(jacobian.transpose(2, 0, 1), rates)
+    found = np.column_stack([ends[:14].T, jacobians.reshape(16, -1)])
+
+    def make(tol: float) -> Work:
+        return peers.heyoka_arcs(starts, ends[14], law.exhaust, tol)
+
+    exact = make(1e-16)()
+    theirs, notes = matched(make, exact, error_of(found, exact))
+    name = "Residual and Jacobian of 16 extremal arcs"
+    return [
+        race(
+            name,
+            "heyoka, variational, batch",
+            lambda: extremal_arcs(*arguments),
+            theirs,
+            51,
+            our_compile_s=compile_s,
+            **notes,
+        )
+    ]
+
+
+def halo() -> list[Row]:
+    from benchmarks import peers, problems
+    from lyapjax.transfers import shots, tracks
+
+    request, track, guess = problems.halo_guess()
+    guess = guess._replace(problem=shots.with_law(guess.problem, thrust=request.thrust))
+    compile_s = seconds(lambda: shots.solve(guess))
+    cost = shots.solve(guess).cost / request.energy_unit
+    for intervals in (40, 60, 80, 120, 160, 240, 400):  # The coarsest grid that is within 0.1%.
+        start, times = time.perf_counter(), np.linspace(0, problems.HALO_TIME, 2 * intervals + 1)
+        engine = request.thrust, request.thrust / float(guess.problem.law.exhaust)
+        theirs = peers.casadi_transfer(
+            tracks.track_states(request, track, times), problems.HALO_TIME, *engine
+        )
+        build_s, their_cost = time.perf_counter() - start, theirs()
+        if abs(their_cost / cost - 1) < 1e-3:
+            break
+    notes = {
+        "our_cost": cost,
+        "peer_cost": their_cost,
+        "intervals": intervals,
+        "our_compile_s": compile_s,
+        "peer_compile_s": build_s,
+    }
+    return [
+        race(
+            "The halo mission, ends fixed",
+            "CasADi and IPOPT",
+            lambda: shots.solve(guess),
+            theirs,
+            15,
+            **notes,
+        )
+    ]
+
+
+def start_up() -> list[Row]:
+    from benchmarks.peers import HITEN_FIRST_ORBIT
+
+    clean = {
+        key: value
+        for key, value in os.environ.items()
+        if not key.startswith(("JAX_COMP", "XLA_", "LYAPJAX"))
+    }
+    times = []
+    for _ in range(int(os.environ.get("ROUNDS", 3))):
+        with tempfile.TemporaryDirectory() as folder:
+            caches = clean | {
+                "LYAPJAX_CACHE_DIR": f"{folder}/ours",
+                "NUMBA_CACHE_DIR": f"{folder}/numba",
+            }
+            commands = (
+                ["-m", "lyapjax", "run", CONFIGS / "paper-lyapunov.yaml"],
+                ["-c", HITEN_FIRST_ORBIT],
+            )
+            options: Any = {"env": caches, "cwd": folder, "check": True, "capture_output": True}
+            times.append(
+                [
+                    seconds(lambda: subprocess.run([sys.executable, *words], **options))
+                    for words in commands * 2
+                ]
+            )  # noqa: B023
+    pairs = np.reshape(times, (-1, 2, 2)).transpose(1, 0, 2)
+    return [
+        {
+            "work": name,
+            "peer": "HITEN's first halo orbit",
+            "ours_s": np.median(pair[:, 0]),
+            "peer_s": np.median(pair[:, 1]),
+            "ratio": np.median(pair[:, 0] / pair[:, 1]),
+        }
+        for name, pair in zip(
+            ("A new process, no cache: the first mission", "The same, second run"),
+            pairs,
+            strict=True,
+        )
+    ]
+
+
+def missions() -> list[Row]:
+    rows = []
+    for name in ("paper-lyapunov", "paper-two-revolutions", "paper-halo"):
+        for method in ("auto", "staged"):
+
+            def solve(name: str = name, method: str = method) -> Any:
+                return lj.run(CONFIGS / f"{name}.yaml", changes={"method": method})
+
+            rows.append(
+                {
+                    "work": f"{name}, {method}",
+                    "first_s": seconds(solve),
+                    "ours_s": median_seconds(solve, 3),
+                }
+            )
+    return rows
+
+
+def batch_sizes() -> list[Row]:
+    from benchmarks import problems
+
+    rows = []
+    for count in (100, 1000, 10_000, 100_000):
+        spent = median_seconds(_coast(problems.seeds(count), True))
+        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+        rows.append(
+            {"work": f"{count} trajectories to the section", "ours_s": spent, "peak_mib": peak}
+        )
+    return rows
+
+
+def arc_counts() -> list[Row]:
+    from benchmarks import problems
+    from lyapjax.transfers import shots
+
+    rows = []
+    for count in (14, 30, 62, 126, 254):  # With the two ends, 16 to 256 lanes.
+        guess = problems.halo_arcs(count)
+
+        def solve(guess: shots.Shot = guess) -> shots.Shot:
+            return shots.advance(guess, guess.problem, shots.DIRECT)
+
+        rows.append(
+            {
+                "work": f"a Newton iteration on {count} arcs",
+                "ours_s": median_seconds(solve) / solve().iterations,
+            }
+        )
+    return rows
+
+
+if __name__ == "__main__":
+    logging.getLogger("lyapjax").setLevel(logging.ERROR)
+    if "--one-core" in sys.argv and hasattr(os, "sched_setaffinity"):
+        os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
+    if "--untuned" not in sys.argv:
+        lj.tune_cpu()
+    print(json.dumps(globals()[sys.argv[1]]()))

@@ -1,0 +1,38 @@
+"""Runs the Python in the README and in examples/."""
+
+import re
+import runpy
+
+import pytest
+
+from tests.helpers import ROOT
+
+
+@pytest.fixture(autouse=True)
+def in_an_empty_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+@pytest.mark.parametrize("page", ["README.md", "docs/tutorial.md"])
+def test_the_code_of_a_page(page, tmp_path):
+    blocks = re.findall(r"```python\n(.*?)```", (ROOT / page).read_text("utf-8"), re.DOTALL)
+    names = {}
+    exec("\n".join(blocks), names)
+    assert names["best"].converged and (tmp_path / "out" / "report.html").exists()
+
+
+def test_gradient_descent_saves_fuel():
+    names = runpy.run_path(ROOT / "examples" / "choose_arrival_halo.py")
+    assert names["fuel"] < names["best"].fuel_kg - 0.01
+
+
+def test_tubes_and_connections(capsys, tmp_path):
+    runpy.run_path(ROOT / "examples" / "tubes_and_connections.py")
+    assert capsys.readouterr().out.count("exact") == 2 and (tmp_path / "tubes.png").exists()
+
+
+def test_the_api_page_lists_what_is_public():
+    import lyapjax
+
+    page = (ROOT / "docs" / "api.md").read_text("utf-8")
+    assert [name for name in lyapjax.__all__ if f"`{name}" not in page] == []

@@ -3,6 +3,7 @@
 import os
 import platform
 import re
+from contextlib import suppress
 from importlib import metadata
 from pathlib import Path
 
@@ -32,7 +33,8 @@ def hardware() -> dict[str, str]:
         "casadi",
         "hiten",
     ):
-        facts |= {package: found.version for found in metadata.distributions(name=package)}
+        with suppress(metadata.PackageNotFoundError):
+            facts[package] = metadata.version(package)
     return facts
 
 

@@ -43,7 +43,7 @@ def draw_mission(seed: int, number: int) -> dict[str, Any]:
     random = np.random.default_rng([seed, number])
     name = str(random.choice(SYSTEMS))
     system = lj.System.named(name)
-    # Ample: a third to all of the secondary's pull at its Hill radius, over three.
+    # Ample: from a third to all of the secondary's pull at its Hill radius.
     acceleration = (
         random.uniform(1, 3) * (system.mu / 3) ** (1 / 3) * system.speed_m_s / system.time_s
     )
@@ -97,16 +97,12 @@ def main() -> int:
         ends = [
             " ".join(f"{x:.4}" for x in mission[end].values()) for end in ("departure", "arrival")
         ]
-        what = f"{mission['system']}, {ends[0]} to {ends[1]}, {mission['objective']} in {mission['time_of_flight']}"
+        what = f"{mission['system']}, {ends[0]} to {ends[1]}, {mission['objective']}"
         print(f"{number:3} {outcome:8} {seconds:5.1f} s  {what}: {detail}", flush=True)
         outcomes[outcome] += 1
         times.append(seconds)
-    print(
-        f"{outcomes['verified']} of {options.count} verified, {outcomes['failed']} failed, {outcomes['wrong']} wrong"
-    )
-    print(
-        f"seconds a mission, compiling included: median {np.median(times):.1f}, longest {max(times):.1f}"
-    )
+    print(", ".join(f"{outcomes[kind]} {kind}" for kind in ("verified", "failed", "wrong")))
+    print(f"seconds each, with compiling: median {np.median(times):.1f}, longest {max(times):.1f}")
     return int(outcomes["wrong"] > 0 or outcomes["verified"] < 0.9 * options.count)
 
 

@@ -9,6 +9,7 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -239,7 +240,7 @@ def start_up() -> list[Row]:
         if not key.startswith(("JAX_COMP", "XLA_", "LYAPJAX"))
     }
     times = []
-    for _ in range(int(os.environ.get("ROUNDS", 3))):
+    for _ in range(2):
         with tempfile.TemporaryDirectory() as folder:
             caches = clean | {
                 "LYAPJAX_CACHE_DIR": f"{folder}/ours",
@@ -250,12 +251,11 @@ def start_up() -> list[Row]:
                 ["-c", HITEN_FIRST_ORBIT],
             )
             options: Any = {"env": caches, "cwd": folder, "check": True, "capture_output": True}
-            times.append(
-                [
-                    seconds(lambda: subprocess.run([sys.executable, *words], **options))
-                    for words in commands * 2
-                ]
-            )  # noqa: B023
+            runs = (
+                partial(subprocess.run, [sys.executable, *words], **options)
+                for words in commands * 2
+            )
+            times.append([seconds(run) for run in runs])
     pairs = np.reshape(times, (-1, 2, 2)).transpose(1, 0, 2)
     return [
         {

@@ -27,7 +27,8 @@ def timed_sweep(times: int, thrusts: int) -> float:
     )
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
     print(
-        f"{times * thrusts} cases: {spent:.1f} s, {converged:.1%} converged, {searched} by search, peak {peak:.0f} MiB",
+        f"{times * thrusts} cases: {spent:.1f} s, {converged:.1%} converged, "
+        f"{searched} by search, peak {peak:.0f} MiB",
         flush=True,
     )
     return spent
@@ -47,7 +48,8 @@ def main() -> None:
         for time in np.linspace(9, 12, 9)
     ]
     print(
-        f"A repeated search: {np.median(searches):.2f} s; a swept case takes {small / 1000 / np.median(searches):.3f} of that"
+        f"A repeated search: {np.median(searches):.2f} s; "
+        f"a swept case takes {small / 1000 / np.median(searches):.3f} of that"
     )
     print(f"Ten times the cases take {timed_sweep(100, 100) / small:.1f} times as long")
 

@@ -50,8 +50,8 @@ _HOMES = {
 }
 
 __all__ = [
-    "Arc", "Catalog", "Connection", "Family", "InputError", "LyapjaxError", "Orbit", "Route", "Section",
-    "SolveError", "Spacecraft", "Status", "Sweep", "System", "Transfer", "Tube",
+    "Arc", "Catalog", "Connection", "Family", "InputError", "LyapjaxError", "Orbit", "Route",
+    "Section", "SolveError", "Spacecraft", "Status", "Sweep", "System", "Transfer", "Tube",
     "connections", "correct_orbit", "family", "load", "load_sweep", "manifold", "orbit",
     "propagate", "read_catalog", "refine", "refine_orbit", "run", "sweep", "transfer", "tune_cpu",
 ]  # fmt: skip

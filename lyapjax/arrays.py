@@ -1,12 +1,18 @@
 """Helpers for code that runs both on plain values and under a JAX transformation."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from lyapjax.errors import InputError
+
+# In the solver's own records: NumPy's in the search, and JAX's in a kernel.
+if TYPE_CHECKING:
+    AnyArray = Any
+else:
+    AnyArray = jax.Array | np.ndarray
 
 
 def is_traced(*values: Any) -> bool:

@@ -214,10 +214,15 @@ def sweep(
     ):
         from lyapjax.sweeps import driver
 
-        cluster = {"workers": workers, "scheduler": scheduler}
         result = driver.sweep(
-            mission, folder, changes=changes, device=device, progress=progress, **cluster
-        )  # type: ignore[arg-type]
+            mission,
+            folder,
+            changes=changes,
+            device=device,
+            progress=progress,
+            workers=workers,
+            scheduler=scheduler,
+        )
         if case is not None:
             result.transfer(case).save(folder / f"case-{case}")
     converged = int((result.table["status"] == "converged").sum())

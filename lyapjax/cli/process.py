@@ -47,13 +47,14 @@ def compile_ahead() -> None:
     """Compile the transfer's kernels on another core, while this one finds the orbits."""
     import jax
 
+    from lyapjax.numerics.kernels import default_device
     from lyapjax.transfers.figures import prepare_kernels
 
     def work(device: object) -> None:
         with jax.default_device(device):
             prepare_kernels()
 
-    threading.Thread(target=work, args=(jax.config.jax_default_device,), name=_AHEAD).start()
+    threading.Thread(target=work, args=(default_device(),), name=_AHEAD).start()
 
 
 def leave(status: int) -> None:

@@ -32,10 +32,8 @@ def report_page(
         _table("Stages", summary.stages(record), True),
         _table("Other local optima", summary.alternatives(record), True),
     ]
-    images = (
-        f'<img alt="{name.removesuffix(".png")}" src="data:image/png;base64,{base64.b64encode(data).decode()}">'
-        for name, data in pictures.items()
-    )
+    encoded = {name: base64.b64encode(data).decode() for name, data in pictures.items()}
+    images = (f'<img alt="{name}" src="data:image/png;base64,{encoded[name]}">' for name in encoded)
     mission = (
         "It was made in Python."
         if record["mission"] is None

@@ -16,7 +16,7 @@ from lyapjax.transfers.figures import fuel_sensitivities, measures
 from lyapjax.transfers.hamiltonian import Law, cost_unit
 from lyapjax.transfers.optimality import Optimality
 from lyapjax.transfers.request import End, end_loops
-from lyapjax.transfers.result import Alternative, History, Transfer, solver_view
+from lyapjax.transfers.result import Alternative, History, Transfer, assembled, solver_view
 from lyapjax.transfers.shooting import (
     COST,
     COSTATE,
@@ -167,19 +167,18 @@ def from_record(record: dict[str, Any]) -> Transfer:
         None if record["mission"] is None else json.dumps(record["mission"]),
     )
     solution = to_jax((np.True_, _array(record["residuals"]["shooting"]), z, plain(problem)))
-    return Transfer(system, craft, *ends, *solution, objective, history)
+    return assembled(system, craft, ends, objective, solution, history)
 
 
 def load(path: PathName) -> Transfer:
-    """The transfer in a result folder, or in its result.json. It can be sampled, plotted and refined."""
+    """The transfer in a result folder or a result.json, to be sampled, plotted or refined."""
     file = (
         Path(path) / RESULT_FILE if isinstance(path, str | Path) and Path(path).is_dir() else path
     )
     record = read_json(file, "result", FORMAT)
     if record.get("status") != "converged":
-        raise InputError(
-            f"{file}: holds no transfer; stage '{record.get('stage')}' failed: {record.get('reason')}"
-        )
+        failure = f"stage '{record.get('stage')}' failed: {record.get('reason')}"
+        raise InputError(f"{file}: holds no transfer; {failure}")
     try:
         return from_record(record)
     except (AttributeError, KeyError, TypeError, ValueError) as error:

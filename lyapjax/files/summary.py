@@ -1,10 +1,11 @@
 """A result in physical units, as rows of text, for the terminal and for the report."""
 
+from collections.abc import Sequence
 from typing import Any
 
 from lyapjax.model.names import SECONDS_A_DAY
 
-Rows = list[tuple[str, ...]]
+Rows = Sequence[tuple[str, ...]]
 
 
 def _days(record: dict[str, Any]) -> float:
@@ -28,7 +29,7 @@ def duration(days: float) -> str:
 def overview(record: dict[str, Any]) -> Rows:
     craft, days, slopes = record["spacecraft"], _days(record), record["sensitivities"]
     altitude = record["least_distance_km"]["secondary"] - record["system"]["secondary_radius_km"]
-    rows: Rows = [
+    rows = [
         ("Objective", f"least {record['objective']}"),
         ("Departure", _end(record["departure"], days)),
         ("Arrival", _end(record["arrival"], days)),

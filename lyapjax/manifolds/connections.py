@@ -87,7 +87,7 @@ def _connection(pair: tuple[Cut, Cut], phases: Any, exact: bool) -> Connection:
         for cut, phase in zip(pair, phases[:, None], strict=True)
     ]
     seeds, states, times = (np.concatenate(parts) for parts in zip(*ends, strict=True))
-    return Connection(*to_jax((phases % 1, seeds, states, times)), exact=exact)
+    return Connection(to_jax(phases % 1), to_jax(seeds), to_jax(states), to_jax(times), exact)
 
 
 def _exact(pair: tuple[Cut, Cut], guesses: Any) -> list[Connection]:
@@ -173,15 +173,15 @@ def connections(
     hill = dynamics.hill_radius(system.mu)
     same_energy = abs(float(departure.jacobi) - float(arrival.jacobi)) < 10 * _MEETING * hill**2
     planar = all(np.abs(floats(one.loop.nodes)[:, 2]).max() < 1e-12 for one in (departure, arrival))
-    pairings = [
+    pairings: list[Any] = [
         tuple(zip(*both, strict=True)) for both in product(sampled_cuts(0), sampled_cuts(1))
     ]
     found: list[Connection] = []
     for pair, samples in pairings if same_energy else ():
-        found += _exact(pair, cuts.crossings(*samples, system.mu))
+        found += _exact(pair, cuts.crossings(samples[0], samples[1], system.mu))
     if planar and found:
         return _distinct(found, hill)
     for pair, samples in pairings:
-        nearest = cuts.closest(pair, *samples, _CLOSEST_PAIRS)
+        nearest = cuts.closest(pair, samples[0], samples[1], _CLOSEST_PAIRS)
         found += [_connection(pair, phases, exact=False) for phases in nearest]
     return _distinct(found, hill)[: 1 if planar else None]

@@ -6,7 +6,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from lyapjax.arrays import array_module, floats, is_traced, to_jax
+from lyapjax.arrays import AnyArray, array_module, floats, is_traced, to_jax
 from lyapjax.errors import InputError
 from lyapjax.model import dynamics, names
 from lyapjax.model.system import System, expect
@@ -35,7 +35,7 @@ class Branch(NamedTuple):
     """
 
     loop: Loop
-    displacements: Float[Array, "32 6"]
+    displacements: Float[AnyArray, "32 6"]
     offset: Any
     sense: Any
     rate: Any
@@ -63,12 +63,13 @@ def branch_of(orbit: Orbit, kind: str, side: str, offset: float) -> Branch:
     if not is_unstable(orbit):
         raise InputError(f"this {orbit.label} orbit is stable, so it has no {kind} manifold")
     loop, mu = Loop(*map(floats, orbit.loop)), orbit.system.mu
-    largest, steps = multipliers(loop, mu)[0], transitions(loop, mu)
+    largest = multipliers(loop, mu)[0]
     sense, first = (1 if kind == "unstable" else -1), int(calmest_node(loop))
     twist = -1.0 if largest.real < 0 and abs(largest.imag) < 1e-9 else 1.0
 
     # Carry the eigenvector in the direction of time in which it grows, so errors die away.
     order = first + sense * np.arange(NODES)
+    steps: Any = transitions(loop, mu)
     steps = steps[order % NODES] if sense > 0 else np.linalg.inv(steps[(order - 1) % NODES])
     values, vectors = np.linalg.eig(compose(steps))
     vector = vectors[:, np.argmin(abs(values - largest))]
@@ -164,7 +165,7 @@ def manifold(
     offset_km: float | None = None,
     tol: float = 1e-12,
 ) -> Tube:
-    """The "unstable" or "stable" manifold of `orbit`, on the branch "toward" the secondary or "away".
+    """The "unstable" or "stable" manifold of `orbit`, "toward" the secondary or "away".
 
     `points` trajectories start `offset_km` from the orbit, evenly spread in phase. They run
     (backward on a stable manifold) to the section `until`, to a body, or for `time`.

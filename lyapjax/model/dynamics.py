@@ -69,7 +69,7 @@ def state_sizes(rows: Rows, mu: Any) -> tuple[Any, ...]:
 
 
 def error_sizes(rows: Rows, mu: Any) -> tuple[Any, ...]:
-    """`state_sizes`, but no finer than rounding allows: near x = 1, a position is known to 1e-16."""
+    """`state_sizes`, but no finer than rounding allows: near x = 1 that is 1e-16."""
     sizes = state_sizes(rows, mu)
     coarsening = array_module(sizes).maximum(1.0, 5e-3 / sizes[0])
     return tuple(size * coarsening for size in sizes)

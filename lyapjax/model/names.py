@@ -5,7 +5,6 @@ Nothing here imports JAX, so that `lyapjax check` answers at once.
 
 import difflib
 import math
-import numbers
 import re
 from collections.abc import Collection, Mapping
 from typing import Any
@@ -69,8 +68,8 @@ def suggestion(word: str, options: Collection[str]) -> str:
 
 def finite(value: Any, key: str) -> float:
     """`value` as a finite float. Text and booleans are not numbers."""
-    scalar = value.item() if getattr(value, "shape", None) == () else value
-    if isinstance(scalar, bool) or not isinstance(scalar, numbers.Real):
+    scalar: Any = value.item() if getattr(value, "shape", None) == () else value
+    if isinstance(scalar, bool) or not isinstance(scalar, int | float):
         raise InputError(f"must be a number, got {value!r:.60}", key)
     if not abs(scalar) < 1e300:
         raise InputError(f"must be a finite number, got {scalar!r:.60}", key)

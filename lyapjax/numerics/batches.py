@@ -13,7 +13,7 @@ import numpy as np
 
 from lyapjax.arrays import is_traced
 from lyapjax.errors import InputError
-from lyapjax.numerics.kernels import Kernel, platform
+from lyapjax.numerics.kernels import Kernel, default_device, platform
 
 T = TypeVar("T")
 
@@ -50,7 +50,7 @@ def in_threads(function: Callable[[Any], T], items: Iterable[Any]) -> list[T]:
     workers = min(len(items), max(cores(), len(devices())))
     if workers < 2:
         return [function(item) for item in items]
-    device = jax.config.jax_default_device
+    device = default_device()
 
     def call(item: Any) -> T:
         with jax.default_device(device):

@@ -17,7 +17,7 @@ class Plan(NamedTuple):
 
     first_step: float = 1.0
     shortest_step: float = 1e-3
-    iterations: int = 300
+    iterations: Any = 300
     effort: Effort = Effort(iterations=10, least_damping=0.1)
 
 

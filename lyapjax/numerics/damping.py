@@ -26,11 +26,11 @@ class _State(NamedTuple):
 class _DampedNewton(optx.AbstractRootFinder):
     """Evaluates the equations at one place only, so that their flow is compiled once."""
 
+    rtol: float
+    atol: float
+    norm: Callable[[Any], Any]
     equations: Equations = eqx.field(static=True)
     effort: Effort
-    rtol: float = 0.0
-    atol: float = 0.0
-    norm: Callable[[Any], Any] = optx.two_norm
 
     def init(self, fn: Any, y: Any, args: Any, options: Any, *structs: Any) -> _State:  # type: ignore[override]
         residual, factors = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), structs[:2])
@@ -87,8 +87,8 @@ class _DampedNewton(optx.AbstractRootFinder):
 def find_root(
     equations: Equations, evaluate: Any, guess: Vector, args: Any, effort: Effort
 ) -> Root:
-    solver = _DampedNewton(equations, effort)
-    solution = optx.root_find(
+    solver = _DampedNewton(0.0, 0.0, optx.two_norm, equations, effort)  # Only effort ends it.
+    solution: Any = optx.root_find(
         evaluate, solver, guess, args, has_aux=True, max_steps=None, throw=False
     )
     return solution.state.root

@@ -112,11 +112,11 @@ def _flow_jvp(ode: Ode, primals: Any, tangents: Any) -> tuple[Flowed, Flowed]:
     However many tangents are pushed through, the integration runs once; and the product can be
     transposed, which a loop of unknown length cannot. A failed lane has zero derivatives.
     """
-    y0, _, args, _, stops = primals
+    y0, duration, args, tol, stops = primals
     d_y0, d_duration, d_args, _, d_stops = tangents
     d_leaves = jax.tree.leaves(d_args)
     varied = [k for k, leaf in enumerate(d_leaves) if not isinstance(leaf, SymbolicZero)]
-    out, jacobian = flow_with_jacobian(ode, *primals, varied)
+    out, jacobian = flow_with_jacobian(ode, y0, duration, args, tol, stops, varied)
 
     rate = jnp.stack(ode.field(tuple(out.y[: len(y0)]), args))
     sound = (out.status != FAILED) & jnp.isfinite(rate.sum(0) + jacobian.sum((0, 1)))

@@ -20,7 +20,7 @@ import numpy as np
 
 from lyapjax.arrays import is_traced
 
-# The older emitter and lighter optimisation compile these loops a third faster, and they run no slower.
+# With the older emitter and lighter optimisation these loops compile sooner, and run no slower.
 _CPU_OPTIONS = {
     "xla_cpu_use_fusion_emitters": False,
     "xla_backend_optimization_level": 1,
@@ -28,8 +28,13 @@ _CPU_OPTIONS = {
 }
 
 
+def default_device() -> Any:
+    """A device, the name of a platform, or None."""
+    return jax.default_device.value
+
+
 def platform() -> str:
-    default = jax.config.jax_default_device
+    default = default_device()
     return getattr(default, "platform", default) or jax.default_backend()
 
 
@@ -87,11 +92,11 @@ class Kernel:
             return jax.tree.map(np.asarray, compiled(*leaves))
 
     def prepared(self, *args: Any) -> tuple[Any, list[Any]]:
-        """The executable for these arguments, and their leaves. A second thread waits for the first."""
+        """The executable for these arguments, and their leaves. Only one thread compiles it."""
         leaves, structure = jax.tree.flatten(args)
         leaves = [np.asarray(leaf) for leaf in leaves]
         signature = structure, tuple((leaf.shape, leaf.dtype) for leaf in leaves)
-        device = jax.config.jax_default_device
+        device = default_device()
         key = (
             signature,
             device if isinstance(device, jax.Device) else jax.local_devices(backend=platform())[0],

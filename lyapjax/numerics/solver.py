@@ -114,7 +114,8 @@ def solve_lanes(
 ) -> tuple[tuple[Any, ...], Any, Any]:
     """Integrate a tuple of arrays, of which the first steers the step size and meets the stops.
 
-    `ode` gives the sizes and the limits on steps. Returns the final arrays, and each lane's time and status.
+    `ode` gives the sizes and the limits on steps.
+    Returns the final arrays, and each lane's time and status.
     """
     solution = diffrax.diffeqsolve(
         diffrax.ODETerm(lambda t, y, args: field(y, args)),

@@ -81,7 +81,7 @@ def correct_half(guess: Any, mu: Any, normal: Any) -> tuple[Any, Any, Any]:
 def whole_loop(half: Any) -> Loop:
     nodes, durations, span = split_half(half)
     nodes = nodes.copy()
-    nodes[np.ix_([0, -1], _OFF_MIRROR)] = 0.0
+    nodes[::HALF, _OFF_MIRROR] = 0.0
     times = np.cumsum(np.concatenate([[0.0], durations, durations[::-1]]))
     return Loop(np.concatenate([nodes, MIRROR * nodes[-2:0:-1]]), times, span)
 

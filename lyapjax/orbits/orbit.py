@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from lyapjax.arrays import array_module, floats, is_traced, to_jax
+from lyapjax.arrays import AnyArray, array_module, floats, is_traced, to_jax
 from lyapjax.errors import InputError
 from lyapjax.model import dynamics
 from lyapjax.model.system import System, is_plain
@@ -24,9 +24,9 @@ class Loop(NamedTuple):
     one state would lose three digits. `times` starts at 0 and ends at the period.
     """
 
-    nodes: Float[Array, "32 6"]
-    times: Float[Array, " 33"]
-    span: Float[Array, ""]
+    nodes: Float[AnyArray, "32 6"]
+    times: Float[AnyArray, " 33"]
+    span: Float[AnyArray, ""]
 
 
 class Label(NamedTuple):
@@ -189,7 +189,7 @@ def nearest_time(loop: Loop, mu: Any, state: Any, around: float) -> float:
 
 
 def _where_least(loop: Loop, mu: Any, measure: Any) -> Any:
-    """The state at which `measure(rows)` is least. By stationarity, its time needs no derivative."""
+    """The state at which `measure(rows)` is least. Its time needs no derivative there."""
     xp = array_module(loop, mu)
     frozen, frozen_mu = (loop, mu) if xp is np else jax.lax.stop_gradient((loop, mu))
 

@@ -84,7 +84,9 @@ def _halo_start(mu: float, point: str) -> tuple[Any, Any]:
     if not after:
         reason = f"no halo family branches from the {point} Lyapunov orbits of this system"
         raise SolveError("orbit", reason, "Give a state and a period instead.")
-    flat = root_between(*planar[after - 1 : after + 1], lambda one: _vertical_response(one, mu), mu)
+    flat = root_between(
+        planar[after - 1], planar[after], lambda one: _vertical_response(one, mu), mu
+    )
     tilted, tilt = flat.copy(), np.eye(6)[2] * _SMALL * np.ptp(split_half(flat)[0][:, 1])
     steps = transitions(whole_loop(flat), mu)
     for index, node in enumerate(split_half(tilted)[0]):
@@ -119,7 +121,7 @@ def _has_ended(previous: Any, member: Any, mu: float) -> bool:
 def members(mu: float, family: str, point: str) -> list[Any]:
     """The family until it all but collides, returns to the plane, or can be followed no further."""
     found = _first_two(mu, family, point)
-    step = np.linalg.norm((found[1] - found[0]) * _weights(found[1], mu))
+    step = float(np.linalg.norm((found[1] - found[0]) * _weights(found[1], mu)))
     while len(found) < _MOST_MEMBERS and step > 1e-6:
         weights, direction = _weights(found[-1], mu), found[-1] - found[-2]
         guess = found[-1] + direction * step / np.linalg.norm(direction * weights)

@@ -11,7 +11,7 @@ from matplotlib.patches import Circle
 from lyapjax.model.system import System
 
 DEPARTURE, ARRIVAL, PATH, THRUST, BODY = "#0072b2", "#009e73", "#222222", "#d55e00", "#8a8f98"
-_FIGURE = {"figsize": (7.5, 5.5), "layout": "constrained"}
+_FIGURE: dict[str, Any] = {"figsize": (7.5, 5.5), "layout": "constrained"}
 
 
 def axes_or_new(ax: Any) -> Any:
@@ -23,7 +23,7 @@ def axes_or_new(ax: Any) -> Any:
 
 
 def png(draw: Callable[[Any], Any], projection: str | None = None) -> bytes:
-    figure, data = Figure(**_FIGURE), io.BytesIO()  # type: ignore[arg-type]
+    figure, data = Figure(**_FIGURE), io.BytesIO()
     draw(figure.add_subplot(projection=projection))
     figure.savefig(data, format="png", dpi=120, pil_kwargs={"compress_level": 3})
     return data.getvalue()
@@ -42,7 +42,7 @@ def in_view(ax: Any, positions: Any, plane: str = "xy") -> Any:
 
 
 def landmarks(system: System, drawn: Any) -> tuple[list[Any], list[Any]]:
-    """The bodies (name, centre, radius) and libration points (name, position) near what is drawn."""
+    """The bodies (name, centre, radius) and libration points (name, place) near what is drawn."""
     drawn = drawn.reshape(3, -1)
     low, high = np.nanmin(drawn, axis=1), np.nanmax(drawn, axis=1)
     margin = 0.35 * (high - low).max()

@@ -36,8 +36,10 @@ def plot_family(family: Sequence[Orbit] | Any, ax: Any = None) -> Any:
     )
     for index, constant in enumerate(constants):
         ax.plot(
-            *in_view(ax, positions[:, index], plane), color=colours.to_rgba(constant), linewidth=0.9
-        )  # type: ignore[arg-type]
+            *in_view(ax, positions[:, index], plane),
+            color=colours.to_rgba(np.array(constant)),
+            linewidth=0.9,
+        )
     ax.figure.colorbar(colours, ax=ax, label="Jacobi constant", shrink=0.8)
     ax.set_title(f"{shown[0].label} family")
     return finish_space(ax, shown[0].system, positions, plane)

@@ -11,7 +11,7 @@ from lyapjax.transfers.result import Transfer
 
 def _trace(positions: Any, **style: Any) -> dict[str, Any]:
     """NaN, which JSON lacks, becomes the null that breaks a line."""
-    values = np.where(np.isnan(positions), None, np.round(positions, 4)).tolist()  # type: ignore[call-overload]
+    values = np.ma.masked_invalid(np.round(positions, 4)).tolist()
     return {"type": "scatter3d", **dict(zip("xyz", values, strict=True)), **style}
 
 

@@ -21,7 +21,7 @@ def _as_finished(
     submit: Callable[[Any], Any], wait: Any, tiles: Iterable[Any], window: Callable[[], int]
 ) -> Iterator[Rows]:
     """Keep a few tiles under way, so that memory does not grow with the sweep."""
-    tiles, running = iter(tiles), set()
+    tiles, running = iter(tiles), set[Any]()
     while running := running | {
         submit(tile) for tile in islice(tiles, max(0, window() - len(running)))
     }:
@@ -56,7 +56,7 @@ def _solve_on_worker(job: Job, tile: list[Index], device: str | None) -> Rows:
 
 
 def dask_client(stack: ExitStack, workers: int | None, scheduler: str | None) -> Any:
-    """A client of a new cluster on loopback, or of an existing one. `stack` closes what is opened."""
+    """A client of a new cluster on loopback, or of an existing one. `stack` closes them."""
     try:
         from distributed import Client, LocalCluster
     except ImportError:

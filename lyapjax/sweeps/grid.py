@@ -18,7 +18,7 @@ Index = tuple[int, ...]
 
 
 class Grid(NamedTuple):
-    """`axes` gives each swept key's values. Cases are numbered with the last key changing fastest."""
+    """`axes` gives each swept key's values. In case numbers, the last key changes fastest."""
 
     mission: Mission
     axes: dict[str, list[float]]

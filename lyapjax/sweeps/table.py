@@ -80,7 +80,7 @@ def read_rows(folder: Path, grid: Grid) -> dict[int, list[str]]:
     *lines, _ = read_text(path, 2**30).split("\n") if path.exists() else [""]
     rows = {}
     for number, cells in enumerate(csv.reader(lines), 1):
-        if number == 1 and cells == header or not any(cells):
+        if (number == 1 and cells == header) or not any(cells):
             continue
         if (
             number == 1

@@ -18,7 +18,7 @@ from lyapjax.numerics.kernels import Kernel
 from lyapjax.sweeps.grid import Grid, Index
 from lyapjax.transfers.refine import refine_arrays
 from lyapjax.transfers.request import Request, end_loops
-from lyapjax.transfers.result import Transfer, solver_view
+from lyapjax.transfers.result import Transfer, assembled, solver_view
 
 COLUMNS = (
     "status",
@@ -66,7 +66,7 @@ def _refine_all(pairs: list[tuple[Transfer, Request]], chunk: int) -> list[Trans
     for start, request in pairs:
         z, problem = solver_view(start)
         time = problem.time if request.time is None or request.objective == "time" else request.time
-        given = request.system, request.spacecraft, end_loops(*request[2:4]), time
+        given = request.system, request.spacecraft, end_loops(*request.ends), time
         lanes.append((z, problem, *jax.tree.map(floats, given)))
     solutions: dict[int, Any] = {}
     for size in {len(lane[0]) for lane in lanes}:
@@ -79,7 +79,7 @@ def _refine_all(pairs: list[tuple[Transfer, Request]], chunk: int) -> list[Trans
             for lane, k in enumerate(batch):
                 solutions[k] = jax.tree.unflatten(structure, [leaf[lane] for leaf in leaves])
     return [
-        Transfer(*request[:4], *solutions[k], request.objective)
+        assembled(request.system, request.spacecraft, request.ends, request.objective, solutions[k])
         for k, (_, request) in enumerate(pairs)
     ]
 

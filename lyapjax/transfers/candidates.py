@@ -16,7 +16,7 @@ _LEAST_DIFFERENCE = 0.15  # In turns of an end, or as a fraction of the flight.
 
 
 def _tracks(request: Request, join: Join, shares: tuple[float, ...]) -> list[Track]:
-    """The join with each share of the spare time spent before it. Only an orbit can be waited on."""
+    """The join after each share of the spare time. Only an orbit can be waited on."""
     time = join.travel_time + _SPARE_TIME if request.time is None else request.time
     spare = time - join.travel_time
     if not isinstance(request.departure, Orbit):
@@ -47,7 +47,7 @@ def route_tracks(request: Request) -> list[Track]:
 
 def _varied(request: Request, found: list[Track]) -> list[Track]:
     """Without the tracks that start, jump and end at about the same places as an earlier one."""
-    periods = [float(end.period) if isinstance(end, Orbit) else np.inf for end in request[2:4]]
+    periods = [float(end.period) if isinstance(end, Orbit) else np.inf for end in request.ends]
     kept, places = [], np.empty((0, 4))
     for track in found:
         legs = track.join.leaving, track.join.arriving
@@ -73,12 +73,10 @@ def _varied(request: Request, found: list[Track]) -> list[Track]:
     return kept
 
 
-def with_default_time(request: Request) -> Request:
-    """Where no route gives a travel time, allow a turn of each end."""
-    if request.time is not None:
-        return request
-    turns = [float(end.period) if isinstance(end, Orbit) else np.pi / 2 for end in request[2:4]]
-    return request._replace(time=sum(turns) + _SPARE_TIME)
+def usual_time(request: Request) -> float:
+    """The time asked for; or else, where no route gives a travel time, a turn of each end."""
+    turns = [float(end.period) if isinstance(end, Orbit) else np.pi / 2 for end in request.ends]
+    return sum(turns) + _SPARE_TIME if request.time is None else request.time
 
 
 def candidates(request: Request) -> list[Track]:
@@ -94,7 +92,7 @@ def candidates(request: Request) -> list[Track]:
     if request.time is None and on_section:
         return on_section
 
-    request = with_default_time(request)
+    request = request._replace(time=usual_time(request))
     found = joins.coast_joins(request)
     sources = [on_section]
     for source, shares in (
@@ -112,4 +110,4 @@ def candidates(request: Request) -> list[Track]:
 
 
 def has_route(request: Request) -> bool:
-    return all(map(joins.has_manifolds, request[2:4]))
+    return all(map(joins.has_manifolds, request.ends))

@@ -15,7 +15,7 @@ from lyapjax.model import names
 from lyapjax.model.system import Spacecraft, System, as_states, expect
 from lyapjax.orbits.orbit import Orbit
 from lyapjax.transfers.request import End, Request, Route
-from lyapjax.transfers.result import Alternative, History, Transfer
+from lyapjax.transfers.result import Alternative, History, Transfer, assembled
 from lyapjax.transfers.search import Found, search
 from lyapjax.transfers.shots import plain
 
@@ -45,7 +45,9 @@ def as_transfer(request: Request, found: Found) -> Transfer:
     solution = to_jax(
         (np.True_, np.float64(shot.error), shot.z, plain(shot.problem._replace(keep_out=0.0)))
     )
-    return Transfer(*request[:4], *solution, request.objective, history)
+    return assembled(
+        request.system, request.spacecraft, request.ends, request.objective, solution, history
+    )
 
 
 def design(request: Request, method: str) -> Transfer:
@@ -55,7 +57,9 @@ def design(request: Request, method: str) -> Transfer:
     alternatives = tuple(
         Alternative(
             one._history.source,
-            *map(float, (one.cost, one.fuel_kg, one.time_of_flight)),
+            float(one.cost),
+            float(one.fuel_kg),
+            float(one.time_of_flight),
             one.optimality.verdict,
         )
         for one in others

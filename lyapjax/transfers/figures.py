@@ -36,7 +36,7 @@ def drawing_times(transfer: Transfer, count: int = 1500) -> Any:
 
 
 def measures(transfer: Transfer) -> dict[str, Any]:
-    """The paper's three costs, the peak throttle, the closest passes, and checks on the extremal."""
+    """The paper's three costs, the peak throttle, the closest passes, and some checks."""
     (z, problem), system = solver_view(transfer), transfer.system
     (nodes, _), law, mode = split(z), problem.law, problem.mode[:, None]
     points, weights = np.polynomial.legendre.leggauss(40)
@@ -95,7 +95,7 @@ def _spent_slopes(z: Any, problem: Problem) -> Any:
 
 
 def fuel_sensitivities(transfer: Transfer) -> dict[str, float | None]:
-    """How the fuel changes with the time of flight (unless that is free), the thrust and the Isp."""
+    """How the fuel changes with the time of flight (unless free), the thrust and the Isp."""
     z, problem = solver_view(transfer)
     craft, law = transfer.spacecraft, problem.law
     per_unit = [
@@ -112,7 +112,7 @@ def fuel_sensitivities(transfer: Transfer) -> dict[str, float | None]:
 def prepare_kernels() -> None:
     """Compile the largest kernels for the usual number of arcs. Only the shapes matter."""
     z = np.zeros((ARC_COUNTS[0] + 1) * WIDTH + 2)
-    ends = Ends(np.zeros((2, NODES, 6)), np.zeros(2), np.zeros(2), np.eye(2), np.eye(2))  # type: ignore[arg-type]
-    problem = plain(Problem(Law(0.1, 1.0, 1.0), ends, 1.0, False, np.zeros(ARC_COUNTS[0]), z))  # type: ignore[arg-type]
+    ends = Ends(np.zeros((2, NODES, 6)), np.zeros(2), np.zeros(2), np.eye(2), np.eye(2))
+    problem = plain(Problem(Law(0.1, 1.0, 1.0), ends, 1.0, False, np.zeros(ARC_COUNTS[0]), z))
     follow_shot.prepared(z, problem, problem, STEPWISE)
     _spent_slopes.prepared(z, problem)

@@ -1,4 +1,4 @@
-"""The sources of first guesses: ways to join a coast from the departure to a coast to the arrival."""
+"""Sources of first guesses: ways to join a coast from the departure to one to the arrival."""
 
 from itertools import product
 from typing import Any, NamedTuple
@@ -31,7 +31,7 @@ def has_manifolds(end: End) -> bool:
 def _from_connection(request: Request, found: Connection) -> Join:
     legs = []
     for end, phase, seed, time in zip(
-        request[2:4], *jax.device_get((found.phases, found.seeds, found.times)), strict=True
+        request.ends, *jax.device_get((found.phases, found.seeds, found.times)), strict=True
     ):
         loop: Any = loop_of(end)
         legs.append(
@@ -45,14 +45,14 @@ def _from_connection(request: Request, found: Connection) -> Join:
 
 
 def section_joins(request: Request) -> list[Join]:
-    """Connections and closest pairs on the cuts that the route allows: exact and quick ones first."""
+    """Connections and closest pairs on the cuts that the route allows, exact and quick first."""
     route = request.route
     sides = [route.side] if route.side else ["-y", "+y"]
     counts = [route.crossings] if route.crossings else list(product((1, 2), repeat=2))
 
     def on_cut(cut: Any) -> list[Connection]:
         options = {"side": cut[0], "crossings": cut[1], "offset_km": route.offset_km}
-        return connections(*request[2:4], points=1000 if route.narrows else 250, **options)
+        return connections(*request.ends, points=1000 if route.narrows else 250, **options)
 
     found = [one for group in in_threads(on_cut, product(sides, counts)) for one in group]
     found.sort(key=lambda one: (not one.exact, float(one.time if one.exact else one.gap)))
@@ -77,7 +77,7 @@ class _Cloud(NamedTuple):
 
 
 def _seeds(request: Request, end: End, sense: int) -> tuple[Any, Any, Any]:
-    """Starts for coasts: both branches of an orbit's manifold, or a fixed state and nudges of it."""
+    """Starts for coasts: both branches of a manifold, or a fixed state and nudges of it."""
     mu, hill = request.system.mu, dynamics.hill_radius(request.system.mu)
     if not isinstance(end, Orbit):
         directions = np.concatenate([np.eye(3), -np.eye(3)])[[0, 1, 3, 4]]
@@ -140,13 +140,13 @@ def coast_joins(request: Request) -> list[Join]:
     from scipy.spatial import KDTree  # Slow to import.
 
     time: Any = request.time
-    can_wait = any(isinstance(end, Orbit) for end in request[2:4])
+    can_wait = any(isinstance(end, Orbit) for end in request.ends)
     longest = min(time, _LONGEST_COAST) if can_wait else time
     steps = int(np.clip(longest / _STEP, 12, 120))
     step, group = longest / steps, -(-steps // 10) if can_wait else 1
     leaving, arriving = (
         _clouds(request, end, sense, step, steps, group)
-        for end, sense in zip(request[2:4], (1, -1), strict=True)
+        for end, sense in zip(request.ends, (1, -1), strict=True)
     )
     weights = np.array([[2.0, 2, 2, 1, 1, 1]])  # A gap in position takes two burns to close.
     joins = []

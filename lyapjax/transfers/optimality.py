@@ -1,4 +1,4 @@
-"""Is an energy extremal a minimum? Jacobi fields with the ends fixed, then the ends' own curvature."""
+"""Is an energy extremal a minimum? Jacobi fields with fixed ends, then the ends' curvature."""
 
 from typing import Any, NamedTuple
 

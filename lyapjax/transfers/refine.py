@@ -26,7 +26,7 @@ from lyapjax.orbits.orbit import NODES, Orbit
 from lyapjax.transfers import sampling, shooting
 from lyapjax.transfers.design import checked_end
 from lyapjax.transfers.request import End, end_loops
-from lyapjax.transfers.result import Transfer, solver_view
+from lyapjax.transfers.result import Transfer, assembled, solver_view
 from lyapjax.transfers.shooting import SHOOTING, Problem
 
 _NEARBY = Plan(shortest_step=2e-3, iterations=150)
@@ -127,4 +127,4 @@ def refine(
     z, start = solver_view(transfer)
     given = system, craft, end_loops(*ends), start.time if time is None else time
     solution = refine_arrays(z, start, *jax.tree.map(floats, given))
-    return Transfer(system, craft, *ends, *solution, transfer.objective)
+    return assembled(system, craft, ends, transfer.objective, solution)

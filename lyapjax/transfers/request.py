@@ -59,6 +59,10 @@ class Request(NamedTuple):
     route: Route
 
     @property
+    def ends(self) -> tuple[End, End]:
+        return self.departure, self.arrival
+
+    @property
     def thrust(self) -> float:
         return acceleration(self.spacecraft, self.system)
 

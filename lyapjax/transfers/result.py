@@ -16,7 +16,7 @@ from lyapjax.transfers import sampling
 from lyapjax.transfers.hamiltonian import BURN, TINY, cost_unit, hamiltonian, primer, thrust_of
 from lyapjax.transfers.optimality import Optimality
 from lyapjax.transfers.request import End
-from lyapjax.transfers.shooting import COST, COSTATE, SPENT, TIME, Problem, split
+from lyapjax.transfers.shooting import COST, COSTATE, SPENT, TIME, WIDTH, Problem, split
 from lyapjax.transfers.shots import Stage
 
 
@@ -54,7 +54,7 @@ class Samples(eqx.Module):
 
 
 class Transfer(eqx.Module):
-    """A transfer that satisfies the maximum principle, if `converged`; otherwise its numbers are NaN.
+    """A transfer that satisfies the maximum principle if `converged`, and is NaN otherwise.
 
     `departure` and `arrival` are orbits or fixed states. `residual` is the largest shooting
     residual, relative to its scale. Fields with a leading underscore belong to the solver.
@@ -173,8 +173,8 @@ class Transfer(eqx.Module):
         return cost_unit(self.objective, solver_view(self)[1].law)
 
     def _last(self, column: int) -> Any:
-        """A number of the last node. It is read from the end, so a batch from vmap works too."""
-        return floats(self._unknowns)[..., column - 19]
+        """A number of the last node, read from the end so that a batch works too."""
+        return floats(self._unknowns)[..., column - WIDTH - 2]
 
     def __repr__(self) -> str:
         if not is_plain((self.converged, self.residual)) or is_traced(self):
@@ -185,6 +185,21 @@ class Transfer(eqx.Module):
             f"Transfer({self.objective}, {self.time_of_flight_days:.5g} days, cost {self.cost:.6g}, "
             f"fuel {self.fuel_kg:.6g} kg, Δv {self.delta_v_m_s:.5g} m/s, {self.optimality.verdict})"
         )
+
+
+def assembled(
+    system: System,
+    spacecraft: Spacecraft,
+    ends: tuple[End, End],
+    objective: str,
+    solution: Any,
+    history: History | None = None,
+) -> Transfer:
+    """`solution` is whether it converged, the residual, the unknowns and the shooting problem."""
+    converged, residual, z, problem = solution
+    return Transfer(
+        system, spacecraft, *ends, converged, residual, z, problem, objective, history or History()
+    )
 
 
 def solver_view(transfer: Transfer) -> tuple[Any, Problem]:

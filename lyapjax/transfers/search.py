@@ -1,4 +1,4 @@
-"""The search: solve many first guesses for least energy, free the best, then fit engine and objective."""
+"""The search: solve many guesses for least energy, free the best, then fit engine and cost."""
 
 import logging
 from collections.abc import Callable, Sequence
@@ -115,7 +115,8 @@ def _with_engine(request: Request, shot: Shot) -> Shot:
         thrust_n = request.spacecraft.thrust_n
         reason = (
             f"the time of flight is too short for {thrust_n:g} N: the cheapest route needs "
-            f"{throttle * thrust_n:.3g} N on average, and {peak / request.thrust * thrust_n:.3g} N at its peak"
+            f"{throttle * thrust_n:.3g} N on average, "
+            f"and {peak / request.thrust * thrust_n:.3g} N at its peak"
         )
         raise TooWeakError(
             "thrust", reason, "Raise the thrust or the time of flight.", None, shot.stages
@@ -207,7 +208,7 @@ def _free_time(request: Request, method: str, rungs: int = 12) -> list[Found]:
 
     Searching anew at each time lets the route change as the time does.
     """
-    time = candidates.with_default_time(request).time
+    time = candidates.usual_time(request)
     too_short, too_long, failures = 0.0, np.inf, list[SolveError]()
     usable: list[list[Found]] = []
     for _ in range(rungs):

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from lyapjax.arrays import AnyArray
 from lyapjax.model import dynamics
 from lyapjax.numerics.chain import Chain, factor_chain, solve_chain
 from lyapjax.numerics.events import AT_END
@@ -43,11 +44,11 @@ class Ends(NamedTuple):
     `pin @ (θ − held) + release @ (∂cost/∂θ) = 0`: each direction is held, or is at transversality.
     """
 
-    nodes: Float[Array, "2 32 6"]
-    span: Float[Array, " 2"]
-    held: Float[Array, " 2"]
-    pin: Float[Array, "2 2"]
-    release: Float[Array, "2 2"]
+    nodes: Float[AnyArray, "2 32 6"]
+    span: Float[AnyArray, " 2"]
+    held: Float[AnyArray, " 2"]
+    pin: Float[AnyArray, "2 2"]
+    release: Float[AnyArray, "2 2"]
 
 
 class Problem(NamedTuple):
@@ -63,9 +64,9 @@ class Problem(NamedTuple):
     law: Law
     ends: Ends
     time: Any
-    free_time: Bool[Array, ""]
-    mode: Float[Array, " arcs"]
-    gaps: Vector
+    free_time: Bool[AnyArray, ""]
+    mode: Float[AnyArray, " arcs"]
+    gaps: Float[AnyArray, " n"]
     jump_node: Any = 0.0
     jump_time: Any = 0.0
     tol: Any = TIGHT
@@ -241,7 +242,8 @@ def between(start: Problem, target: Problem, fraction: Any) -> Problem:
         )
 
     law = jax.tree.map(geometric, start.law, target.law)
-    ends = Ends(*map(linear, start.ends[:3], target.ends[:3]), *target.ends[3:])
+    ends = jax.tree.map(linear, start.ends, target.ends)
+    ends = ends._replace(pin=target.ends.pin, release=target.ends.release)
     return target._replace(
         law=law._replace(blend=linear(start.law.blend, target.law.blend)),
         ends=ends,

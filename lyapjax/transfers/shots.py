@@ -131,7 +131,7 @@ def record(shot: Shot, name: str, unit: float, reason: str, advice: str) -> Shot
 
 
 def regularised_clock(path: Callable[[Any], Any], duration: float, mu: float) -> tuple[Any, Any]:
-    """Times along a path, and the regularised time at each. The second pass resolves close passes."""
+    """Times along a path, and the regularised time at each. Round two resolves close passes."""
     times = np.linspace(0, duration, 1024 * int(1 + duration / 25))
     for _ in range(2):
         pace = dynamics.pace(path(times).T, mu)

@@ -1,4 +1,4 @@
-"""The paper's way to a first solution: local transfers, an admissible trajectory, then less thrust."""
+"""The paper's way to a first solution: local transfers, then multiple shooting, at high thrust."""
 
 from typing import Any
 
@@ -34,14 +34,14 @@ def _windows(track: Track) -> list[tuple[str, float, float]]:
         raise SolveError("local transfers", "the flight is far shorter than the route", _ADVICE)
     before, after = joint - max(first, 0), min(last, track.time) - joint
     along = 2.0 if exact else 1.0
-    leave, join = (
+    leave, meet = (
         max(first, 0) + min(along, 0.6 * before),
         min(last, track.time) - min(along, 0.6 * after),
     )
     # Single shooting cannot span a long wait on an unstable orbit, so that stays a coast.
     windows = [
         ("departure", max(first - 1.5, 0), leave),
-        ("arrival", join, min(last + 1.5, track.time)),
+        ("arrival", meet, min(last + 1.5, track.time)),
     ]
     if not exact:
         windows.insert(
@@ -67,7 +67,7 @@ def _local_transfer(request: Request, ends: Any, duration: float, spent: float) 
         nodes=end_loops(*nodes[:, :6])[0], span=np.zeros(2)
     )
     law = request.law(HIGH_THRUST * request.thrust)
-    problem = Problem(law, natural, duration, np.False_, np.array([SMOOTH]), gaps)  # type: ignore[arg-type]
+    problem = Problem(law, natural, duration, np.False_, np.array([SMOOTH]), gaps)
     return advance(
         Shot(z, problem), with_ends(problem, nodes=end_loops(*ends)[0]), Plan(first_step=0.1)
     )

@@ -42,7 +42,7 @@ class Join(NamedTuple):
 
 
 class Track(NamedTuple):
-    """A join in a flight of `time`, after waiting for `wait`. A negative wait skips a leg's start."""
+    """A join in a flight of `time`, after a `wait`. A negative one skips a leg's start."""
 
     join: Join
     time: float
@@ -65,7 +65,7 @@ def track_states(request: Request, track: Track, times: Any) -> Any:
     waiting = (~late & (since <= 0), late & (since >= 0))
     coasts = np.where(waiting[0] | waiting[1], 0.0, since)
     states, _ = transport(mu, seeds, np.zeros_like(seeds), coasts)
-    for end, leg, on_orbit in zip(request[2:4], (leaving, arriving), waiting, strict=True):
+    for end, leg, on_orbit in zip(request.ends, (leaving, arriving), waiting, strict=True):
         if (loop := loop_of(end)) and on_orbit.any():
             states[on_orbit] = states_at(loop, mu, leg.orbit_time + since[on_orbit])
     return states
@@ -78,7 +78,7 @@ def end_times(track: Track) -> tuple[float, float]:
 
 
 def track_phases(request: Request, track: Track) -> Any:
-    loops, mu = map(loop_of, request[2:4]), request.system.mu
+    loops, mu = map(loop_of, request.ends), request.system.mu
     pairs = zip(loops, end_times(track), strict=True)
     return np.array([turns_at(loop, mu, time) if loop else 0.0 for loop, time in pairs])
 

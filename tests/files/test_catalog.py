@@ -19,7 +19,8 @@ JACOBI, PERIOD, INDEX, MU = (
 
 HEADER = [
     "Id ", *(f"{name}0 (LU) " for name in "xyz"), *(f"v{name}0 (LU/TU) " for name in "xyz"),
-    "Jacobi constant (LU2/TU2) ", "Period (TU) ", "Period (days) ", "Stability index  ", "Mass ratio",
+    "Jacobi constant (LU2/TU2) ", "Period (TU) ", "Period (days) ",
+    "Stability index  ", "Mass ratio",
 ]  # fmt: skip
 ROW = ["1", *(f"{value:.16E}" for value in (*STATE, JACOBI, PERIOD, 10.565, INDEX, MU))]
 DOWNLOAD = "\n".join(",".join(f'"{cell}"' for cell in row) for row in (HEADER, ROW))

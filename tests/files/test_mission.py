@@ -139,7 +139,8 @@ def test_a_change_replaces_its_rival(read):
         ("{objective: [fuel]}", "must be a number"),
         ("{time_of_flight: {from: 1, to: 2}}", "count: must be a number"),
         (
-            "{time_of_flight: {from: 1, to: 2, count: 2000}, spacecraft.isp_s: {from: 1, to: 2, count: 2000}}",
+            "{time_of_flight: {from: 1, to: 2, count: 2000}, "
+            "spacecraft.isp_s: {from: 1, to: 2, count: 2000}}",
             "the limit is 1000000",
         ),
     ],

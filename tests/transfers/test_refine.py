@@ -119,7 +119,7 @@ def test_an_unconverged_transfer_is_no_answer(solved, tmp_path):
 
 
 def test_burns_that_no_longer_fit_are_not_converged(solved):
-    """Where a new burn is called for, the old ones still solve the equations, but are not optimal."""
+    """Where a new burn is due, the old ones still solve the equations, but are not optimal."""
     best = solved("fuel-lyapunov-12-days")
     moved = [scaled(best, [1, 1, 1, factor]) for factor in np.linspace(0.85, 1.15, 13)]
     assert any(not one.converged and one.residual < 1e-10 for one in moved)

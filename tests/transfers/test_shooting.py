@@ -38,7 +38,7 @@ def test_newton_returns_from_a_disturbed_guess(shot):
 
 @pytest.mark.parametrize(("duration", "count"), [(3.1, 0), (3.2, 1), (6.4, 2)])
 def test_conjugate_points_of_two_equal_oscillators(duration, count):
-    """∫(ẋ² − x²) is least only up to π. Its conjugate points are double: no determinant changes sign."""
+    """∫(ẋ² − x²) is least only up to π. These points are double: no determinant changes sign."""
     step = expm(np.kron([[0, 1], [-1, 0]], np.eye(2)) * duration / 20)
     assert len(conjugate_arcs([step] * 20, np.zeros((2, 2)), np.eye(2))) == count
 

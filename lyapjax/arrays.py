@@ -39,6 +39,13 @@ def to_jax(value: Any) -> Any:
     return value if is_traced(value) else jax.device_put(value)
 
 
+def frozen(value: Any) -> Any:
+    """`value` with no derivatives: as NumPy arrays, unless `jit` or `vmap` hides its numbers."""
+    if is_traced(value):
+        value = jax.lax.stop_gradient(value)
+    return jax.tree.map(lambda leaf: leaf if is_traced(leaf) else np.asarray(leaf), value)
+
+
 def select(condition: Any, if_true: Any, if_false: Any) -> Any:
     """`jnp.where` over two trees of one structure."""
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)

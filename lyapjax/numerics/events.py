@@ -1,7 +1,9 @@
 """Stopping lanes at a plane or at spheres. A state's first six rows are position and velocity."""
 
+from functools import reduce
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
@@ -13,7 +15,7 @@ _SHORTEST_STEP = 1e-9  # Events closer in time than this are not told apart.
 
 
 class Stops(NamedTuple):
-    """The plane `normal·r = offset`, and spheres.
+    """The plane `normal·r = offset`, and two spheres.
 
     A crossing counts where `side·r > side_offset`, and, unless `direction` is 0, when
     `normal·v` has its sign. The lane stops at crossing number `crossing`.
@@ -74,30 +76,49 @@ def start(y: Any, duration: Any, status: Any, stops: Stops) -> tuple[Watch, Any]
     return Watch(sign, zero, zero, zero, zero), status
 
 
+def _symptoms(watch: Watch, first: Any, last: Any, h: Any) -> tuple[list[Any], list[Any]]:
+    """For each surface: whether the step crossed it, and whether it may hide a crossing."""
+    crossed, unclear = [], []
+    for sign, (g0, r0), (g1, r1) in zip((watch.sign, 1.0, 1.0), first, last, strict=True):
+        # Turning within reach of the surface may hide two crossings.
+        near = (jnp.abs(g0) < 2 * jnp.abs(r0 * h)) & (jnp.abs(g1) < 2 * jnp.abs(r1 * h))
+        crossed.append(sign * g1 < 0)
+        unclear.append((r0 * r1 < 0) & (crossed[-1] | (near & (sign * r0 * h < 0))))
+    return crossed, unclear
+
+
 def review(
-    watch: Watch, y0: Any, y1: Any, time: Any, h: Any, stops: Stops
+    watch: Watch, y0: Any, y1: Any, time: Any, h: Any, stops: Stops, accurate: Any
 ) -> tuple[Watch, Any, Any, Any]:
     """Look for events in the step of length `h` from `y0`, at `time`, to `y1`.
 
     Returns the watch that holds if the step is kept; whether it must be taken again, shorter;
     the next step, or NaN to leave that to error control; and the code of a stop now reached.
+    Only the `accurate` lanes matter. In most steps none of them is near an event.
+    """
+    last = gaps(y1, stops)
+    crossed, unclear = _symptoms(watch, gaps(y0, stops), last, h)
+    leaves_plane = (watch.sign == 0) & (last[0][0] != 0)
+    eventful = reduce(jnp.logical_or, crossed + unclear, (watch.target > 0) | leaves_plane)
+    quiet = watch, jnp.zeros(h.shape, bool), jnp.full_like(h, jnp.nan), jnp.zeros_like(h)
+    return jax.lax.cond(
+        (eventful & accurate).any(), lambda: _resolve(watch, y0, y1, time, h, stops), lambda: quiet
+    )
 
-    A step is kept only if it holds at most one event, with nothing hidden between its ends.
+
+def _resolve(watch: Watch, y0: Any, y1: Any, time: Any, h: Any, stops: Stops) -> Any:
+    """A step is kept only if it holds at most one event, with nothing hidden between its ends.
+
     After a final event the lane steps back and forth to it by Newton's rule, within a bracket.
     """
     first, last = gaps(y0, stops), gaps(y1, stops)
-    signs = [watch.sign] + [1.0] * len(stops.radii)
-    crossed = [sign * gap < 0 for sign, (gap, _) in zip(signs, last, strict=True)]
+    crossed, unclear = _symptoms(watch, first, last, h)
     on_side = [_dot(stops.side, y) > stops.side_offset for y in (y0, y1)]
 
-    fraction = jnp.where(
-        crossed[0] & ((on_side[0] != on_side[1]) | crossed[1] | crossed[2]), 0.5, 1
-    )
-    for sign, over, (g0, r0), (g1, r1) in zip(signs, crossed, first, last, strict=True):
-        # Turning within reach of the surface may hide two crossings: step to the turn and look.
-        near = (jnp.abs(g0) < 2 * jnp.abs(r0 * h)) & (jnp.abs(g1) < 2 * jnp.abs(r1 * h))
-        unclear = (r0 * r1 < 0) & (over | (near & (sign * r0 * h < 0)))
-        fraction = jnp.where(unclear, jnp.clip(r0 / (r0 - r1), 0.1, 0.9), fraction)
+    muddled = crossed[0] & ((on_side[0] != on_side[1]) | crossed[1] | crossed[2])
+    fraction = jnp.where(muddled, 0.5, 1.0)
+    for turns, (_, r0), (_, r1) in zip(unclear, first, last, strict=True):
+        fraction = jnp.where(turns, jnp.clip(r0 / (r0 - r1), 0.1, 0.9), fraction)  # To the turn.
     locating = watch.target > 0
     again = (fraction < 1) & (jnp.abs(h) > _SHORTEST_STEP) & ~locating
 

@@ -20,10 +20,9 @@ import numpy as np
 
 from lyapjax.arrays import is_traced
 
-# With the older emitter and lighter optimisation these loops compile sooner, and run no slower.
+# With the older emitter these loops compile sooner, and run no slower.
 _CPU_OPTIONS = {
     "xla_cpu_use_fusion_emitters": False,
-    "xla_backend_optimization_level": 1,
     "xla_cpu_prefer_vector_width": 512,
 }
 

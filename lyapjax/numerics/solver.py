@@ -62,21 +62,20 @@ def _step_lanes(solver: _LaneSolver, terms: Any, y0: Any, args: Any, now: Progre
     y1, error = dop853.step(lambda y: terms.vf(0.0, y, args), y0, h, size)
 
     error = jnp.where(jnp.isnan(error), jnp.inf, error)
-    keep = (error <= 1) | locating
+    running = now.status == RUNNING
+    keep = ((error <= 1) | locating) & running
     growth = jnp.clip(0.85 / jnp.sqrt(jnp.sqrt(jnp.sqrt(error))), 0.2, 6.0)
     next_h = jnp.clip(growth * h, -solver.ode.longest_step, solver.ode.longest_step)
     status = jnp.where(is_last, float(AT_END), float(RUNNING))
     watch = now.watch
     if now.watch is not None and solver.stops is not None:
         watch, again, asked, reached = events.review(
-            now.watch, y0[0], y1[0], now.time, h, solver.stops
+            now.watch, y0[0], y1[0], now.time, h, solver.stops, keep
         )
         next_h = jnp.where(keep & ~jnp.isnan(asked), asked, next_h)
         keep &= ~again
         status = jnp.where(reached > 0, reached, jnp.where(watch.target > 0, RUNNING, status))
 
-    running = now.status == RUNNING
-    keep &= running
     stuck = running & ~keep & (jnp.abs(next_h) < 1e-15 * (1 + jnp.abs(now.time)))
     status = jnp.where(keep, status, jnp.where(stuck, float(FAILED), now.status))
     time = jnp.where(keep, jnp.where(is_last, solver.duration, now.time + h), now.time)

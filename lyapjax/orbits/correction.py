@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike
 
-from lyapjax.arrays import floats, is_traced, select, to_jax
+from lyapjax.arrays import floats, frozen, is_traced, select, to_jax
 from lyapjax.errors import InputError, SolveError
 from lyapjax.model import dynamics, names
 from lyapjax.model.system import System, as_states, checked, expect
@@ -215,21 +215,26 @@ def _family_direction(guess: Loop, mu: float) -> Any:
     return np.linalg.svd(np.vstack([closing, level / (np.linalg.norm(level) + 1e-300)]))[2][-1]
 
 
+@cache
+def _mover(key: str) -> Kernel:
+    def move(loop: Loop, start: _Wanted, target: _Wanted) -> tuple[Any, Any]:
+        def args_at(fraction: Any) -> _Wanted:
+            return jax.tree.map(lambda a, b: b + (1 - fraction) * (a - b), start, target)
+
+        plan = Plan(iterations=100, effort=Effort(aim=3e-13, enough=1e-11, least_damping=0.1))
+        path = follow(_whole(key), _as_unknowns(loop), args_at, plan)
+        return path.fraction == 1, path.z
+
+    return Kernel(move, f"move_by_{key}")
+
+
 @partial(jax.jit, static_argnums=0)
-def _move(key: str, loop: Loop, old: tuple[System, Any], system: System, size: Any) -> Loop:
-    equations = _whole(key)
-    start = jax.lax.stop_gradient(_Wanted(old[0], loop.nodes[0], old[1]))
-    target = _Wanted(system, start.anchor, size)
-    frozen, z = jax.lax.stop_gradient((target, _as_unknowns(loop)))
-
-    def args_at(fraction: Any) -> _Wanted:
-        return jax.tree.map(lambda a, b: b + (1 - fraction) * (a - b), start, frozen)
-
-    plan = Plan(iterations=100, effort=Effort(aim=3e-13, enough=1e-11, least_damping=0.1))
-    path = follow(equations, z, args_at, plan)
-    done = path.fraction == 1
-    # A failed lane differentiates the problem that is known to be sound, then discards it.
-    moved = _as_loop(implicit(equations, *select(done, (path.z, target), (z, start))))
+def _with_derivatives(
+    key: str, done: Any, z: Any, loop: Loop, start: _Wanted, target: _Wanted
+) -> Loop:
+    """A failed lane differentiates the problem that is known to be sound, then discards it."""
+    z, wanted = select(done, (z, target), (_as_unknowns(loop), start))
+    moved = _as_loop(implicit(_whole(key), z, wanted))
     return jax.tree.map(lambda array: jnp.where(done, array, jnp.nan), moved)
 
 
@@ -245,5 +250,9 @@ def refine_orbit(orbit: Orbit, *, system: System | None = None, **size: ArrayLik
     key = names.size_key(size, orbit.label.family) if size else orbit.label.size
     old = getattr(orbit, key)
     value = checked(size[key], names.size_value, key) if size else old
-    arguments = jax.tree.map(floats, (orbit.loop, (orbit.system, old), system, value))
-    return Orbit(system, _move(key, *arguments), orbit.label._replace(size=key))
+    loop = frozen(orbit.loop)
+    start = frozen(jax.tree.map(floats, _Wanted(orbit.system, loop.nodes[0], old)))
+    target = jax.tree.map(floats, _Wanted(system, start.anchor, value))
+    done, z = _mover(key)(loop, start, frozen(target))
+    moved = _with_derivatives(key, done, z, loop, start, target)
+    return Orbit(system, moved, orbit.label._replace(size=key))

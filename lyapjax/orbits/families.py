@@ -11,7 +11,7 @@ import jax
 import numpy as np
 from jaxtyping import ArrayLike
 
-from lyapjax.arrays import is_traced, to_jax
+from lyapjax.arrays import frozen, is_traced, to_jax
 from lyapjax.errors import InputError
 from lyapjax.model import names
 from lyapjax.model.system import System, expect
@@ -75,7 +75,7 @@ def _sized_members(system: System, label: Label, wanted: float) -> tuple[list[An
 
 def _known(value: Any) -> Any:
     """Under `grad` or `jacfwd` a traced number still has a value to search with."""
-    known = jax.lax.stop_gradient(value) if is_traced(value) else value
+    known = frozen(value) if is_traced(value) else value
     if is_traced(known):
         raise InputError("orbit() searches, so it cannot run under jit or vmap; use refine_orbit")
     return known

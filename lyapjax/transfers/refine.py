@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike
 
-from lyapjax.arrays import floats, is_traced, select
+from lyapjax.arrays import array_module, floats, frozen, is_traced, select, to_jax
 from lyapjax.errors import InputError
 from lyapjax.model import names
 from lyapjax.model.system import (
@@ -19,60 +19,61 @@ from lyapjax.model.system import (
     exhaust_speed,
     expect,
 )
-from lyapjax.numerics.continuation import Plan, follow
+from lyapjax.numerics.continuation import Plan
 from lyapjax.numerics.newton import implicit
 from lyapjax.orbits.correction import refine_orbit
 from lyapjax.orbits.orbit import NODES, Orbit
-from lyapjax.transfers import sampling, shooting
+from lyapjax.transfers import sampling
 from lyapjax.transfers.design import checked_end
 from lyapjax.transfers.request import End, end_loops
 from lyapjax.transfers.result import Transfer, assembled, solver_view
 from lyapjax.transfers.shooting import SHOOTING, Problem
+from lyapjax.transfers.shots import follow_shot
 
 _NEARBY = Plan(shortest_step=2e-3, iterations=150)
 
 
 def _in_step(old: Any, new: Any) -> Any:
     """`new` orbit nodes, renumbered to start where `old` do: an orbit may begin at any phase."""
-    shifts = (np.arange(NODES)[:, None] + np.arange(NODES)[None]) % NODES
-    return new[jnp.asarray(shifts)[jnp.argmin(((new[shifts] - old[None]) ** 2).sum(axis=(1, 2)))]]
+    xp = array_module(old, new)
+    turned = new[(np.arange(NODES)[:, None] + np.arange(NODES)[None]) % NODES]
+    return turned[xp.argmin(((turned - old[None]) ** 2).sum(axis=(1, 2)))]
+
+
+def _problem_for(start: Problem, given: Any) -> Problem:
+    system, craft, (nodes, span), time = given
+    engine = {"thrust": acceleration(craft, system), "exhaust": exhaust_speed(craft, system)}
+    nodes = [_in_step(start.ends.nodes[end], nodes[end]) for end in (0, 1)]
+    ends = start.ends._replace(nodes=array_module(nodes).stack(nodes), span=span)
+    return start._replace(law=start.law._replace(mu=system.mu, **engine), ends=ends, time=time)
 
 
 @jax.jit
-def refine_arrays(
-    z: Any, start: Problem, system: System, craft: Spacecraft, loops: Any, time: Any
-) -> Any:
-    def problem_for(system: System, craft: Spacecraft, loops: Any, time: Any) -> Problem:
-        law = start.law._replace(
-            mu=system.mu, thrust=acceleration(craft, system), exhaust=exhaust_speed(craft, system)
-        )
-        nodes = jax.vmap(_in_step)(start.ends.nodes, loops[0])
-        return start._replace(
-            law=law, ends=start.ends._replace(nodes=nodes, span=loops[1]), time=time
-        )
+def _with_derivatives(converged: Any, root: Any, z: Any, start: Problem, given: Any) -> Any:
+    """A failed lane differentiates the problem that is known to be sound, then discards it.
 
-    z, start = jax.lax.stop_gradient((z, start))
-    given = system, craft, loops, time
-    target = problem_for(*jax.lax.stop_gradient(given))
-    valid = jnp.all(
-        jnp.array(
-            [
-                *(jnp.isfinite(leaf).all() for leaf in jax.tree.leaves((z, target))),
-                *(leaf > 0 for leaf in (*jax.tree.leaves(craft), time)),
-            ]
-        )
-    )
-    plan = _NEARBY._replace(iterations=jnp.where(valid, _NEARBY.iterations, 0))
-    path = follow(SHOOTING, z, lambda fraction: shooting.between(start, target, fraction), plan)
-    radii = body_radii(jax.lax.stop_gradient(system))
-    converged = (path.fraction == 1) & sampling.audit(path.z, target, radii).sound
+    Its own inputs are cut off first, so that not even 0 × NaN reaches a shared parameter.
+    """
+    target = _problem_for(start, select(converged, given, jax.lax.stop_gradient(given)))
+    root, problem = select(converged, (root, target), (z, start))
+    return jnp.where(converged, implicit(SHOOTING, root, problem), jnp.nan), target
 
-    # A failed lane differentiates the problem that is known to be sound, then discards it.
-    # Its own inputs are cut off first, so that not even 0 × NaN reaches a shared parameter.
-    target = problem_for(*select(converged, given, jax.lax.stop_gradient(given)))
-    root, problem = select(converged, (path.z, target), (z, start))
-    root = jnp.where(converged, implicit(SHOOTING, root, problem), jnp.nan)
-    return converged, jnp.where(valid, path.last.error, jnp.inf), root, target
+
+def refine_arrays(z: Any, start: Problem, *given: Any) -> Any:
+    """`given` is the system, the spacecraft, the ends' loops and the time.
+
+    Under a plain `grad` the values are known, so the solve reuses the search's own kernels.
+    """
+    z, start, values = frozen((z, start, given))
+    with np.errstate(all="ignore"):
+        target, xp = _problem_for(start, values), array_module(z, start, values)
+        finite = [xp.isfinite(leaf).all() for leaf in jax.tree.leaves((z, target))]
+        valid = xp.stack([*finite, *(leaf > 0 for leaf in jax.tree.leaves(values[1::2]))]).all()
+        plan = _NEARBY._replace(iterations=xp.where(valid, _NEARBY.iterations, 0))
+        root, fraction, error, *_ = follow_shot(z, start, target, plan)
+        converged = (fraction == 1) & sampling.audit(root, target, body_radii(values[0])).sound
+    solution = _with_derivatives(converged, root, z, start, given)
+    return converged, xp.where(valid, error, np.inf), *solution
 
 
 def _new_end(old: End, new: End | None, system: System, moved: bool, key: str) -> End:
@@ -127,4 +128,4 @@ def refine(
     z, start = solver_view(transfer)
     given = system, craft, end_loops(*ends), start.time if time is None else time
     solution = refine_arrays(z, start, *jax.tree.map(floats, given))
-    return assembled(system, craft, ends, transfer.objective, solution)
+    return assembled(system, craft, ends, transfer.objective, jax.tree.map(to_jax, solution))

@@ -182,8 +182,9 @@ class Transfer(eqx.Module):
         if not self.converged:
             return f"Transfer({self.objective}, not converged, residual {self.residual:.1e})"
         return (
-            f"Transfer({self.objective}, {self.time_of_flight_days:.5g} days, cost {self.cost:.6g}, "
-            f"fuel {self.fuel_kg:.6g} kg, Δv {self.delta_v_m_s:.5g} m/s, {self.optimality.verdict})"
+            f"Transfer({self.objective}, {self.time_of_flight_days:.5g} days, "
+            f"cost {self.cost:.6g}, fuel {self.fuel_kg:.6g} kg, "
+            f"Δv {self.delta_v_m_s:.5g} m/s, {self.optimality.verdict})"
         )
 
 

@@ -3,9 +3,10 @@
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
-from lyapjax.arrays import array_module, floats
+from lyapjax.arrays import array_module, floats, is_traced
 from lyapjax.model import dynamics
 from lyapjax.numerics.batches import map_lanes
 from lyapjax.numerics.flow import flow
@@ -69,6 +70,8 @@ class Audit(NamedTuple):
 
 
 def audit(z: Any, problem: Problem, radii: Any) -> Audit:
+    if is_traced(z, problem, radii):
+        z, problem = jax.tree.map(jnp.asarray, (z, problem))
     xp, law, mode = array_module(z, problem, radii), problem.law, problem.mode
     lengths, sign = split(z)[0][:-1, LENGTH], xp.where(mode == BURN, 1.0, -1.0)
 

@@ -101,7 +101,7 @@ def _residual(z: Vector, problem: Problem) -> Vector:
     (nodes, phases), (law, ends, *_) = split(z), problem
     # The two points on the orbits ride along as coasting lanes, so there is one flow to compile.
     nearest = jax.lax.stop_gradient(jnp.round(phases * NODES))
-    anchors = ends.nodes[np.arange(2), nearest.astype(int) % NODES]
+    anchors = jnp.asarray(ends.nodes)[np.arange(2), nearest.astype(int) % NODES]
     starts = jnp.concatenate([nodes[:-1, :TIME], jnp.pad(anchors, ((0, 0), (0, 8)))])
     lengths = jnp.concatenate([nodes[:-1, LENGTH], (phases - nearest / NODES) * ends.span])
     mode = jnp.concatenate([problem.mode, jnp.full(2, COAST)])
@@ -148,9 +148,11 @@ def _scales(z: Vector, problem: Problem) -> tuple[Vector, Vector]:
     unknown = [state, columns(1, *[stride] * 7, 1, jnp.inf), lengths + 0.01 * lengths.mean()]
     phase = 2 / jnp.maximum(ends.span, 1.0)
 
-    spent, cost = (1e3 * jnp.abs(nodes[:, k]).max() + TINY for k in (SPENT, COST))
+    # The floors are for a flight so nearly free that its costate is mostly rounding.
+    spent = 1e3 * jnp.abs(nodes[:, SPENT]).max() + 1e-4
+    cost = 1e3 * jnp.abs(nodes[:, COST]).max() + (1e-6 * speed) ** 2
     time = 1 + jnp.abs(nodes[-1, TIME])
-    rest = columns(jnp.minimum(spent + 1e-12, 1.0), *[costate] * 7, time, cost, 1)
+    rest = columns(jnp.minimum(spent, 1.0), *[costate] * 7, time, cost, 1)
     arcs = jnp.concatenate([residual_sizes(nodes, law.mu), rest], axis=1)
     tangents = costate * jnp.linalg.norm(_end_tangents(nodes, problem), axis=1)
     equation = [

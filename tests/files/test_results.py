@@ -137,9 +137,9 @@ def test_the_report_works_offline_and_turns_under_the_mouse(folder):
             for word in ("kg/day", "Burns", "bang-bang", "Transversality")
         )
 
-        page.wait_for_selector("#scene canvas")
-        eye = "document.getElementById('scene').layout.scene.camera.eye.x"
-        before, box = page.evaluate(eye), page.locator("#scene").bounding_box()
+        page.wait_for_selector("#view canvas")
+        eye = "document.getElementById('view').layout.scene.camera.eye.x"
+        before, box = page.evaluate(eye), page.locator("#view").bounding_box()
         page.mouse.move(box["x"] + 200, box["y"] + 200)
         page.mouse.down()
         page.mouse.move(box["x"] + 350, box["y"] + 220, steps=4)

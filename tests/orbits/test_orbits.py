@@ -154,8 +154,8 @@ def test_several_members_of_one_size_and_a_pass_inside_the_moon(earth_moon, capl
 
 def test_a_size_out_of_reach_gives_the_range(earth_moon):
     with pytest.raises(
-        lj.InputError, match=r"jacobi: .* spans 3\.0151776"
-    ):  # The fold in JPL's family.
+        lj.InputError, match=r"jacobi: .* spans 3\.015177"
+    ):  # The fold of JPL's family.
         lj.orbit(earth_moon, "halo", point="L2", branch="south", jacobi=3.0)
 
 

@@ -34,8 +34,11 @@ def figures(best, factors):
 def test_both_modes_match_central_differences(solved, case):
     best, ones = solved(CASES[case][0], **CASES[case][1]), np.ones(4)
     size = np.asarray(figures(best, ones))[:, None]
+    # A cost of 1e-9 has nine good digits, so its slopes in the engine need a longer step.
+    steps = [2e-2 if case == "tiny energy" else 2e-4] * 3 + [2e-4]
     columns = [
-        central_difference(lambda h, e=e: figures(best, ones + h * e), 0, 2e-4) for e in np.eye(4)
+        central_difference(lambda h, e=e: figures(best, ones + h * e), 0, step)
+        for e, step in zip(np.eye(4), steps, strict=True)
     ]
     for mode in (jax.jacfwd, jax.jacrev):
         slopes = np.asarray(mode(figures, argnums=1)(best, ones))

@@ -110,11 +110,22 @@ def _advance(weights: dict[int, float], y: Any, slopes: Any, h: Any) -> Any:
     return jax.tree.map(move, y, slopes) if weights else y
 
 
+def _store(stage: Any, stack: Any, rows: Any) -> Any:
+    """Row by row: joining the rows first would copy them, or make each repeat what they share."""
+    for index, row in enumerate(rows):
+        corner = (stage, index) + (0,) * row.ndim
+        stack = lax.dynamic_update_slice(
+            stack, row[None, None], corner, allow_negative_indices=False
+        )
+    return stack
+
+
 def step(
     field: Callable[[Any], Any], y: Any, h: Float[Array, " lanes"], size: Float[Array, "n lanes"]
 ) -> tuple[Any, Float[Array, " lanes"]]:
     """Return the next `y`, and the error in its first leaf's first rows relative to `size`.
 
+    `y` is a tuple of arrays, and `field` gives the rate of each as a sequence of rows.
     The stages run in a loop so that the field is compiled once, not twelve times. Each has its
     own branch, so that its weights are constants and the zero ones cost nothing.
     """
@@ -122,9 +133,7 @@ def step(
 
     def evaluate(stage: Any, slopes: Any) -> Any:
         slope = field(lax.switch(stage, branches, y, slopes, h))
-        return jax.tree.map(
-            lambda stack, new: lax.dynamic_update_index_in_dim(stack, new, stage, 0), slopes, slope
-        )
+        return tuple(map(partial(_store, stage), slopes, slope))
 
     empty = jax.tree.map(lambda value: jnp.zeros((len(_STAGES), *value.shape)), y)
     slopes = lax.fori_loop(0, len(_STAGES), evaluate, empty)

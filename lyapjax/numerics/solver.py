@@ -23,6 +23,21 @@ class Progress(NamedTuple):
     watch: events.Watch | None
 
 
+class _Rows(diffrax.AbstractTerm):
+    """A field that gives its rates row by row, which `ODETerm` would refuse."""
+
+    field: Callable[[Any, Any], Any]
+
+    def vf(self, t: Any, y: Any, args: Any) -> Any:
+        return self.field(y, args)
+
+    def contr(self, t0: Any, t1: Any, **unused: Any) -> Any:
+        return t1 - t0
+
+    def prod(self, vf: Any, control: Any) -> Any:
+        return tuple(control * jnp.stack(rows) for rows in vf)
+
+
 class _LaneSolver(diffrax.AbstractSolver):
     ode: Any = eqx.field(static=True)
     duration: Any
@@ -117,7 +132,7 @@ def solve_lanes(
     Returns the final arrays, and each lane's time and status.
     """
     solution = diffrax.diffeqsolve(
-        diffrax.ODETerm(lambda t, y, args: field(y, args)),
+        _Rows(field),
         _LaneSolver(ode, duration, tol, stops),
         t0=0.0,
         t1=float(ode.max_steps),

@@ -1,9 +1,4 @@
-"""Sliding the two ends along their orbits to a minimum of the cost.
-
-Newton's method on the transversality conditions alone goes to saddles as readily as to minima,
-and it fails in the narrow curved valley that a connection makes. So this descends first, within a
-trust region. In a valley it holds the phase along the floor, and solves for the one across it.
-"""
+"""Freeing the two ends in the search: sliding them along their orbits to a minimum of the cost."""
 
 from collections.abc import Callable
 from typing import Any
@@ -13,14 +8,10 @@ import numpy as np
 from lyapjax.model import dynamics
 from lyapjax.numerics.continuation import Plan
 from lyapjax.numerics.newton import Effort
+from lyapjax.transfers import sliding
 from lyapjax.transfers.hamiltonian import COAST
 from lyapjax.transfers.shooting import COST, COSTATE, LENGTH, SPENT, Problem
 from lyapjax.transfers.shots import Shot, advance, with_ends
-
-_SHORT = Plan(shortest_step=0.1, iterations=40)
-_FINISH = Plan(shortest_step=1.0, effort=Effort(iterations=12, least_damping=0.2))
-_VALLEY = 30.0  # The ratio of curvatures from which the stiff direction is solved for.
-_LONGEST_SLIDE = 0.12  # In turns.
 
 
 def constrain(shot: Shot, released: Any, held: Any) -> Problem:
@@ -64,23 +55,18 @@ def _drop_negligible_thrust(shot: Shot) -> Shot:
     return still if still.solved else shot
 
 
-def _slide(shot: Shot, released: Any, held: Any, plan: Plan) -> tuple[Shot, bool]:
+def _slide(shot: Shot, target: Problem, plan: Plan) -> tuple[Shot, bool]:
     """The shot after one move if that is no dearer, or else as it was; and which."""
-    start = shot._replace(problem=constrain(shot, released, shot.phases))
-    moved = advance(start, constrain(shot, released, held), plan)
-    forward = moved.solved and moved.nodes[:, LENGTH].min() > 0
-    if (
-        forward
-        and moved.cost <= shot.cost * (1 + 1e-6 * (plan is _FINISH))
-        and np.isfinite(moved.hessian).all()
-    ):
+    moved = advance(shot._replace(problem=with_ends(target, held=shot.phases)), target, plan)
+    sound = moved.solved and moved.nodes[:, LENGTH].min() > 0 and np.isfinite(moved.hessian).all()
+    if sound and moved.cost <= shot.cost * (1 + 1e-6 * (plan is sliding.FINISH)):
         return moved, True
     return shot._replace(iterations=moved.iterations), False
 
 
 def free_ends(shot: Shot, moves: int = 60) -> Shot:
     """A local minimum over the free phases. If none is reached, the best so far, not `solved`."""
-    basis, radius = free_directions(shot.problem), _LONGEST_SLIDE / 4
+    basis, radius = free_directions(shot.problem), sliding.FIRST_RADIUS
     budget = shot.iterations + 14 * moves
     for _ in range(moves):
         shot = _drop_negligible_thrust(shot)
@@ -88,25 +74,19 @@ def free_ends(shot: Shot, moves: int = 60) -> Shot:
             return shot
         if not np.isfinite(shot.hessian).all():
             break
-        values, directions = curvatures(shot)
-        slopes = directions @ shot.gradient
-        newton = -slopes / np.maximum(np.abs(values), 1e-300)
-        if values[0] > 0 and np.abs(newton).max() < min(radius, 0.004):
-            finished, moved = _slide(shot, basis, shot.phases, _FINISH)
+        move = sliding.next_move(shot.gradient, shot.hessian, basis.any(axis=0), radius)
+        if move.is_last:
+            finished, moved = _slide(shot, constrain(shot, basis, shot.phases), sliding.FINISH)
             if moved and curvatures(finished)[0][0] > 0:
                 return finished
             shot = shot._replace(iterations=finished.iterations)
 
-        downhill = np.where(slopes > 0, -radius, radius)
-        steps = np.where(values > 0, np.clip(newton, -radius, radius), downhill)
-        in_valley = (
-            len(values) == 2 and values[1] > _VALLEY * abs(values[0]) and abs(newton[1]) < radius
-        )
-        released = directions[1:] if in_valley else directions[:0]
-        shot, moved = _slide(shot, released, shot.phases + steps @ directions, _SHORT)
-        radius = min(2 * radius, _LONGEST_SLIDE) if moved else np.abs(steps).max() / 4
+        rules = {"held": shot.phases + move.step, "pin": move.pin, "release": move.release}
+        shot, moved = _slide(shot, with_ends(shot.problem, **rules), sliding.SLIDE)
+        radius = sliding.next_radius(radius, move, moved)
         nearest = dynamics.squared_distances(shot.nodes.T, shot.problem.law.mu)[1].min() ** 0.5
-        if radius < 1e-7 or shot.iterations > budget or nearest < 1.2 * shot.problem.keep_out:
+        is_diving = nearest < 1.2 * shot.problem.keep_out
+        if radius < sliding.LEAST_RADIUS or shot.iterations > budget or is_diving:
             break
     scale = np.abs(shot.nodes[:, COSTATE]).max() * shot.problem.ends.span.max()
     return shot._replace(solved=False, error=float(np.abs(basis @ shot.gradient).max() / scale))

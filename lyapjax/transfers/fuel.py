@@ -8,7 +8,14 @@ import numpy as np
 from lyapjax.errors import SolveError
 from lyapjax.numerics.continuation import Plan
 from lyapjax.transfers import sampling
-from lyapjax.transfers.free_ends import constrain, free_directions, free_ends, is_natural, settle
+from lyapjax.transfers.free_ends import (
+    constrain,
+    curvatures,
+    free_directions,
+    free_ends,
+    is_natural,
+    settle,
+)
 from lyapjax.transfers.hamiltonian import BURN, COAST, SMOOTH, primer, thrust_of
 from lyapjax.transfers.shooting import LENGTH, TIME
 from lyapjax.transfers.shots import (
@@ -99,7 +106,9 @@ def _with_burns(smooth: Shot, burns: Any) -> Shot:
     shot = advance(guess, constrain(guess, free, guess.phases), DIRECT)
     if not shot.solved and len(free):
         guess = guess._replace(iterations=shot.iterations)
-        shot = advance(guess, constrain(guess, ends.release[: len(free) - 1], guess.phases), DIRECT)
+        shot = advance(
+            guess, constrain(guess, curvatures(smooth)[1][1 : len(free)], guess.phases), DIRECT
+        )
     return shot
 
 

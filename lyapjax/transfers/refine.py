@@ -19,18 +19,16 @@ from lyapjax.model.system import (
     exhaust_speed,
     expect,
 )
-from lyapjax.numerics.continuation import Plan
 from lyapjax.numerics.newton import implicit
 from lyapjax.orbits.correction import refine_orbit
 from lyapjax.orbits.orbit import NODES, Orbit
 from lyapjax.transfers import sampling
+from lyapjax.transfers.carrying import carry
 from lyapjax.transfers.design import checked_end
 from lyapjax.transfers.request import End, end_loops
 from lyapjax.transfers.result import Transfer, assembled, solver_view
-from lyapjax.transfers.shooting import SHOOTING, Problem
-from lyapjax.transfers.shots import follow_shot
-
-_NEARBY = Plan(shortest_step=2e-3, iterations=150)
+from lyapjax.transfers.shooting import SHOOTING, Problem, split
+from lyapjax.transfers.shots import with_ends
 
 
 def _in_step(old: Any, new: Any) -> Any:
@@ -55,6 +53,7 @@ def _with_derivatives(converged: Any, root: Any, z: Any, start: Problem, given: 
     Its own inputs are cut off first, so that not even 0 × NaN reaches a shared parameter.
     """
     target = _problem_for(start, select(converged, given, jax.lax.stop_gradient(given)))
+    target = with_ends(target, held=split(root)[1])
     root, problem = select(converged, (root, target), (z, start))
     return jnp.where(converged, implicit(SHOOTING, root, problem), jnp.nan), target
 
@@ -69,11 +68,10 @@ def refine_arrays(z: Any, start: Problem, *given: Any) -> Any:
         target, xp = _problem_for(start, values), array_module(z, start, values)
         finite = [xp.isfinite(leaf).all() for leaf in jax.tree.leaves((z, target))]
         valid = xp.stack([*finite, *(leaf > 0 for leaf in jax.tree.leaves(values[1::2]))]).all()
-        plan = _NEARBY._replace(iterations=xp.where(valid, _NEARBY.iterations, 0))
-        root, fraction, error, *_ = follow_shot(z, start, target, plan)
-        converged = (fraction == 1) & sampling.audit(root, target, body_radii(values[0])).sound
+        solved, root, error = carry(z, start, target, valid)
+        converged = solved & sampling.audit(root, target, body_radii(values[0])).sound
     solution = _with_derivatives(converged, root, z, start, given)
-    return converged, xp.where(valid, error, np.inf), *solution
+    return converged, error, *solution
 
 
 def _new_end(old: End, new: End | None, system: System, moved: bool, key: str) -> End:

@@ -26,7 +26,7 @@ _log = logging.getLogger("lyapjax")
 
 # Guesses solved in each wave. A later wave runs only if the earlier ones gave no transfer.
 _WAVES = (18, 22, 40)
-_FREED = 6
+_FREED = 10
 _FINISHED = 3
 _ADVICE = "Try a longer or a slightly different time of flight, or give no route."
 

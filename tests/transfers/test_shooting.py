@@ -4,6 +4,7 @@ import pytest
 from scipy.linalg import expm
 
 import lyapjax as lj
+from benchmarks import verify
 from lyapjax.transfers import free_ends, shots
 from lyapjax.transfers.optimality import conjugate_arcs, second_order
 from lyapjax.transfers.result import solver_view
@@ -74,7 +75,28 @@ def test_a_saddle_between_two_optima_is_rejected(shot):
     assert free_ends.free_ends(saddle).cost < saddle.cost
 
 
-def test_an_extremal_past_a_conjugate_point_is_rejected(earth_moon, craft):
-    """Between planar ends, a planar extremal stays one even where leaving the plane is cheaper."""
-    pytest.skip("todo")
-    assert lj
+def sideways_determinant(shot):
+    """det ∂(x, y, vx, vy)/∂(their costates) along the flight, by SciPy and finite differences."""
+    law, sideways = shot.problem.law, np.array([0, 1, 3, 4])
+    start = np.r_[shot.nodes[0, :6], 1, shot.nodes[0, 7:14] * 2 / law.thrust**2, 0, 0]
+    rate = verify.extremal_rate(law.mu, law.thrust, law.thrust / law.exhaust, None)
+    times, nudge = np.linspace(0, shot.duration, 60)[3:], 1e-9 * np.abs(start[7:13]).max()
+    fields = [
+        verify.integrate(rate, start + nudge * unit, 0, times[-1], t_eval=times).y[sideways]
+        for unit in np.eye(16)[7 + sideways]
+    ]
+    return np.linalg.det(np.transpose(fields))
+
+
+@pytest.mark.parametrize(("time", "verdict"), [(6.0, "minimum"), (8.0, "not a minimum")])
+def test_a_long_hover_between_equal_masses_has_a_conjugate_point(time, verdict):
+    """By symmetry, staying on the z axis is an extremal for any time. It is not always the best."""
+    system, still = lj.System(0.5, 384400, 375000), np.array([0, 0, 0.6, 0, 0, 0])
+    best = lj.transfer(
+        still, still, lj.Spacecraft(1000, 50, 3000), time_of_flight=0.5, system=system
+    )
+    shot = shots.Shot(*solver_view(best))
+    shot = shots.advance(shot, shot.problem._replace(time=time))
+    determinant, found = sideways_determinant(shot), second_order(shot)
+    assert shot.solved and (determinant.min() < 0 < determinant.max()) == (verdict != "minimum")
+    assert (found.verdict, bool(found.conjugate_intervals)) == (verdict, verdict != "minimum")

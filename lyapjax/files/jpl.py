@@ -3,6 +3,7 @@
 import csv
 import json
 import re
+import unicodedata
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -36,7 +37,11 @@ class Table(NamedTuple):
 
 def _heading(text: Any) -> str | None:
     """The column's standard name. A unit in brackets is dropped, unless it is a physical one."""
-    text = re.sub(r"[(\[](?![^)\]]*(?:day|km))[^)\]]*[)\]]", "", str(text).lower())
+    text = re.sub(
+        r"[(\[](?![^)\]]*(?:day|km))[^)\]]*[)\]]",
+        "",
+        unicodedata.normalize("NFKC", str(text)).lower(),
+    )
     return _HEADINGS.get(re.sub(r"[^a-z0-9]", "", text))
 
 
@@ -59,7 +64,9 @@ def _columns(
             raise InputError(f"{path}: needs one column '{name}', and has {headings.count(name)}")
     if not rows:
         raise InputError(f"{path}: holds no orbits")
-    columns: dict[str, list[float]] = {name: [] for name in headings if name}
+    filled = {k for _, cells in rows for k, cell in enumerate(cells) if str(cell).strip()}
+    used = (name for k, name in enumerate(headings) if k in filled or name in _REQUIRED)
+    columns: dict[str, list[float]] = {name: [] for name in used if name}
     for place, cells in rows:
         if any(str(cell).strip() for cell in cells[len(header) :]):
             problem = f"has {len(cells)} values for {len(header)} columns; quote decimal commas"

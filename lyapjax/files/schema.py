@@ -59,11 +59,8 @@ class Keys(BaseModel):
             )
         for key in given:
             if key not in cls.model_fields:
-                comma = as_number(str(key)) is not None
                 remedy = names.suggestion(str(key), cls.model_fields)
-                raise InputError(
-                    f"is not a key; {'write numbers with no comma' if comma else remedy}", str(key)
-                )
+                raise InputError(f"is not a key; {remedy}", str(key))
         return given
 
 

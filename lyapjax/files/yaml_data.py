@@ -11,6 +11,7 @@ from lyapjax.files.text import as_number
 
 MOST_VALUES = 100_000  # Counted with aliases expanded.
 MOST_DEPTH = 20
+_NO_VALUE = "has no value; give one or remove the key (and write numbers with no comma)"
 
 
 def _scalar(node: Any) -> Any:
@@ -71,6 +72,8 @@ def parse(text: str, name: str) -> tuple[Any, dict[str, int]]:
             if key in own:
                 problem = f"is given twice, first on line {lines[dotted]}; keep one"
                 raise InputError(f"{name}, line {line}: {dotted}: {problem}")
+            if value_node.value == "" and value_node.style is None:
+                raise InputError(f"{name}, line {line}: {dotted}: {_NO_VALUE}")
             lines[dotted], value = line, build(value_node, (*path, key))
             if key == "<<" and isinstance(value, dict):
                 merged = value

@@ -81,13 +81,17 @@ def _meet(phases: Any, args: Any) -> tuple[Any, Any]:
     return root.z, root.converged
 
 
-def _connection(pair: tuple[Cut, Cut], phases: Any, exact: bool) -> Connection:
+def _connections(pair: tuple[Cut, Cut], phases: Any, exact: bool) -> list[Connection]:
+    """One for each row of two phases, as NumPy arrays."""
+    if not len(phases):
+        return []
     ends = [
-        (tubes.seeds_at(cut.branch, cut.system.mu, phase), *cut.at(phase))
-        for cut, phase in zip(pair, phases[:, None], strict=True)
+        (phase % 1, tubes.seeds_at(cut.branch, cut.system.mu, phase), *cut.at(phase))
+        for cut, phase in zip(pair, np.transpose(phases), strict=True)
     ]
-    seeds, states, times = (np.concatenate(parts) for parts in zip(*ends, strict=True))
-    return Connection(to_jax(phases % 1), to_jax(seeds), to_jax(states), to_jax(times), exact)
+    columns: list[Any] = [np.stack(both, axis=1) for both in zip(*ends, strict=True)]
+    found = (Connection(a, b, c, d, exact) for a, b, c, d in zip(*columns, strict=True))
+    return [one for one in found if np.isfinite(one.states).all()]
 
 
 def _exact(pair: tuple[Cut, Cut], guesses: Any) -> list[Connection]:
@@ -100,7 +104,7 @@ def _exact(pair: tuple[Cut, Cut], guesses: Any) -> list[Connection]:
         stops._replace(crossing=floats([cut.section.crossing for cut in pair])),
     )
     roots = [_meet(guess, args) for guess in guesses]
-    return [_connection(pair, phases, exact=True) for phases, converged in roots if converged]
+    return _connections(pair, [phases for phases, converged in roots if converged], exact=True)
 
 
 def _distinct(found: list[Connection], hill: float) -> list[Connection]:
@@ -109,9 +113,9 @@ def _distinct(found: list[Connection], hill: float) -> list[Connection]:
         found, key=lambda one: (not one.exact, float(one.time if one.exact else one.gap))
     ):
         near = hill * (10 * _MEETING if one.exact else 1e-3)
-        if all(np.abs(floats(one.states) - floats(other.states)).max() > near for other in kept):
+        if all(np.abs(one.states - other.states).max() > near for other in kept):
             kept.append(one)
-    return kept
+    return to_jax(kept)
 
 
 def connections(
@@ -183,5 +187,5 @@ def connections(
         return _distinct(found, hill)
     for pair, samples in pairings:
         nearest = cuts.closest(pair, samples[0], samples[1], _CLOSEST_PAIRS)
-        found += [_connection(pair, phases, exact=False) for phases in nearest]
+        found += _connections(pair, nearest, exact=False)
     return _distinct(found, hill)[: 1 if planar else None]

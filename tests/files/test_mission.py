@@ -83,6 +83,7 @@ def test_json_reads_the_same(read):
         ("3.15", ".nan", "line 4: departure.jacobi: must be a number"),
         ("1500", "-1500", "line 3: spacecraft.mass_kg: must be greater than 0"),
         ("0.3", "0,3", "line 3: spacecraft.3: .*no comma"),
+        ("days: 45", "days:", "line 10: time_of_flight_days: has no value"),
         (", isp_s: 2000", "", "line 3: spacecraft.isp_s: is missing"),
         (
             "family: lyapunov, point: L1, jacobi: 3.15",

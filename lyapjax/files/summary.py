@@ -51,7 +51,7 @@ def overview(record: dict[str, Any]) -> Rows:
     for key, name, unit in (
         ("fuel_kg_per_day", "time", "kg/day"),
         ("fuel_kg_per_n", "thrust", "kg/N"),
-        ("fuel_kg_per_isp_s", "Isp", "kg/s"),
+        ("fuel_kg_per_isp_s", "Isp", "kg per s of Isp"),
     ):
         if slopes[key] is not None:
             rows.append((f"∂fuel/∂{name}", f"{slopes[key]:.4g} {unit}"))

@@ -101,7 +101,7 @@ def refine(
     function theorem. In a new `system`, which a new orbit also brings with it, each old orbit keeps
     the size that it was asked by. A least-fuel transfer keeps its number of burns.
 
-    On failure `converged` is False, the numbers are NaN, and their derivatives are zero.
+    On failure `converged` is False, and the numbers are NaN; other lanes' gradients are safe.
     """
     expect(transfer, Transfer, "transfer")
     craft = transfer.spacecraft if spacecraft is None else spacecraft
@@ -126,4 +126,6 @@ def refine(
     z, start = solver_view(transfer)
     given = system, craft, end_loops(*ends), start.time if time is None else time
     solution = refine_arrays(z, start, *jax.tree.map(floats, given))
+    if is_traced(system, craft):  # The fuel is NaN times the mass in a failed lane.
+        system, craft = select(solution[0], (system, craft), frozen((system, craft)))
     return assembled(system, craft, ends, transfer.objective, jax.tree.map(to_jax, solution))

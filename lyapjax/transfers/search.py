@@ -103,6 +103,8 @@ def _mean_throttle(request: Request, shot: Shot) -> float:
 
 def _with_engine(request: Request, shot: Shot) -> Shot:
     """Continue on thrust, from a limit that is not felt down to the engine's."""
+    if shot.problem.law.thrust == request.thrust:
+        return shot
     peak = float(sampling.audit(shot.z, shot.problem, np.ones(2)).peak_primer)
     start = shot._replace(problem=with_law(shot.problem, thrust=max(1.01 * peak, request.thrust)))
     if peak < request.thrust:
@@ -234,6 +236,9 @@ def _free_time(request: Request, method: str, rungs: int = 12) -> list[Found]:
         flying = [one for one in optima if not is_natural(one.shot)]
         if results := _finish_best(request, flying, failures):
             return results
+    if usable and all(is_natural(one.shot) for one in usable[0]):
+        reason = "the two ends meet, so no time is the least"
+        raise SolveError("full thrust", reason, "Choose ends that are apart.")
     if usable:
         raise _furthest(failures)
     days = too_short * request.system.time_days

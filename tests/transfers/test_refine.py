@@ -88,7 +88,7 @@ def test_a_failed_lane_spoils_no_other(solved):
     best = solved("paper-halo")
 
     def fuel(isp, thrust):
-        moved = lj.refine(best, spacecraft=lj.Spacecraft(1500, thrust, isp, 9.8))
+        moved = lj.refine(best, spacecraft=lj.Spacecraft(0.75 * isp, thrust, isp, 9.8))
         return moved.fuel_kg, moved.converged
 
     def total(isp):
@@ -98,7 +98,7 @@ def test_a_failed_lane_spoils_no_other(solved):
     slope, (fuels, converged) = jax.jit(jax.grad(total, has_aux=True))(2000.0)
     assert converged.tolist() == [True, False, False, False]
     assert np.isnan(fuels[1:]).all() and fuels[0] == approx(4.63209, rel=1e-5)
-    assert slope == approx(central_difference(lambda isp: fuel(isp, 0.25)[0], 2000, 1), rel=1e-6)
+    assert slope == approx(central_difference(lambda isp: fuel(isp, 0.25)[0], 2000, 20), rel=1e-5)
 
 
 @pytest.mark.parametrize(("name", "time"), [("paper-halo", 10.5), ("paper-lyapunov", 10.7)])

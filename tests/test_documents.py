@@ -22,12 +22,12 @@ def test_the_code_of_a_page(page, tmp_path):
 
 
 def test_gradient_descent_saves_fuel():
-    names = runpy.run_path(ROOT / "examples" / "choose_arrival_halo.py")
+    names = runpy.run_path(str(ROOT / "examples" / "choose_arrival_halo.py"))
     assert names["fuel"] < names["best"].fuel_kg - 0.01
 
 
 def test_tubes_and_connections(capsys, tmp_path):
-    runpy.run_path(ROOT / "examples" / "tubes_and_connections.py")
+    runpy.run_path(str(ROOT / "examples" / "tubes_and_connections.py"))
     assert capsys.readouterr().out.count("exact") == 2 and (tmp_path / "tubes.png").exists()
 
 

@@ -109,11 +109,16 @@ class Kernel:
         def flat(*leaves: Any) -> Any:
             return self._function(*jax.tree.unflatten(signature[0], leaves))
 
-        flat.__name__, function = self._name, flat
+        function = flat
         if folder := os.environ.get("LYAPJAX_CACHE_DIR"):
             digest = hashlib.sha256(f"{_fingerprint()}{platform()}{signature}".encode()).hexdigest()
             function = _traced_form(
                 flat, leaves, Path(folder, "traced", f"{self._name}-{digest[:32]}")
             ).call
         options = _cpu_options() if platform() == "cpu" else None
-        return jax.jit(function).lower(*leaves).compile(options)
+
+        def named(*leaves: Any) -> Any:
+            return function(*leaves)
+
+        named.__name__ = self._name  # For logs and profiles.
+        return jax.jit(named).lower(*leaves).compile(options)

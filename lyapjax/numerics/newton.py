@@ -79,7 +79,9 @@ def _implicit_jvp(equations: Equations, primals: Any, tangents: Any) -> tuple[Ve
     still = jax.tree.map(jnp.zeros_like, varied)
     factors = equations.factor(lambda dz: linear(dz, still), root, args)
     change = linear(jnp.zeros_like(root), eqx.filter(tangents[1], moving))
-    return root, equations.solve(factors, -change)
+    slope = equations.solve(factors, -change)
+    # One round of refinement makes a tiny component as accurate as a large one.
+    return root, slope - equations.solve(factors, linear(slope, still) + change)
 
 
 def dense_equations(residual: Callable[..., Vector], scales: Callable[..., Any]) -> Equations:

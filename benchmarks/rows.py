@@ -203,14 +203,18 @@ def halo() -> list[Row]:
     guess = guess._replace(problem=shots.with_law(guess.problem, thrust=request.thrust))
     compile_s = seconds(lambda: shots.solve(guess))
     cost = shots.solve(guess).cost / request.energy_unit
-    for intervals in (40, 60, 80, 120, 160, 240, 400):  # The coarsest grid that is within 0.1%.
-        start, times = time.perf_counter(), np.linspace(0, problems.HALO_TIME, 2 * intervals + 1)
-        engine = request.thrust, request.thrust / float(guess.problem.law.exhaust)
-        theirs = peers.casadi_transfer(
-            tracks.track_states(request, track, times), problems.HALO_TIME, *engine
-        )
+    engine = request.thrust, request.thrust / float(guess.problem.law.exhaust)
+
+    def collocation(intervals: int) -> Work:
+        path = tracks.track_states(request, track, np.linspace(0, track.time, 2 * intervals + 1))
+        return peers.casadi_transfer(path, track.time, *engine)
+
+    # IPOPT may go to another local optimum, so its grid is judged by its own limit.
+    limit = collocation(1000)()
+    for intervals in range(100, 1000, 20):
+        start, theirs = time.perf_counter(), collocation(intervals)
         build_s, their_cost = time.perf_counter() - start, theirs()
-        if abs(their_cost / cost - 1) < 1e-3:
+        if abs(their_cost / limit - 1) < 1e-3:
             break
     notes = {
         "our_cost": cost,

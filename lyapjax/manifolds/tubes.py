@@ -19,7 +19,6 @@ from lyapjax.orbits.orbit import (
     compose,
     multipliers,
     node_before,
-    transitions,
 )
 
 KINDS = ("unstable", "stable")
@@ -43,7 +42,7 @@ class Branch(NamedTuple):
 
 
 def is_unstable(orbit: Orbit) -> bool:
-    return bool(2 * orbit.stability_index > _LEAST_MULTIPLIER + 1 / _LEAST_MULTIPLIER)
+    return bool(abs(multipliers(orbit._loop, orbit._steps)[0]) > _LEAST_MULTIPLIER)
 
 
 def offset_of(system: System, offset_km: float | None) -> float:
@@ -60,16 +59,15 @@ def offset_of(system: System, offset_km: float | None) -> float:
 
 def branch_of(orbit: Orbit, kind: str, side: str, offset: float) -> Branch:
     """`side` "toward" is the branch that, on average, is displaced along x toward the secondary."""
-    if not is_unstable(orbit):
+    loop, mu, steps = orbit._loop, orbit.system.mu, orbit._steps
+    largest = multipliers(loop, steps)[0]
+    if abs(largest) <= _LEAST_MULTIPLIER:
         raise InputError(f"this {orbit.label} orbit is stable, so it has no {kind} manifold")
-    loop, mu = Loop(*map(floats, orbit.loop)), orbit.system.mu
-    largest = multipliers(loop, mu)[0]
     sense, first = (1 if kind == "unstable" else -1), int(calmest_node(loop))
     twist = -1.0 if largest.real < 0 and abs(largest.imag) < 1e-9 else 1.0
 
     # Carry the eigenvector in the direction of time in which it grows, so errors die away.
     order = first + sense * np.arange(NODES)
-    steps: Any = transitions(loop, mu)
     steps = steps[order % NODES] if sense > 0 else np.linalg.inv(steps[(order - 1) % NODES])
     values, vectors = np.linalg.eig(compose(steps))
     vector = vectors[:, np.argmin(abs(values - largest))]

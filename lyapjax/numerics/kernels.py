@@ -74,9 +74,13 @@ def _traced_form(function: Any, leaves: list[Any], path: Path) -> jax.export.Exp
 
 
 class Kernel:
-    """`function` takes trees of arrays, and returns arrays in plain tuples."""
+    """`function` takes trees of arrays, and returns arrays in plain tuples.
 
-    def __init__(self, function: Callable[..., Any], name: str = "") -> None:
+    A kernel that runs for only milliseconds in all can skip the optimiser, and compile sooner.
+    """
+
+    def __init__(self, function: Callable[..., Any], name: str = "", optimise: bool = True) -> None:
+        self._options = {} if optimise else {"xla_backend_optimization_level": 0}
         self.jitted = jax.jit(function)
         self._function, self._name = function, name or function.__name__
         self._compiled: dict[Any, Any] = {}
@@ -115,7 +119,7 @@ class Kernel:
             function = _traced_form(
                 flat, leaves, Path(folder, "traced", f"{self._name}-{digest[:32]}")
             ).call
-        options = _cpu_options() if platform() == "cpu" else None
+        options = _cpu_options() | self._options if platform() == "cpu" else None
 
         def named(*leaves: Any) -> Any:
             return function(*leaves)

@@ -161,7 +161,7 @@ class Family(eqx.Module, Sequence):
             "z_amplitude_km",
         )
         columns = {key: np.array([float(getattr(one, key)) for one in self]) for key in keys}
-        sums = [pair_sums(jax.device_get(one.loop), one.system.mu) for one in self]
+        sums = [pair_sums(one._loop, one._steps) for one in self]
         kinds = ["", *(_bifurcation(*pair) for pair in pairwise(sums))]
         inside = [one.inside_body or "" for one in self]
         return {**columns, "bifurcation": np.array(kinds), "inside_body": np.array(inside)}

@@ -98,17 +98,17 @@ class Orbit(eqx.Module):
     @property
     def monodromy(self) -> Float[Array, "6 6"]:
         """The state transition matrix over one period, from phase 0."""
-        return to_jax(compose(transitions(self._loop, self.system.mu)))
+        return to_jax(compose(self._steps))
 
     @property
     def multipliers(self) -> Any:
         """The eigenvalues of the monodromy matrix, largest in size first."""
-        return to_jax(multipliers(self._loop, self.system.mu))
+        return to_jax(multipliers(self._loop, self._steps))
 
     @property
     def stability_index(self) -> Float[Array, ""]:
         """(|λ| + 1/|λ|)/2 for the largest multiplier λ. It is 1 for a stable orbit."""
-        largest = abs(multipliers(self._loop, self.system.mu)[0])
+        largest = abs(multipliers(self._loop, self._steps)[0])
         return to_jax((largest + 1 / largest) / 2)
 
     def at(self, phase: Any) -> Float[Array, "*batch 6"]:
@@ -127,6 +127,10 @@ class Orbit(eqx.Module):
     @property
     def _loop(self) -> Loop:
         return Loop(*map(floats, self.loop))
+
+    @property
+    def _steps(self) -> Any:
+        return transitions(self._loop, self.system.mu)
 
     def _size(self, key: str) -> Any:
         loop = self._loop
@@ -241,22 +245,23 @@ def compose(matrices: Any) -> Any:
     return matrices[0]
 
 
-def pair_sums(loop: Loop, mu: Any) -> Any:
+def pair_sums(loop: Loop, steps: Any) -> Any:
     """λ + 1/λ for the two pairs of multipliers other than the trivial pair at 1.
 
     Traces give them to full accuracy. An eigenvalue solver would split the trivial pair by the
     square root of the error, and make a stable orbit look unstable.
     """
-    xp = array_module(loop, mu)
-    matrix = compose(xp.roll(transitions(loop, mu), -calmest_node(loop), axis=0))
+    xp = array_module(loop, steps)
+    matrix = compose(xp.roll(steps, -calmest_node(loop), axis=0))
     total, squares = xp.trace(matrix) - 2, xp.trace(matrix @ matrix) + 2
     spread = xp.sqrt((2 * squares - total**2).astype(complex))
     return (total.astype(complex) + xp.stack([spread, -spread])) / 2
 
 
-def multipliers(loop: Loop, mu: Any) -> Any:
-    xp = array_module(loop, mu)
-    half = pair_sums(loop, mu) / 2
+def multipliers(loop: Loop, steps: Any) -> Any:
+    """`steps` are the loop's `transitions`."""
+    xp = array_module(loop, steps)
+    half = pair_sums(loop, steps) / 2
     larger = half + xp.sqrt(half**2 - 1)
     larger = xp.where(abs(larger) < 1, 1 / larger, larger)
     larger = larger[xp.argsort(-abs(larger))]

@@ -8,13 +8,12 @@ import numpy as np
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize
 
-from lyapjax.arrays import floats
-from lyapjax.orbits.orbit import Loop, Orbit, states_at, time_at
+from lyapjax.orbits.orbit import Orbit, states_at, time_at
 from lyapjax.plots.axes import axes_or_new, finish_space, in_view, kilometres
 
 
 def orbit_positions(orbit: Orbit) -> Any:
-    loop = Loop(*map(floats, orbit.loop))
+    loop = orbit._loop
     states = states_at(loop, orbit.system.mu, time_at(loop, np.linspace(0, 1, 321)))
     return kilometres(orbit.system, states)
 

@@ -1,5 +1,6 @@
 """Figures that describe a solved transfer, for its summary and its files."""
 
+from functools import partial
 from typing import Any
 
 import jax
@@ -83,7 +84,7 @@ def measures(transfer: Transfer) -> dict[str, Any]:
     }
 
 
-@Kernel
+@partial(Kernel, optimise=False)
 def _spent_slopes(z: Any, problem: Problem) -> Any:
     """∂(mass spent)/∂(time, thrust, exhaust speed)."""
 

@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from lyapjax.arrays import floats
 from lyapjax.orbits.coast import transport
 from lyapjax.orbits.orbit import Loop, Orbit, states_at, turns_at
 from lyapjax.transfers.hamiltonian import SMOOTH
@@ -54,7 +53,7 @@ class Track(NamedTuple):
 
 
 def loop_of(end: End) -> Loop | None:
-    return Loop(*map(floats, end.loop)) if isinstance(end, Orbit) else None
+    return end._loop if isinstance(end, Orbit) else None
 
 
 def track_states(request: Request, track: Track, times: Any) -> Any:

@@ -16,7 +16,7 @@ from lyapjax.transfers.free_ends import free_ends, is_natural, settle
 from lyapjax.transfers.fuel import least_fuel
 from lyapjax.transfers.least_time import least_time
 from lyapjax.transfers.optimality import NOT_A_MINIMUM, Optimality, second_order
-from lyapjax.transfers.request import Request
+from lyapjax.transfers.request import Request, Route
 from lyapjax.transfers.shooting import ROUGH
 from lyapjax.transfers.shots import Shot, advance, record, relaid, solve, with_enough_arcs, with_law
 from lyapjax.transfers.staged import staged_solution
@@ -263,6 +263,23 @@ def _least_time_advice(request: Request, method: str, error: SolveError) -> str:
     return f"The least time found is {days:.5g} days ({time:.5g} time units); allow more than that."
 
 
+def _explained(request: Request, method: str, error: SolveError) -> SolveError:
+    """The failure with advice that has been tried: is the route at fault, or the engine?"""
+    advice = error.advice
+    if request.route.narrows and request.time is not None and not isinstance(error, TooWeakError):
+        request, method = request._replace(route=Route()), "auto"
+        try:
+            _fixed_time(request, method)
+            advice = "A transfer was found without the route; remove it."
+        except TooWeakError as weak:
+            error = weak
+        except SolveError:
+            advice = "None was found without the route either. Try another time of flight."
+    if isinstance(error, TooWeakError):
+        advice = _least_time_advice(request, method, error)
+    return SolveError(error.stage, error.reason, advice, error.residual, error.stages)
+
+
 def search(request: Request, method: str) -> list[Found]:
     """The distinct local optima found, best first; a minimum beats a cheaper saddle."""
     if request.objective == "time":
@@ -270,7 +287,6 @@ def search(request: Request, method: str) -> list[Found]:
     else:
         try:
             results = _fixed_time(request, method)
-        except TooWeakError as error:
-            advice = _least_time_advice(request, method, error)
-            raise SolveError(error.stage, error.reason, advice, None, error.stages) from None
+        except SolveError as error:
+            raise _explained(request, method, error) from None
     return sorted(results, key=lambda one: one.optimality.verdict == NOT_A_MINIMUM)

@@ -42,8 +42,6 @@ def test_a_micronewton_for_a_day_exits_with_3(tmp_path):
         "spacecraft.thrust_n=1e-6",
         "--set",
         "time_of_flight_days=1",
-        "--set",
-        "route=null",
     ]
     done = execute([*LYAPJAX, "run", CONFIGS / "paper-lyapunov.yaml", "-o", tmp_path, *changes])
     assert (done.returncode, done.stdout) == (3, "")

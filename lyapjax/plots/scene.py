@@ -8,6 +8,9 @@ from lyapjax.plots import axes
 from lyapjax.plots.transfers import end_orbits, flight, thrust_arrows
 from lyapjax.transfers.result import Transfer
 
+# The report stays on the reader's machine: no button offers to upload it.
+_CONFIG = {"responsive": True, "displaylogo": False, "showSendToCloud": False}
+
 
 def _trace(positions: Any, **style: Any) -> dict[str, Any]:
     """NaN, which JSON lacks, becomes the null that breaks a line."""
@@ -77,4 +80,4 @@ def interactive_scene(transfer: Transfer) -> dict[str, Any]:
         "camera": {"eye": {"x": 0.6, "y": -1.9, "z": 1.3}},
     }
     layout = {"scene": scene, "margin": dict.fromkeys("lrtb", 0), "legend": {"orientation": "h"}}
-    return {"data": traces, "layout": layout, "config": {"responsive": True, "displaylogo": False}}
+    return {"data": traces, "layout": layout, "config": _CONFIG}

@@ -80,7 +80,7 @@ class Kernel:
     """
 
     def __init__(self, function: Callable[..., Any], name: str = "", optimise: bool = True) -> None:
-        self._options = {} if optimise else {"xla_backend_optimization_level": 0}
+        self._options: Any = {} if optimise else {"xla_backend_optimization_level": 0}
         self.jitted = jax.jit(function)
         self._function, self._name = function, name or function.__name__
         self._compiled: dict[Any, Any] = {}

@@ -10,8 +10,11 @@ from typing import Any
 
 _CPU_FLAGS = {
     "--xla_cpu_prefer_vector_width": "512",
-    # Compiles a whole integration loop into one kernel, not one kernel an operation.
-    "--xla_backend_extra_options": "xla_cpu_small_while_loop_byte_threshold=100000000",
+    # The first makes one kernel of a whole integration loop, not one of each operation. Without the
+    # second, LLVM unrolls a short loop over lanes into scalar code before it can vectorise it.
+    "--xla_backend_extra_options": (
+        "xla_cpu_small_while_loop_byte_threshold=100000000,xla_cpu_disable_loop_unrolling=1"
+    ),
 }
 
 

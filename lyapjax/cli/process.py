@@ -4,7 +4,6 @@ import logging
 import os
 import sys
 import threading
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 
@@ -15,22 +14,11 @@ from lyapjax.runtime import tune_cpu
 _AHEAD = "compile ahead"
 
 
-def _use_cache() -> None:
-    """Through the environment, so that a local cluster's workers share it and the user's wins."""
-    folder = os.environ.setdefault("LYAPJAX_CACHE_DIR", str(user_cache_path("lyapjax")))
-    if folder:
-        os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", os.path.join(folder, "compiled"))
-        os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
-    # JAX compiles anew when an entry is corrupt or the folder is read-only.
-    warnings.filterwarnings(
-        "ignore", message="Error (reading|writing) persistent compilation cache"
-    )
-
-
 @contextmanager
 def prepare(device: str | None, level: int) -> Iterator[None]:
     tune_cpu()
-    _use_cache()
+    # Through the environment, so that a local cluster's workers share it and the user's wins.
+    os.environ.setdefault("LYAPJAX_CACHE_DIR", str(user_cache_path("lyapjax")))
     log, handler = logging.getLogger("lyapjax"), logging.StreamHandler()
     log.addHandler(handler)
     log.setLevel(level)

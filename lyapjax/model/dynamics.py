@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from lyapjax.arrays import array_module
+from lyapjax.fusion import shared
 
 Rows = Sequence[Any] | Any
 
@@ -20,9 +21,9 @@ def squared_distances(rows: Rows, mu: Any) -> tuple[Any, Any]:
 
 def _pulls(rows: Rows, mu: Any) -> tuple[Any, Any]:
     """Each body's mass over its distance cubed."""
-    first, second = squared_distances(rows, mu)
+    first, second = map(shared, squared_distances(rows, mu))
     sqrt = array_module(first).sqrt
-    return (1 - mu) / (first * sqrt(first)), mu / (second * sqrt(second))
+    return shared((1 - mu) / (first * sqrt(first))), shared(mu / (second * sqrt(second)))
 
 
 def drift(rows: Rows, mu: Any) -> tuple[Any, ...]:
@@ -41,7 +42,7 @@ def pace(rows: Rows, mu: Any) -> Any:
     follow it when it moves.
     """
     first, second = _pulls(rows, mu)
-    return 1 / array_module(first).sqrt(1 + first + second)
+    return shared(1 / array_module(first).sqrt(1 + first + second))
 
 
 def jacobi(rows: Rows, mu: Any) -> Any:

@@ -7,6 +7,7 @@ from contextlib import AbstractContextManager, nullcontext
 from functools import cache, partial
 from typing import Any, TypeVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -61,6 +62,20 @@ def in_threads(function: Callable[[Any], T], items: Iterable[Any]) -> list[T]:
         return list(pool.map(call, items))
     finally:
         pool.shutdown(cancel_futures=True)
+
+
+def in_chunks(function: Callable[[Any], Any], tree: Any, lanes: int, width: int) -> Any:
+    """`function(tree)`, for `width` lanes at a time. They are the last axis of any leaf with them."""
+
+    def chunks(leaf: Any) -> Any:
+        return jnp.moveaxis(leaf.reshape(*leaf.shape[:-1], -1, width), -2, 0)
+
+    def joined(leaf: Any) -> Any:
+        return jnp.moveaxis(leaf, 0, -2).reshape(*leaf.shape[1:-1], lanes)
+
+    own, common = eqx.partition(tree, lambda leaf: np.shape(leaf)[-1:] == (lanes,))
+    parts = jax.lax.map(lambda part: function(eqx.combine(part, common)), jax.tree.map(chunks, own))
+    return jax.tree.map(joined, parts)
 
 
 def _map_chunks(function: Callable[..., Any], width: int, shared: Any, lanes: Any) -> Any:

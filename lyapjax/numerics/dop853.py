@@ -120,10 +120,19 @@ def _store(stage: Any, stack: Any, rows: Any) -> Any:
     return stack
 
 
+def workspace(y: Any) -> Any:
+    """Room for the stages' slopes. Passing it from step to step spares clearing it each time."""
+    return jax.tree.map(lambda value: jnp.zeros((len(_STAGES), *value.shape)), y)
+
+
 def step(
-    field: Callable[[Any], Any], y: Any, h: Float[Array, " lanes"], size: Float[Array, "n lanes"]
-) -> tuple[Any, Float[Array, " lanes"]]:
-    """Return the next `y`, and the error in its first leaf's first rows relative to `size`.
+    field: Callable[[Any], Any],
+    y: Any,
+    h: Float[Array, " lanes"],
+    size: Float[Array, "n lanes"],
+    slopes: Any,
+) -> tuple[Any, Float[Array, " lanes"], Any]:
+    """The next `y`; the error in its first leaf's first rows, relative to `size`; the workspace.
 
     `y` is a tuple of arrays, and `field` gives the rate of each as a sequence of rows.
     The stages run in a loop so that the field is compiled once, not twelve times. Each has its
@@ -135,10 +144,9 @@ def step(
         slope = field(lax.switch(stage, branches, y, slopes, h))
         return tuple(map(partial(_store, stage), slopes, slope))
 
-    empty = jax.tree.map(lambda value: jnp.zeros((len(_STAGES), *value.shape)), y)
-    slopes = lax.fori_loop(0, len(_STAGES), evaluate, empty)
+    slopes = lax.fori_loop(0, len(_STAGES), evaluate, slopes)
 
     watched = jax.tree.leaves(slopes)[0][:, : len(size)]
     fifth, third = (sum((_combine(row, watched) / size) ** 2) for row in (_ERROR_5, _ERROR_3))
     error = jnp.abs(h) * fifth / jnp.sqrt((fifth + 0.01 * third) * len(size) + 1e-300)
-    return _advance(_SOLUTION, y, slopes, h), error
+    return _advance(_SOLUTION, y, slopes, h), error, slopes

@@ -11,7 +11,12 @@ from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float
 
 from lyapjax.numerics import events
+from lyapjax.numerics.batches import in_chunks
 from lyapjax.numerics.events import AT_END, AT_PLANE, FAILED, Stops
+from lyapjax.numerics.kernels import platform
+
+# One vector register. Each coefficient then stays in a register while all the columns pass.
+_JACOBIAN_LANES = 8
 
 
 class Ode(NamedTuple):
@@ -79,6 +84,19 @@ def flow_with_jacobian(
     varied: Sequence[int] = (),
 ) -> tuple[Flowed, Float[Array, "rows columns lanes"]]:
     """The columns are the rows of `y0`, then the leaves of `args` that `varied` numbers."""
+
+    def run(problem: Any) -> Any:
+        return _vary(ode, varied, tol, *problem)
+
+    problem = y0, duration, args, stops
+    if platform() != "cpu" or len(duration) % _JACOBIAN_LANES:
+        return run(problem)
+    return in_chunks(run, problem, len(duration), _JACOBIAN_LANES)
+
+
+def _vary(
+    ode: Ode, varied: Sequence[int], tol: Any, y0: Any, duration: Any, args: Any, stops: Any
+) -> tuple[Flowed, Any]:
     n, lanes = y0.shape
     identity = np.eye(n + len(varied))
 

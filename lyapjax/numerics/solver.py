@@ -21,6 +21,7 @@ class Progress(NamedTuple):
     h: Any
     status: Any
     watch: events.Watch | None
+    slopes: Any
 
 
 class _Rows(diffrax.AbstractTerm):
@@ -56,8 +57,9 @@ class _LaneSolver(diffrax.AbstractSolver):
         if self.stops is not None:
             watch, status = events.start(y0[0], self.duration, status, self.stops)
         status = jnp.where(jnp.isfinite(sum(y0[0]) + self.duration), status, float(FAILED))
-        h = jnp.sign(self.duration) * self.ode.longest_step / 3
-        return Progress(jnp.zeros_like(h), h, status, watch)
+        # About the step that error control settles on away from the bodies.
+        h = jnp.sign(self.duration) * jnp.minimum(3.3 * self.tol**0.125, self.ode.longest_step)
+        return Progress(jnp.zeros_like(h), h, status, watch, dop853.workspace(y0))
 
     def step(
         self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, solver_state: Any, made_jump: Any
@@ -74,7 +76,7 @@ def _step_lanes(solver: _LaneSolver, terms: Any, y0: Any, args: Any, now: Progre
     is_last = (jnp.abs(now.h) >= jnp.abs(left)) & jnp.logical_not(locating)
     h = jnp.where(is_last, left, now.h)
     size = solver.tol * jnp.stack(solver.ode.sizes(y0[0], args))
-    y1, error = dop853.step(lambda y: terms.vf(0.0, y, args), y0, h, size)
+    y1, error, slopes = dop853.step(lambda y: terms.vf(0.0, y, args), y0, h, size, now.slopes)
 
     error = jnp.where(jnp.isnan(error), jnp.inf, error)
     running = now.status == RUNNING
@@ -98,7 +100,7 @@ def _step_lanes(solver: _LaneSolver, terms: Any, y0: Any, args: Any, now: Progre
         jnp.where(keep.reshape((1,) * (a.ndim - 1) + (-1,)), a, b)
         for a, b in zip(y1, y0, strict=True)
     )
-    return y, Progress(time, next_h, status, select(keep, watch, now.watch))
+    return y, Progress(time, next_h, status, select(keep, watch, now.watch), slopes)
 
 
 class _WhileAnyLaneRuns(diffrax.AbstractStepSizeController):

@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 
 from lyapjax.arrays import array_module
+from lyapjax.fusion import shared
 from lyapjax.model import dynamics
 from lyapjax.numerics.flow import Ode
 
@@ -41,8 +42,8 @@ class Law(NamedTuple):
 
 def primer(rows: Any, law: Law) -> Any:
     """σ, the gain in the Hamiltonian for a unit of thrust."""
-    squares = rows[10] ** 2 + rows[11] ** 2 + rows[12] ** 2 + TINY**2
-    return array_module(squares).sqrt(squares) / (1 - rows[6]) - rows[13] / law.exhaust
+    squares = shared(rows[10] ** 2 + rows[11] ** 2 + rows[12] ** 2 + TINY**2)
+    return shared(array_module(squares).sqrt(squares) / (1 - rows[6]) - rows[13] / law.exhaust)
 
 
 def per_fuel_price(law: Law) -> Any:

@@ -1,38 +1,59 @@
-"""Derivatives that XLA's CPU compiler computes once.
+"""Steering how XLA's CPU compiler groups operations. Nothing here changes a value.
 
 It makes one loop for each row of a vector field, and copies into each loop every cheap term that
 the rows share. In a Jacobian that repeats most of the work.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
+from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
 from lyapjax.arrays import is_traced
 
-# The identity. On a CPU it divides by one, because XLA never copies a division, and may not
-# simplify 0·x. `lax.optimization_barrier` will not do: it is gone before the loops are made.
+
+def stored(term: Any) -> Any:
+    """`term`, computed once and kept in memory. So are its derivatives."""
+    return _stored.bind(term)
+
+
+def _divided_by_one(term: Any) -> Any:
+    """XLA never copies a division, and may not simplify 0·x. An infinite term becomes NaN.
+
+    `lax.optimization_barrier` will not do: it is gone before the loops are made.
+    """
+    return term / (1 + 0 * term)
+
+
 _stored = Primitive("stored")
-_stored.def_impl(lambda term: term)
+_stored.def_impl(jnp.asarray)
 _stored.def_abstract_eval(lambda term: term)
-ad.deflinear2(_stored, lambda cotangent, _: [_stored.bind(cotangent)])
+ad.deflinear2(_stored, lambda cotangent, _: [stored(cotangent)])
 batching.defvectorized(_stored)
 mlir.register_lowering(_stored, lambda _, term: [term])
-mlir.register_lowering(
-    _stored, mlir.lower_fun(lambda term: term / (1 + 0 * term), False), platform="cpu"
-)
+mlir.register_lowering(_stored, mlir.lower_fun(_divided_by_one, False), platform="cpu")
 
-
-@jax.custom_jvp
-def _shared(term: Any) -> Any:
-    return term
-
-
-_shared.defjvps(lambda tangent, value, _: _stored.bind(tangent))
+_shared = jax.custom_jvp(lambda term: term)
+_shared.defjvps(lambda tangent, *_: stored(tangent))
 
 
 def shared(term: Any) -> Any:
-    """`term`, marked as one whose derivatives several rows use."""
+    """`term`, with only its derivatives stored. It costs nothing where none are taken."""
     return _shared(term) if is_traced(term) else term
+
+
+def one_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Has the CPU run `function` as one piece of machine code, and not operation by operation.
+
+    Inside it XLA can call no library, so it must hold no matrix product and no sum over an axis.
+    """
+
+    def tagged(*args: Any) -> Any:
+        out = jax.jit(function)(*args)
+        return set_xla_metadata(out, xla_cpu_small_call=True, inlineable=False)
+
+    return tagged

@@ -10,6 +10,7 @@ import numpy as np
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float
 
+from lyapjax.fusion import one_kernel, stored
 from lyapjax.numerics import events
 from lyapjax.numerics.batches import in_chunks
 from lyapjax.numerics.events import AT_END, AT_PLANE, FAILED, Stops
@@ -57,7 +58,8 @@ def _solve(ode: Ode, field: Any, start: Any, *problem: Any) -> Any:
     # A process that finds its kernels in the cache never traces, and so never waits for diffrax.
     from lyapjax.numerics.solver import solve_lanes
 
-    return solve_lanes(ode, field, start, *problem)
+    solve = partial(solve_lanes, ode, field)
+    return (one_kernel(solve) if platform() == "cpu" else solve)(start, *problem)
 
 
 def _with_integrals(ode: Ode, y0: Any) -> Any:
@@ -109,9 +111,9 @@ def _vary(
             return tuple(ode.field(rows, jax.tree.unflatten(structure, merged)))
 
         chosen = [jnp.broadcast_to(leaves[k], (lanes,)) for k in varied]
-        rate, linear = jax.linearize(rates, tuple(state[0][:n]), chosen)
         units = [jnp.broadcast_to(row[:, None], state[1].shape[1:]) for row in identity[n:]]
-        return rate, jax.vmap(linear)(tuple(state[1][:n]), units)
+        along = partial(jax.jvp, rates, (tuple(state[0][:n]), chosen))
+        return jax.vmap(along, out_axes=(None, 0))((tuple(state[1][:n]), units))
 
     columns = jnp.broadcast_to(identity[:n, :, None], (n, len(identity), lanes))
     start = (_with_integrals(ode, y0), _with_integrals(ode, columns))
@@ -134,15 +136,20 @@ def _flow_jvp(ode: Ode, primals: Any, tangents: Any) -> tuple[Flowed, Flowed]:
     d_y0, d_duration, d_args, _, d_stops = tangents
     d_leaves = jax.tree.leaves(d_args)
     varied = [k for k, leaf in enumerate(d_leaves) if not isinstance(leaf, SymbolicZero)]
-    out, jacobian = flow_with_jacobian(ode, y0, duration, args, tol, stops, varied)
+    if varied or not isinstance(d_y0, SymbolicZero):
+        out, jacobian = flow_with_jacobian(ode, y0, duration, args, tol, stops, varied)
+        d_params = (jnp.broadcast_to(d_leaves[k], y0.shape[1:]) for k in varied)
+        changes = [*stored(_dense(d_y0)), *d_params]
+    else:  # Only the time to stop changes, and that needs no Jacobian.
+        out, changes = _flow(ode, *primals), []
+        jacobian = jnp.zeros((len(out.y), 0, len(duration)))
 
-    rate = jnp.stack(ode.field(tuple(out.y[: len(y0)]), args))
+    rate = stored(jnp.stack(ode.field(tuple(out.y[: len(y0)]), args)))
     sound = (out.status != FAILED) & jnp.isfinite(rate.sum(0) + jacobian.sum((0, 1)))
     rate, y = jnp.where(sound[None], rate, 0.0), jnp.where(sound[None], out.y, 0.0)
     jacobian = jnp.where(sound[None, None], jacobian, 0.0)
 
-    d_params = [jnp.broadcast_to(d_leaves[k], y0.shape[1:])[None] for k in varied]
-    d_y = jnp.einsum("ijl,jl->il", jacobian, jnp.concatenate([_dense(d_y0), *d_params]))
+    d_y = sum((jacobian[:, k] * part[None] for k, part in enumerate(changes)), jnp.zeros_like(y))
     d_time = jnp.where(out.status == AT_END, _dense(d_duration), 0.0)
     if stops is not None:
         (_, gap_rate), (d_gap, _) = jax.jvp(

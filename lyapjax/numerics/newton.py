@@ -18,13 +18,15 @@ Vector = Float[Array, " n"]
 class Equations(NamedTuple):
     """A system `residual(z, args) = 0`, and its linear algebra.
 
-    `factor(linear, z, args)` factorises the Jacobian, given as a linear function, and
-    `solve(factors, rhs)` applies its inverse. `scales(z, args)` gives the natural size of each
+    The Jacobian is known by its products with the rows of `probes(len(z))`. `factor(products, z,
+    args)` factorises it, and `solve(factors, rhs)` applies its inverse.
+    `scales(z, args)` gives the natural size of each
     unknown and of each residual. `move(z, step, args)` must equal `z + step` to first order.
     """
 
     residual: Callable[[Vector, Any], Vector]
-    factor: Callable[[Callable[[Vector], Vector], Vector, Any], Any]
+    probes: Callable[[int], Any]
+    factor: Callable[[Any, Vector, Any], Any]
     solve: Callable[[Any, Vector], Vector]
     scales: Callable[[Vector, Any], tuple[Vector, Vector]]
     move: Callable[[Vector, Vector, Any], Vector] = lambda z, step, args: z + step
@@ -51,15 +53,21 @@ class Root(NamedTuple):
     factors: Any
 
 
+def linearised(equations: Equations, z: Vector, args: Any) -> tuple[Vector, Any]:
+    """The residual, and the factors of its Jacobian."""
+
+    def along(probe: Vector) -> tuple[Vector, Vector]:
+        return jax.jvp(lambda z: equations.residual(z, args), (z,), (probe,))
+
+    residual, products = jax.vmap(along, out_axes=(None, 0))(equations.probes(len(z)))
+    return residual, equations.factor(products, z, args)
+
+
 def newton(equations: Equations, guess: Vector, args: Any, effort: Effort) -> Root:
     """Solve from `guess`. Pass the root through `implicit` to differentiate it."""
     from lyapjax.numerics.damping import find_root  # Only tracing needs optimistix.
 
-    def evaluate(z: Vector, args: Any) -> tuple[Vector, Any]:
-        residual, linear = jax.linearize(lambda z: equations.residual(z, args), z)
-        return residual, equations.factor(linear, z, args)
-
-    return find_root(equations, evaluate, *jax.lax.stop_gradient((guess, args)), effort)
+    return find_root(equations, partial(linearised, equations), *jax.lax.stop_gradient((guess, args)), effort)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -77,7 +85,8 @@ def _implicit_jvp(equations: Equations, primals: Any, tangents: Any) -> tuple[Ve
         lambda z, varied: equations.residual(z, eqx.combine(varied, fixed)), root, varied
     )
     still = jax.tree.map(jnp.zeros_like, varied)
-    factors = equations.factor(lambda dz: linear(dz, still), root, args)
+    products = jax.vmap(linear, (0, None))(equations.probes(len(root)), still)
+    factors = equations.factor(products, root, args)
     change = linear(jnp.zeros_like(root), eqx.filter(tangents[1], moving))
     slope = equations.solve(factors, -change)
     # One round of refinement makes a tiny component as accurate as a large one.
@@ -87,9 +96,9 @@ def _implicit_jvp(equations: Equations, primals: Any, tangents: Any) -> tuple[Ve
 def dense_equations(residual: Callable[..., Vector], scales: Callable[..., Any]) -> Equations:
     """Equations small enough to invert whole. With more rows than unknowns, it is Gauss-Newton."""
 
-    def factor(linear: Callable[[Vector], Vector], z: Vector, args: Any) -> Any:
+    def factor(products: Any, z: Vector, args: Any) -> Any:
         unit, residual_unit = scales(z, args)
-        scaled = jax.vmap(linear, out_axes=1)(jnp.diag(unit)) / residual_unit[:, None]
+        scaled = products.T * unit[None] / residual_unit[:, None]
         return unit[:, None] * eliminator(scaled)[: len(z)] / residual_unit[None]
 
-    return Equations(residual, factor, jnp.matmul, scales)
+    return Equations(residual, jnp.eye, factor, jnp.matmul, scales)

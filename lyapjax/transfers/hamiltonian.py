@@ -70,6 +70,7 @@ def hamiltonian(rows: Any, law: Law, mode: Any) -> Any:
     return coasting + _best_gain(primer(rows, law), law, mode) - law.time_price
 
 
+@jax.jit  # Traced once, however many flows use it.
 def _field(rows: Any, args: tuple[Law, Any, Any]) -> list[Any]:
     """Hamilton's equations, then the rates of time and of cost."""
     law, mode, regularised = args

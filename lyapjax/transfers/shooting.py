@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from lyapjax.arrays import AnyArray
+from lyapjax.fusion import shared
 from lyapjax.model import dynamics
 from lyapjax.numerics.chain import Chain, factor_chain, solve_chain
 from lyapjax.numerics.events import AT_END
@@ -107,23 +108,24 @@ def _residual(z: Vector, problem: Problem) -> Vector:
     mode = jnp.concatenate([problem.mode, jnp.full(2, COAST)])
     out = flow(EXTREMAL, starts.T, lengths, (law, mode, True), problem.tol)
     clear = dynamics.squared_distances(out.y, law.mu)[1] >= problem.keep_out**2
-    reached = jnp.where(((out.status == AT_END) & clear)[None], out.y, jnp.nan).T
-    arrived, (departure, arrival) = reached[:-2], reached[-2:, :6]
+    reached = shared(jnp.where(((out.status == AT_END) & clear)[None], out.y, jnp.nan))
+    arrived, (departure, arrival) = reached[:, :-2], reached[:6, -2:].T
 
     first, last = nodes[0], nodes[-1]
-    steps = nodes[1:] - nodes[:-1]
-    jumps = arrived - jnp.concatenate([nodes[1:, :TIME], steps[:, TIME:LENGTH]], axis=1)
-    switching = primer(nodes[1:].T, law) * per_fuel_price(law) - 1
-    spacing = jnp.where(_switches(problem), switching, steps[:, LENGTH])
+    later = nodes[1:].T
+    steps = later - nodes[:-1].T
+    jumps = arrived - jnp.concatenate([later[:TIME], steps[TIME:LENGTH]])
+    switching = primer(later, law) * per_fuel_price(law) - 1
+    spacing = jnp.where(_switches(problem), switching, steps[LENGTH])
     at_jump = np.arange(1.0, len(nodes)) == problem.jump_node
-    spacing = jnp.where(at_jump, nodes[1:, TIME] - problem.jump_time, spacing)
+    spacing = jnp.where(at_jump, later[TIME] - problem.jump_time, spacing)
     duration = jnp.where(
         problem.free_time, hamiltonian(last, law, problem.mode[-1]), last[TIME] - problem.time
     )
     rows = [
         first[:6] - departure,
         first[np.array([SPENT, TIME, COST])],
-        jnp.concatenate([jumps, spacing[:, None]], axis=1).ravel(),
+        shared(jnp.concatenate([jumps, shared(spacing)[None]])).T.ravel(),
         last[:6] - arrival,
         jnp.stack([last[13], duration]),
         ends.pin @ (phases - ends.held) + ends.release @ phase_gradient(z, problem),
@@ -182,15 +184,22 @@ def _border_times(border: Any, nodes: Any) -> Any:
     return border[0] @ nodes[:WIDTH] + border[1] @ nodes[-WIDTH:]
 
 
-def _factor(linear: Any, z: Vector, problem: Problem) -> Factors:
-    """Each equation involves two neighbouring nodes, so 53 products give the whole Jacobian."""
-    count = len(problem.mode)
-    colours = np.append(np.arange(count) % 2, 2)
-    seeds = np.zeros((3 * WIDTH + 2, len(z)))
-    seeds[:-2, :-2] = np.kron(np.eye(3)[:, colours], np.eye(WIDTH))
-    seeds[-2:, -2:] = np.eye(2)
-    products = jax.vmap(linear)(seeds)
+def _colours(arcs: int) -> Any:
+    """Nodes of one colour share no equation."""
+    return np.append(np.arange(arcs) % 2, 2)
 
+
+def _probes(size: int) -> Any:
+    """One for each colour and row, and one for each phase: 53 for any number of arcs."""
+    probes = np.zeros((3 * WIDTH + 2, size))
+    probes[:-2, :-2] = np.kron(np.eye(3)[:, _colours(size // WIDTH - 1)], np.eye(WIDTH))
+    probes[-2:, -2:] = np.eye(2)
+    return probes
+
+
+def _factor(products: Any, z: Vector, problem: Problem) -> Factors:
+    count = len(problem.mode)
+    colours = _colours(count)
     by_colour = products[:-2].reshape(3, WIDTH, -1).transpose(0, 2, 1)
     finish = START_ROWS + count * WIDTH
     middle = by_colour[:, START_ROWS:finish].reshape(3, count, WIDTH, WIDTH)
@@ -229,7 +238,7 @@ def _move(z: Vector, step: Vector, problem: Problem) -> Vector:
     return jnp.append(jnp.concatenate(parts, axis=1), phases)
 
 
-SHOOTING = Equations(_residual, _factor, _solve, _scales, _move)
+SHOOTING = Equations(_residual, _probes, _factor, _solve, _scales, _move)
 
 
 def between(start: Problem, target: Problem, fraction: Any) -> Problem:

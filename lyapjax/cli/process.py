@@ -1,5 +1,6 @@
 """Setting up the command line's own process for JAX."""
 
+import gc
 import logging
 import os
 import sys
@@ -17,6 +18,7 @@ _AHEAD = "compile ahead"
 @contextmanager
 def prepare(device: str | None, level: int) -> Iterator[None]:
     tune_cpu()
+    gc.set_threshold(200_000)  # Importing and tracing make many objects, and little garbage.
     # Through the environment, so that a local cluster's workers share it and the user's wins.
     os.environ.setdefault("LYAPJAX_CACHE_DIR", str(user_cache_path("lyapjax")))
     log, handler = logging.getLogger("lyapjax"), logging.StreamHandler()
@@ -51,4 +53,5 @@ def leave(status: int) -> None:
         sys.stdout.flush()
         sys.stderr.flush()
         os._exit(status)
+    gc.freeze()  # Spares the interpreter a last walk through all of JAX's objects.
     sys.exit(status)

@@ -15,6 +15,7 @@ from lyapjax.files.schema import EndKeys
 from lyapjax.files.text import PathName, writable_folder
 from lyapjax.model import names
 from lyapjax.model.system import Spacecraft, System
+from lyapjax.numerics.batches import in_threads
 from lyapjax.orbits.correction import correct_orbit
 from lyapjax.orbits.families import orbit
 from lyapjax.transfers.design import checked_end, design
@@ -43,13 +44,17 @@ def _usable_end(keys: str, system: System) -> End:
 
 def request_of(mission: Mission) -> Request:
     keys, source = mission.keys, mission.source
-    system, ends = System(**keys.system.model_dump()), []
-    for name, end in (("departure", keys.departure), ("arrival", keys.arrival)):
+    system = System(**keys.system.model_dump())
+
+    def find(name: str) -> End:
+        end = getattr(keys, name)
         with source.blamed(name):
             if end.catalog is not None:  # By its numbers: the file may change between two runs.
                 state, period = catalog_row(end, system.mu, source.folder)
                 end = EndKeys(state=state.tolist(), period=period)
-            ends.append(_usable_end(end.model_dump_json(exclude_none=True), system))
+            return _usable_end(end.model_dump_json(exclude_none=True), system)
+
+    ends = in_threads(find, ("departure", "arrival"))
     return Request(
         system,
         Spacecraft(**keys.spacecraft.model_dump()),

@@ -148,7 +148,7 @@ def expect_orbit(orbit: Any, key: str) -> None:
     expect(orbit, Orbit, key)
     if is_traced(orbit):
         raise InputError("is traced, but this function searches; see refine and refine_orbit", key)
-    if not np.all(orbit.converged):
+    if not np.asarray(orbit.converged).all():
         raise InputError("did not converge, so it is no orbit", key)
 
 

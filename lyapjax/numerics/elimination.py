@@ -10,6 +10,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from lyapjax.fusion import stored
+
 
 def eliminator(matrix: Float[Array, "rows columns"]) -> Float[Array, "rows rows"]:
     """E such that `E @ matrix` is the identity over zeros, by Householder reflections.
@@ -21,7 +23,7 @@ def eliminator(matrix: Float[Array, "rows columns"]) -> Float[Array, "rows rows"
     index = jnp.arange(rows)
 
     def clear(k: Any, work: Any) -> Any:
-        column, row = work[:, k], work[k]
+        column, row = stored(work[:, k]), stored(work[k])  # So that `work` changes in place.
         below = jnp.where(index >= k, column, 0.0)
         pivot = -jnp.copysign(jnp.sqrt(below @ below), column[k])
         mirror = jnp.where(index == k, column - pivot, below)

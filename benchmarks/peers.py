@@ -116,7 +116,7 @@ def heyoka_section_batch(starts: Any, tol: float, width: int = 8) -> Callable[[]
 
 
 def heyoka_arcs(
-    starts: Any, durations: Any, exhaust: float, tol: float, width: int = 8
+    starts: Any, durations: Any, exhaust: float, tol: float, width: int, compact: bool
 ) -> Callable[[], Any]:
     """The ends and Jacobians of unsaturated extremal arcs, from (r, v, mass spent, q)."""
     import heyoka
@@ -130,7 +130,7 @@ def heyoka_arcs(
     rates = [*slopes[7:13], -slopes[13], *(-slope for slope in slopes[:6]), slopes[6]]
     system = heyoka.var_ode_sys(list(zip(y, rates, strict=True)), heyoka.var_args.vars)
     taylor = heyoka.taylor_adaptive_batch(
-        system, np.ones((14, width)), tol=tol, compact_mode=True, fast_math=True
+        system, np.ones((14, width)), tol=tol, compact_mode=compact, fast_math=True
     )
     initial = taylor.state.copy()
 
@@ -172,12 +172,15 @@ def hiten_tube(points: int) -> Callable[[], Any]:
     return work
 
 
-def casadi_transfer(guess: Any, duration: float, a: float, b: float) -> Callable[[], float]:
-    """Hermite-Simpson collocation with IPOPT and exact Hessians, on the guess's even grid."""
+def casadi_transfer(times: Any, guess: Any, a: float, b: float, tol: float) -> Callable[..., float]:
+    """Hermite-Simpson collocation with IPOPT and exact Hessians.
+
+    `guess` has a state for each of `times`, which are the ends and the middles of the intervals.
+    """
     import casadi
 
-    count = (len(guess) - 1) // 2
-    x, u, h = casadi.SX.sym("x", 7), casadi.SX.sym("u", 3), duration / count
+    steps = np.diff(times[::2])
+    x, u, h = casadi.SX.sym("x", 7), casadi.SX.sym("u", 3), casadi.DM(np.tile(steps, (7, 1)))
     push = casadi.vertcat(0, 0, 0, a * u / x[6])
     rate = casadi.vertcat(
         casadi.vertcat(*_drift(x)) + push, -b * casadi.sqrt(casadi.sumsqr(u) + 1e-10)
@@ -188,23 +191,25 @@ def casadi_transfer(guess: Any, duration: float, a: float, b: float) -> Callable
         casadi.sum1(controls**2),
     )
 
-    def thirds(values: Any) -> tuple[Any, Any, Any]:
-        return values[:, 0:-1:2], values[:, 1::2], values[:, 2::2]
+    def thirds(values: Any) -> list[Any]:
+        """By lists: of a single row, CasADi takes the slice 0:-1:2 to be the first entry alone."""
+        return [values[:, list(range(k, k + 2 * len(steps), 2))] for k in range(3)]
 
     (x0, xm, x1), (f0, fm, f1), (c0, cm, c1) = map(thirds, (states, rates, squares))
     defects = x1 - x0 - h / 6 * (f0 + 4 * fm + f1), xm - (x0 + x1) / 2 - h / 8 * (f0 - f1)
     ends = states[:, 0] - np.append(guess[0], 1), states[:6, -1] - guess[-1]
     problem = {
         "x": casadi.veccat(states, controls),
-        "f": h / 6 * casadi.sum2(c0 + 4 * cm + c1),
+        "f": (c0 + 4 * cm + c1) @ steps / 6,
         "g": casadi.veccat(*defects, *ends),
     }
     # The throttle's limit is not reached, and leaving it out spares IPOPT its barrier.
-    options = {"print_time": False, "ipopt": {"print_level": 0, "sb": "yes", "tol": 1e-6}}
+    options = {"print_time": False, "ipopt": {"print_level": 0, "sb": "yes", "tol": tol}}
     solver = casadi.nlpsol("solver", "ipopt", problem, options)
-    start = np.append(np.column_stack([guess, np.ones(len(guess))]), np.full(3 * len(guess), 1e-3))
+    path = np.column_stack([guess, np.ones(len(guess))])
 
-    def work() -> float:
+    def work(first_control: float = 0.03) -> float:
+        start = np.append(path, np.full(3 * len(guess), first_control))
         cost = float(solver(x0=start, lbg=0, ubg=0)["f"])
         return cost if solver.stats()["success"] else np.nan
 

@@ -197,7 +197,9 @@ def arcs() -> list[Row]:
 
 def halo() -> list[Row]:
     from benchmarks import peers, problems
+    from lyapjax.orbits.coast import TIGHT
     from lyapjax.transfers import shots, tracks
+    from lyapjax.transfers.shooting import ROUGH
 
     request, track, guess = problems.halo_guess()
     guess = guess._replace(problem=shots.with_law(guess.problem, thrust=request.thrust))
@@ -205,34 +207,39 @@ def halo() -> list[Row]:
     cost = shots.solve(guess).cost / request.energy_unit
     engine = request.thrust, request.thrust / float(guess.problem.law.exhaust)
 
-    def collocation(intervals: int) -> Work:
-        path = tracks.track_states(request, track, np.linspace(0, track.time, 2 * intervals + 1))
-        return peers.casadi_transfer(path, track.time, *engine)
+    path = partial(tracks.track_states, request, track)
+    times, clock = shots.regularised_clock(path, track.time, problems.MU)
 
-    # IPOPT may go to another local optimum, so its grid is judged by its own limit.
-    limit = collocation(1000)()
-    for intervals in range(100, 1000, 20):
-        start, theirs = time.perf_counter(), collocation(intervals)
-        build_s, their_cost = time.perf_counter() - start, theirs()
-        if abs(their_cost / limit - 1) < 1e-3:
-            break
+    def collocation(intervals: int, tol: float) -> Any:
+        """Like our nodes, the grid crowds near the Moon."""
+        ends = np.interp(np.linspace(0, clock[-1], intervals + 1), clock, times)
+        grid = np.interp(np.arange(2 * intervals + 1) / 2, np.arange(intervals + 1), ends)
+        return peers.casadi_transfer(grid, path(grid), *engine, tol)
+
+    def is_right(work: Work) -> bool:
+        return abs(work() / cost - 1) < 1e-3
+
+    intervals = next(count for count in range(40, 1000, 10) if is_right(collocation(count, 1e-8)))
+    solvers = (collocation(intervals, tol) for tol in (1e-3, 1e-4, 1e-6))
+    settings = (partial(solve, control) for solve in solvers for control in (0, 1e-3, 0.03))
+    theirs = min(filter(is_right, settings), key=median_seconds)
     notes = {
-        "our_cost": cost,
-        "peer_cost": their_cost,
+        "peer_cost": theirs(),
         "intervals": intervals,
         "our_compile_s": compile_s,
-        "peer_compile_s": build_s,
+        "peer_compile_s": seconds(lambda: collocation(intervals, 1e-6)),
     }
-    return [
-        race(
-            "The halo mission, ends fixed",
-            "CasADi and IPOPT",
-            lambda: shots.solve(guess),
-            theirs,
-            15,
-            **notes,
-        )
-    ]
+    rows = []
+    # The search first solves each guess roughly, and then polishes it.
+    for name, tol in (
+        ("The halo mission, ends fixed", ROUGH),
+        ("The same, to rounding error", TIGHT),
+    ):
+        ours = partial(shots.solve, guess._replace(problem=guess.problem._replace(tol=tol)))
+        found = ours().cost / request.energy_unit
+        assert ours().solved and abs(found / cost - 1) < 1e-3
+        rows.append(race(name, "CasADi and IPOPT", ours, theirs, 31, our_cost=found, **notes))
+    return rows
 
 
 def start_up() -> list[Row]:

@@ -26,6 +26,8 @@ def array_module(*values: Any) -> Any:
 
 def floats(value: Any, key: str = "") -> Any:
     """`value` as a float64 array: NumPy's unless it is traced."""
+    if isinstance(value, float) or (type(value) is np.ndarray and value.dtype == np.float64):
+        return np.asarray(value)
     try:
         if not is_traced(value) and np.asarray(value).dtype.kind not in "iuf":
             raise TypeError

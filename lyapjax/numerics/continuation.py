@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from lyapjax.arrays import select
 from lyapjax.numerics.newton import Effort, Equations, Root, Vector, newton
 
-_ON_THE_WAY = 1e-6  # Points on the way serve only as guesses.
+GUESS_ERROR = 1e-6  # Enough for a root that serves only as a guess, as those on the way do.
 
 
 class Plan(NamedTuple):
@@ -39,8 +39,8 @@ def follow(equations: Equations, z: Vector, args_at: Callable[[Any], Any], plan:
     @jax.jit
     def correct(guess: Vector, fraction: Any) -> Root:
         effort = plan.effort._replace(
-            aim=jnp.where(fraction < 1, _ON_THE_WAY, plan.effort.aim),
-            enough=jnp.where(fraction < 1, _ON_THE_WAY, plan.effort.enough),
+            aim=jnp.where(fraction < 1, GUESS_ERROR, plan.effort.aim),
+            enough=jnp.where(fraction < 1, GUESS_ERROR, plan.effort.enough),
         )
         return newton(equations, guess, args_at(fraction), effort)
 

@@ -46,8 +46,8 @@ class _DampedNewton(optx.AbstractRootFinder):
         error = jnp.where(
             jnp.isfinite(residual).all(), jnp.max(jnp.abs(residual / residual_unit)), jnp.inf
         )
-        both = jax.tree.map(lambda *pair: jnp.stack(pair), old.factors, factors)
-        simplified, new_step = jax.vmap(self.equations.solve, (0, None))(both, -residual)
+        solve = jax.jit(self.equations.solve)
+        simplified, new_step = solve(old.factors, -residual), solve(factors, -residual)
 
         def size(vector: Vector) -> Any:
             return jnp.linalg.norm(vector / unit)

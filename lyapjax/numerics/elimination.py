@@ -32,5 +32,6 @@ def eliminator(matrix: Float[Array, "rows columns"]) -> Float[Array, "rows rows"
         others = work - mirror[:, None] * shift[None] - (column - below)[:, None] * row[None]
         return jnp.where((index == k)[:, None], row[None], others)
 
-    work = jnp.concatenate([matrix, jnp.eye(rows)], axis=1)
-    return jax.lax.fori_loop(0, columns, clear, work)[:, columns:]
+    # Spare columns make each row a whole number of vector registers.
+    work = jnp.concatenate([matrix, jnp.eye(rows, rows + -(rows + columns) % 8)], axis=1)
+    return jax.lax.fori_loop(0, columns, clear, work)[:, columns : columns + rows]

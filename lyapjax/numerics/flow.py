@@ -147,7 +147,7 @@ def _flow_jvp(ode: Ode, primals: Any, tangents: Any) -> tuple[Flowed, Flowed]:
     rate = stored(jnp.stack(ode.field(tuple(out.y[: len(y0)]), args)))
     sound = (out.status != FAILED) & jnp.isfinite(rate.sum(0) + jacobian.sum((0, 1)))
     rate, y = jnp.where(sound[None], rate, 0.0), jnp.where(sound[None], out.y, 0.0)
-    jacobian = jnp.where(sound[None, None], jacobian, 0.0)
+    jacobian = stored(jnp.where(sound[None, None], jacobian, 0.0))
 
     d_y = sum((jacobian[:, k] * part[None] for k, part in enumerate(changes)), jnp.zeros_like(y))
     d_time = jnp.where(out.status == AT_END, _dense(d_duration), 0.0)
@@ -159,4 +159,4 @@ def _flow_jvp(ode: Ode, primals: Any, tangents: Any) -> tuple[Flowed, Flowed]:
         )
         met = (out.status >= AT_PLANE) & (out.time != 0) & (gap_rate != 0)
         d_time = jnp.where(met, -d_gap / jnp.where(met, gap_rate, 1.0), d_time)
-    return out, Flowed(d_y + rate * d_time[None], d_time, jnp.zeros_like(out.status))
+    return out, Flowed(d_y + rate * stored(d_time)[None], d_time, jnp.zeros_like(out.status))

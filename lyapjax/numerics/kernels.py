@@ -16,14 +16,15 @@ import numpy as np
 from lyapjax.arrays import is_traced
 from lyapjax.numerics.disk_cache import cached
 
-# With the older emitter, and without the passes on loops, kernels compile in half the time and
-# run no slower.
 _CPU_OPTIONS = {
+    "xla_cpu_prefer_vector_width": 512,
+    # With the older emitter, and without the passes on loops, kernels compile in half the time.
     "xla_cpu_use_fusion_emitters": False,
     "xla_disable_hlo_passes": (
         "simplify-while-loops,while-loop-constant-sinking,while-loop-invariant-code-motion"
     ),
-    "xla_cpu_prefer_vector_width": 512,
+    # These matrices are too small for a library, and a call to one splits a loop into pieces.
+    "xla_cpu_experimental_ynn_fusion_type": "",
 }
 
 
@@ -37,16 +38,20 @@ def platform() -> str:
     return getattr(default, "platform", default) or jax.default_backend()
 
 
+def _accepted(options: dict[str, Any]) -> dict[str, Any]:
+    try:
+        jax.jit(abs).lower(1.0).compile(options)
+    except jax.errors.JaxRuntimeError:
+        singles = [dict([item]) for item in options.items()] if len(options) > 1 else []
+        return {name: value for one in singles for name, value in _accepted(one).items()}
+    return options
+
+
 @cache
 def _cpu_options() -> dict[str, Any]:
-    """Less those that the user has set; none if this version of XLA refuses one."""
+    """Less those that the user has set, and those that this version of XLA refuses."""
     flags = os.environ.get("XLA_FLAGS", "")
-    options = {name: value for name, value in _CPU_OPTIONS.items() if name not in flags}
-    try:
-        jax.jit(abs).lower(1.0).compile(options)  # type: ignore[arg-type]
-    except jax.errors.JaxRuntimeError:
-        return {}
-    return options
+    return _accepted({name: value for name, value in _CPU_OPTIONS.items() if name not in flags})
 
 
 class Kernel:

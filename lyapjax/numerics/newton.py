@@ -67,7 +67,9 @@ def newton(equations: Equations, guess: Vector, args: Any, effort: Effort) -> Ro
     """Solve from `guess`. Pass the root through `implicit` to differentiate it."""
     from lyapjax.numerics.damping import find_root  # Only tracing needs optimistix.
 
-    return find_root(equations, partial(linearised, equations), *jax.lax.stop_gradient((guess, args)), effort)
+    return find_root(
+        equations, partial(linearised, equations), *jax.lax.stop_gradient((guess, args)), effort
+    )
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))

@@ -35,7 +35,7 @@ from lyapjax.transfers.hamiltonian import (
 SPENT, TIME, COST, LENGTH, WIDTH = 6, 14, 15, 16, 17
 COSTATE = slice(7, 14)
 START_ROWS = 9
-ROUGH = 1e-9  # The integration tolerance for what serves only as a guess.
+ROUGH = 1e-8  # The integration tolerance for what serves only as a guess.
 
 
 class Ends(NamedTuple):
@@ -108,7 +108,7 @@ def _residual(z: Vector, problem: Problem) -> Vector:
     mode = jnp.concatenate([problem.mode, jnp.full(2, COAST)])
     out = flow(EXTREMAL, starts.T, lengths, (law, mode, True), problem.tol)
     clear = dynamics.squared_distances(out.y, law.mu)[1] >= problem.keep_out**2
-    reached = shared(jnp.where(((out.status == AT_END) & clear)[None], out.y, jnp.nan))
+    reached = shared(out.y + jnp.where((out.status == AT_END) & clear, 0.0, jnp.nan)[None])
     arrived, (departure, arrival) = reached[:, :-2], reached[:6, -2:].T
 
     first, last = nodes[0], nodes[-1]

@@ -10,7 +10,7 @@ import numpy as np
 from lyapjax.arrays import floats
 from lyapjax.errors import InputError, SolveError
 from lyapjax.model import dynamics
-from lyapjax.numerics.continuation import Plan, follow
+from lyapjax.numerics.continuation import GUESS_ERROR, Plan, follow
 from lyapjax.numerics.kernels import Kernel
 from lyapjax.numerics.newton import Effort
 from lyapjax.transfers import sampling, shooting
@@ -92,6 +92,8 @@ def plain(problem: Problem) -> Problem:
 def advance(shot: Shot, target: Problem, plan: Plan = STEPWISE) -> Shot:
     """Continue from the problem that `shot` solves to `target`."""
     target = plain(target)
+    if target.tol >= shooting.ROUGH:
+        plan = plan._replace(effort=plan.effort._replace(aim=GUESS_ERROR, enough=GUESS_ERROR))
     z, fraction, error, iterations, _, (gradient, hessian, arcs) = follow_shot(
         shot.z, plain(shot.problem), target, plan
     )

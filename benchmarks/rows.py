@@ -47,7 +47,7 @@ def error_of(found: Any, exact: Any) -> float:
 
 def matched(make: Callable[[float], Work], exact: Any, our_error: float) -> tuple[Work, Row]:
     """The peer at the loosest tolerance at which it is as accurate as lyapjax."""
-    for tol in 10.0 ** -np.arange(8, 17):
+    for tol in 10.0 ** -np.arange(8, 16.1, 0.25):
         start = time.perf_counter()
         work = make(float(tol))
         compile_s, error = time.perf_counter() - start, error_of(work(), exact)
@@ -165,34 +165,30 @@ def arcs() -> list[Row]:
     starts, law = shot.nodes[:-1, :14], jax.tree.map(float, shot.problem.law)
 
     @Kernel
-    def extremal_arcs(rows: Any, lengths: Any, law: Any, tol: Any) -> Any:
-        out, jacobian = flow_with_jacobian(EXTREMAL, rows, lengths, (law, SMOOTH, True), tol)
+    def extremal_arcs(rows: Any, lengths: Any, law: Any, mode: Any, tol: Any) -> Any:
+        out, jacobian = flow_with_jacobian(EXTREMAL, rows, lengths, (law, mode, True), tol)
         return out.y, jacobian
 
-    arguments = starts.T.copy(), shot.nodes[:-1, 16].copy(), law, shot.problem.tol
-    compile_s = seconds(lambda: extremal_arcs(*arguments))
-    ends, jacobian = extremal_arcs(*arguments)
+    lengths, problem = shot.nodes[:-1, 16].copy(), shot.problem
+    ours = partial(extremal_arcs, starts.T.copy(), lengths, law, problem.mode, problem.tol)
+    compile_s = seconds(ours)
+    ends, jacobian = ours()
     rates = np.stack(EXTREMAL.field(tuple(ends[:14]), (law, SMOOTH, True)), axis=1)
     jacobians = fixed_time_jacobians(jacobian.transpose(2, 0, 1), rates)
     found = np.column_stack([ends[:14].T, jacobians.reshape(16, -1)])
 
-    def make(tol: float) -> Work:
-        return peers.heyoka_arcs(starts, ends[14], law.exhaust, tol)
-
-    exact = make(1e-16)()
-    theirs, notes = matched(make, exact, error_of(found, exact))
-    name = "Residual and Jacobian of 16 extremal arcs"
-    return [
-        race(
-            name,
-            "heyoka, variational, batch",
-            lambda: extremal_arcs(*arguments),
-            theirs,
-            51,
-            our_compile_s=compile_s,
-            **notes,
-        )
-    ]
+    make = partial(peers.heyoka_arcs, starts, ends[14], law.exhaust)
+    exact = make(1e-16, 8, True)()
+    _, notes = matched(lambda tol: make(tol, 8, True), exact, error_of(found, exact))
+    rows = []
+    for mode, widths in (("compact", (4, 8, 16)), ("unrolled", (8,))):
+        start = time.perf_counter()
+        choices = [make(notes["peer_tol"], width, mode == "compact") for width in widths]
+        build_s = (time.perf_counter() - start) / len(widths)
+        theirs, peer = min(choices, key=median_seconds), f"heyoka, variational, batch, {mode}"
+        figures = notes | {"our_compile_s": compile_s, "peer_compile_s": build_s}
+        rows.append(race("Ends and Jacobians of 16 arcs", peer, ours, theirs, 201, **figures))
+    return rows
 
 
 def halo() -> list[Row]:

@@ -4,12 +4,10 @@ It makes one loop for each row of a vector field, and copies into each loop ever
 the rows share. In a Jacobian that repeats most of the work.
 """
 
-from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
@@ -44,16 +42,3 @@ _shared.defjvps(lambda tangent, *_: stored(tangent))
 def shared(term: Any) -> Any:
     """`term`, with only its derivatives stored. It costs nothing where none are taken."""
     return _shared(term) if is_traced(term) else term
-
-
-def one_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Has the CPU run `function` as one piece of machine code, and not operation by operation.
-
-    Inside it XLA can call no library, so it must hold no matrix product and no sum over an axis.
-    """
-
-    def tagged(*args: Any) -> Any:
-        out = jax.jit(function)(*args)
-        return set_xla_metadata(out, xla_cpu_small_call=True, inlineable=False)
-
-    return tagged

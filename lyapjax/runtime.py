@@ -36,6 +36,11 @@ def tune_cpu() -> None:
     os.environ["XLA_FLAGS"] = " ".join([flags, *missing]).strip()
 
 
+def is_cpu_tuned() -> bool:
+    """Whether a loop is one kernel. If not, each operation in it costs a call."""
+    return "xla_cpu_small_while_loop_byte_threshold" in os.environ.get("XLA_FLAGS", "")
+
+
 def enable_float64() -> None:
     """Turn on 64-bit floats now if JAX is loaded, and otherwise as soon as it is."""
     if "jax" in sys.modules:

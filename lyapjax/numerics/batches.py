@@ -65,7 +65,7 @@ def in_threads(function: Callable[[Any], T], items: Iterable[Any]) -> list[T]:
 
 
 def in_chunks(function: Callable[[Any], Any], tree: Any, lanes: int, width: int) -> Any:
-    """`function(tree)`, for `width` lanes at a time. They are the last axis of any leaf with them."""
+    """`function(tree)`, `width` lanes at a time. A leaf has its lanes, if any, on its last axis."""
 
     def chunks(leaf: Any) -> Any:
         return jnp.moveaxis(leaf.reshape(*leaf.shape[:-1], -1, width), -2, 0)

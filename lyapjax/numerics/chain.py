@@ -34,7 +34,7 @@ def factor_chain(start: Any, left: Any, right: Any, end: Any) -> Chain:
     def eliminate(rows: Any, arc: Any) -> Any:
         weights = eliminator(jnp.concatenate([rows, arc[0]]))
         # A call to a matrix library would keep XLA from making one kernel of this loop.
-        following = sum(weights[:, k + j, None] * arc[1][None, j] for j in range(n))
+        following: Any = sum(weights[:, k + j, None] * arc[1][None, j] for j in range(n))
         return following[n:], (weights, following[:n])
 
     # The end's rows take the place of one more arc, which has no following node.

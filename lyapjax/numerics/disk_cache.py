@@ -7,6 +7,7 @@ import hashlib
 import os
 import pickle
 import platform
+import secrets
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
@@ -33,11 +34,11 @@ def _fingerprint() -> str:
     return hashlib.sha256(b"".join(sources) + repr(facts).encode()).hexdigest()
 
 
-def cached(name: str, key: Any, device: Any, compile_now: Callable[[], Any]) -> Any:
+def cached(name: str, key: Any, device: Any, compile_as: Callable[[str], Any]) -> Any:
     """The executable from its file if that is whole; otherwise compiled, and saved if possible."""
     folder = os.environ.get("LYAPJAX_CACHE_DIR")
     if not folder:
-        return compile_now()
+        return compile_as(name)
     target = device.id, device.device_kind, device.client.platform_version
     identity = repr((_fingerprint(), key, target, os.environ.get("XLA_FLAGS")))
     path = Path(folder, "kernels", f"{name}-{hashlib.sha256(identity.encode()).hexdigest()[:32]}")
@@ -45,10 +46,11 @@ def cached(name: str, key: Any, device: Any, compile_now: Callable[[], Any]) -> 
     with suppress(OSError, RuntimeError):
         data = path.read_bytes()
         if hashlib.sha256(data[32:]).digest() == data[:32]:
-            return serialize_executable.deserialize_and_load(
-                *pickle.loads(data[32:]), backend=device.client, execution_devices=[device]
-            )
-    executable = compile_now()
+            code, inputs, outputs = pickle.loads(data[32:])
+            load = serialize_executable.deserialize_and_load
+            return load(code, inputs, outputs, device.client, [device])
+    # A new name keeps it from coming out of JAX's cache: saved from there, it would lack its code.
+    executable = compile_as(f"{name}_{secrets.token_hex(8)}")
     with suppress(OSError, RuntimeError, ValueError):  # Not every backend can save its code.
         data = pickle.dumps(serialize_executable.serialize(executable))
         path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)

@@ -10,11 +10,12 @@ import numpy as np
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float
 
-from lyapjax.fusion import one_kernel, stored
+from lyapjax.fusion import stored
 from lyapjax.numerics import events
 from lyapjax.numerics.batches import in_chunks
 from lyapjax.numerics.events import AT_END, AT_PLANE, FAILED, Stops
 from lyapjax.numerics.kernels import platform
+from lyapjax.runtime import is_cpu_tuned
 
 # One vector register. Each coefficient then stays in a register while all the columns pass.
 _JACOBIAN_LANES = 8
@@ -58,8 +59,7 @@ def _solve(ode: Ode, field: Any, start: Any, *problem: Any) -> Any:
     # A process that finds its kernels in the cache never traces, and so never waits for diffrax.
     from lyapjax.numerics.solver import solve_lanes
 
-    solve = partial(solve_lanes, ode, field)
-    return (one_kernel(solve) if platform() == "cpu" else solve)(start, *problem)
+    return solve_lanes(ode, field, start, *problem)
 
 
 def _with_integrals(ode: Ode, y0: Any) -> Any:
@@ -91,7 +91,7 @@ def flow_with_jacobian(
         return _vary(ode, varied, tol, *problem)
 
     problem = y0, duration, args, stops
-    if platform() != "cpu" or len(duration) % _JACOBIAN_LANES:
+    if platform() != "cpu" or not is_cpu_tuned() or len(duration) % _JACOBIAN_LANES:
         return run(problem)
     return in_chunks(run, problem, len(duration), _JACOBIAN_LANES)
 

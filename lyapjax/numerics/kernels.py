@@ -93,9 +93,9 @@ class Kernel:
         def flat(*leaves: Any) -> Any:
             return self._function(*jax.tree.unflatten(signature[0], leaves))
 
-        def compile_now() -> Any:
+        def compile_as(name: str) -> Any:
+            flat.__name__ = name  # For logs and profiles.
             options = _cpu_options() | self._options if device.platform == "cpu" else None
             return jax.jit(flat).lower(*leaves).compile(options)
 
-        flat.__name__ = self._name  # For logs and profiles.
-        return cached(self._name, signature, device, compile_now)
+        return cached(self._name, signature, device, compile_as)

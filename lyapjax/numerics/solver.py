@@ -65,7 +65,7 @@ class _LaneSolver(diffrax.AbstractSolver):
         self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, solver_state: Any, made_jump: Any
     ) -> Any:
         y1, progress = _step_lanes(self, terms, y0, args, solver_state)
-        running = jnp.where((progress.status == RUNNING).any(), 1.0, 0.0)
+        running = jnp.max(jnp.where(progress.status == RUNNING, 1.0, 0.0))
         return y1, running, {"y0": y0, "y1": y1}, progress, diffrax.RESULTS.successful
 
 

@@ -88,9 +88,8 @@ def _sizes(rows: Any, args: tuple[Law, Any, Any]) -> list[Any]:
     costate = jnp.sqrt(sum(rows[k] ** 2 for k in range(7, 14))) + TINY
     sizes = dynamics.error_sizes(rows, law.mu)
     coarsening = sizes[0] / dynamics.state_sizes(rows, law.mu)[0]
-    spent = jnp.minimum(
-        1.0, 1e3 * (costate + law.blend * law.thrust * 1e-4) / law.exhaust + rows[6]
-    )
+    # Where the primer vector nearly vanishes, the rate of this row has all but a corner.
+    spent = jnp.minimum(1.0, 10 * (costate + law.blend * law.thrust * 1e-4) / law.exhaust + rows[6])
     return [*sizes, spent, *[coarsening * costate] * 7]
 
 

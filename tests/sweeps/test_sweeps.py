@@ -75,9 +75,8 @@ def test_several_devices_give_the_same_rows(undisturbed, tmp_path):
     command = [*LYAPJAX, "sweep", SWEEP, "-o", tmp_path, "--device", "cpu", *OPTIONS]
     done = execute(command, JAX_NUM_CPU_DEVICES="2", JAX_LOG_COMPILES="1")
     assert done.returncode == 0 and table(tmp_path) == table(undisturbed)
-    assert (
-        done.stderr.count("Finished XLA compilation of jit(refine_chunk)") == 2
-    )  # Once for each device.
+    # Once for each device.
+    assert done.stderr.count("Finished XLA compilation of jit(refine_chunk") == 2
 
 
 def test_the_batch_kernels_lower_for_cuda_with_no_callback(solved, earth_moon):

@@ -5,6 +5,7 @@ from scipy.linalg import expm
 
 import lyapjax as lj
 from benchmarks import verify
+from lyapjax.numerics.newton import linearised
 from lyapjax.transfers import free_ends, shots
 from lyapjax.transfers.optimality import conjugate_arcs, second_order
 from lyapjax.transfers.result import solver_view
@@ -20,13 +21,13 @@ def shot(solved):
 
 def test_the_factors_invert_a_finite_difference_jacobian(shot):
     @jax.jit
-    def linearised(z, rhs):
-        residual, linear = jax.linearize(lambda z: SHOOTING.residual(z, shot.problem), z)
-        return residual, SHOOTING.solve(SHOOTING.factor(linear, z, shot.problem), rhs)
+    def solve(z, rhs):
+        residual, factors = linearised(SHOOTING, z, shot.problem)
+        return residual, SHOOTING.solve(factors, rhs)
 
     direction = 0.01 * np.random.default_rng(0).normal(size=len(shot.z))
-    change = central_difference(lambda h: linearised(shot.z + h * direction, direction)[0], 0, 1e-4)
-    residual, recovered = linearised(shot.z, change)
+    change = central_difference(lambda h: solve(shot.z + h * direction, direction)[0], 0, 1e-4)
+    residual, recovered = solve(shot.z, change)
     assert np.abs(residual).max() < 1e-12
     np.testing.assert_allclose(recovered, direction, atol=1e-7)
 

@@ -131,14 +131,21 @@ def step(
     h: Float[Array, " lanes"],
     size: Float[Array, "n lanes"],
     slopes: Any,
+    integrals: int,
 ) -> tuple[Any, Float[Array, " lanes"], Any]:
     """The next `y`; the error in its first leaf's first rows, relative to `size`; the workspace.
 
     `y` is a tuple of arrays, and `field` gives the rate of each as a sequence of rows.
+    It is not given the last `integrals` rows, on which no rate depends.
     The stages run in a loop so that the field is compiled once, not twelve times. Each has its
     own branch, so that its weights are constants and the zero ones cost nothing.
     """
-    branches = [partial(_advance, weights) for weights in _STAGES]
+
+    def stage_point(weights: dict[int, float], y: Any, slopes: Any, h: Any) -> Any:
+        used = len(y[0]) - integrals
+        return _advance(weights, tuple(a[:used] for a in y), tuple(a[:, :used] for a in slopes), h)
+
+    branches = [partial(stage_point, weights) for weights in _STAGES]
 
     def evaluate(stage: Any, slopes: Any) -> Any:
         slope = field(lax.switch(stage, branches, y, slopes, h))

@@ -69,7 +69,7 @@ def _with_integrals(ode: Ode, y0: Any) -> Any:
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _flow(ode: Ode, y0: Any, duration: Any, args: Any, tol: Any, stops: Stops | None) -> Flowed:
     def field(y: Any, args: Any) -> Any:
-        return (ode.field(tuple(y[0][: len(y0)]), args),)
+        return (ode.field(tuple(y[0]), args),)
 
     start = (_with_integrals(ode, y0),)
     (y,), time, status = _solve(ode, field, start, duration, args, tol, stops)
@@ -112,8 +112,8 @@ def _vary(
 
         chosen = [jnp.broadcast_to(leaves[k], (lanes,)) for k in varied]
         units = [jnp.broadcast_to(row[:, None], state[1].shape[1:]) for row in identity[n:]]
-        along = partial(jax.jvp, rates, (tuple(state[0][:n]), chosen))
-        return jax.vmap(along, out_axes=(None, 0))((tuple(state[1][:n]), units))
+        along = partial(jax.jvp, rates, (tuple(state[0]), chosen))
+        return jax.vmap(along, out_axes=(None, 0))((tuple(state[1]), units))
 
     columns = jnp.broadcast_to(identity[:n, :, None], (n, len(identity), lanes))
     start = (_with_integrals(ode, y0), _with_integrals(ode, columns))

@@ -80,16 +80,18 @@ class Kernel:
         leaves, structure = jax.tree.flatten(args)
         leaves = [np.asarray(leaf) for leaf in leaves]
         signature = structure, tuple((leaf.shape, leaf.dtype) for leaf in leaves)
+        key = signature, default_device()
+        if key not in self._compiled:
+            with self._locks.setdefault(key, threading.Lock()):
+                if key not in self._compiled:
+                    self._compiled[key] = self._compile(leaves, signature)
+        return self._compiled[key], leaves
+
+    def _compile(self, leaves: list[Any], signature: Any) -> Any:
         device = default_device()
         if not isinstance(device, jax.Device):
             device = jax.local_devices(backend=platform())[0]
-        key = signature, device
-        with self._locks.setdefault(key, threading.Lock()):
-            if key not in self._compiled:
-                self._compiled[key] = self._compile(leaves, signature, device)
-        return self._compiled[key], leaves
 
-    def _compile(self, leaves: list[Any], signature: Any, device: Any) -> Any:
         def flat(*leaves: Any) -> Any:
             return self._function(*jax.tree.unflatten(signature[0], leaves))
 

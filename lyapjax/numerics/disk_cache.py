@@ -15,6 +15,7 @@ from importlib import metadata
 from pathlib import Path
 from typing import Any
 
+import jax
 from jax.experimental import serialize_executable
 
 
@@ -40,7 +41,8 @@ def cached(name: str, key: Any, device: Any, compile_as: Callable[[str], Any]) -
     if not folder:
         return compile_as(name)
     target = device.id, device.device_kind, device.client.platform_version
-    identity = repr((_fingerprint(), key, target, os.environ.get("XLA_FLAGS")))
+    settings = os.environ.get("XLA_FLAGS"), jax.enable_x64.value
+    identity = repr((_fingerprint(), key, target, settings))
     path = Path(folder, "kernels", f"{name}-{hashlib.sha256(identity.encode()).hexdigest()[:32]}")
 
     with suppress(OSError, RuntimeError):

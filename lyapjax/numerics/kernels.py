@@ -38,6 +38,11 @@ def platform() -> str:
     return getattr(default, "platform", default) or jax.default_backend()
 
 
+@cache
+def _as_device(default: Any) -> Any:
+    return default if isinstance(default, jax.Device) else jax.local_devices(backend=default)[0]
+
+
 def _accepted(options: dict[str, Any]) -> dict[str, Any]:
     try:
         jax.jit(abs).lower(1.0).compile(options)
@@ -80,18 +85,14 @@ class Kernel:
         leaves, structure = jax.tree.flatten(args)
         leaves = [np.asarray(leaf) for leaf in leaves]
         signature = structure, tuple((leaf.shape, leaf.dtype) for leaf in leaves)
-        key = signature, default_device()
+        key = signature, _as_device(default_device())
         if key not in self._compiled:
             with self._locks.setdefault(key, threading.Lock()):
                 if key not in self._compiled:
-                    self._compiled[key] = self._compile(leaves, signature)
+                    self._compiled[key] = self._compile(leaves, *key)
         return self._compiled[key], leaves
 
-    def _compile(self, leaves: list[Any], signature: Any) -> Any:
-        device = default_device()
-        if not isinstance(device, jax.Device):
-            device = jax.local_devices(backend=platform())[0]
-
+    def _compile(self, leaves: list[Any], signature: Any, device: Any) -> Any:
         def flat(*leaves: Any) -> Any:
             return self._function(*jax.tree.unflatten(signature[0], leaves))
 

@@ -76,7 +76,9 @@ def _step_lanes(solver: _LaneSolver, terms: Any, y0: Any, args: Any, now: Progre
     is_last = (jnp.abs(now.h) >= jnp.abs(left)) & jnp.logical_not(locating)
     h = jnp.where(is_last, left, now.h)
     size = solver.tol * jnp.stack(solver.ode.sizes(y0[0], args))
-    y1, error, slopes = dop853.step(lambda y: terms.vf(0.0, y, args), y0, h, size, now.slopes, solver.ode.integrals)
+    y1, error, slopes = dop853.step(
+        lambda y: terms.vf(0.0, y, args), y0, h, size, now.slopes, solver.ode.integrals
+    )
 
     error = jnp.where(jnp.isnan(error), jnp.inf, error)
     running = now.status == RUNNING

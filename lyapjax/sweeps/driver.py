@@ -17,8 +17,8 @@ from lyapjax.sweeps.grid import Grid, grid_of
 from lyapjax.sweeps.table import Sweep
 from lyapjax.sweeps.tiles import Job, find_root
 
-# Cases in a tile, and in one vmapped chunk of it. A CPU's chunk must fit its cache.
-_CPU_SIZES = (64, 2)
+# Cases in a tile, and in one vmapped chunk of it. The arcs of one case fill a CPU's vectors.
+_CPU_SIZES = (64, 1)
 _ACCELERATOR_SIZES = (256, 256)
 MOST_WORKERS = 256
 

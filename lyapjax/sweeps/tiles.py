@@ -60,14 +60,8 @@ def find_root(grid: Grid) -> tuple[Index, dict[str, Any]] | None:
     return None
 
 
-def _refine_all(pairs: list[tuple[Transfer, Request]], chunk: int) -> list[Transfer]:
-    """Carry each transfer to its request, in vmapped chunks of one shape."""
-    lanes = []
-    for start, request in pairs:
-        z, problem = solver_view(start)
-        time = problem.time if request.time is None or request.objective == "time" else request.time
-        given = request.system, request.spacecraft, end_loops(*request.ends), time
-        lanes.append((z, problem, *jax.tree.map(floats, given)))
+def _in_chunks(lanes: list[Any], chunk: int) -> list[Any]:
+    """`refine_arrays` of each lane, in vmapped chunks of one shape."""
     solutions: dict[int, Any] = {}
     for size in {len(lane[0]) for lane in lanes}:
         alike = [k for k, lane in enumerate(lanes) if len(lane[0]) == size]
@@ -78,9 +72,21 @@ def _refine_all(pairs: list[tuple[Transfer, Request]], chunk: int) -> list[Trans
             structure = jax.tree.structure((0, 0, 0, lanes[batch[0]][1]))
             for lane, k in enumerate(batch):
                 solutions[k] = jax.tree.unflatten(structure, [leaf[lane] for leaf in leaves])
+    return [solutions[k] for k in range(len(lanes))]
+
+
+def _refine_all(pairs: list[tuple[Transfer, Request]], chunk: int) -> list[Transfer]:
+    """Carry each transfer to its request. One by one, that needs only the search's own kernels."""
+    lanes = []
+    for start, request in pairs:
+        z, problem = solver_view(start)
+        time = problem.time if request.time is None or request.objective == "time" else request.time
+        given = request.system, request.spacecraft, end_loops(*request.ends), time
+        lanes.append((z, problem, *jax.tree.map(floats, given)))
+    solutions = _in_chunks(lanes, chunk) if chunk > 1 else [refine_arrays(*one) for one in lanes]
     return [
-        assembled(request.system, request.spacecraft, request.ends, request.objective, solutions[k])
-        for k, (_, request) in enumerate(pairs)
+        assembled(request.system, request.spacecraft, request.ends, request.objective, solution)
+        for solution, (_, request) in zip(solutions, pairs, strict=True)
     ]
 
 

@@ -5,10 +5,11 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.special import ellipj
 
+from lyapjax.fusion import shared
 from lyapjax.numerics.chain import factor_chain, solve_chain
 from lyapjax.numerics.continuation import Plan, follow
 from lyapjax.numerics.elimination import eliminator
-from lyapjax.numerics.flow import Ode, flow
+from lyapjax.numerics.flow import Ode, flow, flow_with_jacobian
 from lyapjax.numerics.kernels import Kernel
 from lyapjax.numerics.newton import Effort, dense_equations, implicit, newton
 from tests.helpers import approx, central_difference, execute
@@ -112,3 +113,22 @@ print(Kernel(lambda x: jax.lax.fori_loop(0, 3, lambda _, y: y * y, x), "powers")
         ours = str(tmp_path / folder)
         done = execute([sys.executable, "-c", program], LYAPJAX_CACHE_DIR=ours, **jaxs_cache)
         assert done.stdout == "256.0\n"
+
+
+def test_a_shared_term_keeps_its_value_and_its_derivatives():
+    def cube(x):
+        return (shared(x**2) * x).sum()
+
+    x = np.array([-2.0, 0.0, 3.0])
+    assert jax.jit(cube)(x) == 19
+    assert jax.jit(jax.grad(cube))(x) == approx(3 * x**2)
+    assert jax.hessian(cube)(x).diagonal() == approx(6 * x)
+
+
+def test_jacobians_taken_in_chunks_keep_each_lanes_own_parameter():
+    decay = Ode(lambda rows, rate: [-rate * rows[0]], lambda rows, rate: [jnp.abs(rows[0])])
+    starts, times, rates = np.random.default_rng(0).uniform(0.5, 2, (3, 24))
+    out, jacobian = flow_with_jacobian(decay, starts[None], times, rates, 1e-13, varied=[0])
+    factors = np.exp(-rates * times)
+    np.testing.assert_allclose(out.y[0], starts * factors, rtol=1e-11)
+    np.testing.assert_allclose(jacobian[0], [factors, -times * starts * factors], rtol=1e-11)

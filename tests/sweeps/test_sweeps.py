@@ -11,6 +11,8 @@ import pytest
 
 import lyapjax as lj
 from lyapjax.files.mission import read_mission
+from lyapjax.sweeps.table import read_job
+from lyapjax.sweeps.tiles import solve_tile
 from tests.helpers import CONFIGS, DATA, LYAPJAX, approx, execute, faults
 
 SWEEP = CONFIGS / "sweep-halo.yaml"
@@ -73,10 +75,19 @@ def test_a_format_1_sweep_opens_whole():
 
 def test_several_devices_give_the_same_rows(undisturbed, tmp_path):
     command = [*LYAPJAX, "sweep", SWEEP, "-o", tmp_path, "--device", "cpu", *OPTIONS]
-    done = execute(command, JAX_NUM_CPU_DEVICES="2", JAX_LOG_COMPILES="1")
+    done = execute(command, JAX_NUM_CPU_DEVICES="2", JAX_LOG_COMPILES="1", LYAPJAX_CACHE_DIR="")
     assert done.returncode == 0 and table(tmp_path) == table(undisturbed)
     # Once for each device.
-    assert done.stderr.count("Finished XLA compilation of jit(refine_chunk") == 2
+    assert done.stderr.count("Finished XLA compilation of jit(follow_shot)") == 2
+
+
+def test_an_accelerators_vmapped_chunks_give_the_same_rows(undisturbed):
+    job, _ = read_job(undisturbed)
+    tile = next(iter(job.grid.tiles(job.tile_shape)))
+    expected = lj.load_sweep(undisturbed).table["fuel_kg"]
+    rows = solve_tile(job._replace(chunk=2), tile)
+    assert [row[2] for row in rows] == ["converged"] * len(tile)
+    assert [row[4] for row in rows] == approx([expected[row[-1]] for row in rows], rel=1e-9)
 
 
 def test_the_batch_kernels_lower_for_cuda_with_no_callback(solved, earth_moon):

@@ -1,3 +1,5 @@
+from itertools import pairwise
+
 import jax
 import numpy as np
 import pytest
@@ -5,6 +7,7 @@ from scipy.linalg import expm
 
 import lyapjax as lj
 from benchmarks import verify
+from lyapjax.files.results import solution_record
 from lyapjax.numerics.newton import linearised
 from lyapjax.transfers import free_ends, shots
 from lyapjax.transfers.optimality import conjugate_arcs, second_order
@@ -30,6 +33,17 @@ def test_the_factors_invert_a_finite_difference_jacobian(shot):
     residual, recovered = solve(shot.z, change)
     assert np.abs(residual).max() < 1e-12
     np.testing.assert_allclose(recovered, direction, atol=1e-7)
+
+
+def test_the_mass_spent_is_right_where_the_primer_vector_nearly_vanishes(solved):
+    record = solution_record(solved("paper-halo"))
+    times, nodes = record["nodes"]["t"], np.array(record["nodes"]["y"])
+    rate = verify.extremal_rate(record["system"]["mu"], *verify.engine(record), None)
+    arcs = (
+        verify.integrate(rate, [*node, 0, 0], *span, max_step=2e-3)
+        for node, span in zip(nodes, pairwise(times), strict=False)
+    )
+    assert [arc.y[6, -1] for arc in arcs] == approx(nodes[1:, 6], rel=0, abs=1e-13)
 
 
 def test_newton_returns_from_a_disturbed_guess(shot):

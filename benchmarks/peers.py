@@ -23,9 +23,15 @@ def _drift(state: Any, mu: Any = MU) -> list[Any]:
     return [vx, vy, vz, ax, y - 2 * vx - (first + second) * y, -(first + second) * z]
 
 
-def _heyoka_coast() -> tuple[Any, Any, Any]:
+def _heyoka() -> Any:
     import heyoka
 
+    heyoka.llvm_state.set_diskcache_enabled(False)  # So that its compiling is timed, as ours is.
+    return heyoka
+
+
+def _heyoka_coast() -> tuple[Any, Any, Any]:
+    heyoka = _heyoka()
     state = heyoka.make_vars("x", "y", "z", "vx", "vy", "vz")
     return heyoka, state, list(zip(state, _drift(state), strict=True))
 
@@ -118,9 +124,11 @@ def heyoka_section_batch(starts: Any, tol: float, width: int = 8) -> Callable[[]
 def heyoka_arcs(
     starts: Any, durations: Any, exhaust: float, tol: float, width: int, compact: bool
 ) -> Callable[[], Any]:
-    """The ends and Jacobians of unsaturated extremal arcs, from (r, v, mass spent, q)."""
-    import heyoka
+    """The ends and Jacobians of unsaturated extremal arcs, from (r, v, mass spent, q).
 
+    Unless `compact`, heyoka unrolls every term: that compiles for minutes, and runs faster.
+    """
+    heyoka = _heyoka()
     y = heyoka.make_vars(*(f"y{k}" for k in range(14)))
     primer = heyoka.sqrt(y[10] ** 2 + y[11] ** 2 + y[12] ** 2) / (1.0 - y[6]) - y[13] / exhaust
     hamiltonian = (

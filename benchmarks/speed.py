@@ -20,7 +20,7 @@ ONE, TWO, UNTUNED = ("--one-core",), (), ("--one-core", "--untuned")
 PLAN = {
     "trajectories": (ONE, UNTUNED),
     "scipy": (ONE,),
-    "tube": (TWO,),
+    "tube": (TWO, ("--untuned",)),
     "arcs": (ONE, UNTUNED),
     "halo": (ONE, UNTUNED),
     "start_up": (TWO,),

@@ -176,7 +176,9 @@ def load(path: PathName) -> Transfer:
         Path(path) / RESULT_FILE if isinstance(path, str | Path) and Path(path).is_dir() else path
     )
     record = read_json(file, "result", FORMAT)
-    if record.get("status") != "converged":
+    if (status := record.get("status")) not in ("converged", "failed"):
+        raise InputError(f"{file}: status must be 'converged' or 'failed', got {status!r:.60}")
+    if status == "failed":
         failure = f"stage '{record.get('stage')}' failed: {record.get('reason')}"
         raise InputError(f"{file}: holds no transfer; {failure}")
     try:

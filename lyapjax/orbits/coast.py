@@ -101,7 +101,7 @@ class Section(eqx.Module):
         if is_traced(self):
             return eqx.tree_pformat(self)
         axes = [axis for axis, part in zip("xyz", self.normal, strict=True) if part == 1]
-        plane = axes[0] if axes else f"{np.round(self.normal, 4).tolist()}·r"
+        plane = axes[0] if axes else f"{np.round(self.normal, 4).tolist()} @ r"
         side = f", side {self.side}" if self.side else ""
         direction = f", direction {self.direction:+d}" if self.direction else ""
         return f"Section({plane} = {self.offset:.8g}{side}{direction}, crossing {self.crossing})"

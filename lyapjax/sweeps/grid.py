@@ -34,6 +34,9 @@ class Grid(NamedTuple):
     def number(self, index: Index) -> int:
         return int(np.ravel_multi_index(index, self.shape))
 
+    def index(self, number: int) -> Index:
+        return tuple(map(int, np.unravel_index(number, self.shape)))
+
     def values(self, index: Index) -> dict[str, float]:
         return {key: values[k] for (key, values), k in zip(self.axes.items(), index, strict=True)}
 

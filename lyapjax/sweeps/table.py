@@ -2,6 +2,7 @@
 
 import csv
 import io
+import math
 import os
 from collections.abc import Iterable
 from pathlib import Path
@@ -14,7 +15,7 @@ from lyapjax import __version__
 from lyapjax.errors import InputError
 from lyapjax.files.mission import Mission, Source, catalog_row, validated
 from lyapjax.files.schema import MissionKeys
-from lyapjax.files.text import PathName, json_bytes, read_json, read_text, write_files
+from lyapjax.files.text import PathName, as_number, json_bytes, read_json, read_text, write_files
 from lyapjax.model import names
 from lyapjax.sweeps.grid import Grid
 from lyapjax.sweeps.tiles import COLUMNS, Job, solve_case
@@ -74,23 +75,38 @@ def _csv_bytes(rows: Iterable[Iterable[Any]]) -> bytes:
     return text.getvalue().encode()
 
 
+def _is_whole(cells: list[str], grid: Grid) -> bool:
+    """Whether a row has known words, and the swept values that go with its case number."""
+    count = len(grid.axes)
+    if len(cells) != count + len(COLUMNS):
+        return False
+    row = dict(zip(COLUMNS, cells[count:], strict=True))
+    if not row["case"].isdecimal() or int(row["case"]) >= grid.size:
+        return False
+    values = grid.values(grid.index(int(row["case"]))).values()
+    return (
+        row["status"] in ("converged", "failed", "invalid")
+        and row["found_by"] in ("search", "neighbour", "")
+        # A spreadsheet keeps fewer digits.
+        and all(
+            math.isclose(math.nan if number is None else number, value, rel_tol=1e-8)
+            for number, value in zip(map(as_number, cells), values, strict=False)
+        )
+    )
+
+
 def read_rows(folder: Path, grid: Grid) -> dict[int, list[str]]:
     """The saved rows by case number. A last line that a kill cut short is left out."""
     path, header = folder / TABLE, [*grid.axes, *COLUMNS]
-    *lines, _ = read_text(path, 2**30).split("\n") if path.exists() else [""]
+    lines = read_text(path, 2**30).split("\n") if path.exists() else []
     rows = {}
-    for number, cells in enumerate(csv.reader(lines), 1):
-        if (number == 1 and cells == header) or not any(cells):
-            continue
-        if (
-            number == 1
-            or len(cells) != len(header)
-            or not cells[-1].isdecimal()
-            or int(cells[-1]) >= grid.size
-        ):
+    for number, raw in enumerate(csv.reader(lines), 1):
+        cells = [cell.strip() for cell in raw]
+        if number > 1 and _is_whole(cells, grid):
+            rows[int(cells[-1])] = cells
+        elif any(cells) and number < len(lines) and (number > 1 or cells != header):
             problem = "is not as lyapjax wrote it; restore the file, or delete it to solve again"
             raise InputError(f"{path}, line {number}: {problem}")
-        rows[int(cells[-1])] = cells
     return rows
 
 
@@ -134,7 +150,7 @@ class Sweep(eqx.Module):
         grid, converged = self._job.grid, int((self.table["status"] == "converged").sum())
         unsolved = f", {grid.size - len(self)} not yet solved" if len(self) < grid.size else ""
         return (
-            f"Sweep({' × '.join(grid.axes)}: {converged} of {grid.size} cases converged{unsolved})"
+            f"Sweep({' by '.join(grid.axes)}: {converged} of {grid.size} cases converged{unsolved})"
         )
 
 

@@ -81,9 +81,9 @@ def _seeds(request: Request, end: End, sense: int) -> tuple[Any, Any, Any]:
     mu, hill = request.system.mu, dynamics.hill_radius(request.system.mu)
     if not isinstance(end, Orbit):
         directions = np.concatenate([np.eye(3), -np.eye(3)])[[0, 1, 3, 4]]
-        nudges = np.concatenate(
-            [np.zeros((1, 3)), *(size * hill * directions for size in (0.01, 0.03, 0.1, 0.3))]
-        )
+        # The least nudges are for a state on an unstable orbit: they lead along its manifolds.
+        sizes = hill * np.geomspace(1e-5, 0.3, 10)
+        nudges = np.concatenate([np.zeros((1, 3)), *(size * directions for size in sizes)])
         seeds = floats(end)[None] + np.pad(nudges, ((0, 0), (3, 0)))
         return seeds, np.zeros(len(seeds)), np.linalg.norm(nudges, axis=1)
     if not tubes.is_unstable(end):

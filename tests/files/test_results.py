@@ -63,6 +63,7 @@ def test_a_format_1_result_opens_whole(tmp_path):
         ({"format": 2}, "format 2, and this version reads up to format 1"),
         ({"nodes": {}}, "not a whole result"),
         ({"format": None}, "no format number"),
+        ({"status": "Converged"}, "status must be 'converged' or 'failed', got 'Converged'"),
     ],
 )
 def test_load_refuses(folder, tmp_path, change, message):

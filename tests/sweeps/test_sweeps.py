@@ -1,5 +1,6 @@
 import csv
 import os
+import shutil
 import signal
 import subprocess
 import sys
@@ -71,6 +72,35 @@ def test_a_format_1_sweep_opens_whole():
     stored = lj.load_sweep(DATA / "sweep-format-1")
     assert len(stored) == 6 and stored.table["cost"][3] == approx(0.0953968, rel=1e-5)
     assert stored.transfer(3).cost == approx(stored.table["cost"][3], rel=1e-9)
+
+
+def edited_sweep(folder, edit):
+    shutil.copytree(DATA / "sweep-format-1", folder, dirs_exist_ok=True)
+    (folder / "sweep.csv").write_text(edit(table(folder)))
+    return lj.load_sweep(folder)
+
+
+@pytest.mark.parametrize(
+    ("edit", "count"),
+    [
+        (str.rstrip, 6),
+        (lambda text: text.replace(",", ", ").replace("9.5436454462828", "9.543645446"), 6),
+        (lambda text: text[:-2], 5),
+        (lambda text: text[:-2] + "1", 5),  # As if the case's number had lost a digit.
+    ],
+)
+def test_a_resaved_table_keeps_its_whole_rows(tmp_path, edit, count):
+    found = edited_sweep(tmp_path, edit).table
+    assert list(found["status"]) == ["converged"] * count
+    assert found["cost"][1] == 0.0845552929720434
+
+
+@pytest.mark.parametrize(
+    ("old", "new"), [("converged", "Converged"), ("search", "x"), ("9.4,", "9.5,"), ("9.4,", ",")]
+)
+def test_an_altered_row_is_refused(tmp_path, old, new):
+    with pytest.raises(lj.InputError, match="line 2: is not as lyapjax wrote it"):
+        edited_sweep(tmp_path, lambda text: text.replace(old, new, 1))
 
 
 def test_several_devices_give_the_same_rows(undisturbed, tmp_path):

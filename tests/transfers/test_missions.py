@@ -104,6 +104,17 @@ def test_with_no_route_the_search_is_repeatable_and_lists_other_optima(halos, cr
     assert 0.0953968 in [approx(other.cost, rel=1e-5) for other in first.alternatives]
 
 
+@pytest.mark.parametrize(
+    ("name", "cost"), [("paper-halo", 0.0953968), ("paper-lyapunov", 2.13302e-9)]
+)
+def test_fixed_states_on_unstable_orbits_find_the_way_along_the_manifolds(solved, name, cost):
+    free = solved(name)
+    time = float(free.time_of_flight)
+    ends = free.sample(np.array([0, time])).state
+    fixed = lj.transfer(*ends, free.spacecraft, system=free.system, time_of_flight=time)
+    assert fixed.cost == approx(cost, rel=1e-5)
+
+
 def test_from_a_fixed_state_to_an_orbit_of_a_tiny_moon():
     system = lj.System.named("mars-phobos")
     start = lj.orbit(system, "vertical", point="L1", z_amplitude_km=3).at(0.1)

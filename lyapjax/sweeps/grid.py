@@ -34,7 +34,7 @@ class Grid(NamedTuple):
     def number(self, index: Index) -> int:
         return int(np.ravel_multi_index(index, self.shape))
 
-    def index(self, number: int) -> Index:
+    def index_of(self, number: int) -> Index:
         return tuple(map(int, np.unravel_index(number, self.shape)))
 
     def values(self, index: Index) -> dict[str, float]:

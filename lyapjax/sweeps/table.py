@@ -83,7 +83,7 @@ def _is_whole(cells: list[str], grid: Grid) -> bool:
     row = dict(zip(COLUMNS, cells[count:], strict=True))
     if not row["case"].isdecimal() or int(row["case"]) >= grid.size:
         return False
-    values = grid.values(grid.index(int(row["case"]))).values()
+    values = grid.values(grid.index_of(int(row["case"]))).values()
     return (
         row["status"] in ("converged", "failed", "invalid")
         and row["found_by"] in ("search", "neighbour", "")

@@ -158,7 +158,7 @@ def solve_tile(job: Job, tile: list[Index]) -> list[list[Any]]:
 
 def solve_case(job: Job, number: int) -> Transfer:
     """One case's whole transfer, by solving its tile again."""
-    index = job.grid.index(number)
+    index = job.grid.index_of(number)
     outcome = solve_cases(
         job, next(tile for tile in job.grid.tiles(job.tile_shape) if index in tile)
     )[index]

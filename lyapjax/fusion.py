@@ -1,4 +1,4 @@
-"""Steering how XLA's CPU compiler groups operations. Nothing here changes a value.
+"""Steering how XLA's CPU compiler groups operations. Nothing here changes a finite value.
 
 It makes one loop for each row of a vector field, and copies into each loop every cheap term that
 the rows share. In a Jacobian that repeats most of the work.

@@ -18,10 +18,10 @@ Vector = Float[Array, " n"]
 class Equations(NamedTuple):
     """A system `residual(z, args) = 0`, and its linear algebra.
 
-    The Jacobian is known by its products with the rows of `probes(len(z))`. `factor(products, z,
-    args)` factorises it, and `solve(factors, rhs)` applies its inverse.
-    `scales(z, args)` gives the natural size of each
-    unknown and of each residual. `move(z, step, args)` must equal `z + step` to first order.
+    The Jacobian is known by its products with the rows of `probes(len(z))`.
+    `factor(products, z, args)` factorises it, and `solve(factors, rhs)` applies its inverse.
+    `scales(z, args)` gives the natural size of each unknown and of each residual.
+    `move(z, step, args)` must equal `z + step` to first order.
     """
 
     residual: Callable[[Vector, Any], Vector]

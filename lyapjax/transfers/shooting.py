@@ -108,6 +108,7 @@ def _residual(z: Vector, problem: Problem) -> Vector:
     mode = jnp.concatenate([problem.mode, jnp.full(2, COAST)])
     out = flow(EXTREMAL, starts.T, lengths, (law, mode, True), problem.tol)
     clear = dynamics.squared_distances(out.y, law.mu)[1] >= problem.keep_out**2
+    # A failed arc spoils the residual. Adding NaN, and not selecting it, spares the Jacobian work.
     reached = shared(out.y + jnp.where((out.status == AT_END) & clear, 0.0, jnp.nan)[None])
     arrived, (departure, arrival) = reached[:, :-2], reached[:6, -2:].T
 

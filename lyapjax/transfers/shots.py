@@ -90,7 +90,7 @@ def plain(problem: Problem) -> Problem:
 
 
 def advance(shot: Shot, target: Problem, plan: Plan = STEPWISE) -> Shot:
-    """Continue from the problem that `shot` solves to `target`."""
+    """Continue from the problem that `shot` solves to `target`. A rough target gives a guess."""
     target = plain(target)
     if target.tol >= shooting.ROUGH:
         plan = plan._replace(effort=plan.effort._replace(aim=GUESS_ERROR, enough=GUESS_ERROR))

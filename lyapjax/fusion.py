@@ -1,4 +1,4 @@
-"""Steering how XLA's CPU compiler groups operations. Nothing here changes a finite value.
+"""Steering how XLA's CPU compiler groups operations. Nothing here changes a value.
 
 It makes one loop for each row of a vector field, and copies into each loop every cheap term that
 the rows share. In a Jacobian that repeats most of the work.
@@ -20,11 +20,11 @@ def stored(term: Any) -> Any:
 
 
 def _divided_by_one(term: Any) -> Any:
-    """XLA never copies a division, and may not simplify 0·x. An infinite term becomes NaN.
+    """XLA never copies a division. Only LLVM sees that the divisor is one, and then drops it.
 
     `lax.optimization_barrier` will not do: it is gone before the loops are made.
     """
-    return term / (1 + 0 * term)
+    return term / ((term.astype(jnp.int32) | 1) & 1).astype(term.dtype)
 
 
 _stored = Primitive("stored")

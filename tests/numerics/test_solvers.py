@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.special import ellipj
 
-from lyapjax.fusion import shared
+from lyapjax.fusion import shared, stored
 from lyapjax.numerics.chain import factor_chain, solve_chain
 from lyapjax.numerics.continuation import Plan, follow
 from lyapjax.numerics.elimination import eliminator
@@ -123,6 +123,11 @@ def test_a_shared_term_keeps_its_value_and_its_derivatives():
     assert jax.jit(cube)(x) == 19
     assert jax.jit(jax.grad(cube))(x) == approx(3 * x**2)
     assert jax.hessian(cube)(x).diagonal() == approx(6 * x)
+
+
+def test_a_stored_term_keeps_every_bit():
+    x = np.array([-np.inf, -1e300, -2.0, -0.0, 0.0, 1e-300, 0.1, 2.0**31, np.inf, np.nan])
+    assert np.asarray(jax.jit(stored)(x)).tobytes() == x.tobytes()
 
 
 def test_jacobians_taken_in_chunks_keep_each_lanes_own_parameter():

@@ -5,6 +5,7 @@ import os
 import subprocess
 import sys
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -50,10 +51,16 @@ def execute(command, cwd=None, **environment):
 
 @contextlib.contextmanager
 def compilations():
-    """Yields a list that gets the name of each function compiled, or fetched from the cache."""
+    """Yields a list that gets the name of each function compiled, or fetched from a cache."""
     import jax
 
-    names = []
+    from lyapjax.numerics import kernels
+
+    names, cached = [], kernels.cached
+
+    def fetch(name, *rest):
+        names.append(name)
+        return cached(name, *rest)
 
     def listen(event, duration, **details):
         if event.endswith("backend_compile_duration"):
@@ -61,7 +68,8 @@ def compilations():
 
     jax.monitoring.register_event_duration_secs_listener(listen)
     try:
-        yield names
+        with mock.patch.object(kernels, "cached", fetch):
+            yield names
     finally:
         jax.monitoring.unregister_event_duration_listener(listen)
 

@@ -11,23 +11,23 @@ from lyapjax.errors import InputError
 from lyapjax.files.mission import read_mission
 from lyapjax.files.text import PathName, writable_folder, write_files
 from lyapjax.model import names
-from lyapjax.numerics.batches import devices, on_device
+from lyapjax.numerics.batches import on_device
+from lyapjax.numerics.kernels import platform
 from lyapjax.sweeps import executors, table
 from lyapjax.sweeps.grid import Grid, grid_of
 from lyapjax.sweeps.table import Sweep
 from lyapjax.sweeps.tiles import Job, find_root
 
-# Cases in a tile, and in one vmapped chunk of it. The arcs of one case fill a CPU's vectors.
-_CPU_SIZES = (64, 1)
-_ACCELERATOR_SIZES = (256, 256)
+# Cases in a tile.
+_CPU_TILE = 64
+_ACCELERATOR_TILE = 256
 MOST_WORKERS = 256
 
 
 def _new_job(grid: Grid) -> Job:
-    tile, chunk = _CPU_SIZES if devices()[0].platform == "cpu" else _ACCELERATOR_SIZES
     # Small sweeps get small tiles, so that they too are shared out and saved as they go.
-    tile = max(min(tile, grid.size // 8), 4, chunk)
-    return Job(grid, grid.tile_shape(tile), chunk, find_root(grid))
+    tile = max(min(_CPU_TILE, grid.size // 8), 4) if platform() == "cpu" else _ACCELERATOR_TILE
+    return Job(grid, grid.tile_shape(tile), find_root(grid))
 
 
 def existing_job(folder: Path, grid: Grid) -> Job | None:

@@ -2,6 +2,7 @@
 
 import csv
 import io
+import logging
 import math
 import os
 from collections.abc import Iterable
@@ -24,6 +25,9 @@ from lyapjax.transfers.result import Transfer
 FORMAT = 1
 MANIFEST, TABLE = "sweep.json", "sweep.csv"
 _TEXT_COLUMNS = ("status", "found_by", "reason")
+_FIGURES = COLUMNS[1:6]
+
+_log = logging.getLogger("lyapjax")
 
 
 def identity(grid: Grid) -> dict[str, Any]:
@@ -50,7 +54,6 @@ def write_job(folder: Path, job: Job) -> None:
         "given": mission.given,
         "mission_folder": os.path.relpath(mission.source.folder, folder),
         "tile_shape": job.tile_shape,
-        "chunk": job.chunk,
         "root": job.root,
     }
     write_files(folder, {MANIFEST: json_bytes(record)})
@@ -64,7 +67,7 @@ def read_job(folder: Path) -> tuple[Job, dict[str, Any]]:
         mission = Mission(record["given"], validated(MissionKeys, record["given"]), source)
         root = record["root"] and (tuple(record["root"][0]), record["root"][1])
         grid = Grid(mission, dict(record["identity"]["axes"]))
-        return Job(grid, tuple(record["tile_shape"]), record["chunk"], root), record["identity"]
+        return Job(grid, tuple(record["tile_shape"]), root), record["identity"]
     except (KeyError, IndexError, TypeError, ValueError) as error:
         raise InputError(f"{folder / MANIFEST}: is not a whole sweep: {error!r}") from None
 
@@ -75,8 +78,8 @@ def _csv_bytes(rows: Iterable[Iterable[Any]]) -> bytes:
     return text.getvalue().encode()
 
 
-def _is_whole(cells: list[str], grid: Grid) -> bool:
-    """Whether a row has known words, and the swept values that go with its case number."""
+def _is_whole(cells: list[str], grid: Grid, tolerance: float) -> bool:
+    """Whether a row has known words, its figures, and the swept values of its case number."""
     count = len(grid.axes)
     if len(cells) != count + len(COLUMNS):
         return False
@@ -84,12 +87,17 @@ def _is_whole(cells: list[str], grid: Grid) -> bool:
     if not row["case"].isdecimal() or int(row["case"]) >= grid.size:
         return False
     values = grid.values(grid.index_of(int(row["case"]))).values()
+    figures = [row[name] for name in _FIGURES]
     return (
         row["status"] in ("converged", "failed", "invalid")
         and row["found_by"] in ("search", "neighbour", "")
-        # A spreadsheet keeps fewer digits.
+        and (
+            None not in map(as_number, figures)
+            if row["status"] == "converged"
+            else not any(figures)
+        )
         and all(
-            math.isclose(math.nan if number is None else number, value, rel_tol=1e-8)
+            math.isclose(math.nan if number is None else number, value, rel_tol=tolerance)
             for number, value in zip(map(as_number, cells), values, strict=False)
         )
     )
@@ -102,7 +110,9 @@ def read_rows(folder: Path, grid: Grid) -> dict[int, list[str]]:
     rows = {}
     for number, raw in enumerate(csv.reader(lines), 1):
         cells = [cell.strip() for cell in raw]
-        if number > 1 and _is_whole(cells, grid):
+        # A spreadsheet keeps fewer digits. But a cut line may bear the number of a nearby case.
+        tolerance = 1e-5 if number < len(lines) else 1e-9
+        if number > 1 and _is_whole(cells, grid, tolerance):
             rows[int(cells[-1])] = cells
         elif any(cells) and number < len(lines) and (number > 1 or cells != header):
             problem = "is not as lyapjax wrote it; restore the file, or delete it to solve again"
@@ -132,8 +142,17 @@ class Sweep(eqx.Module):
         return len(self.table["case"])
 
     def transfer(self, case: int) -> Transfer:
-        """The whole transfer of the row with this `case` number. It is solved again."""
-        return solve_case(self._job, names.whole(case, "case", 0, self._job.grid.size - 1))
+        """The whole transfer of the row with this `case` number. It is solved again.
+
+        Another version or processor may reach another optimum. A warning is then logged.
+        """
+        case = names.whole(case, "case", 0, self._job.grid.size - 1)
+        found = solve_case(self._job, case)
+        for listed in self.table["cost"][self.table["case"] == case]:
+            if not math.isclose(found.cost, listed, rel_tol=1e-7):
+                message = "Case %d is not the transfer of its row: it costs %.9g, and the row %.9g."
+                _log.warning(message, case, found.cost, listed)
+        return found
 
     def plot(self, ax: Any = None, column: str | None = None) -> Any:
         """Draw a column, by default the fuel or the least time, and return the matplotlib axes."""
@@ -141,7 +160,7 @@ class Sweep(eqx.Module):
 
         grid = self._job.grid
         usual = "days" if grid.mission.keys.objective == "time" else "fuel_kg"
-        column = names.choice(column or usual, COLUMNS[1:6], "column")
+        column = names.choice(column or usual, _FIGURES, "column")
         values = np.full(grid.size, np.nan)
         values[self.table["case"]] = self.table[column]
         return plot_grid(grid.axes, values.reshape(grid.shape), column, ax)
@@ -168,9 +187,4 @@ def as_sweep(job: Job, rows: dict[int, list[Any]]) -> Sweep:
 def load_sweep(folder: PathName) -> Sweep:
     """The sweep in a folder, finished or not."""
     job, _ = read_job(Path(folder))
-    try:
-        return as_sweep(job, read_rows(Path(folder), job.grid))
-    except InputError:
-        raise
-    except ValueError as error:
-        raise InputError(f"{Path(folder) / TABLE}: is not as lyapjax wrote it: {error}") from None
+    return as_sweep(job, read_rows(Path(folder), job.grid))

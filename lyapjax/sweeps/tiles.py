@@ -4,6 +4,7 @@ A tile's rows depend only on the grid, the root solution and the tile. So they a
 any number of workers, in any order, and after any interruption.
 """
 
+import math
 from itertools import product
 from typing import Any, NamedTuple
 
@@ -14,7 +15,7 @@ from lyapjax.arrays import floats
 from lyapjax.errors import InputError, LyapjaxError
 from lyapjax.files.results import from_record, solution_record
 from lyapjax.files.running import request_of, solve_mission, with_mission
-from lyapjax.numerics.kernels import Kernel
+from lyapjax.numerics.kernels import Kernel, platform
 from lyapjax.sweeps.grid import Grid, Index
 from lyapjax.transfers.refine import refine_arrays
 from lyapjax.transfers.request import Request, end_loops
@@ -44,7 +45,6 @@ class Job(NamedTuple):
 
     grid: Grid
     tile_shape: Index
-    chunk: int
     root: tuple[Index, dict[str, Any]] | None
 
 
@@ -108,6 +108,8 @@ def solve_cases(job: Job, tile: list[Index]) -> dict[Index, Transfer | LyapjaxEr
         return sum((a - b) ** 2 for a, b in zip(first, second, strict=True))
 
     middle = np.mean(tile, axis=0)
+    # The arcs of one case already fill a CPU's vectors.
+    chunk = 1 if platform() == "cpu" else math.prod(job.tile_shape)
     tried: dict[Index, list[Index]] = {index: [] for index in requests}
     while pending := sorted(
         (k for k in requests if k not in solved and k not in outcomes),
@@ -121,9 +123,7 @@ def solve_cases(job: Job, tile: list[Index]) -> dict[Index, Transfer | LyapjaxEr
                 is_near = distance(nearest, index) <= 2
                 if len(tried[index]) < _NEIGHBOURS_TRIED + is_near:
                     starts[index] = nearest
-        moved = _refine_all(
-            [(solved[start], requests[k]) for k, start in starts.items()], job.chunk
-        )
+        moved = _refine_all([(solved[start], requests[k]) for k, start in starts.items()], chunk)
         for (index, start), transfer in zip(starts.items(), moved, strict=True):
             tried[index].append(start)
             if transfer.converged:

@@ -14,7 +14,7 @@ import lyapjax as lj
 from lyapjax.files.mission import read_mission
 from lyapjax.sweeps.table import read_job
 from lyapjax.sweeps.tiles import solve_tile
-from tests.helpers import CONFIGS, DATA, LYAPJAX, approx, execute, faults
+from tests.helpers import CONFIGS, DATA, LYAPJAX, approx, compilations, execute, faults
 
 SWEEP = CONFIGS / "sweep-halo.yaml"
 GRID = {
@@ -68,10 +68,12 @@ def test_cases_that_fail_get_their_reasons():
     assert np.isnan(found["cost"][0]) and 0 < found["cost"][1] < 0.095397
 
 
-def test_a_format_1_sweep_opens_whole():
+def test_a_format_1_sweep_opens_whole(caplog):
     stored = lj.load_sweep(DATA / "sweep-format-1")
     assert len(stored) == 6 and stored.table["cost"][3] == approx(0.0953968, rel=1e-5)
-    assert stored.transfer(3).cost == approx(stored.table["cost"][3], rel=1e-9)
+    for case in (2, 3):  # A neighbour, and the root.
+        assert stored.transfer(case).cost == approx(stored.table["cost"][case], rel=1e-9)
+    assert not caplog.text
 
 
 def edited_sweep(folder, edit):
@@ -80,11 +82,16 @@ def edited_sweep(folder, edit):
     return lj.load_sweep(folder)
 
 
+def test_a_transfer_that_differs_from_its_row_says_so(tmp_path, caplog):
+    edited_sweep(tmp_path, lambda text: text.replace("0.2146429", "0.2146529")).transfer(2)
+    assert "Case 2 is not the transfer of its row: it costs 0.2146429" in caplog.text
+
+
 @pytest.mark.parametrize(
     ("edit", "count"),
     [
         (str.rstrip, 6),
-        (lambda text: text.replace(",", ", ").replace("9.5436454462828", "9.543645446"), 6),
+        (lambda text: text.replace(",", ", ").replace("9.5436454462828", "9.54365"), 6),
         (lambda text: text[:-2], 5),
         (lambda text: text[:-2] + "1", 5),  # As if the case's number had lost a digit.
     ],
@@ -96,7 +103,16 @@ def test_a_resaved_table_keeps_its_whole_rows(tmp_path, edit, count):
 
 
 @pytest.mark.parametrize(
-    ("old", "new"), [("converged", "Converged"), ("search", "x"), ("9.4,", "9.5,"), ("9.4,", ",")]
+    ("old", "new"),
+    [
+        ("converged", "Converged"),
+        ("converged", "failed"),
+        ("search", "x"),
+        ("9.4,", "9.5,"),
+        ("9.4,", ","),
+        ("0.1902494091870976", "abc"),
+        ("0.1902494091870976", ""),
+    ],
 )
 def test_an_altered_row_is_refused(tmp_path, old, new):
     with pytest.raises(lj.InputError, match="line 2: is not as lyapjax wrote it"):
@@ -111,11 +127,14 @@ def test_several_devices_give_the_same_rows(undisturbed, tmp_path):
     assert done.stderr.count("Finished XLA compilation of jit(follow_shot)") == 2
 
 
-def test_an_accelerators_vmapped_chunks_give_the_same_rows(undisturbed):
+def test_an_accelerators_vmapped_chunks_give_the_same_rows(undisturbed, monkeypatch):
     job, _ = read_job(undisturbed)
     tile = next(iter(job.grid.tiles(job.tile_shape)))
     expected = lj.load_sweep(undisturbed).table["fuel_kg"]
-    rows = solve_tile(job._replace(chunk=2), tile)
+    monkeypatch.setattr("lyapjax.sweeps.tiles.platform", lambda: "gpu")
+    with compilations() as names:
+        rows = solve_tile(job, tile)
+    assert "refine_chunk" in names
     assert [row[2] for row in rows] == ["converged"] * len(tile)
     assert [row[4] for row in rows] == approx([expected[row[-1]] for row in rows], rel=1e-9)
 

@@ -193,7 +193,6 @@ def arcs() -> list[Row]:
 
 def halo() -> list[Row]:
     from benchmarks import peers, problems
-    from lyapjax.orbits.coast import TIGHT
     from lyapjax.transfers import shots, tracks
     from lyapjax.transfers.shooting import ROUGH
 
@@ -225,13 +224,13 @@ def halo() -> list[Row]:
         "our_compile_s": compile_s,
         "peer_compile_s": seconds(lambda: collocation(intervals, 1e-6)),
     }
+    # The search solves each guess roughly, then lays the nodes anew and solves to rounding error.
+    rough = partial(shots.solve, guess._replace(problem=guess.problem._replace(tol=ROUGH)))
     rows = []
-    # The search first solves each guess roughly, and then polishes it.
-    for name, tol in (
-        ("The halo mission, ends fixed", ROUGH),
-        ("The same, to rounding error", TIGHT),
+    for name, ours in (
+        ("The halo mission, ends fixed, to a residual of 1e-6", rough),
+        ("The same, then finished to rounding error", lambda: shots.relaid(rough())),
     ):
-        ours = partial(shots.solve, guess._replace(problem=guess.problem._replace(tol=tol)))
         found = ours().cost / request.energy_unit
         assert ours().solved and abs(found / cost - 1) < 1e-3
         rows.append(race(name, "CasADi and IPOPT", ours, theirs, 31, our_cost=found, **notes))

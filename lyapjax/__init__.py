@@ -7,6 +7,7 @@ can answer simple questions without waiting for JAX.
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from lyapjax import sources  # noqa: F401  Reads the source before any of it can change.
 from lyapjax.errors import InputError, LyapjaxError, SolveError
 from lyapjax.runtime import enable_float64, tune_cpu
 

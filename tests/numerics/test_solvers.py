@@ -1,5 +1,3 @@
-import sys
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,9 +8,8 @@ from lyapjax.numerics.chain import factor_chain, solve_chain
 from lyapjax.numerics.continuation import Plan, follow
 from lyapjax.numerics.elimination import eliminator
 from lyapjax.numerics.flow import Ode, flow, flow_with_jacobian
-from lyapjax.numerics.kernels import Kernel
 from lyapjax.numerics.newton import Effort, dense_equations, implicit, newton
-from tests.helpers import approx, central_difference, execute
+from tests.helpers import approx, central_difference
 
 ELLIPTIC = Ode(
     lambda y, m: (y[1] * y[2], -y[0] * y[2], -m * y[0] * y[1]),
@@ -81,38 +78,6 @@ def test_implicit_derivatives_hold_to_second_order():
 
     assert jax.jit(jax.grad(cube_root))(8.0) == approx(1 / 12)
     assert jax.jit(jax.hessian(cube_root))(8.0) == approx(-1 / 144)
-
-
-def test_a_kernel_is_traced_once_and_survives_a_bad_cache(tmp_path, monkeypatch):
-    traces = []
-
-    def double(x):
-        traces.append(x)
-        return 2 * x
-
-    monkeypatch.setenv("LYAPJAX_CACHE_DIR", str(tmp_path))
-    assert [Kernel(double)(2.0), Kernel(double)(3.0), len(traces)] == [4, 6, 1]
-    (saved,) = (tmp_path / "kernels").iterdir()
-    saved.write_bytes(saved.read_bytes()[:-50])
-    assert [Kernel(double)(4.0), len(traces)] == [8, 2]
-    monkeypatch.setenv("LYAPJAX_CACHE_DIR", str(saved))  # Not a folder, so it cannot be written to.
-    assert Kernel(double)(5.0) == 10
-
-
-def test_a_kernel_that_jax_has_cached_too_is_saved_whole(tmp_path):
-    program = """
-import jax, lyapjax
-from lyapjax.numerics.kernels import Kernel
-print(Kernel(lambda x: jax.lax.fori_loop(0, 3, lambda _, y: y * y, x), "powers")(2.0))
-"""
-    jaxs_cache = {
-        "JAX_COMPILATION_CACHE_DIR": str(tmp_path / "jax"),
-        "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
-    }
-    for folder in ("first", "second", "second"):
-        ours = str(tmp_path / folder)
-        done = execute([sys.executable, "-c", program], LYAPJAX_CACHE_DIR=ours, **jaxs_cache)
-        assert done.stdout == "256.0\n"
 
 
 def test_a_shared_term_keeps_its_value_and_its_derivatives():

@@ -1,5 +1,6 @@
-"""Runs the Python in the README and in examples/."""
+"""Runs the Python in the README and in examples/, and checks the API page."""
 
+import inspect
 import re
 import runpy
 
@@ -36,3 +37,15 @@ def test_the_api_page_lists_what_is_public():
 
     page = (ROOT / "docs" / "api.md").read_text("utf-8")
     assert [name for name in lyapjax.__all__ if f"`{name}" not in page] == []
+
+
+def test_the_api_page_gives_each_functions_arguments():
+    import lyapjax
+
+    page = (ROOT / "docs" / "api.md").read_text("utf-8")
+    for name in filter(str.islower, lyapjax.__all__):
+        actual = inspect.getfullargspec(getattr(lyapjax, name))
+        keywords = [*actual.kwonlyargs, *["SIZE"] * bool(actual.varkw)]
+        shown = re.search(rf"`{name}\((.*?)\)`", page)[1]
+        listed = re.sub(r"=(\(.*?\)|[^,]*)", "", shown)
+        assert listed == ", ".join([*actual.args, *["*"] * bool(keywords), *keywords]), name

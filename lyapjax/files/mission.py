@@ -115,6 +115,8 @@ def read_mission(
     mission: PathName | Mapping[str, Any], changes: Mapping[str, Any] | None = None
 ) -> Mission:
     """A mission from a file or a mapping, with `changes` made to its dotted keys."""
+    if changes is not None and not isinstance(changes, Mapping):
+        raise InputError('must be a mapping, such as {"spacecraft.thrust_n": 0.2}', "changes")
     if isinstance(mission, Mapping):
         data, source = _plain(mission), Source("the mission", Path.cwd(), {})
     else:

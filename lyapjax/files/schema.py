@@ -169,7 +169,7 @@ class MissionKeys(Keys):
         names.given_time(self.time_of_flight, self.time_of_flight_days, time_days)
         for key, end in (("departure", self.departure), ("arrival", self.arrival)):
             if end.state is not None:
-                names.check_outside_bodies(end.state, self.system, f"{key}.state")
+                names.check_position(end.state, self.system, f"{key}.state")
             if end.perilune_km is not None and end.perilune_km < self.system.secondary_radius_km:
                 radius = f"{self.system.secondary_radius_km:g} km"
                 problem = (

@@ -11,7 +11,9 @@ from lyapjax.files.text import as_number
 
 MOST_VALUES = 100_000  # Counted with aliases expanded.
 MOST_DEPTH = 20
-_NO_VALUE = "has no value; give one or remove the key (and write numbers with no comma)"
+_NO_VALUE = (
+    "has no value; give one or remove the key (put a space after a colon, and no comma in a number)"
+)
 
 
 def _scalar(node: Any) -> Any:

@@ -32,6 +32,7 @@ class Connection(eqx.Module):
 
     Each pair below is (departure, arrival). The two run from `seeds`, beside the orbits at
     `phases`, for `times`, to `states` on the section. `exact` says that they meet there.
+    Both times are positive, but the arrival's trajectory runs backward from its seed.
     """
 
     phases: Float[Array, " 2"]

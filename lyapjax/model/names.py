@@ -152,8 +152,11 @@ def size_value(value: Any, key: str) -> float:
     return finite(value, key) if key in ("jacobi", "energy") else positive(value, key)
 
 
-def check_outside_bodies(position: Any, system: Any, key: str) -> None:
-    """Refuse a position within either body of `system`, or at a point mass."""
+def check_position(position: Any, system: Any, key: str) -> None:
+    """Refuse a position within either body of `system`, at a point mass, or plainly in km."""
+    if (reach := math.hypot(*position[:3])) > 1000:
+        problem = f"lies {reach:.4g} times the bodies' distance away; states are nondimensional"
+        raise InputError(f"{problem}, not in km", key)
     for body, x, radius_km in (
         ("primary", -system.mu, system.primary_radius_km),
         ("secondary", 1 - system.mu, system.secondary_radius_km),

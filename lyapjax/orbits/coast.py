@@ -186,8 +186,6 @@ def propagate(
         raise InputError(
             f"has shape {time.shape}, but states have {states.shape}", "time"
         ) from None
-    if 0 in batch:
-        return to_jax(Arc(np.zeros((*batch, 6)), np.zeros(batch), np.zeros(batch, int)))  # type: ignore[arg-type]
     xp = array_module(states, time)
     ends, times, status = map_lanes(
         _coast_lanes,

@@ -26,6 +26,7 @@ from lyapjax.orbits.orbit import NODES, Loop, Orbit, compose, size_of, transitio
 HALF = NODES // 2
 MIRROR = np.array([1.0, -1, 1, -1, 1, -1])  # In the x-z plane, with time reversed.
 _OFF_MIRROR = np.array([1, 3, 5])
+_LEAST_SHRINK = 1e-4
 
 
 def unknown_sizes(nodes: Any, mu: Any) -> Any:
@@ -173,7 +174,7 @@ def correct_orbit(system: System, state: Any, period: ArrayLike) -> Orbit:
         raise InputError("correct_orbit cannot be traced; use refine_orbit on a corrected orbit")
     if state.shape != (6,) or not np.isfinite(state).all():
         raise InputError("must be six finite numbers", "state")
-    names.check_outside_bodies(state, System(system.mu, system.length_km, system.time_s), "state")
+    names.check_position(state, System(system.mu, system.length_km, system.time_s), "state")
 
     mu, anchor = system.mu, np.append(state, period)
     guess, plain = _coast_guess(mu, state, period), jax.tree.map(floats, system)
@@ -215,14 +216,29 @@ def _family_direction(guess: Loop, mu: float) -> Any:
     return np.linalg.svd(np.vstack([closing, level / (np.linalg.norm(level) + 1e-300)]))[2][-1]
 
 
+def _keeps_family(old: Any, new: Any) -> Any:
+    """Whether nodes have not shrunk to a point, flattened, or turned into their mirror image.
+
+    Those solve the same equations, and go on where a family ends.
+    """
+    extent, height = jnp.ptp(old[:, :3], axis=0).max(), old[:, 2] @ old[:, 2]
+    is_planar = height < (1e-6 * extent) ** 2
+    stands = is_planar | (old[:, 2] @ new[:, 2] > _LEAST_SHRINK * height)
+    return stands & (jnp.ptp(new[:, :3], axis=0).max() > _LEAST_SHRINK * extent)
+
+
 @cache
 def _mover(key: str) -> Kernel:
     def move(loop: Loop, start: _Wanted, target: _Wanted) -> tuple[Any, Any]:
         def args_at(fraction: Any) -> _Wanted:
             return jax.tree.map(lambda a, b: b + (1 - fraction) * (a - b), start, target)
 
+        def residual(z: Any, wanted: _Wanted) -> Any:
+            keeps = _keeps_family(loop.nodes, _as_loop(z).nodes)
+            return _whole_residual(key, z, wanted) + jnp.where(keeps, 0.0, jnp.nan)
+
         plan = Plan(iterations=100, effort=Effort(aim=3e-13, enough=1e-11, least_damping=0.1))
-        path = follow(_whole(key), _as_unknowns(loop), args_at, plan)
+        path = follow(dense_equations(residual, _whole_scales), _as_unknowns(loop), args_at, plan)
         return path.fraction == 1, path.z
 
     return Kernel(move, f"move_by_{key}")

@@ -5,9 +5,11 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.patches import Circle
 
+from lyapjax.errors import InputError
 from lyapjax.model.system import System
 
 DEPARTURE, ARRIVAL, PATH, THRUST, BODY = "#0072b2", "#009e73", "#222222", "#d55e00", "#8a8f98"
@@ -15,8 +17,11 @@ _FIGURE: dict[str, Any] = {"figsize": (7.5, 5.5), "layout": "constrained"}
 
 
 def axes_or_new(ax: Any) -> Any:
-    if ax is not None:
+    if isinstance(ax, Axes):
         return ax
+    if ax is not None:
+        problem = f"must be matplotlib axes, got {ax!r:.60}"
+        raise InputError(f"{problem}; for a file, use plot().figure.savefig(path)", "ax")
     import matplotlib.pyplot as plt  # Files are drawn without it, and so without a window.
 
     return plt.figure(**_FIGURE).add_subplot()

@@ -28,7 +28,7 @@ def checked_end(end: Any, system: System, key: str) -> End:
         state = as_states(end, key)
         if state.shape != (6,) or not np.isfinite(state).all():
             raise InputError("must be an orbit, or a state of six finite numbers", key)
-        names.check_outside_bodies(state, system, key)
+        names.check_position(state, system, key)
         return to_jax(state)
     expect_orbit(end, key)
     if end.system.mu != system.mu:

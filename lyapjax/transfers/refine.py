@@ -101,7 +101,8 @@ def refine(
     function theorem. In a new `system`, which a new orbit also brings with it, each old orbit keeps
     the size that it was asked by. A least-fuel transfer keeps its number of burns.
 
-    On failure `converged` is False, and the numbers are NaN; other lanes' gradients are safe.
+    On failure `converged` is False, and the numbers are NaN, but their gradients are 0, so
+    that they spoil no other lane's. Use `value_and_grad`, and check the value.
     """
     expect(transfer, Transfer, "transfer")
     craft = transfer.spacecraft if spacecraft is None else spacecraft

@@ -157,3 +157,8 @@ def test_the_json_schema_takes_the_examples_and_refuses_a_misspelling(read):
         validator.validate(read_mission(path).given)
     assert not validator.is_valid(read(CLEAN).given | {"objectiv": "fuel"})
     assert not validator.is_valid(read(CLEAN).given | {"time_of_flight": -1})
+
+
+def test_changes_must_be_a_mapping():
+    with pytest.raises(lj.InputError, match="changes: must be a mapping"):
+        lj.run(CONFIGS / "paper-halo.yaml", changes=["spacecraft.thrust_n=0.2"])

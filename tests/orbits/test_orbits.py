@@ -231,6 +231,21 @@ def test_refine_orbit_differentiates_and_fails_by_lane(lyapunovs):
 
 
 @pytest.mark.parametrize(
+    ("family", "point", "branch"),
+    [("halo", "L2", "north"), ("lyapunov", "L1", None), ("vertical", "L2", None)],
+)
+def test_refine_orbit_stays_in_its_family_up_to_the_small_end(earth_moon, family, point, branch):
+    """Past that end, a planar orbit or the libration point has the period that is asked for."""
+    keys = {"point": point, "branch": branch}
+    members = lj.family(earth_moon, family, **keys)
+    least, reach = members[0].period, members[6].period - members[0].period
+    inside = lj.refine_orbit(members[6], period=least + 0.05 * reach)
+    searched = lj.orbit(earth_moon, family, **keys, period=least + 0.05 * reach)
+    assert inside.state == approx(searched.state, abs=1e-8)
+    assert not lj.refine_orbit(members[6], period=least - 0.3 * reach).converged
+
+
+@pytest.mark.parametrize(
     ("family", "keys", "message"),
     [
         ("halo", {"point": "L1", "jacobi": 3.1}, "branch: is missing"),

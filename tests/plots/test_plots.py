@@ -33,3 +33,8 @@ def test_tubes_cuts_orbits_and_families(paper, halos, ax):
     space = halos[1].plot(tube.plot(Figure().add_subplot(projection="3d")))
     assert len(space.get_legend().get_texts()) == 2
     assert lj.family(paper, "halo", point="L2", branch="south").plot().get_ylabel() == "z, km"
+
+
+def test_a_file_name_is_not_axes(halos):
+    with pytest.raises(lj.InputError, match="ax: must be matplotlib axes"):
+        halos[0].plot("halo.png")

@@ -137,9 +137,15 @@ def test_staying_on_an_orbit_is_free(halos, craft, objective):
         ({"objective": "fule"}, "did you mean 'fuel'"),
         ({"route": {"sides": "-y"}}, "route.sides: .* did you mean 'side'"),
         ({"arrival": [0.988, 0, 0, 0, 0, 0]}, "arrival: lies inside the secondary"),
+        ({"arrival": [4e5, 0, 0, 0, 1, 0]}, "arrival: .* not in km"),
         ({"arrival": [1.1, 0, 0, 0, 0, 0], "route": {"side": "-y"}}, "route: needs manifolds"),
     ],
 )
 def test_bad_input(halos, craft, options, message):
     with pytest.raises(lj.InputError, match=message):
         lj.transfer(**{"departure": halos[0], "arrival": halos[1], "spacecraft": craft} | options)
+
+
+def test_no_times_give_no_samples(solved):
+    best = solved("paper-halo")
+    assert best.sample([]).state.shape == best.departure.at([]).shape == (0, 6)

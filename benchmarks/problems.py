@@ -8,7 +8,6 @@ import numpy as np
 import lyapjax as lj
 from benchmarks import verify
 from lyapjax.transfers import candidates, shots, tracks
-from lyapjax.transfers.hamiltonian import SMOOTH
 from lyapjax.transfers.request import Request
 
 MU = 0.012156169309683745
@@ -47,12 +46,8 @@ def halo_guess() -> tuple[Request, tracks.Track, shots.Shot]:
 def halo_arcs(count: int) -> shots.Shot:
     """The solved halo mission, on `count` arcs of equal regularised length."""
     request, _, guess = halo_guess()
-    shot = shots.relaid(shots.solve(guess))
-    times, clock = shots.regularised_clock(shot.at, HALO_TIME, MU)
-    rows = shot.at(np.interp(np.linspace(0, clock[-1], count + 1), clock, times))
-    z = np.append(np.column_stack([rows, np.full(count + 1, clock[-1] / count)]), shot.phases)
-    problem = shots.with_law(shot.problem, thrust=request.thrust)
-    return shots.Shot(z, problem._replace(mode=np.full(count, SMOOTH), gaps=np.zeros_like(z)))
+    shot = shots.on_equal_arcs(shots.solve(guess), count)
+    return shots.Shot(shot.z, shots.with_law(shot.problem, thrust=request.thrust))
 
 
 def scipy_to_section(starts: Any, tol: float) -> Any:

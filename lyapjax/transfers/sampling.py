@@ -45,6 +45,14 @@ def at_times(z: Any, problem: Problem, times: Any) -> Any:
     return _from_nodes(z, problem, arcs, times - node_times[arcs], regularised=False)
 
 
+def at_clock(z: Any, problem: Problem, clock: Any) -> Any:
+    """At regularised times from the start."""
+    xp, lengths = array_module(z, clock), split(z)[0][:-1, LENGTH]
+    starts = xp.cumsum(lengths) - lengths
+    arcs = xp.searchsorted(starts[1:], clock, side="right")
+    return _from_nodes(z, problem, arcs, clock - starts[arcs], regularised=True)
+
+
 def along_arcs(z: Any, problem: Problem, fractions: Any) -> Any:
     """At fractions of each arc's length. `fractions` has shape (..., arcs or 1, points)."""
     lengths = split(z)[0][:-1, LENGTH:]

@@ -182,11 +182,17 @@ def with_enough_arcs(shot: Shot) -> Shot:
     return finer if finer.solved else shot
 
 
+def on_equal_arcs(shot: Shot, count: int) -> Shot:
+    """A guess at a smooth solution, on `count` arcs of one regularised length."""
+    old, length = shot.problem, shot.nodes[:-1, LENGTH].sum() / count
+    rows = sampling.at_clock(shot.z, old, length * np.arange(count + 1))
+    z = np.append(np.column_stack([rows, np.full(count + 1, length)]), shot.phases)
+    mode, gaps = np.full(count, SMOOTH), np.zeros_like(z)
+    new = Problem(old.law, old.ends, shot.duration, old.free_time, mode, gaps)
+    return shot._replace(z=z, problem=plain(new._replace(keep_out=old.keep_out)), solved=False)
+
+
 def relaid(shot: Shot) -> Shot:
     """A smooth solution on nodes that are laid anew."""
-    law, ends = shot.problem[:2]
-    guess = lay_nodes(shot.at, [0.0, shot.duration], [SMOOTH], shot.phases, law, ends)
-    problem = guess.problem._replace(
-        free_time=shot.problem.free_time, keep_out=shot.problem.keep_out
-    )
-    return solve(shot._replace(z=guess.z, problem=problem))
+    (count,) = _share_arcs(shot.nodes[:-1, LENGTH].sum(keepdims=True))
+    return solve(on_equal_arcs(shot, count))

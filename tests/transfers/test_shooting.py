@@ -3,16 +3,17 @@ from itertools import pairwise
 import jax
 import numpy as np
 import pytest
+from scipy.integrate import fixed_quad
 from scipy.linalg import expm
 
 import lyapjax as lj
 from benchmarks import verify
 from lyapjax.files.results import solution_record
 from lyapjax.numerics.newton import linearised
-from lyapjax.transfers import free_ends, shots
+from lyapjax.transfers import free_ends, sampling, shots
 from lyapjax.transfers.optimality import conjugate_arcs, second_order
 from lyapjax.transfers.result import solver_view
-from lyapjax.transfers.shooting import SHOOTING
+from lyapjax.transfers.shooting import LENGTH, SHOOTING, TIME
 from tests.helpers import approx, central_difference
 
 
@@ -29,7 +30,8 @@ def test_the_factors_invert_a_finite_difference_jacobian(shot):
         return residual, SHOOTING.solve(factors, rhs)
 
     direction = 0.01 * np.random.default_rng(0).normal(size=len(shot.z))
-    change = central_difference(lambda h: solve(shot.z + h * direction, direction)[0], 0, 1e-4)
+    # At this step, the difference's own errors of rounding and truncation are both near 1e-8.
+    change = central_difference(lambda h: solve(shot.z + h * direction, direction)[0], 0, 7e-4)
     residual, recovered = solve(shot.z, change)
     assert np.abs(residual).max() < 1e-12
     np.testing.assert_allclose(recovered, direction, atol=1e-7)
@@ -115,3 +117,21 @@ def test_a_long_hover_between_equal_masses_has_a_conjugate_point(time, verdict):
     determinant, found = sideways_determinant(shot), second_order(shot)
     assert shot.solved and (determinant.min() < 0 < determinant.max()) == (verdict != "minimum")
     assert (found.verdict, bool(found.conjugate_intervals)) == (verdict, verdict != "minimum")
+
+
+def test_uneven_arcs_are_read_at_the_right_regularised_times(solved):
+    z, problem = solver_view(solved("paper-halo", objective="fuel"))
+    shot, mu = shots.Shot(z, problem), float(problem.law.mu)
+    lengths = shot.nodes[:-1, LENGTH]
+    assert lengths.max() > 1.2 * lengths.min()
+
+    def clock_rate(times):
+        x, y, z = shot.at(times)[:, :3].T
+        far, near = (np.sqrt((x - body) ** 2 + y**2 + z**2) for body in (-mu, 1 - mu))
+        return np.sqrt(1 + (1 - mu) / far**3 + mu / near**3)
+
+    clock = np.linspace(0, lengths.sum(), 41)
+    rows = sampling.at_clock(z, problem, clock)
+    spans = [fixed_quad(clock_rate, *span, n=200)[0] for span in pairwise(rows[:, TIME])]
+    assert spans == approx(np.diff(clock), rel=1e-7)
+    assert rows[[0, -1], TIME] == approx([0, shot.duration], abs=1e-10)

@@ -139,11 +139,13 @@ def test_the_report_works_offline_and_turns_under_the_mouse(folder):
         )
 
         page.wait_for_selector("#view canvas")
-        eye = "document.getElementById('view').layout.scene.camera.eye.x"
+        eye = "document.getElementById('view').layout.scene.camera.eye"
         before, box = page.evaluate(eye), page.locator("#view").bounding_box()
         page.mouse.move(box["x"] + 200, box["y"] + 200)
         page.mouse.down()
         page.mouse.move(box["x"] + 350, box["y"] + 220, steps=4)
         page.mouse.up()
-        page.wait_for_function(f"Math.abs({eye} - {before}) > 0.1")
+        # The angle depends on the frame rate, so any one coordinate may come round to its start.
+        moves = ", ".join(f"{eye}.{axis} - {before[axis]}" for axis in "xyz")
+        page.wait_for_function(f"Math.hypot({moves}) > 0.1")
         assert not trouble

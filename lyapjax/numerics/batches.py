@@ -101,7 +101,7 @@ def map_lanes(function: Callable[..., Any], shared: Any, *lanes: Any) -> Any:
     if count == 0:  # One lane of no duration gives the shapes.
         out = map_lanes(function, shared, *(np.zeros((1, *array.shape[1:])) for array in lanes))
         return jax.tree.map(lambda array: array[:0], out)
-    width, chunks = _CPU_SHAPE if spread[0].platform == "cpu" else _ACCELERATOR_SHAPE
+    width, chunks = _CPU_SHAPE if platform() == "cpu" else _ACCELERATOR_SHAPE
 
     def padded(xp: Any, arrays: Any, size: int) -> list[Any]:
         extra = size - len(arrays[0])

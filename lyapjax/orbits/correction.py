@@ -26,7 +26,7 @@ from lyapjax.orbits.orbit import NODES, Loop, Orbit, compose, size_of, transitio
 HALF = NODES // 2
 MIRROR = np.array([1.0, -1, 1, -1, 1, -1])  # In the x-z plane, with time reversed.
 _OFF_MIRROR = np.array([1, 3, 5])
-_LEAST_SHRINK = 1e-4
+_LEAST_SHRINK = 1e-4  # An orbit that shrinks or flattens to less than this has left its family.
 
 
 def unknown_sizes(nodes: Any, mu: Any) -> Any:

@@ -188,8 +188,10 @@ def on_equal_arcs(shot: Shot, count: int) -> Shot:
     rows = sampling.at_clock(shot.z, old, length * np.arange(count + 1))
     z = np.append(np.column_stack([rows, np.full(count + 1, length)]), shot.phases)
     mode, gaps = np.full(count, SMOOTH), np.zeros_like(z)
-    new = Problem(old.law, old.ends, shot.duration, old.free_time, mode, gaps)
-    return shot._replace(z=z, problem=plain(new._replace(keep_out=old.keep_out)), solved=False)
+    new = Problem(
+        old.law, old.ends, shot.duration, old.free_time, mode, gaps, keep_out=old.keep_out
+    )
+    return shot._replace(z=z, problem=plain(new), solved=False)
 
 
 def relaid(shot: Shot) -> Shot:

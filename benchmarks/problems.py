@@ -7,8 +7,13 @@ import numpy as np
 
 import lyapjax as lj
 from benchmarks import verify
-from lyapjax.transfers import candidates, shots, tracks
-from lyapjax.transfers.request import Request
+from lyapjax.extremals.mesh import on_equal_arcs
+from lyapjax.extremals.solving import Shot, solve
+from lyapjax.models.circular import Circular
+from lyapjax.orbits.periodic_end import PeriodicEnd
+from lyapjax.search.candidates import route_tracks
+from lyapjax.search.first_guess import Track, ballistic_guess
+from lyapjax.search.request import Request
 
 MU = 0.012156169309683745
 SYSTEM = lj.System(MU, 384402, 375764.8206399649, secondary_radius_km=1737.1)
@@ -30,24 +35,25 @@ def seeds(count: int = 1000) -> Any:
 
 
 @cache
-def halo_guess() -> tuple[Request, tracks.Track, shots.Shot]:
+def halo_guess() -> tuple[Request, Track, Shot]:
     """The halo mission with fixed ends, and its ballistic guess."""
     ends = [
         lj.orbit(SYSTEM, "halo", point=point, branch=branch, z_amplitude_km=16000, member=1)
         for point, branch in (("L1", "north"), ("L2", "south"))
     ]
+    route = lj.Route(side="-y", crossings=(1, 1))
     request = Request(
-        SYSTEM, CRAFT, ends[0], ends[1], "energy", HALO_TIME, lj.Route(side="-y", crossings=(1, 1))
+        Circular(SYSTEM), CRAFT, *map(PeriodicEnd.on, ends), "energy", HALO_TIME, route
     )
-    track = candidates.route_tracks(request)[0]
-    return request, track, tracks.ballistic_guess(request, track)
+    track = route_tracks(request)[0]
+    return request, track, ballistic_guess(request, track)
 
 
-def halo_arcs(count: int) -> shots.Shot:
+def halo_arcs(count: int) -> Shot:
     """The solved halo mission, on `count` arcs of equal regularised length."""
     request, _, guess = halo_guess()
-    shot = shots.on_equal_arcs(shots.solve(guess), count)
-    return shots.Shot(shot.z, shots.with_law(shot.problem, thrust=request.thrust))
+    shot = on_equal_arcs(solve(guess), count)
+    return Shot(shot.z, shot.problem.with_law(thrust=request.thrust))
 
 
 def scipy_to_section(starts: Any, tol: float) -> Any:

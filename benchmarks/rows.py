@@ -156,24 +156,26 @@ def arcs() -> list[Row]:
     import jax
 
     from benchmarks import peers, problems
+    from lyapjax.compiling.kernels import Kernel
+    from lyapjax.extremals.arcs import extremal_ode
+    from lyapjax.extremals.hamiltonian import SMOOTH
+    from lyapjax.extremals.second_order import fixed_time_jacobians
     from lyapjax.numerics.flow import flow_with_jacobian
-    from lyapjax.numerics.kernels import Kernel
-    from lyapjax.transfers.hamiltonian import EXTREMAL, SMOOTH
-    from lyapjax.transfers.optimality import fixed_time_jacobians
 
     shot = problems.halo_arcs(16)
     starts, law = shot.nodes[:-1, :14], jax.tree.map(float, shot.problem.law)
+    ode = extremal_ode(law)
 
     @Kernel
     def extremal_arcs(rows: Any, lengths: Any, law: Any, mode: Any, tol: Any) -> Any:
-        out, jacobian = flow_with_jacobian(EXTREMAL, rows, lengths, (law, mode, True), tol)
+        out, jacobian = flow_with_jacobian(ode, rows, lengths, (law, True), tol, per_lane=(mode,))
         return out.y, jacobian
 
     lengths, problem = shot.nodes[:-1, 16].copy(), shot.problem
     ours = partial(extremal_arcs, starts.T.copy(), lengths, law, problem.mode, problem.tol)
     compile_s = seconds(ours)
     ends, jacobian = ours()
-    rates = np.stack(EXTREMAL.field(tuple(ends[:14]), (law, SMOOTH, True)), axis=1)
+    rates = np.stack(ode.field(tuple(ends[:14]), (law, True), SMOOTH), axis=1)
     jacobians = fixed_time_jacobians(jacobian.transpose(2, 0, 1), rates)
     found = np.column_stack([ends[:14].T, jacobians.reshape(16, -1)])
 
@@ -193,17 +195,18 @@ def arcs() -> list[Row]:
 
 def halo() -> list[Row]:
     from benchmarks import peers, problems
-    from lyapjax.transfers import shots, tracks
-    from lyapjax.transfers.shooting import ROUGH
+    from lyapjax.extremals import mesh, solving
+    from lyapjax.extremals.problem import ROUGH
+    from lyapjax.search.first_guess import track_states
 
     request, track, guess = problems.halo_guess()
-    guess = guess._replace(problem=shots.with_law(guess.problem, thrust=request.thrust))
-    compile_s = seconds(lambda: shots.solve(guess))
-    cost = shots.solve(guess).cost / request.energy_unit
+    guess = guess._replace(problem=guess.problem.with_law(thrust=request.thrust))
+    compile_s = seconds(lambda: solving.solve(guess))
+    cost = solving.solve(guess).cost / request.energy_unit
     engine = request.thrust, request.thrust / float(guess.problem.law.exhaust)
 
-    path = partial(tracks.track_states, request, track)
-    times, clock = shots.regularised_clock(path, track.time, problems.MU)
+    path = partial(track_states, request, track)
+    times, clock = mesh.regularised_clock(path, track.time, request.model)
 
     def collocation(intervals: int, tol: float) -> Any:
         """Like our nodes, the grid crowds near the Moon."""
@@ -225,11 +228,11 @@ def halo() -> list[Row]:
         "peer_compile_s": seconds(lambda: collocation(intervals, 1e-6)),
     }
     # The search solves each guess roughly, then lays the nodes anew and solves to rounding error.
-    rough = partial(shots.solve, guess._replace(problem=guess.problem._replace(tol=ROUGH)))
+    rough = partial(solving.solve, guess._replace(problem=guess.problem._replace(tol=ROUGH)))
     rows = []
     for name, ours in (
         ("The halo mission, ends fixed, to a residual of 1e-6", rough),
-        ("The same, then finished to rounding error", lambda: shots.relaid(rough())),
+        ("The same, then finished to rounding error", lambda: mesh.relaid(rough())),
     ):
         found = ours().cost / request.energy_unit
         assert ours().solved and abs(found / cost - 1) < 1e-3
@@ -312,14 +315,14 @@ def batch_sizes() -> list[Row]:
 
 def arc_counts() -> list[Row]:
     from benchmarks import problems
-    from lyapjax.transfers import shots
+    from lyapjax.extremals import solving
 
     rows = []
     for count in (14, 30, 62, 126, 254):  # With the two ends, 16 to 256 lanes.
         guess = problems.halo_arcs(count)
 
-        def solve(guess: shots.Shot = guess) -> shots.Shot:
-            return shots.advance(guess, guess.problem, shots.DIRECT)
+        def solve(guess: solving.Shot = guess) -> solving.Shot:
+            return solving.advance(guess, guess.problem, solving.DIRECT)
 
         rows.append(
             {

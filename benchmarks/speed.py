@@ -37,6 +37,7 @@ def measure(name: str, flags: tuple[str, ...]) -> list[dict[str, Any]]:
         for key, value in os.environ.items()
         if not key.startswith(("JAX_COMP", "LYAPJAX"))
     }
+    environment["LYAPJAX_CACHE_DIR"] = ""
     command = [sys.executable, "-m", "benchmarks.rows", name, *flags]
     done = subprocess.run(command, env=environment, capture_output=True, text=True)
     if done.returncode:

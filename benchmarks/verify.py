@@ -89,7 +89,7 @@ def distance_to_end(state: Any, end: dict[str, Any], mu: float) -> tuple[float, 
     return best, float(np.abs(sides[0].y[:, -1] - sides[1].y[:, -1]).max())
 
 
-def errors(record: dict[str, Any]) -> dict[str, tuple[float, float]]:
+def errors(record: dict[str, Any], amend: Any) -> dict[str, tuple[float, float]]:
     """Each check's value and limit."""
     system, objective, (a, b) = record["system"], record["objective"], engine(record)
     mu, times, nodes = system["mu"], record["nodes"]["t"], np.array(record["nodes"]["y"])
@@ -98,7 +98,7 @@ def errors(record: dict[str, Any]) -> dict[str, tuple[float, float]]:
     for (start, stop), (node, following) in zip(pairwise(times), pairwise(nodes), strict=True):
         burning = any(on < (start + stop) / 2 < off for on, off in burns)
         rate = extremal_rate(mu, a, b, None if objective == "energy" else float(burning))
-        arc = integrate(rate, [*node, 0, 0], start, stop, dense_output=True)
+        arc = integrate(amend(rate), [*node, 0, 0], start, stop, dense_output=True)
         jumps.append(np.abs(arc.y[:14, -1] - following))
         totals += arc.y[14:, -1]
         fine = arc.sol(np.linspace(start, stop, 200))
@@ -137,17 +137,18 @@ def errors(record: dict[str, Any]) -> dict[str, tuple[float, float]]:
     if objective == "fuel":
         found["switching function"] = wrong_side, 1e-6
     if objective == "time":
-        rates = extremal_rate(mu, a, b, 1.0)(0, nodes[-1])
+        rates = amend(extremal_rate(mu, a, b, 1.0))(times[-1], nodes[-1])
         found["Hamiltonian"] = abs(nodes[-1, 7:] @ rates[:7] - 1), 1e-6
     return found
 
 
-def faults(record: dict[str, Any]) -> list[str]:
+def faults(record: dict[str, Any], amend: Any = lambda rate: rate) -> list[str]:
+    """`amend` turns the circular problem's `extremal_rate` into that of another model."""
     if record["status"] != "converged":
         return [f"status {record['status']}"]
     return [
         f"{name} {value:.1e}"
-        for name, (value, limit) in errors(record).items()
+        for name, (value, limit) in errors(record, amend).items()
         if not value <= limit
     ]
 

@@ -5,11 +5,12 @@ can answer simple questions without waiting for JAX.
 """
 
 from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
-from lyapjax import sources  # noqa: F401  Reads the source before any of it can change.
+from lyapjax.compiling import sources  # noqa: F401  Reads the source before any of it can change.
+from lyapjax.compiling.float64 import enable_float64
+from lyapjax.compiling.workarounds.flags import tune_cpu
 from lyapjax.errors import InputError, LyapjaxError, SolveError
-from lyapjax.runtime import enable_float64, tune_cpu
 
 if TYPE_CHECKING:
     from lyapjax.files.catalog import Catalog, read_catalog
@@ -17,16 +18,18 @@ if TYPE_CHECKING:
     from lyapjax.files.running import run
     from lyapjax.manifolds.connections import Connection, connections
     from lyapjax.manifolds.tubes import Tube, manifold
-    from lyapjax.model.system import Spacecraft, System
-    from lyapjax.orbits.coast import Arc, Section, Status, propagate
+    from lyapjax.models.perturbed import Perturbed
+    from lyapjax.models.spacecraft import Spacecraft
+    from lyapjax.models.system import System
     from lyapjax.orbits.correction import correct_orbit, refine_orbit
     from lyapjax.orbits.families import Family, family, orbit
     from lyapjax.orbits.orbit import Orbit
+    from lyapjax.orbits.propagation import Arc, Section, Status, propagate
+    from lyapjax.search.request import Route
     from lyapjax.sweeps.driver import sweep
     from lyapjax.sweeps.table import Sweep, load_sweep
     from lyapjax.transfers.design import transfer
     from lyapjax.transfers.refine import refine
-    from lyapjax.transfers.request import Route
     from lyapjax.transfers.result import Transfer
 
 __version__ = "0.1.0"
@@ -37,8 +40,10 @@ _HOMES = {
     "files.running": ("run",),
     "manifolds.connections": ("Connection", "connections"),
     "manifolds.tubes": ("Tube", "manifold"),
-    "model.system": ("Spacecraft", "System"),
-    "orbits.coast": ("Arc", "Section", "Status", "propagate"),
+    "models.perturbed": ("Perturbed",),
+    "models.spacecraft": ("Spacecraft",),
+    "models.system": ("System",),
+    "orbits.propagation": ("Arc", "Section", "Status", "propagate"),
     "orbits.correction": ("correct_orbit", "refine_orbit"),
     "orbits.families": ("Family", "family", "orbit"),
     "orbits.orbit": ("Orbit",),
@@ -46,13 +51,13 @@ _HOMES = {
     "sweeps.table": ("Sweep", "load_sweep"),
     "transfers.design": ("transfer",),
     "transfers.refine": ("refine",),
-    "transfers.request": ("Route",),
+    "search.request": ("Route",),
     "transfers.result": ("Transfer",),
 }
 
 __all__ = [
-    "Arc", "Catalog", "Connection", "Family", "InputError", "LyapjaxError", "Orbit", "Route",
-    "Section", "SolveError", "Spacecraft", "Status", "Sweep", "System", "Transfer", "Tube",
+    "Arc", "Catalog", "Connection", "Family", "InputError", "LyapjaxError", "Orbit", "Perturbed",
+    "Route", "Section", "SolveError", "Spacecraft", "Status", "Sweep", "System", "Transfer", "Tube",
     "connections", "correct_orbit", "family", "load", "load_sweep", "manifold", "orbit",
     "propagate", "read_catalog", "refine", "refine_orbit", "run", "sweep", "transfer", "tune_cpu",
 ]  # fmt: skip
@@ -60,7 +65,7 @@ __all__ = [
 enable_float64()
 
 
-def __getattr__(name: str) -> Any:
+def __getattr__(name: str) -> object:
     for module, members in _HOMES.items():
         if name in members:
             return getattr(import_module(f"lyapjax.{module}"), name)

@@ -1,6 +1,15 @@
-"""The exceptions that lyapjax raises."""
+"""The exceptions that lyapjax raises, and the stages of a solve that one can name."""
 
-from typing import Any
+from typing import NamedTuple
+
+
+class Stage(NamedTuple):
+    """One step on the way to a transfer: its cost, Newton iterations and final residual."""
+
+    name: str
+    cost: float
+    iterations: int
+    residual: float
 
 
 class LyapjaxError(Exception):
@@ -31,7 +40,7 @@ class SolveError(LyapjaxError, RuntimeError):
         reason: str,
         advice: str,
         residual: float | None = None,
-        stages: tuple[Any, ...] = (),
+        stages: tuple[Stage, ...] = (),
     ) -> None:
         super().__init__(stage, reason, advice, residual, stages)
         self.stage = stage

@@ -54,7 +54,7 @@ def compilations():
     """Yields a list that gets the name of each function compiled, or fetched from a cache."""
     import jax
 
-    from lyapjax.numerics import kernels
+    from lyapjax.compiling import kernels
 
     names, cached = [], kernels.cached
 

@@ -4,15 +4,17 @@ import json
 import logging
 from importlib import resources
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
+from typer.models import OptionInfo
 
 from lyapjax import __version__
 from lyapjax.cli import terminal
 from lyapjax.cli.process import compile_ahead, leave, prepare
 from lyapjax.errors import InputError, SolveError
-from lyapjax.model import names
+from lyapjax.models import names
+from lyapjax.models.names import Record
 
 app = typer.Typer(
     help="Optimal low-thrust transfers between libration-point orbits.",
@@ -35,11 +37,11 @@ Changes = Annotated[
 Device = Annotated[str | None, typer.Option(metavar="cpu|gpu", help="Default: JAX's own choice.")]
 
 
-def _option(text: str, metavar: str = "NUMBER") -> Any:
+def _option(text: str, metavar: str = "NUMBER") -> OptionInfo:
     return typer.Option(help=text, metavar=metavar)
 
 
-def _changes(settings: list[str] | None) -> dict[str, Any]:
+def _changes(settings: list[str] | None) -> Record:
     from lyapjax.files.yaml_data import parse
 
     changes = {}
@@ -84,9 +86,9 @@ def run(
     with prepare(device, logging.INFO):
         from lyapjax.files.running import run_into
 
-        compile_ahead()
-        _, record = run_into(checked, folder)
-    terminal.print_summary(record)
+        compile_ahead(checked.keys)
+        best, record = run_into(checked, folder)
+    terminal.print_summary(record, best._ends)
     terminal.say(f"Open {folder / 'report.html'}")
 
 
@@ -109,7 +111,7 @@ def example(
 ) -> None:
     """List the bundled missions, or print one."""
     packaged = resources.files("lyapjax") / "configs"
-    folder: Any = packaged if packaged.is_dir() else Path(__file__).parents[2] / "configs"
+    folder = packaged if packaged.is_dir() else Path(__file__).parents[2] / "configs"
     files = sorted(
         (file for file in folder.iterdir() if file.name.endswith(".yaml")),
         key=lambda file: file.name,
@@ -172,7 +174,7 @@ def orbit(
     from lyapjax.files.yaml_data import parse
 
     options["state"] = state and state.strip("[]() ").replace(",", " ").split()
-    end = validated(EndKeys, {key: options[key] for key in EndKeys.model_fields})
+    end = validated(EndKeys, {key: options.get(key) for key in EndKeys.model_fields})
     if state and end.period is None:
         raise InputError("is needed with a state; give a rough one", "period")
     try:
@@ -180,10 +182,13 @@ def orbit(
     except InputError as error:
         raise InputError(str(error), "system") from None
     with prepare(None, logging.WARNING):
-        from lyapjax.files.running import end_from_keys
-        from lyapjax.model.system import System
+        from lyapjax.files.running import without_files
+        from lyapjax.models.system import System
+        from lyapjax.orbits.periodic_end import orbit_from_keys
 
-        terminal.print_orbit(end_from_keys(end, System(**constants.model_dump()), Path()), as_json)
+        bodies = System(**constants.model_dump())
+        found = orbit_from_keys(bodies, without_files(end, bodies, Path()).given)
+        terminal.print_orbit(found, as_json)
 
 
 @app.command()
@@ -233,7 +238,7 @@ def sweep(
 
 def main() -> None:
     terminal.tolerate_encodings()
-    status: Any = 0
+    status: str | int | None = 0
     try:
         app(prog_name="lyapjax")
     except SystemExit as done:

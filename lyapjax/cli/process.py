@@ -6,11 +6,14 @@ import os
 import sys
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from typing import TYPE_CHECKING
 
-from platformdirs import user_cache_path
+from lyapjax.compiling.workarounds.flags import tune_cpu
+from lyapjax.errors import LyapjaxError
 
-from lyapjax.runtime import tune_cpu
+if TYPE_CHECKING:
+    from lyapjax.files.schema import MissionKeys
 
 _AHEAD = "compile ahead"
 
@@ -19,12 +22,10 @@ _AHEAD = "compile ahead"
 def prepare(device: str | None, level: int) -> Iterator[None]:
     tune_cpu()
     gc.set_threshold(200_000)  # Importing and tracing make many objects, and little garbage.
-    # Through the environment, so that a local cluster's workers share it and the user's wins.
-    os.environ.setdefault("LYAPJAX_CACHE_DIR", str(user_cache_path("lyapjax")))
     log, handler = logging.getLogger("lyapjax"), logging.StreamHandler()
     log.addHandler(handler)
     log.setLevel(level)
-    from lyapjax.numerics.batches import on_device
+    from lyapjax.compiling.devices import on_device
 
     try:
         with on_device(device):
@@ -33,25 +34,25 @@ def prepare(device: str | None, level: int) -> Iterator[None]:
         log.removeHandler(handler)
 
 
-def compile_ahead() -> None:
+def compile_ahead(keys: "MissionKeys") -> None:
     """Compile the transfer's kernels on another core, while this one finds the orbits."""
     import jax
 
-    from lyapjax.numerics.kernels import default_device
-    from lyapjax.transfers.figures import prepare_kernels
+    from lyapjax.compiling.devices import default_device
+    from lyapjax.files.running import prepare_kernels
 
     def work(device: object) -> None:
-        with jax.default_device(device):
-            prepare_kernels()
+        with jax.default_device(device), suppress(LyapjaxError):  # The solve reports bad input.
+            prepare_kernels(keys)
 
     threading.Thread(target=work, args=(default_device(),), name=_AHEAD).start()
 
 
-def leave(status: int) -> None:
+def leave(status: str | int | None) -> None:
     """Exit, without waiting for kernels that are no longer wanted."""
     if any(thread.name == _AHEAD for thread in threading.enumerate()):
         sys.stdout.flush()
         sys.stderr.flush()
-        os._exit(status)
+        os._exit(status if isinstance(status, int) else int(bool(status)))
     gc.freeze()  # Spares the interpreter a last walk through all of JAX's objects.
     sys.exit(status)

@@ -3,12 +3,15 @@
 import json
 import sys
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any
+from typing import TYPE_CHECKING
 
 from lyapjax.files import summary
-from lyapjax.model import names
+from lyapjax.models import names
+
+if TYPE_CHECKING:
+    from lyapjax.orbits.orbit import Orbit
 
 
 def tolerate_encodings() -> None:
@@ -30,15 +33,15 @@ def _print_rows(rows: summary.Rows) -> None:
         )
 
 
-def print_summary(record: dict[str, Any]) -> None:
-    _print_rows(summary.overview(record))
+def print_summary(record: names.Record, ends: Sequence[object]) -> None:
+    _print_rows(summary.overview(record, ends))
     for rows in (summary.burns(record), summary.alternatives(record)):
         if len(rows) > 1:
             print()
             _print_rows(rows)
 
 
-def print_orbit(orbit: Any, as_json: bool) -> None:
+def print_orbit(orbit: "Orbit", as_json: bool) -> None:
     facts = {
         **{key: getattr(orbit.label, key) for key in ("family", "point", "branch")},
         "state": orbit.state.tolist(),

@@ -2,16 +2,20 @@
 
 import logging
 from collections.abc import Sequence
-from typing import Any
+from typing import overload
 
 import equinox as eqx
+import numpy as np
+from jaxtyping import Float
 
 from lyapjax.errors import InputError
 from lyapjax.files import jpl
 from lyapjax.files.text import PathName
-from lyapjax.model import names
-from lyapjax.model.system import System, expect
+from lyapjax.models import names
+from lyapjax.models.arguments import expect
+from lyapjax.models.system import System
 from lyapjax.orbits.correction import correct_orbit
+from lyapjax.orbits.orbit import Orbit
 
 _log = logging.getLogger("lyapjax")
 
@@ -23,13 +27,17 @@ class Catalog(eqx.Module, Sequence):
     """
 
     system: System
-    states: Any
-    columns: dict[str, Any]
+    states: Float[np.ndarray, "rows 6"]
+    columns: dict[str, Float[np.ndarray, " rows"]]
 
     def __len__(self) -> int:
         return len(self.states)
 
-    def __getitem__(self, row: Any) -> Any:
+    @overload
+    def __getitem__(self, row: int) -> Orbit: ...
+    @overload
+    def __getitem__(self, row: slice) -> "Catalog": ...
+    def __getitem__(self, row: int | slice) -> "Orbit | Catalog":
         if isinstance(row, slice):
             return Catalog(
                 self.system, self.states[row], {key: x[row] for key, x in self.columns.items()}
@@ -67,5 +75,5 @@ def read_catalog(path: PathName, *, system: System | None = None) -> Catalog:
     if system is None:
         return Catalog(_system_of(table, path), table.states, table.columns)
     expect(system, System, "system")
-    jpl.check_mass_ratio(table, system.mu, "system")
+    jpl.check_mass_ratio(table, float(system.mu), "system")
     return Catalog(system, table.states, table.columns)

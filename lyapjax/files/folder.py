@@ -2,7 +2,6 @@
 
 import io
 from pathlib import Path
-from typing import Any
 
 import jax
 import numpy as np
@@ -11,6 +10,7 @@ from lyapjax.errors import InputError, SolveError
 from lyapjax.files.report import report_page
 from lyapjax.files.results import FORMAT, RESULT_FILE, failure_record, result_record
 from lyapjax.files.text import PathName, json_bytes, read_json, writable_folder, write_files
+from lyapjax.models.names import Record
 from lyapjax.plots.axes import png
 from lyapjax.plots.transfers import is_spatial, plot_control, plot_switching, plot_trajectory
 from lyapjax.transfers.result import Transfer, expect_converged
@@ -45,9 +45,7 @@ def _pictures(transfer: Transfer) -> dict[str, bytes]:
     return pictures
 
 
-def save(
-    transfer: Transfer, folder: PathName, title: str = "Low-thrust transfer"
-) -> dict[str, Any]:
+def save(transfer: Transfer, folder: PathName, title: str = "Low-thrust transfer") -> Record:
     """Write the folder, result.json last, and return what is in that."""
     expect_converged(transfer, "saved")
     path, record, pictures = writable_folder(folder), result_record(transfer), _pictures(transfer)
@@ -60,7 +58,7 @@ def save(
     return record
 
 
-def save_failure(error: SolveError, mission: dict[str, Any], folder: Path) -> None:
+def save_failure(error: SolveError, mission: Record, folder: Path) -> None:
     """Record a failure in result.json, or beside it if that holds anything but another failure."""
     try:
         is_free = read_json(folder / RESULT_FILE, "result", FORMAT).get("status") == "failed"

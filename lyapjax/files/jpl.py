@@ -4,13 +4,17 @@ import csv
 import json
 import re
 import unicodedata
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
 from lyapjax.errors import InputError
 from lyapjax.files.text import PathName, as_number, read_text
-from lyapjax.model import names
+from lyapjax.models import names
+from lyapjax.models.names import Record
+
+Columns: TypeAlias = dict[str, np.ndarray]
 
 MOST_BYTES = 64 * 2**20
 _STATE = ("x", "y", "z", "vx", "vy", "vz")
@@ -29,13 +33,13 @@ _HEADINGS = {
 class Table(NamedTuple):
     """`about` holds what an API reply says of its system and family."""
 
-    states: Any
-    columns: dict[str, Any]
+    states: np.ndarray
+    columns: Columns
     mu: float | None
-    about: dict[str, Any]
+    about: Record
 
 
-def _heading(text: Any) -> str | None:
+def _heading(text: object) -> str | None:
     """The column's standard name. A unit in brackets is dropped, unless it is a physical one."""
     text = re.sub(
         r"[(\[](?![^)\]]*(?:day|km))[^)\]]*[)\]]",
@@ -45,7 +49,7 @@ def _heading(text: Any) -> str | None:
     return _HEADINGS.get(re.sub(r"[^a-z0-9]", "", text))
 
 
-def _number(cell: Any) -> float | None:
+def _number(cell: object) -> float | None:
     # No value of a catalog reaches 1000 but a stability index, so one comma alone is a decimal one.
     text = re.sub(r"[\s']", "", str(cell))
     if "," in text and "." in text:
@@ -55,8 +59,8 @@ def _number(cell: Any) -> float | None:
 
 
 def _columns(
-    header: list[Any], rows: list[tuple[str, list[Any]]], path: PathName
-) -> dict[str, Any]:
+    header: Sequence[object], rows: Sequence[tuple[str, Sequence[object]]], path: PathName
+) -> Columns:
     """`rows` pairs each row with the words that locate it."""
     headings = [_heading(cell) for cell in header]
     for name in _REQUIRED:
@@ -81,7 +85,7 @@ def _columns(
     return {name: np.array(values) for name, values in columns.items()}
 
 
-def _from_csv(text: str, path: PathName) -> dict[str, Any]:
+def _from_csv(text: str, path: PathName) -> Columns:
     lines = text.split("\n")
     for start, line in enumerate(lines[:50]):
         for delimiter in ",;\t|":
@@ -105,7 +109,7 @@ def _is_data(cells: list[str], header: list[str]) -> bool:
     return bool(filled) and not is_note and not filled[0].startswith("#") and cells != header
 
 
-def _from_reply(text: str, path: PathName) -> tuple[dict[str, Any], dict[str, Any]]:
+def _from_reply(text: str, path: PathName) -> tuple[Columns, Record]:
     try:
         reply = json.loads(text)
     except (ValueError, RecursionError) as error:

@@ -6,18 +6,20 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
+import numpy as np
 from pydantic import BaseModel, ValidationError
 
 from lyapjax.errors import InputError
 from lyapjax.files import jpl, yaml_data
 from lyapjax.files.schema import EndKeys, MissionKeys, system_constants
 from lyapjax.files.text import PathName, read_text
-from lyapjax.model import names
+from lyapjax.models import names
+from lyapjax.models.names import Record
 
 MOST_BYTES = 2**20
 _RIVALS = (("time_of_flight", "time_of_flight_days"), names.SIZES)
 
-Model = TypeVar("Model", bound=BaseModel)
+Checked = TypeVar("Checked", bound=BaseModel)
 
 
 class Source(NamedTuple):
@@ -44,12 +46,12 @@ class Source(NamedTuple):
 
 
 class Mission(NamedTuple):
-    given: dict[str, Any]
+    given: Record
     keys: MissionKeys
     source: Source
 
 
-def validated(model: type[Model], data: Any) -> Model:
+def validated(model: type[Checked], data: object) -> Checked:
     try:
         return model.model_validate(data)
     except ValidationError as errors:
@@ -60,7 +62,7 @@ def validated(model: type[Model], data: Any) -> Model:
     raise InputError(getattr(cause, "problem", problem), key)
 
 
-def with_values(data: Mapping[str, Any], values: Mapping[str, Any]) -> dict[str, Any]:
+def with_values(data: Mapping[str, object], values: Mapping[str, object]) -> Record:
     """`data` with these dotted keys set. A new size or time replaces the old one; None removes."""
     result = copy.deepcopy(dict(data))
     for dotted, value in values.items():
@@ -90,7 +92,7 @@ def with_values(data: Mapping[str, Any], values: Mapping[str, Any]) -> dict[str,
     return result
 
 
-def catalog_row(end: EndKeys, mu: float, folder: Path) -> tuple[Any, float]:
+def catalog_row(end: EndKeys, mu: float, folder: Path) -> tuple[np.ndarray, float]:
     """The state and the period in the row that `end` names."""
     try:
         table = jpl.read_table(folder / str(end.catalog).replace("\\", "/"))
@@ -101,7 +103,7 @@ def catalog_row(end: EndKeys, mu: float, folder: Path) -> tuple[Any, float]:
     return table.states[row], table.columns["period"][row]
 
 
-def check_mission(given: dict[str, Any], source: Source) -> Mission:
+def check_mission(given: Record, source: Source) -> Mission:
     with source.blamed():
         keys = validated(MissionKeys, given)
     for key, end in (("departure", keys.departure), ("arrival", keys.arrival)):
@@ -112,7 +114,7 @@ def check_mission(given: dict[str, Any], source: Source) -> Mission:
 
 
 def read_mission(
-    mission: PathName | Mapping[str, Any], changes: Mapping[str, Any] | None = None
+    mission: PathName | Mapping[str, object], changes: Mapping[str, object] | None = None
 ) -> Mission:
     """A mission from a file or a mapping, with `changes` made to its dotted keys."""
     if changes is not None and not isinstance(changes, Mapping):
@@ -134,7 +136,7 @@ def read_mission(
     return check_mission(data, source)
 
 
-def _plain(value: Any) -> Any:
+def _plain(value: object) -> Any:
     """Arrays, tuples and paths as a file would have them."""
     if isinstance(value, Mapping):
         return {str(key): _plain(item) for key, item in value.items()}
@@ -146,7 +148,7 @@ def _plain(value: Any) -> Any:
 
 
 def single_mission(
-    mission: PathName | Mapping[str, Any], changes: Mapping[str, Any] | None
+    mission: PathName | Mapping[str, object], changes: Mapping[str, object] | None
 ) -> Mission:
     checked = read_mission(mission, changes)
     with checked.source.blamed():

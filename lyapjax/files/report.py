@@ -5,9 +5,9 @@ import html
 import json
 from importlib import resources
 from string import Template
-from typing import Any
 
 from lyapjax.files import summary
+from lyapjax.models.names import Record
 from lyapjax.plots.scene import interactive_scene
 from lyapjax.transfers.result import Transfer
 
@@ -23,9 +23,7 @@ def _table(title: str, rows: summary.Rows, has_header: bool) -> str:
     return f"<section><h2>{title}</h2><table>{''.join(lines)}</table></section>"
 
 
-def report_page(
-    transfer: Transfer, record: dict[str, Any], title: str, pictures: dict[str, bytes]
-) -> str:
+def report_page(transfer: Transfer, record: Record, title: str, pictures: dict[str, bytes]) -> str:
     tables = [
         _table("Burns", summary.burns(record), True),
         _table("Optimality checks", summary.checks(record), False),
@@ -44,7 +42,7 @@ def report_page(
     page = Template(resources.files("lyapjax.files").joinpath("report.html").read_text("utf-8"))
     return page.substitute(
         title=html.escape(title),
-        overview=_table("Summary", summary.overview(record), False),
+        overview=_table("Summary", summary.overview(record, transfer._ends), False),
         tables="".join(tables),
         images="".join(images),
         mission=html.escape(mission),

@@ -2,61 +2,86 @@
 
 import json
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from lyapjax import __version__
-from lyapjax.arrays import floats, to_jax
-from lyapjax.errors import InputError, SolveError
+from lyapjax.compiling.arrays import floats
+from lyapjax.errors import InputError, SolveError, Stage
+from lyapjax.extremals import sampling
+from lyapjax.extremals.arcs import COST, COSTATE, EXTREMAL, LENGTH, NODE_WIDTH, SPENT, STATE, TIME
+from lyapjax.extremals.hamiltonian import Law, cost_unit
+from lyapjax.extremals.problem import EndRules, Problem
+from lyapjax.extremals.second_order import Optimality
+from lyapjax.extremals.solving import Shot
+from lyapjax.files.schema import ENDS, MODELS
 from lyapjax.files.text import PathName, read_json
-from lyapjax.model.system import Spacecraft, System, acceleration, exhaust_speed
-from lyapjax.orbits.orbit import NODES, Label, Loop, Orbit
-from lyapjax.transfers.figures import fuel_sensitivities, measures
-from lyapjax.transfers.hamiltonian import Law, cost_unit
-from lyapjax.transfers.optimality import Optimality
-from lyapjax.transfers.request import End, end_loops
-from lyapjax.transfers.result import Alternative, History, Transfer, assembled, solver_view
-from lyapjax.transfers.shooting import (
-    COST,
-    COSTATE,
-    LENGTH,
-    SPENT,
-    TIME,
-    WIDTH,
-    Ends,
-    Problem,
-    split,
-)
-from lyapjax.transfers.shots import Stage, plain
+from lyapjax.models.arguments import stored_array
+from lyapjax.models.circular import as_model
+from lyapjax.models.model import Model
+from lyapjax.models.names import OBJECTIVES, Record
+from lyapjax.models.spacecraft import Spacecraft, exhaust_speed, greatest_thrust
+from lyapjax.models.system import System
+from lyapjax.orbits.end import End
+from lyapjax.transfers.measures import fuel_sensitivities, measures
+from lyapjax.transfers.result import Alternative, History, Transfer, as_shot, assembled
 
-FORMAT = 1
+FORMAT = 2  # The newest. A result is written in the oldest that can hold it.
 RESULT_FILE = "result.json"
 _PRICES = ("blend", "softness", "fuel_price", "time_price")
 
 
-def _end_record(end: End) -> dict[str, Any]:
-    if not isinstance(end, Orbit):
-        return {"state": end, "period": None}
-    summary = {"state": end.state, "period": end.period, "jacobi": end.jacobi}
-    return summary | end.label._asdict() | {"loop": end.loop._asdict()}
+def _format_for(model: Model, ends: tuple[End, End]) -> int:
+    return max(part.result_format for part in (model, *ends))
 
 
-def solution_record(transfer: Transfer) -> dict[str, Any]:
+def _as_json(record: Record) -> Record:
+    return json.loads(json.dumps(record, default=lambda array: np.asarray(array).tolist()))
+
+
+def _slots(ends: tuple[End, End]) -> np.ndarray:
+    """Marks the parameters among a file's phases, where an end that has none gets a held 0."""
+    return np.concatenate([np.ones(end.count, bool) if end.count else [False] for end in ends])
+
+
+def _rules_record(shot: Shot) -> Record:
+    """The rules as `pin @ (phases − held) + release @ gradient = 0`."""
+    slots, rules = _slots(shot.problem.ends), shot.problem.rules
+    place = np.eye(len(slots))[slots]
+    pin, release = (
+        place.T @ (rules.directions * (rules.is_free == free)[:, None]) @ place
+        for free in (False, True)
+    )
+    phases, held = shot.parameters @ place, rules.held @ place
+    return {"held": held, "pin": pin + np.diag(~slots), "release": release, "phases": phases}
+
+
+def _stored_rules(solver: Record, slots: np.ndarray) -> EndRules:
+    size = len(slots)
+    pin, release = (stored_array(solver[key], size, size)[:, slots] for key in ("pin", "release"))
+    used = np.abs(pin + release).sum(axis=1) > 0.5
+    if used.sum() != slots.sum():
+        raise ValueError("pin and release do not give one rule for each free parameter")
+    held = stored_array(solver["held"], size)[slots]
+    return EndRules(held, (pin + release)[used], release[used].any(axis=1))
+
+
+def solution_record(transfer: Transfer) -> Record:
     """All that `from_record` needs, as plain data."""
-    z, problem = solver_view(transfer)
-    (nodes, phases), history = split(z), transfer._history
-    y = nodes[:, :TIME].copy()
+    shot, history, (departure, arrival) = as_shot(transfer), transfer._history, transfer._ends
+    nodes, problem = shot.nodes, shot.problem
+    y = np.array(nodes[:, EXTREMAL])
     y[:, SPENT] = 1 - y[:, SPENT]
     y[:, COSTATE] /= cost_unit(transfer.objective, problem.law)
-    times = np.concatenate([[0.0], nodes[1:-1, TIME], [transfer.time_of_flight]])
+    times = np.concatenate([[0.0], nodes[1:, TIME]])
     burns = np.where(floats(transfer.burns) == nodes[0, TIME], 0.0, transfer.burns)
     record = {
-        "format": FORMAT,
+        "format": _format_for(transfer.model, transfer._ends),
         "version": __version__,
         "status": "converged",
         "objective": transfer.objective,
         "system": vars(transfer.system),
+        "model": transfer.model.record(),
         "spacecraft": vars(transfer.spacecraft),
         "time_of_flight": transfer.time_of_flight,
         "time_of_flight_days": transfer.time_of_flight_days,
@@ -70,23 +95,22 @@ def solution_record(transfer: Transfer) -> dict[str, Any]:
         "stages": [stage._asdict() for stage in history.stages],
         "alternatives": [other._asdict() for other in history.alternatives],
         "mission": json.loads(history.mission or "null"),
-        "departure": _end_record(transfer.departure),
-        "arrival": _end_record(transfer.arrival),
+        "departure": departure.record(nodes[0, STATE]),
+        "arrival": arrival.record(nodes[-1, STATE]),
         "nodes": {"t": times, "y": y},
         "solver": {
             **{key: getattr(problem.law, key) for key in _PRICES},
-            **{key: getattr(problem.ends, key) for key in ("held", "pin", "release")},
-            "phases": phases,
+            **_rules_record(shot),
             "throttle": problem.mode,
             "mass_spent": nodes[:, SPENT],
             "cost": nodes[:, COST],
             "arc_length": nodes[:, LENGTH],
         },
     }
-    return json.loads(json.dumps(record, default=lambda array: np.asarray(array).tolist()))
+    return _as_json(record)
 
 
-def result_record(transfer: Transfer) -> dict[str, Any]:
+def result_record(transfer: Transfer) -> Record:
     """The solution, and the figures that are derived from it for the reader."""
     record, figures = solution_record(transfer), measures(transfer)
     record["residuals"] |= figures.pop("residuals")
@@ -94,9 +118,9 @@ def result_record(transfer: Transfer) -> dict[str, Any]:
     return record | figures | {"sensitivities": fuel_sensitivities(transfer)} | bulk
 
 
-def failure_record(error: SolveError, mission: dict[str, Any]) -> dict[str, Any]:
+def failure_record(error: SolveError, mission: Record) -> Record:
     return {
-        "format": FORMAT,
+        "format": 1,
         "version": __version__,
         "status": "failed",
         "stage": error.stage,
@@ -108,50 +132,76 @@ def failure_record(error: SolveError, mission: dict[str, Any]) -> dict[str, Any]
     }
 
 
-def _array(value: Any, *shape: int) -> Any:
-    array = np.array(value, float)
-    if array.shape != shape or not np.isfinite(array).all():
-        raise ValueError(f"expected finite numbers of shape {shape}")
-    return array
+def _stored_end(record: Record, system: System) -> End:
+    for kind in ENDS:
+        if (end := kind.load().from_record(record, system)) is not None:
+            return end
+    raise InputError("has a kind of end that this version does not know; upgrade lyapjax")
 
 
-def _end(record: dict[str, Any], system: System) -> End:
-    if record["period"] is None:
-        return to_jax(_array(record["state"], 6))
-    loop = record["loop"]
-    arrays = _array(loop["nodes"], NODES, 6), _array(loop["times"], NODES + 1), _array(loop["span"])
-    return Orbit(system, to_jax(Loop(*arrays)), Label(*(record[key] for key in Label._fields)))
-
-
-def from_record(record: dict[str, Any]) -> Transfer:
-    system, craft = System(**record["system"]), Spacecraft(**record["spacecraft"])
-    ends = _end(record["departure"], system), _end(record["arrival"], system)
-    solver, objective, count = record["solver"], record["objective"], len(record["nodes"]["t"])
-    if objective not in ("energy", "fuel", "time"):
-        raise ValueError(f"unknown objective {objective!r}")
-    engine = acceleration(craft, system), exhaust_speed(craft, system)
-    law = Law(system.mu, *engine, *(_array(solver[key]) for key in _PRICES))
-
-    nodes = np.zeros((count, WIDTH))
-    nodes[:, :TIME] = _array(record["nodes"]["y"], count, TIME)
-    nodes[:, COSTATE] *= cost_unit(objective, law)
-    nodes[:, TIME] = _array(record["nodes"]["t"], count)
-    for column, key in ((SPENT, "mass_spent"), (COST, "cost"), (LENGTH, "arc_length")):
-        nodes[:, column] = _array(solver[key], count)
-    z = np.append(nodes, _array(solver["phases"], 2))
-    phase_rules = (
-        _array(solver["held"], 2),
-        _array(solver["pin"], 2, 2),
-        _array(solver["release"], 2, 2),
+def _stored_model(record: Record, given: Model | None) -> Model:
+    """The model of the file; or the one given, if the file says the same of it."""
+    system = System(**record["system"])
+    keys = {"kind": "circular", **record.get("model", {}), "system": record["system"]}
+    if given is not None:
+        own = _as_json(given.record())
+        for key in (key for key in keys if key != "force" and keys[key] != own.get(key)):
+            raise InputError(f"has the {key} {keys[key]}, but the model given has {own.get(key)}")
+        return given
+    name, _ = keys.pop("kind"), keys.pop("system")
+    if kind := next((one for one in MODELS if one.name == name), None):
+        return kind.load()(system, **keys)
+    if "force" not in keys:
+        raise InputError(f"has a model, {name}, that this version does not know; upgrade lyapjax")
+    force = f"the force '{keys['force']}' with the parameters {keys['parameters']}"
+    raise InputError(
+        f"was flown under {force}. A file holds no code; pass that Perturbed as model="
     )
+
+
+def _expect_same_flight(shot: Shot) -> None:
+    """Only flying the arcs again can tell that a force is the one that they were solved with."""
+    reached = sampling.along_arcs(shot.z, shot.problem, np.ones(1))[:, 0]
+    miss = np.abs(reached[:, STATE] - shot.nodes[1:, STATE]).max()
+    if not miss < 1e-9:
+        raise InputError(
+            f"was solved with another force than the model's: its arcs miss by {miss:.1e}"
+        )
+
+
+def from_record(record: Record, given: Model | None = None) -> Transfer:
+    """`given` is the model, where a file cannot hold it."""
+    model, craft = _stored_model(record, given), Spacecraft(**record["spacecraft"])
+    system = model.system
+    ends = _stored_end(record["departure"], system), _stored_end(record["arrival"], system)
+    if record["format"] > (known := _format_for(model, ends)):
+        reach = f"this version reads up to format {known} for such a model and ends"
+        raise InputError(f"is a result of format {record['format']}, and {reach}; upgrade lyapjax")
+    solver, objective, count = record["solver"], record["objective"], len(record["nodes"]["t"])
+    if objective not in OBJECTIVES:
+        raise ValueError(f"unknown objective {objective!r}")
+    engine = greatest_thrust(craft, system), exhaust_speed(craft, system)
+    law = Law(model, *engine, *(stored_array(solver[key]) for key in _PRICES))
+
+    nodes, slots = np.zeros((count, NODE_WIDTH)), _slots(ends)
+    nodes[:, EXTREMAL] = stored_array(record["nodes"]["y"], count, EXTREMAL.stop)
+    nodes[:, COSTATE] *= cost_unit(objective, law)
+    nodes[:, TIME] = stored_array(record["nodes"]["t"], count)
+    for column, key in ((SPENT, "mass_spent"), (COST, "cost"), (LENGTH, "arc_length")):
+        nodes[:, column] = stored_array(solver[key], count)
+    z = np.append(nodes, stored_array(solver["phases"], len(slots))[slots])
     problem = Problem(
         law,
-        Ends(*end_loops(*ends), *phase_rules),
-        _array(record["time_of_flight"]),
+        (ends[0].bare(), ends[1].bare()),
+        _stored_rules(solver, slots),
+        stored_array(record["time_of_flight"]),
         objective == "time",
-        _array(solver["throttle"], count - 1),
+        stored_array(solver["throttle"], count - 1),
         np.zeros_like(z),
     )
+    shot = Shot(z, problem, True, stored_array(record["residuals"]["shooting"]))
+    if given is not None:
+        _expect_same_flight(shot)
 
     verdict = record["optimality"]
     history = History(
@@ -166,12 +216,15 @@ def from_record(record: dict[str, Any]) -> Transfer:
         tuple(Alternative(**other) for other in record["alternatives"]),
         None if record["mission"] is None else json.dumps(record["mission"]),
     )
-    solution = to_jax((np.True_, _array(record["residuals"]["shooting"]), z, plain(problem)))
-    return assembled(system, craft, ends, objective, solution, history)
+    return assembled(craft, ends, objective, shot, history)
 
 
-def load(path: PathName) -> Transfer:
-    """The transfer in a result folder or a result.json, to be sampled, plotted or refined."""
+def load(path: PathName, *, model: Model | System | None = None) -> Transfer:
+    """The transfer in a result folder or a result.json, to be sampled, plotted or refined.
+
+    A file holds no code, so one that was solved under a `Perturbed` needs that `model` again.
+    """
+    given = None if model is None else as_model(model, "model")
     file = (
         Path(path) / RESULT_FILE if isinstance(path, str | Path) and Path(path).is_dir() else path
     )
@@ -182,7 +235,9 @@ def load(path: PathName) -> Transfer:
         failure = f"stage '{record.get('stage')}' failed: {record.get('reason')}"
         raise InputError(f"{file}: holds no transfer; {failure}")
     try:
-        return from_record(record)
+        return from_record(record, given)
+    except InputError as error:
+        raise InputError(f"{file}: {'is not a whole result: ' * bool(error.key)}{error}") from None
     except (AttributeError, KeyError, TypeError, ValueError) as error:
         cause = f"the key {error} is missing" if isinstance(error, KeyError) else error
         raise InputError(f"{file}: is not a whole result: {cause}") from None

@@ -6,64 +6,94 @@ from collections.abc import Mapping
 from dataclasses import replace
 from functools import lru_cache
 from pathlib import Path
-from typing import Any
 
-from lyapjax.arrays import floats
+import numpy as np
+
+from lyapjax.compiling.devices import in_threads
 from lyapjax.errors import SolveError
+from lyapjax.extremals.arcs import NODE_WIDTH
+from lyapjax.extremals.hamiltonian import Law
+from lyapjax.extremals.mesh import ARC_COUNTS
+from lyapjax.extremals.problem import EndRules, Problem
+from lyapjax.extremals.sensitivity import usual_kernel
+from lyapjax.extremals.solving import STEPWISE, follow_shot
 from lyapjax.files.mission import Mission, catalog_row, single_mission
-from lyapjax.files.schema import EndKeys
+from lyapjax.files.schema import EndKeys, MissionKeys, ModelKeys
 from lyapjax.files.text import PathName, writable_folder
-from lyapjax.model import names
-from lyapjax.model.system import Spacecraft, System
-from lyapjax.numerics.batches import in_threads
-from lyapjax.orbits.correction import correct_orbit
-from lyapjax.orbits.families import orbit
-from lyapjax.transfers.design import checked_end, design
-from lyapjax.transfers.request import End, Request, Route
+from lyapjax.models import names
+from lyapjax.models.circular import Circular
+from lyapjax.models.model import Model
+from lyapjax.models.names import Record
+from lyapjax.models.spacecraft import Spacecraft
+from lyapjax.models.system import System
+from lyapjax.orbits.end import End
+from lyapjax.search.request import Request, Route
+from lyapjax.transfers.design import design
 from lyapjax.transfers.result import Transfer
 
 _log = logging.getLogger("lyapjax")
 
 
-def end_from_keys(keys: EndKeys, system: System, folder: Path) -> End:
-    if keys.catalog is not None:
-        return correct_orbit(system, *catalog_row(keys, system.mu, folder))
-    if keys.state is None:
-        return orbit(system, **keys.model_dump(exclude_none=True))
-    return (
-        floats(keys.state)
-        if keys.period is None
-        else correct_orbit(system, keys.state, keys.period)
-    )
+def without_files(keys: EndKeys, system: System, folder: Path) -> EndKeys:
+    """The keys with a catalog's row replaced by its numbers: the file may change between runs."""
+    if keys.catalog is None:
+        return keys
+    state, period = catalog_row(keys, float(system.mu), folder)
+    return EndKeys(state=state.tolist(), period=period)
 
 
-@lru_cache(maxsize=4096)  # The cases of a sweep mostly share their ends.
-def _usable_end(keys: str, system: System) -> End:
-    return checked_end(end_from_keys(EndKeys.model_validate_json(keys), system, Path()), system, "")
+@lru_cache(maxsize=1024)  # The cases of a sweep mostly share their ends.
+def _usable_end(text: str, system: System) -> End:
+    keys = EndKeys.model_validate_json(text)
+    end = keys.form.load().from_keys(system, **keys.given)
+    end.check(system, "")
+    return end
+
+
+def _model_of(keys: MissionKeys) -> Model:
+    model = keys.model or ModelKeys()
+    return model.form.load()(System(**keys.system.model_dump()), **model.given)
 
 
 def request_of(mission: Mission) -> Request:
     keys, source = mission.keys, mission.source
-    system = System(**keys.system.model_dump())
+    with source.blamed("model"):
+        model = _model_of(keys)
+    system = model.system
 
     def find(name: str) -> End:
-        end = getattr(keys, name)
         with source.blamed(name):
-            if end.catalog is not None:  # By its numbers: the file may change between two runs.
-                state, period = catalog_row(end, system.mu, source.folder)
-                end = EndKeys(state=state.tolist(), period=period)
+            end = without_files(getattr(keys, name), system, source.folder)
             return _usable_end(end.model_dump_json(exclude_none=True), system)
 
-    ends = in_threads(find, ("departure", "arrival"))
+    departure, arrival = in_threads(find, ("departure", "arrival"))
     return Request(
-        system,
+        model,
         Spacecraft(**keys.spacecraft.model_dump()),
-        ends[0],
-        ends[1],
+        departure,
+        arrival,
         keys.objective,
         names.given_time(keys.time_of_flight, keys.time_of_flight_days, system.time_days),
         Route(**keys.route.model_dump()) if keys.route else Route(),
     )
+
+
+def prepare_kernels(keys: MissionKeys) -> None:
+    """Compile a mission's largest kernels for the usual number of arcs. Only the shapes matter."""
+    model, arcs = _model_of(keys), ARC_COUNTS[0]
+    first, second = (
+        end.form.load().shaped_like(model.system, **end.given)
+        for end in (keys.departure, keys.arrival)
+    )
+    rules = EndRules.holding(np.zeros(first.count + second.count))
+    z, law = (
+        np.append(np.zeros((arcs + 1) * NODE_WIDTH), rules.held),
+        Law(Circular(model.system), 1.0, 1.0),
+    )
+    problem = Problem(law, (first, second), rules, 1.0, False, np.zeros(arcs), z)
+    follow_shot.prepare(z, problem, problem, STEPWISE)
+    problem = problem.with_law(model=model)
+    usual_kernel(problem).prepare(z, problem)
 
 
 def with_mission(transfer: Transfer, mission: Mission) -> Transfer:
@@ -77,7 +107,7 @@ def solve_mission(mission: Mission) -> Transfer:
         return with_mission(design(request, mission.keys.method), mission)
 
 
-def run_into(mission: Mission, output: PathName) -> tuple[Transfer, dict[str, Any]]:
+def run_into(mission: Mission, output: PathName) -> tuple[Transfer, Record]:
     """Solve, and write the result folder or the failure. Returns the result's record too."""
     folder = writable_folder(output)
     from lyapjax.files.folder import save, save_failure  # Loads matplotlib.
@@ -92,10 +122,10 @@ def run_into(mission: Mission, output: PathName) -> tuple[Transfer, dict[str, An
 
 
 def run(
-    mission: PathName | Mapping[str, Any],
+    mission: PathName | Mapping[str, object],
     output: PathName | None = None,
     *,
-    changes: Mapping[str, Any] | None = None,
+    changes: Mapping[str, object] | None = None,
 ) -> Transfer:
     """Solve a mission file, or a mapping with the same keys. With `output`, write a result folder.
 

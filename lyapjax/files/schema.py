@@ -2,38 +2,50 @@
 
 from collections.abc import Callable, Collection
 from functools import partial
-from typing import Annotated, Any
+from importlib import import_module
+from types import NoneType
+from typing import Annotated, Any, NamedTuple, get_args
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, WithJsonSchema, model_validator
+from pydantic import (
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    WithJsonSchema,
+    create_model,
+    field_validator,
+    model_validator,
+)
 
 from lyapjax.errors import InputError
 from lyapjax.files.text import as_number
-from lyapjax.model import names
+from lyapjax.models import names
+from lyapjax.models.names import Record
 
 
-def number_of(value: Any) -> Any:
+def number_of(value: object) -> object:
     """A number in quotes is still a number."""
     number = as_number(value) if isinstance(value, str) else None
     return value if number is None else number
 
 
-def _numeric(check: Callable[[Any, str], Any]) -> BeforeValidator:
+def _numeric(check: Callable[[object, str], float]) -> BeforeValidator:
     return BeforeValidator(lambda value: check(number_of(value), ""))
 
 
-def _word(options: Collection[str]) -> tuple[Any, Any]:
+def _word(options: Collection[str]) -> tuple[BeforeValidator, WithJsonSchema]:
     # Case and separators are free, so editors get the options as hints and not as an enum.
     hints = WithJsonSchema({"anyOf": [{"enum": list(options)}, {"type": ["string", "integer"]}]})
     return BeforeValidator(lambda value: names.choice(value, options, "")), hints
 
 
-def _state(value: Any) -> Any:
+def _state(value: object) -> object:
     if not isinstance(value, list | tuple) or len(value) != 6:
         raise InputError(f"must be six numbers [x, y, z, vx, vy, vz], got {value!r:.80}")
     return value
 
 
-def _counts(value: Any) -> tuple[int, int]:
+def _counts(value: object) -> tuple[int, int]:
     return names.crossing_counts([*map(number_of, value)] if isinstance(value, list) else value, "")
 
 
@@ -43,7 +55,7 @@ Radius = Annotated[float, Field(ge=0), _numeric(names.radius)]
 Duration = Annotated[float, Field(gt=0), _numeric(names.flight_time)]
 
 
-def _whole(least: int, most: int) -> tuple[Any, Any]:
+def _whole(least: int, most: int) -> tuple[object, BeforeValidator]:
     return Field(ge=least, le=most), _numeric(partial(names.whole, least=least, most=most))
 
 
@@ -52,7 +64,7 @@ class Keys(BaseModel):
 
     @model_validator(mode="before")
     @classmethod
-    def _only_known_keys(cls, given: Any) -> Any:
+    def _only_known_keys(cls, given: object) -> object:
         if not isinstance(given, dict):
             raise InputError(
                 f"must hold keys from {', '.join(cls.model_fields)}; got {given!r:.60}"
@@ -83,44 +95,113 @@ class SpacecraftKeys(Keys):
     g0: Positive = names.STANDARD_GRAVITY
 
 
-class EndKeys(Keys):
+class Kind(NamedTuple):
+    """A class of end or model, by its path in the package, and the type of each of its keys.
+
+    The path stands for the class because this module must not import JAX.
+    """
+
+    path: str
+    types: dict[str, object]
+
+    @property
+    def name(self) -> str:
+        return self.path.rpartition(".")[2].lower()
+
+    def load(self) -> type[Any]:
+        module, _, name = self.path.rpartition(".")
+        return getattr(import_module(f"lyapjax.{module}"), name)
+
+    def check(self, given: Collection[str], beside: str) -> None:
+        """Every key given must be one of this kind's, and only an optional one may be left out."""
+        for key in given:
+            if key not in self.types:
+                raise InputError(f"does not go with '{beside}'; remove one of them", key)
+        for key, annotation in self.types.items():
+            if key not in given and NoneType not in get_args(annotation):
+                raise InputError("is missing; add it", key)
+
+
+def kind(path: str, **types: object) -> Kind:
+    return Kind(path, types)
+
+
+_STATE = Annotated[list[Finite], Field(min_length=6, max_length=6), BeforeValidator(_state)]
+_ROW = Annotated[int, *_whole(0, 10**9)]
+_FAMILY_KEYS = {
+    "family": Annotated[str, *_word(names.FAMILIES)],
+    "point": Annotated[str, *_word(names.POINTS)] | None,
+    "branch": Annotated[str, *_word(names.HALO_BRANCHES)] | None,
+    "member": Annotated[int, *_whole(1, 1000)] | None,
+    **dict.fromkeys(("jacobi", "energy"), Finite | None),
+    "period": Duration | None,
+    **dict.fromkeys(("period_days", "z_amplitude_km", "perilune_km"), Positive | None),
+}
+
+# A mission's end is of the first kind that has its first key and takes all its others.
+ENDS = [
+    kind("orbits.periodic_end.PeriodicEnd", **_FAMILY_KEYS),
+    kind("orbits.fixed_state.FixedState", state=_STATE),
+    kind("orbits.periodic_end.PeriodicEnd", state=_STATE, period=Duration),
+    kind("orbits.periodic_end.PeriodicEnd", catalog=str, row=_ROW),
+]
+# A mission names its model by the class's name, in lower case.
+MODELS = [
+    kind("models.circular.Circular"),
+]
+
+
+def _all_keys(kinds: list[Kind]) -> type[Keys]:
+    fields: Record = {key: (form | None, None) for one in kinds for key, form in one.types.items()}  # type: ignore[operator]
+    return create_model("AllKeys", __base__=Keys, **fields)
+
+
+class EndKeys(_all_keys(ENDS)):  # type: ignore[misc]
     """{family, point, branch, SIZE}, {state, period}, {catalog, row}, or a fixed {state}."""
 
-    family: Annotated[str, *_word(names.FAMILIES)] | None = None
-    point: Annotated[str, *_word(names.POINTS)] | None = None
-    branch: Annotated[str, *_word(names.BRANCHES)] | None = None
-    member: Annotated[int, *_whole(1, 1000)] | None = None
-    state: (
-        Annotated[list[Finite], Field(min_length=6, max_length=6), BeforeValidator(_state)] | None
-    ) = None
-    catalog: str | None = None
-    row: Annotated[int, *_whole(0, 10**9)] | None = None
-    jacobi: Finite | None = None
-    energy: Finite | None = None
-    period: Duration | None = None
-    period_days: Positive | None = None
-    z_amplitude_km: Positive | None = None
-    perilune_km: Positive | None = None
+    @property
+    def given(self) -> Record:
+        return self.model_dump(exclude_none=True)
+
+    @property
+    def form(self) -> Kind:
+        """The kind that takes these keys, or failing that the nearest."""
+        given, leads = self.given.keys(), [next(iter(one.types)) for one in ENDS]
+        lead = next((key for key in leads if key in given), None)
+        if lead is None:
+            *others, last = dict.fromkeys(leads)
+            raise InputError(f"needs a {', a '.join(others)} or a {last}; add one")
+        rivals = [one for one, key in zip(ENDS, leads, strict=True) if key == lead]
+        return min(rivals, key=lambda one: len(given - one.types.keys()))
 
     @model_validator(mode="after")
     def _one_form(self) -> "EndKeys":
-        given = self.model_dump(exclude_none=True)
-        forms = {
-            "family": ("point", "branch", "member", *names.SIZES),
-            "state": ("period",),
-            "catalog": ("row",),
-        }
-        form = next((key for key in forms if key in given), None)
-        if form is None:
-            raise InputError("needs a family, a state or a catalog; add one")
-        for key in given:
-            if key != form and key not in forms[form]:
-                raise InputError(f"does not go with '{form}'; remove one of them", key)
-        if form == "family":
+        given, form = self.given, self.form
+        if self.catalog is not None and given.keys() == {"catalog"}:
+            raise InputError("is missing; add the row of the catalog, counted from 0", "row")
+        form.check(given, next(iter(form.types)))
+        if self.family is not None:
             names.family_keys(self.family, self.point, self.branch)
             names.size_key({key: given.get(key) for key in names.SIZES}, self.family)
-        if form == "catalog" and self.row is None:
-            raise InputError("is missing; add the row of the catalog, counted from 0", "row")
+        return self
+
+
+class ModelKeys(_all_keys(MODELS)):  # type: ignore[misc]
+    """What the flight goes through."""
+
+    kind: Annotated[str, *_word([one.name for one in MODELS])] = "circular"
+
+    @property
+    def given(self) -> Record:
+        return self.model_dump(exclude_none=True, exclude={"kind"})
+
+    @property
+    def form(self) -> Kind:
+        return next(one for one in MODELS if one.name == self.kind)
+
+    @model_validator(mode="after")
+    def _own_keys(self) -> "ModelKeys":
+        self.form.check(self.given, f"kind: {self.kind}")
         return self
 
 
@@ -133,7 +214,7 @@ class RouteKeys(Keys):
     offset_km: Positive | None = None
 
 
-def system_constants(value: Any) -> Any:
+def system_constants(value: object) -> object:
     if not isinstance(value, str):
         return value
     return dict(
@@ -159,9 +240,16 @@ class MissionKeys(Keys):
     time_of_flight_days: Positive | None = None
     route: RouteKeys | None = None
     method: Annotated[str, *_word(names.METHODS)] = "auto"
-    sweep: dict[str, Any] | None = Field(
+    model: ModelKeys | None = None
+    sweep: Record | None = Field(
         None, description="Dotted keys, each with a list of values or {from, to, count}"
     )
+
+    @field_validator("model")
+    @classmethod
+    def _default_as_none(cls, model: ModelKeys | None) -> ModelKeys | None:
+        """So that a mission is the same whether it names the default or not."""
+        return None if model == ModelKeys() else model
 
     @model_validator(mode="after")
     def _consistent(self) -> "MissionKeys":

@@ -1,22 +1,19 @@
 """A result in physical units, as rows of text, for the terminal and for the report."""
 
 from collections.abc import Sequence
-from typing import Any
 
-from lyapjax.model.names import SECONDS_A_DAY
+from lyapjax.models.names import SECONDS_A_DAY, Record
 
 Rows = Sequence[tuple[str, ...]]
 
 
-def _days(record: dict[str, Any]) -> float:
+def _days(record: Record) -> float:
     return record["system"]["time_s"] / SECONDS_A_DAY
 
 
-def _end(end: dict[str, Any], days: float) -> str:
-    if end["period"] is None:
-        return f"fixed state ({', '.join(f'{value:.6g}' for value in end['state'])})"
-    name = " ".join(filter(None, (end["point"], end["branch"], end["family"]))) or "periodic"
-    return f"{name} orbit, Jacobi {end['jacobi']:.6f}, period {end['period'] * days:.4g} days"
+def _model(model: Record) -> str:
+    own = (f"{key} {value}" for key, value in model.items() if key not in ("kind", "system"))
+    return ", ".join([model["kind"], *own])[:200]
 
 
 def duration(days: float) -> str:
@@ -26,13 +23,15 @@ def duration(days: float) -> str:
     return f"{days / size:.4g} {unit}"
 
 
-def overview(record: dict[str, Any]) -> Rows:
-    craft, days, slopes = record["spacecraft"], _days(record), record["sensitivities"]
+def overview(record: Record, ends: Sequence[object]) -> Rows:
+    """`ends` are the departure and the arrival, which describe themselves."""
+    craft, slopes = record["spacecraft"], record["sensitivities"]
     altitude = record["least_distance_km"]["secondary"] - record["system"]["secondary_radius_km"]
     rows = [
         ("Objective", f"least {record['objective']}"),
-        ("Departure", _end(record["departure"], days)),
-        ("Arrival", _end(record["arrival"], days)),
+        ("Model", _model(record["model"])),
+        ("Departure", str(ends[0])),
+        ("Arrival", str(ends[1])),
         (
             "Spacecraft",
             f"{craft['mass_kg']:g} kg, {craft['thrust_n']:g} N, Isp {craft['isp_s']:g} s",
@@ -58,7 +57,7 @@ def overview(record: dict[str, Any]) -> Rows:
     return [*rows, ("Optimality", "{verdict}: {reason}".format(**record["optimality"]))]
 
 
-def checks(record: dict[str, Any]) -> Rows:
+def checks(record: Record) -> Rows:
     residuals, verdict = record["residuals"], record["optimality"]
     spans = [f"{start:.3g} to {stop:.3g}" for start, stop in verdict["conjugate_intervals"]]
     tested = verdict["verdict"] != "not tested"
@@ -75,7 +74,7 @@ def checks(record: dict[str, Any]) -> Rows:
     ]
 
 
-def stages(record: dict[str, Any]) -> Rows:
+def stages(record: Record) -> Rows:
     return [("Stage", "Cost", "Iterations", "Residual")] + [
         (
             stage["name"],
@@ -87,7 +86,7 @@ def stages(record: dict[str, Any]) -> Rows:
     ]
 
 
-def burns(record: dict[str, Any]) -> Rows:
+def burns(record: Record) -> Rows:
     days = _days(record)
     return [("Burn", "Start, day", "End, day", "Length")] + [
         (str(k), f"{on * days:.5f}", f"{off * days:.5f}", duration((off - on) * days))
@@ -95,7 +94,7 @@ def burns(record: dict[str, Any]) -> Rows:
     ]
 
 
-def alternatives(record: dict[str, Any]) -> Rows:
+def alternatives(record: Record) -> Rows:
     days = _days(record)
     return [("Other optimum, from", "Cost", "Fuel, kg", "Days", "Verdict")] + [
         (

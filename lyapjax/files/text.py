@@ -8,9 +8,9 @@ import tempfile
 import uuid
 from os import PathLike
 from pathlib import Path
-from typing import Any
 
 from lyapjax.errors import InputError
+from lyapjax.models.names import Record
 
 PathName = str | PathLike[str]
 
@@ -95,7 +95,7 @@ def write_files(folder: Path, contents: dict[str, bytes]) -> None:
             part.unlink(missing_ok=True)
 
 
-def json_bytes(record: Any) -> bytes:
+def json_bytes(record: Record) -> bytes:
     """Strict JSON, indented, with each innermost list of numbers on one line."""
     text = json.dumps(record, indent=1, allow_nan=False)
     return (
@@ -104,7 +104,7 @@ def json_bytes(record: Any) -> bytes:
     )
 
 
-def read_json(path: PathName, kind: str, newest: int) -> dict[str, Any]:
+def read_json(path: PathName, kind: str, newest: int) -> Record:
     """A file that lyapjax wrote, if its format is one that this version knows."""
     try:
         record = json.loads(read_text(path, 64 * 2**20))

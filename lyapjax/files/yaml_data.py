@@ -1,10 +1,9 @@
 """YAML 1.2, and so JSON, as plain data, with the line on which each key stands."""
 
 import io
-from typing import Any
 
 from ruamel.yaml import YAML, YAMLError
-from ruamel.yaml.nodes import MappingNode, SequenceNode
+from ruamel.yaml.nodes import MappingNode, Node, SequenceNode
 
 from lyapjax.errors import InputError
 from lyapjax.files.text import as_number
@@ -16,7 +15,7 @@ _NO_VALUE = (
 )
 
 
-def _scalar(node: Any) -> Any:
+def _scalar(node: Node) -> object:
     kind = str(node.tag).rpartition(":")[2]
     if kind == "null":
         return None
@@ -31,7 +30,7 @@ def _scalar(node: Any) -> Any:
     return node.value
 
 
-def parse(text: str, name: str) -> tuple[Any, dict[str, int]]:
+def parse(text: str, name: str) -> tuple[object, dict[str, int]]:
     """The data, and the line of each dotted key. `name` goes into error messages."""
     if text.lstrip().startswith("{"):
         text = text.replace("\t", " ")  # JSON may be indented with tabs.
@@ -56,7 +55,7 @@ def parse(text: str, name: str) -> tuple[Any, dict[str, int]]:
     lines: dict[str, int] = {}
     count = 0
 
-    def build(node: Any, path: tuple[str, ...]) -> Any:
+    def build(node: Node, path: tuple[str, ...]) -> object:
         nonlocal count
         count += 1
         if count > MOST_VALUES or len(path) > MOST_DEPTH:
@@ -66,8 +65,8 @@ def parse(text: str, name: str) -> tuple[Any, dict[str, int]]:
             return [build(item, (*path, str(k))) for k, item in enumerate(node.value)]
         if not isinstance(node, MappingNode):
             return _scalar(node)
-        merged: dict[str, Any] = {}
-        own: dict[str, Any] = {}
+        merged: dict[str, object] = {}
+        own: dict[str, object] = {}
         for key_node, value_node in node.value:
             key, line = str(key_node.value).strip()[:100], key_node.start_mark.line + 1
             dotted = ".".join((*path, key))
@@ -86,7 +85,7 @@ def parse(text: str, name: str) -> tuple[Any, dict[str, int]]:
     return (None if root is None else build(root, ())), lines
 
 
-def dump(data: Any) -> str:
+def dump(data: object) -> str:
     writer, text = YAML(typ="safe", pure=True), io.StringIO()
     writer.sort_base_mapping_type_on_output = False  # type: ignore[assignment]
     writer.width = 200

@@ -1,7 +1,7 @@
 """Connections from one periodic orbit to another, found where their manifolds' cuts meet."""
 
 from itertools import product
-from typing import Any
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -9,18 +9,20 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from lyapjax.arrays import floats, to_jax
+from lyapjax.compiling.arrays import Flag, Scalar, Vector, floats, to_jax
+from lyapjax.compiling.kernels import Kernel
 from lyapjax.errors import InputError
 from lyapjax.manifolds import cuts, tubes
-from lyapjax.manifolds.cuts import Cut
-from lyapjax.model import dynamics, names
-from lyapjax.model.system import expect
-from lyapjax.numerics.events import AT_PLANE
+from lyapjax.manifolds.cuts import Cut, PhasePairs
+from lyapjax.models import names, three_body
+from lyapjax.models.arguments import expect
+from lyapjax.models.circular import Circular
+from lyapjax.numerics.equations import Stopping, dense_equations
+from lyapjax.numerics.events import AT_PLANE, Plane
 from lyapjax.numerics.flow import flow
-from lyapjax.numerics.kernels import Kernel
-from lyapjax.numerics.newton import Effort, dense_equations, newton
-from lyapjax.orbits.coast import COAST, TIGHT, VARIED_COAST, Section, stops_at
+from lyapjax.numerics.newton import newton
 from lyapjax.orbits.orbit import Orbit
+from lyapjax.orbits.propagation import COAST, TIGHT, VARIED_COAST, Section, plane_of
 
 # Rounding in a seed is magnified a millionfold on the way, which limits how well cuts can meet.
 _MEETING = 1e-6  # In Hill radii.
@@ -62,27 +64,36 @@ class Connection(eqx.Module):
         return f"Connection({kind}, time {self.time:.7f}, at ({position}), gap {self.gap:.1e})"
 
 
-def _scales(phases: Any, args: Any) -> tuple[Any, Any]:
-    return jnp.full(2, 0.05), jnp.full(6, dynamics.hill_radius(args[0]))
+class _Meeting(NamedTuple):
+    """Two cuts, as a batch of two lanes."""
+
+    model: Circular
+    branches: tubes.Branch
+    durations: Vector
+    plane: Plane
 
 
-def _gap(phases: Any, args: Any) -> Any:
-    mu, branches, durations, stops = args
-    starts = jax.vmap(tubes.seed_starts)(branches, phases)
-    pairs = flow(VARIED_COAST, jnp.concatenate(starts[:2], axis=1).T, starts[2], mu, TIGHT).y.T
+def _scales(phases: Vector, meeting: _Meeting) -> tuple[Vector, Vector]:
+    return jnp.full(2, 0.05), jnp.full(6, three_body.hill_radius(meeting.model.system.mu))
+
+
+def _gap(phases: Vector, meeting: _Meeting) -> Vector:
+    model, branches, durations, plane = meeting
+    *nodes, since = jax.vmap(tubes.seed_starts)(branches, phases)
+    pairs = flow(VARIED_COAST, jnp.concatenate(nodes, axis=1).T, since, model.system.mu, TIGHT).y.T
     seeds = tubes.displaced(pairs[:, :6], pairs[:, 6:], branches.offset[:, None])
-    out = flow(COAST, seeds.T, durations, mu, TIGHT, stops)
+    out = flow(COAST, seeds.T, durations, model, TIGHT, plane)
     return jnp.where((out.status == AT_PLANE).all(), out.y[:, 0] - out.y[:, 1], jnp.nan)
 
 
 @Kernel
-def _meet(phases: Any, args: Any) -> tuple[Any, Any]:
-    effort = Effort(aim=1e-11, enough=_MEETING, iterations=15)
-    root = newton(dense_equations(_gap, _scales), phases, args, effort)
+def _meet(phases: Vector, meeting: _Meeting) -> tuple[Vector, Flag]:
+    stopping = Stopping(aim=1e-11, enough=_MEETING, iterations=15)
+    root = newton(dense_equations(_gap, _scales), phases, meeting, stopping)
     return root.z, root.converged
 
 
-def _connections(pair: tuple[Cut, Cut], phases: Any, exact: bool) -> list[Connection]:
+def _connections(pair: tuple[Cut, Cut], phases: PhasePairs, exact: bool) -> list[Connection]:
     """One for each row of two phases, as NumPy arrays."""
     if not len(phases):
         return []
@@ -90,25 +101,23 @@ def _connections(pair: tuple[Cut, Cut], phases: Any, exact: bool) -> list[Connec
         (phase % 1, tubes.seeds_at(cut.branch, cut.system.mu, phase), *cut.at(phase))
         for cut, phase in zip(pair, np.transpose(phases), strict=True)
     ]
-    columns: list[Any] = [np.stack(both, axis=1) for both in zip(*ends, strict=True)]
+    columns: list[Array] = [np.stack(both, axis=1) for both in zip(*ends, strict=True)]  # type: ignore[misc]
     found = (Connection(a, b, c, d, exact) for a, b, c, d in zip(*columns, strict=True))
     return [one for one in found if np.isfinite(one.states).all()]
 
 
-def _exact(pair: tuple[Cut, Cut], guesses: Any) -> list[Connection]:
-    system = pair[0].system
-    stops = stops_at(system, pair[0].section)
-    args = (
-        floats(system.mu),
+def _exact(pair: tuple[Cut, Cut], guesses: PhasePairs) -> list[Connection]:
+    meeting = _Meeting(
+        Circular(pair[0].system),
         jax.tree.map(lambda *ends: np.stack(ends), pair[0].branch, pair[1].branch),
         np.array([cut.branch.sense * cut.duration for cut in pair]),
-        stops._replace(crossing=floats([cut.section.crossing for cut in pair])),
+        plane_of(pair[0].section)._replace(crossing=floats([cut.section.crossing for cut in pair])),
     )
-    roots = [_meet(guess, args) for guess in guesses]
-    return _connections(pair, [phases for phases, converged in roots if converged], exact=True)
+    roots = [_meet(guess, meeting) for guess in guesses]
+    return _connections(pair, np.array([phases for phases, met in roots if met]), exact=True)
 
 
-def _distinct(found: list[Connection], hill: float) -> list[Connection]:
+def _distinct(found: list[Connection], hill: Scalar) -> list[Connection]:
     kept: list[Connection] = []
     for one in sorted(
         found, key=lambda one: (not one.exact, float(one.time if one.exact else one.gap))
@@ -158,7 +167,7 @@ def connections(
     else:
         raise InputError('must be a pair, such as ("toward", "away")', "branches")
 
-    def sampled_cuts(end: int) -> list[tuple[Cut, cuts.Samples]]:
+    def sampled_cuts(end: int) -> list[tuple[Cut, cuts.Curve]]:
         stop = Section(
             normal=plane.normal,
             offset=plane.offset,
@@ -175,11 +184,12 @@ def connections(
             sampled.append((cut, cuts.sample(cut, points)))
         return sampled
 
-    hill = dynamics.hill_radius(system.mu)
+    hill = three_body.hill_radius(system.mu)
     same_energy = abs(float(departure.jacobi) - float(arrival.jacobi)) < 10 * _MEETING * hill**2
     planar = all(np.abs(floats(one.loop.nodes)[:, 2]).max() < 1e-12 for one in (departure, arrival))
-    pairings: list[Any] = [
-        tuple(zip(*both, strict=True)) for both in product(sampled_cuts(0), sampled_cuts(1))
+    pairings = [
+        ((leaving, arriving), (first, second))
+        for (leaving, first), (arriving, second) in product(sampled_cuts(0), sampled_cuts(1))
     ]
     found: list[Connection] = []
     for pair, samples in pairings if same_energy else ():

@@ -1,14 +1,20 @@
 """A manifold's cut through a section, as a curve, and where two such curves come near."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax
 import numpy as np
+from jaxtyping import Bool, Float
 
-from lyapjax.manifolds.tubes import Branch, seeds_at
-from lyapjax.model import dynamics
-from lyapjax.model.system import System
-from lyapjax.orbits.coast import TIGHT, Section, Status, propagate
+from lyapjax.compiling.arrays import Scalar
+from lyapjax.manifolds.tubes import Branch, Phases, seeds_at
+from lyapjax.models import three_body
+from lyapjax.models.system import System
+from lyapjax.orbits.propagation import TIGHT, Section, Status, propagate
+
+PhasePairs: TypeAlias = Float[np.ndarray, "n 2"]
+_Points: TypeAlias = Float[np.ndarray, "n 6"]
+_Numbers: TypeAlias = Float[np.ndarray, " n"]
 
 _LONGEST_SEGMENT = 0.04  # In the units of `_features`.
 _REFINEMENTS = 14
@@ -22,7 +28,7 @@ class Cut(NamedTuple):
     section: Section
     duration: float
 
-    def at(self, phases: Any) -> tuple[Any, Any]:
+    def at(self, phases: Phases) -> tuple[np.ndarray, np.ndarray]:
         """States and times of flight. The state is NaN where the section is not reached."""
         seeds = seeds_at(self.branch, self.system.mu, phases)
         time = self.branch.sense * self.duration
@@ -30,15 +36,17 @@ class Cut(NamedTuple):
         return np.where((arc.status == Status.SECTION)[..., None], arc.state, np.nan), abs(arc.time)
 
 
-class Samples(NamedTuple):
-    phases: Any
-    states: Any
-    times: Any
+class Curve(NamedTuple):
+    """Points of a cut, in the order of their phases."""
+
+    phases: _Numbers
+    states: _Points
+    times: _Numbers
 
 
-def _features(states: Any, mu: float) -> Any:
+def _features(states: _Points, mu: Scalar) -> _Points:
     """Coordinates in which a cut is of order 1 in every system, close passes included."""
-    hill, velocity = dynamics.hill_radius(mu), states[:, 3:]
+    hill, velocity = three_body.hill_radius(mu), states[:, 3:]
     position = states[:, :3] - np.array([[1 - mu, 0, 0]])
     parts = [
         part / np.sqrt(hill**2 + hill * np.linalg.norm(part, axis=1, keepdims=True))
@@ -47,17 +55,17 @@ def _features(states: Any, mu: float) -> Any:
     return np.concatenate(parts, axis=1)
 
 
-def _joined(samples: Samples, mu: float) -> Any:
+def _joined(samples: Curve, mu: Scalar) -> Bool[np.ndarray, " n"]:
     """Whether each sample and the next lie close together on one piece of the curve."""
     lengths = np.linalg.norm(np.diff(_features(samples.states, mu), axis=0), axis=1)
     return (lengths < _LONGEST_SEGMENT) & (np.abs(np.diff(samples.times)) < 0.2)
 
 
-def sample(cut: Cut, points: int) -> Samples:
+def sample(cut: Cut, points: int) -> Curve:
     """Even samples, then more where the curve stretches or is broken by an impact."""
     turns = 2 if cut.branch.twist < 0 else 1
     phases = np.linspace(0, turns, turns * points + 1)
-    samples = Samples(phases, *cut.at(phases))
+    samples = Curve(phases, *cut.at(phases))
     for _ in range(_REFINEMENTS):
         missed = np.isnan(samples.states[:, 0])
         # Between two impacts at different times, a thin piece of the curve may get through.
@@ -67,14 +75,14 @@ def sample(cut: Cut, points: int) -> Samples:
             break
         middles = (samples.phases[rough] + samples.phases[rough + 1]) / 2
         new = middles, *cut.at(middles)
-        samples = Samples(
+        samples = Curve(
             *(np.insert(old, rough + 1, more, 0) for old, more in zip(samples, new, strict=True))
         )
     return samples
 
 
-def crossings(first: Samples, second: Samples, mu: float) -> Any:
-    """Pairs of phases, shape (n, 2), at which a segment of each curve seems to cross the other."""
+def crossings(first: Curve, second: Curve, mu: Scalar) -> PhasePairs:
+    """Pairs of phases at which a segment of each curve seems to cross the other."""
     from scipy.spatial import KDTree  # Slow to import.
 
     segments = []
@@ -89,7 +97,7 @@ def crossings(first: Samples, second: Samples, mu: float) -> Any:
     )
     i, a, u, j, b, v = *(x[near["i"]] for x in (i, a, u)), *(x[near["j"]] for x in (j, b, v))
 
-    def dot(left: Any, right: Any) -> Any:
+    def dot(left: _Points, right: _Points) -> _Numbers:
         return (left * right).sum(axis=1)
 
     uu, uv, vv, ud, vd = dot(u, u), dot(u, v), dot(v, v), dot(u, b - a), dot(v, b - a)
@@ -105,8 +113,8 @@ def crossings(first: Samples, second: Samples, mu: float) -> Any:
     return np.stack(phases, axis=1)[within & (dot(miss, miss) < 0.04 * np.maximum(uu, vv))]
 
 
-def closest(cuts: tuple[Cut, Cut], first: Samples, second: Samples, count: int) -> Any:
-    """Pairs of phases, shape (n, 2), at the `count` best local minima of the distance in R⁶."""
+def closest(cuts: tuple[Cut, Cut], first: Curve, second: Curve, count: int) -> PhasePairs:
+    """Pairs of phases at the `count` best local minima of the distance in R⁶."""
     from scipy.spatial import KDTree
 
     i, j = (np.flatnonzero(np.isfinite(samples.states[:, 0])) for samples in (first, second))
@@ -118,7 +126,7 @@ def closest(cuts: tuple[Cut, Cut], first: Samples, second: Samples, count: int) 
         apart = np.abs((first.phases[i] - first.phases[i[k]] + 0.5) % 1 - 0.5)
         if distance[k] <= distance[apart < 0.02].min():
             chosen.append(k)
-        if len(chosen) == count or distance[k] > 4 * distance.min() + dynamics.hill_radius(
+        if len(chosen) == count or distance[k] > 4 * distance.min() + three_body.hill_radius(
             cuts[0].system.mu
         ):
             break

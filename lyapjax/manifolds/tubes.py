@@ -1,16 +1,26 @@
 """The stable and unstable manifolds of a periodic orbit."""
 
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
 import equinox as eqx
+import jax
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Float, Int
 
-from lyapjax.arrays import AnyArray, array_module, floats, is_traced, to_jax
+from lyapjax.compiling.arrays import (
+    Array,
+    Row,
+    Scalar,
+    States,
+    array_module,
+    floats,
+    is_traced,
+    to_jax,
+)
 from lyapjax.errors import InputError
-from lyapjax.model import dynamics, names
-from lyapjax.model.system import System, expect
-from lyapjax.orbits.coast import Section, count_statuses, propagate, transport
+from lyapjax.models import names, three_body
+from lyapjax.models.arguments import expect
+from lyapjax.models.system import System
 from lyapjax.orbits.orbit import (
     NODES,
     Loop,
@@ -20,6 +30,12 @@ from lyapjax.orbits.orbit import (
     multipliers,
     node_before,
 )
+from lyapjax.orbits.propagation import Section, count_statuses, propagate, transport
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+Phases: TypeAlias = Float[Array, "*batch"]
 
 KINDS = ("unstable", "stable")
 BRANCHES = ("toward", "away")
@@ -34,11 +50,11 @@ class Branch(NamedTuple):
     """
 
     loop: Loop
-    displacements: Float[AnyArray, "32 6"]
-    offset: Any
-    sense: Any
-    rate: Any
-    twist: Any
+    displacements: Float[Array, "32 6"]
+    offset: Array
+    sense: Array
+    rate: Array
+    twist: Array
 
 
 def is_unstable(orbit: Orbit) -> bool:
@@ -47,14 +63,14 @@ def is_unstable(orbit: Orbit) -> bool:
 
 def offset_of(system: System, offset_km: float | None) -> float:
     """The seeds' distance from the orbit: by default 1 km, kept within reason for the system."""
-    hill = dynamics.hill_radius(system.mu)
+    hill = three_body.hill_radius(system.mu)
     if offset_km is None:
         return float(np.clip(1 / system.length_km, 1e-5 * hill, 1e-3 * hill))
     offset = names.positive(offset_km, "offset_km") / system.length_km
     if not 1e-12 <= offset <= hill:
         reach = f"{1e-12 * system.length_km:.2g} to {hill * system.length_km:.3g} km"
         raise InputError(f"must be from {reach} in this system", "offset_km")
-    return offset
+    return float(offset)
 
 
 def branch_of(orbit: Orbit, kind: str, side: str, offset: float) -> Branch:
@@ -88,7 +104,7 @@ def branch_of(orbit: Orbit, kind: str, side: str, offset: float) -> Branch:
     return Branch(loop, sign * displacements, *map(floats, (offset, sense, rate, twist)))
 
 
-def seed_starts(branch: Branch, phases: Any) -> tuple[Any, Any, Any]:
+def seed_starts(branch: Branch, phases: Phases) -> tuple[States, States, Float[Array, "*batch"]]:
     """For each phase: the node before it, that node's displacement, and the time since."""
     xp = array_module(branch, phases)
     index, since = node_before(branch.loop, phases % 1 * branch.loop.times[-1])
@@ -96,19 +112,19 @@ def seed_starts(branch: Branch, phases: Any) -> tuple[Any, Any, Any]:
     return branch.loop.nodes[index], sign[..., None] * branch.displacements[index], since
 
 
-def displaced(states: Any, displacements: Any, offset: Any) -> Any:
+def displaced(states: States, displacements: States, offset: Row) -> States:
     """The position part is scaled to `offset`, which makes the offset a distance."""
     length = (displacements[..., :3] ** 2).sum(axis=-1, keepdims=True) ** 0.5
     return states + offset * displacements / length
 
 
-def seeds_at(branch: Branch, mu: float, phases: Any) -> Any:
+def seeds_at(branch: Branch, mu: Scalar, phases: Phases) -> States:
     return displaced(*transport(mu, *seed_starts(branch, phases)), branch.offset)
 
 
-def usual_duration(branch: Branch, mu: float, section: Section | None) -> float:
+def usual_duration(branch: Branch, mu: Scalar, section: Section | None) -> float:
     """Time to leave the orbit, and then to go on a little or to make the section's crossings."""
-    leaving = min(np.log(dynamics.hill_radius(mu) / branch.offset) / branch.rate, 200.0)
+    leaving = min(float(np.log(three_body.hill_radius(mu) / branch.offset) / branch.rate), 200.0)
     return leaving + (1.0 if section is None else 2 * np.pi + np.pi * section.crossing)
 
 
@@ -119,21 +135,23 @@ class Tube(eqx.Module):
     """
 
     orbit: Orbit
-    phase: Float[Array, " points"]
-    seeds: Float[Array, "points 6"]
-    state: Float[Array, "points 6"]
-    time: Float[Array, " points"]
-    status: Int[Array, " points"]
+    phase: Float[jax.Array, " points"]
+    seeds: Float[jax.Array, "points 6"]
+    state: Float[jax.Array, "points 6"]
+    time: Float[jax.Array, " points"]
+    status: Int[jax.Array, " points"]
     kind: str = eqx.field(static=True)
     branch: str = eqx.field(static=True)
 
-    def plot(self, ax: Any = None) -> Any:
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Draw some of the trajectories, and return the matplotlib axes."""
         from lyapjax.plots.manifolds import plot_tube
 
         return plot_tube(self, ax)
 
-    def plot_cut(self, ax: Any = None, coordinates: tuple[str, str] | None = None) -> Any:
+    def plot_cut(
+        self, ax: "Axes | None" = None, coordinates: tuple[str, str] | None = None
+    ) -> "Axes":
         """Draw two coordinates, such as ("y", "vy"), of the states that reached the section."""
         from lyapjax.plots.manifolds import plot_cut
 
@@ -144,7 +162,7 @@ class Tube(eqx.Module):
         return f"Tube({name}: {count_statuses(self.status)})"
 
 
-def expect_orbit(orbit: Any, key: str) -> None:
+def expect_orbit(orbit: Orbit, key: str) -> None:
     expect(orbit, Orbit, key)
     if is_traced(orbit):
         raise InputError("is traced, but this function searches; see refine and refine_orbit", key)

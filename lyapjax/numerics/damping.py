@@ -5,22 +5,24 @@ the equations are scaled, which matters when arcs magnify errors very unequally.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from functools import partial
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import optimistix as optx
+from jaxtyping import PyTree
 
-from lyapjax.arrays import select
-from lyapjax.numerics.newton import Effort, Equations, Root, Vector
+from lyapjax.compiling.arrays import Flag, Scalar, Vector, select
+from lyapjax.numerics.equations import Equations, Root, Stopping, linearised
 
 
 class _State(NamedTuple):
     root: Root
     step: Vector
-    damping: Any
-    stalled: Any
+    damping: Scalar
+    stalled: Flag
 
 
 class _DampedNewton(optx.AbstractRootFinder):
@@ -28,17 +30,21 @@ class _DampedNewton(optx.AbstractRootFinder):
 
     rtol: float
     atol: float
-    norm: Callable[[Any], Any]
+    norm: Callable[[PyTree], jax.Array]
     equations: Equations = eqx.field(static=True)
-    effort: Effort
+    stopping: Stopping
 
-    def init(self, fn: Any, y: Any, args: Any, options: Any, *structs: Any) -> _State:  # type: ignore[override]
+    def init(
+        self, fn: Callable, y: Vector, args: PyTree, options: dict, *structs: PyTree
+    ) -> _State:
         residual, factors = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), structs[:2])
         no, infinite = jnp.array(False), jnp.full((), jnp.inf, float)
         root = Root(y, no, infinite, jnp.zeros((), int), residual, factors)
         return _State(root, jnp.zeros_like(y), jnp.ones(()), no)
 
-    def step(self, fn: Any, y: Any, args: Any, options: Any, state: _State, tags: Any) -> Any:
+    def step(
+        self, fn: Callable, y: Vector, args: PyTree, options: dict, state: _State, tags: frozenset
+    ) -> tuple[Vector, _State, PyTree]:
         old, step, damping, _ = state
         trial = self.equations.move(y, damping * step, args)
         residual, factors = fn(trial, args)
@@ -49,14 +55,14 @@ class _DampedNewton(optx.AbstractRootFinder):
         solve = jax.jit(self.equations.solve)
         simplified, new_step = solve(old.factors, -residual), solve(factors, -residual)
 
-        def size(vector: Vector) -> Any:
+        def size(vector: Vector) -> jax.Array:
             return jnp.linalg.norm(vector / unit)
 
         first = old.iterations == 0
-        close = old.error < self.effort.enough
+        close = old.error < self.stopping.enough
         contracts = jnp.minimum(size(simplified), size(new_step)) < (1 - damping / 4) * size(step)
         accept = first | jnp.where(
-            close, error < old.error, contracts | (error < self.effort.enough)
+            close, error < old.error, contracts | (error < self.stopping.enough)
         )
 
         # Deuflhard's estimates of the best damping, from the nonlinearity just seen.
@@ -70,25 +76,28 @@ class _DampedNewton(optx.AbstractRootFinder):
         onward = jnp.minimum(onward, 1 / jnp.max(jnp.abs(new_step / unit)))
         damping = jnp.where(accept, onward, retry)
 
-        new = Root(trial, error < self.effort.enough, error, old.iterations, residual, factors)
+        new = Root(trial, error < self.stopping.enough, error, old.iterations, residual, factors)
         root = select(accept, new, old)._replace(iterations=old.iterations + 1)
-        stalled = (close & ~(error < old.error / 2)) | ~(damping >= self.effort.least_damping)
+        stalled = (close & ~(error < old.error / 2)) | ~(damping >= self.stopping.least_damping)
         return root.z, _State(root, jnp.where(accept, new_step, step), damping, stalled), factors
 
-    def terminate(self, fn: Any, y: Any, args: Any, options: Any, state: _State, tags: Any) -> Any:
+    def terminate(
+        self, fn: Callable, y: Vector, args: PyTree, options: dict, state: _State, tags: frozenset
+    ) -> tuple[jax.Array, PyTree]:
         root = state.root
-        done = (root.error < self.effort.aim) | (root.iterations >= self.effort.iterations)
-        return done | state.stalled, optx.RESULTS.successful
+        done = (root.error < self.stopping.aim) | (root.iterations >= self.stopping.iterations)
+        return jnp.logical_or(done, state.stalled), optx.RESULTS.successful
 
-    def postprocess(self, fn: Any, y: Any, aux: Any, *unused: Any) -> Any:  # type: ignore[override]
+    def postprocess(
+        self, fn: Callable, y: Vector, aux: PyTree, *unused: object
+    ) -> tuple[Vector, PyTree, dict]:
         return y, aux, {}
 
 
-def find_root(
-    equations: Equations, evaluate: Any, guess: Vector, args: Any, effort: Effort
-) -> Root:
-    solver = _DampedNewton(0.0, 0.0, optx.two_norm, equations, effort)  # Only effort ends it.
-    solution: Any = optx.root_find(
+def damped_newton(equations: Equations, guess: Vector, args: PyTree, stopping: Stopping) -> Root:
+    solver = _DampedNewton(0.0, 0.0, optx.two_norm, equations, stopping)  # Only `stopping` ends it.
+    evaluate: Callable = partial(linearised, equations)
+    solution: optx.Solution = optx.root_find(
         evaluate, solver, guess, args, has_aux=True, max_steps=None, throw=False
     )
     return solution.state.root

@@ -3,14 +3,17 @@
 The coefficients are those of DOP853 (Hairer, Nørsett and Wanner), as SciPy lists them.
 """
 
-from collections.abc import Callable
-from functools import partial
-from typing import Any
+from collections.abc import Callable, Sequence
+from functools import partial, reduce
+from operator import add
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
+
+Arrays: TypeAlias = tuple[Float[Array, "rows *columns lanes"], ...]
 
 # Each row maps a stage to its weight; the zero weights are left out.
 _STAGES: tuple[dict[int, float], ...] = (
@@ -99,18 +102,18 @@ _ERROR_3 = {
 }
 
 
-def _combine(weights: dict[int, float], slopes: Any) -> Any:
-    return sum(weight * slopes[stage] for stage, weight in weights.items())
+def _combine(weights: dict[int, float], slopes: Array) -> Array:
+    return reduce(add, (weight * slopes[stage] for stage, weight in weights.items()))
 
 
-def _advance(weights: dict[int, float], y: Any, slopes: Any, h: Any) -> Any:
-    def move(value: Any, slope: Any) -> Any:
+def _advance(weights: dict[int, float], y: Arrays, slopes: Arrays, h: Array) -> Arrays:
+    def move(value: Array, slope: Array) -> Array:
         return value + lax.broadcast_to_rank(h, value.ndim) * _combine(weights, slope)
 
     return jax.tree.map(move, y, slopes) if weights else y
 
 
-def _store(stage: Any, stack: Any, rows: Any) -> Any:
+def _store(stage: Array, stack: Array, rows: Sequence[Array]) -> Array:
     """Row by row: joining the rows first would copy them, or make each repeat what they share."""
     for index, row in enumerate(rows):
         corner = (stage, index) + (0,) * row.ndim
@@ -120,19 +123,19 @@ def _store(stage: Any, stack: Any, rows: Any) -> Any:
     return stack
 
 
-def workspace(y: Any) -> Any:
+def workspace(y: Arrays) -> Arrays:
     """Room for the stages' slopes. Passing it from step to step spares clearing it each time."""
     return jax.tree.map(lambda value: jnp.zeros((len(_STAGES), *value.shape)), y)
 
 
 def step(
-    field: Callable[[Any], Any],
-    y: Any,
+    field: Callable[[Arrays], Sequence[Sequence[Array]]],
+    y: Arrays,
     h: Float[Array, " lanes"],
     size: Float[Array, "n lanes"],
-    slopes: Any,
+    slopes: Arrays,
     integrals: int,
-) -> tuple[Any, Float[Array, " lanes"], Any]:
+) -> tuple[Arrays, Float[Array, " lanes"], Arrays]:
     """The next `y`; the error in its first leaf's first rows, relative to `size`; the workspace.
 
     `y` is a tuple of arrays, and `field` gives the rate of each as a sequence of rows.
@@ -141,13 +144,13 @@ def step(
     own branch, so that its weights are constants and the zero ones cost nothing.
     """
 
-    def stage_point(weights: dict[int, float], y: Any, slopes: Any, h: Any) -> Any:
+    def stage_point(weights: dict[int, float], y: Arrays, slopes: Arrays, h: Array) -> Arrays:
         used = len(y[0]) - integrals
         return _advance(weights, tuple(a[:used] for a in y), tuple(a[:, :used] for a in slopes), h)
 
     branches = [partial(stage_point, weights) for weights in _STAGES]
 
-    def evaluate(stage: Any, slopes: Any) -> Any:
+    def evaluate(stage: Array, slopes: Arrays) -> Arrays:
         slope = field(lax.switch(stage, branches, y, slopes, h))
         return tuple(map(partial(_store, stage), slopes, slope))
 

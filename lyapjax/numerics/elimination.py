@@ -1,19 +1,17 @@
 """Orthogonal elimination for small matrices, in plain JAX.
 
-jaxlib's batched LAPACK calls wait on XLA's own thread pool, and deadlock when as many of them
-run at once as the pool has threads. This needs no library, and suits `vmap` on any device.
+It needs no library, and suits `vmap` on any device; `compiling.workarounds` says why that matters.
 """
-
-from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
-from lyapjax.fusion import stored
+from lyapjax.compiling.arrays import Array
+from lyapjax.compiling.workarounds.fusion import stored
 
 
-def eliminator(matrix: Float[Array, "rows columns"]) -> Float[Array, "rows rows"]:
+def eliminator(matrix: Float[Array, "rows columns"]) -> Float[jax.Array, "rows rows"]:
     """E such that `E @ matrix` is the identity over zeros, by Householder reflections.
 
     The first rows of E are the least-squares inverse. The others are orthonormal, and span the
@@ -22,7 +20,7 @@ def eliminator(matrix: Float[Array, "rows columns"]) -> Float[Array, "rows rows"
     rows, columns = matrix.shape
     index = jnp.arange(rows)
 
-    def clear(k: Any, work: Any) -> Any:
+    def clear(k: jax.Array, work: jax.Array) -> jax.Array:
         column, row = stored(work[:, k]), stored(work[k])  # So that `work` changes in place.
         below = jnp.where(index >= k, column, 0.0)
         pivot = -jnp.copysign(jnp.sqrt(below @ below), column[k])

@@ -1,11 +1,14 @@
 """Stopping lanes at a plane or at spheres. A state's first six rows are position and velocity."""
 
+from collections.abc import Callable, Sequence
 from functools import reduce
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Bool, Float
+
+from lyapjax.compiling.arrays import Array, Row, Rows, Scalar
 
 # What became of a lane. Sphere k has the code AT_SPHERE + k.
 RUNNING, AT_END, FAILED, AT_PLANE, AT_SPHERE = -1, 0, 1, 2, 3
@@ -13,22 +16,37 @@ RUNNING, AT_END, FAILED, AT_PLANE, AT_SPHERE = -1, 0, 1, 2, 3
 _ON_PLANE = 1e-13  # A start this near to the plane is on it, and is not a crossing.
 _SHORTEST_STEP = 1e-9  # Events closer in time than this are not told apart.
 
+Lanes: TypeAlias = Float[jax.Array, " lanes"]
+Mask: TypeAlias = Bool[jax.Array, " lanes"]
+LaneStates: TypeAlias = Float[jax.Array, "rows lanes"]
 
-class Stops(NamedTuple):
-    """The plane `normal·r = offset`, and two spheres.
+
+class Plane(NamedTuple):
+    """The plane `normal·r = offset`.
 
     A crossing counts where `side·r > side_offset`, and, unless `direction` is 0, when
     `normal·v` has its sign. The lane stops at crossing number `crossing`.
     """
 
-    normal: Any
-    offset: Any
-    side: Any
-    side_offset: Any
-    direction: Any
-    crossing: Any
-    centres: Any
-    radii: Any
+    normal: Float[Array, " 3"]
+    offset: Scalar
+    side: Float[Array, " 3"]
+    side_offset: Scalar
+    direction: Scalar
+    crossing: Row
+
+
+class Sphere(NamedTuple):
+    centre: Rows
+    velocity: Rows
+    radius: Scalar
+
+
+class Gap(NamedTuple):
+    """A value that is zero on a surface, and its rate."""
+
+    value: Lanes
+    rate: Lanes
 
 
 class Watch(NamedTuple):
@@ -37,49 +55,69 @@ class Watch(NamedTuple):
     While `target` is a stop's code, the event lies between the times `before` and `after`.
     """
 
-    sign: Any
-    count: Any
-    target: Any
-    before: Any
-    after: Any
+    sign: Lanes
+    crossings: Lanes
+    target: Lanes
+    before: Lanes
+    after: Lanes
 
 
-def _dot(vector: Any, rows: Any) -> Any:
-    return vector[0] * rows[0] + vector[1] * rows[1] + vector[2] * rows[2]
+class Review(NamedTuple):
+    """What the events make of a step.
+
+    `watch` holds if the step is kept. With `again` it must be taken again, shorter. `next_step` is
+    NaN where error control may choose, and `reached` is the code of a stop now reached, or 0.
+    """
+
+    watch: Watch
+    again: Mask
+    next_step: Lanes
+    reached: Lanes
 
 
-def gaps(y: Float[Array, "n lanes"], stops: Stops) -> list[tuple[Any, Any]]:
-    """For the plane and then each sphere: a value that is zero on it, and that value's rate."""
-    found = [(_dot(stops.normal, y) - stops.offset, _dot(stops.normal, y[3:6]))]
-    for centre, radius in zip(stops.centres, stops.radii, strict=True):
-        apart = [y[axis] - centre[axis] for axis in range(3)]
-        found.append((_dot(apart, apart) - radius**2, 2 * _dot(apart, y[3:6])))
+def _dot(vector: Rows, rows: Rows) -> Lanes:
+    return jnp.asarray(vector[0] * rows[0] + vector[1] * rows[1] + vector[2] * rows[2])
+
+
+def gaps(y: LaneStates, plane: Plane, spheres: Sequence[Sphere]) -> list[Gap]:
+    """To the plane, and then to each sphere."""
+    position, velocity = y[:3], y[3:6]
+    found = [Gap(_dot(plane.normal, position) - plane.offset, _dot(plane.normal, velocity))]
+    for sphere in spheres:
+        apart = [position[axis] - sphere.centre[axis] for axis in range(3)]
+        parting = [velocity[axis] - sphere.velocity[axis] for axis in range(3)]
+        found.append(Gap(_dot(apart, apart) - sphere.radius**2, 2 * _dot(apart, parting)))
     return found
 
 
-def gap_to(code: Any, surfaces: list[tuple[Any, Any]]) -> tuple[Any, Any]:
+def gap_to(code: Lanes, surfaces: list[Gap]) -> Gap:
     """The entry of `gaps` that each lane's code names."""
     gap, rate = surfaces[0]
     for k, (other_gap, other_rate) in enumerate(surfaces[1:]):
         gap = jnp.where(code == AT_SPHERE + k, other_gap, gap)
         rate = jnp.where(code == AT_SPHERE + k, other_rate, rate)
-    return gap, rate
+    return Gap(gap, rate)
 
 
-def start(y: Any, duration: Any, status: Any, stops: Stops) -> tuple[Watch, Any]:
+def start(
+    y: LaneStates, duration: Lanes, status: Lanes, plane: Plane, spheres: Sequence[Sphere]
+) -> tuple[Watch, Lanes]:
     """The first watch, and `status` with the lanes that start inside a sphere stopped."""
-    (gap, rate), *spheres = gaps(y, stops)
-    for k, (depth, _) in enumerate(spheres):
-        status = jnp.where(depth < -1e-9 * stops.radii[k] ** 2, float(AT_SPHERE + k), status)
+    (gap, rate), *depths = gaps(y, plane, spheres)
+    for k, (depth, sphere) in enumerate(zip(depths, spheres, strict=True)):
+        status = jnp.where(depth.value < -1e-9 * sphere.radius**2, float(AT_SPHERE + k), status)
     sign = jnp.sign(jnp.where(jnp.abs(gap) < _ON_PLANE, rate * duration, gap))
     zero = jnp.zeros_like(gap)
     return Watch(sign, zero, zero, zero, zero), status
 
 
-def _symptoms(watch: Watch, first: Any, last: Any, h: Any) -> tuple[list[Any], list[Any]]:
+def _symptoms(
+    watch: Watch, first: list[Gap], last: list[Gap], h: Lanes
+) -> tuple[list[Mask], list[Mask]]:
     """For each surface: whether the step crossed it, and whether it may hide a crossing."""
     crossed, unclear = [], []
-    for sign, (g0, r0), (g1, r1) in zip((watch.sign, 1.0, 1.0), first, last, strict=True):
+    for k, ((g0, r0), (g1, r1)) in enumerate(zip(first, last, strict=True)):
+        sign = 1.0 if k else watch.sign
         # Turning within reach of the surface may hide two crossings.
         near = (jnp.abs(g0) < 2 * jnp.abs(r0 * h)) & (jnp.abs(g1) < 2 * jnp.abs(r1 * h))
         crossed.append(sign * g1 < 0)
@@ -88,43 +126,54 @@ def _symptoms(watch: Watch, first: Any, last: Any, h: Any) -> tuple[list[Any], l
 
 
 def review(
-    watch: Watch, y0: Any, y1: Any, time: Any, h: Any, stops: Stops, accurate: Any
-) -> tuple[Watch, Any, Any, Any]:
-    """Look for events in the step of length `h` from `y0`, at `time`, to `y1`.
+    watch: Watch,
+    step: tuple[LaneStates, LaneStates],
+    time: Lanes,
+    h: Lanes,
+    plane: Plane,
+    spheres_at: Callable[[LaneStates], Sequence[Sphere]],
+    accurate: Mask,
+) -> Review:
+    """Look for events in the `step` of length `h` from one state, at `time`, to another.
 
-    Returns the watch that holds if the step is kept; whether it must be taken again, shorter;
-    the next step, or NaN to leave that to error control; and the code of a stop now reached.
     Only the `accurate` lanes matter. In most steps none of them is near an event.
     """
-    last = gaps(y1, stops)
-    crossed, unclear = _symptoms(watch, gaps(y0, stops), last, h)
-    leaves_plane = (watch.sign == 0) & (last[0][0] != 0)
+
+    def both_gaps() -> list[list[Gap]]:
+        return [gaps(y, plane, spheres_at(y)) for y in step]
+
+    def resolve() -> Review:
+        on_side = [_dot(plane.side, y) > plane.side_offset for y in step]
+        return _resolve(watch, both_gaps(), on_side, time, h, plane)
+
+    first, last = both_gaps()
+    crossed, unclear = _symptoms(watch, first, last, h)
+    leaves_plane = (watch.sign == 0) & (last[0].value != 0)
     eventful = reduce(jnp.logical_or, crossed + unclear, (watch.target > 0) | leaves_plane)
-    quiet = watch, jnp.zeros(h.shape, bool), jnp.full_like(h, jnp.nan), jnp.zeros_like(h)
-    return jax.lax.cond(
-        (eventful & accurate).any(), lambda: _resolve(watch, y0, y1, time, h, stops), lambda: quiet
-    )
+    quiet = Review(watch, jnp.zeros(h.shape, bool), jnp.full_like(h, jnp.nan), jnp.zeros_like(h))
+    return jax.lax.cond((eventful & accurate).any(), resolve, lambda: quiet)
 
 
-def _resolve(watch: Watch, y0: Any, y1: Any, time: Any, h: Any, stops: Stops) -> Any:
+def _resolve(
+    watch: Watch, ends: list[list[Gap]], on_side: list[Mask], time: Lanes, h: Lanes, plane: Plane
+) -> Review:
     """A step is kept only if it holds at most one event, with nothing hidden between its ends.
 
     After a final event the lane steps back and forth to it by Newton's rule, within a bracket.
     """
-    first, last = gaps(y0, stops), gaps(y1, stops)
+    first, last = ends
     crossed, unclear = _symptoms(watch, first, last, h)
-    on_side = [_dot(stops.side, y) > stops.side_offset for y in (y0, y1)]
 
-    muddled = crossed[0] & ((on_side[0] != on_side[1]) | crossed[1] | crossed[2])
+    muddled = crossed[0] & reduce(jnp.logical_or, crossed[1:], on_side[0] != on_side[1])
     fraction = jnp.where(muddled, 0.5, 1.0)
     for turns, (_, r0), (_, r1) in zip(unclear, first, last, strict=True):
         fraction = jnp.where(turns, jnp.clip(r0 / (r0 - r1), 0.1, 0.9), fraction)  # To the turn.
     locating = watch.target > 0
     again = (fraction < 1) & (jnp.abs(h) > _SHORTEST_STEP) & ~locating
 
-    counts = crossed[0] & on_side[1] & (stops.direction * watch.sign * h <= 0) & ~locating
-    count = jnp.where(counts, watch.count + 1, watch.count)
-    target = jnp.where(counts & (count == stops.crossing), float(AT_PLANE), 0.0)
+    counts = crossed[0] & on_side[1] & (plane.direction * watch.sign * h <= 0) & ~locating
+    count = jnp.where(counts, watch.crossings + 1, watch.crossings)
+    target = jnp.where(counts & (count == plane.crossing), float(AT_PLANE), 0.0)
     for k, over in enumerate(crossed[1:]):
         target = jnp.where(over, float(AT_SPHERE + k), target)
     target = jnp.where(locating, watch.target, target)
@@ -140,7 +189,7 @@ def _resolve(watch: Watch, y0: Any, y1: Any, time: Any, h: Any, stops: Stops) ->
     )
     to_event = jnp.where(inside, newton, (before + after) / 2 - now)
 
-    sign = jnp.where((target > 0) | (last[0][0] == 0), watch.sign, jnp.sign(last[0][0]))
+    sign = jnp.where((target > 0) | (last[0].value == 0), watch.sign, jnp.sign(last[0].value))
     next_h = jnp.where(again, fraction * h, jnp.where(target > 0, to_event, jnp.nan))
     reached = jnp.where(locating & (jnp.abs(h) < _SHORTEST_STEP), target, 0.0)
-    return Watch(sign, count, target, before, after), again, next_h, reached
+    return Review(Watch(sign, count, target, before, after), again, next_h, reached)

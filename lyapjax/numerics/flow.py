@@ -2,160 +2,180 @@
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.custom_derivatives import SymbolicZero
-from jaxtyping import Array, Float
+from jaxtyping import Float, PyTree
 
-from lyapjax.fusion import stored
+from lyapjax.compiling.arrays import Array, Row, Scalar
+from lyapjax.compiling.devices import platform
+from lyapjax.compiling.workarounds.fusion import stored
+from lyapjax.compiling.workarounds.options import has_tuned_loops
 from lyapjax.numerics import events
-from lyapjax.numerics.batches import in_chunks
-from lyapjax.numerics.events import AT_END, AT_PLANE, FAILED, Stops
-from lyapjax.numerics.kernels import platform
-from lyapjax.runtime import is_cpu_tuned
+from lyapjax.numerics.events import AT_END, AT_PLANE, FAILED, Plane
+from lyapjax.numerics.lanes import in_chunks
+from lyapjax.numerics.ode import Flowed, Ode
 
 # One vector register. Each coefficient then stays in a register while all the columns pass.
-_JACOBIAN_LANES = 8
+JACOBIAN_LANES = 8
+
+Jacobians: TypeAlias = Float[jax.Array, "rows columns lanes"]
 
 
-class Ode(NamedTuple):
-    """An autonomous ODE. Both functions take a state's rows and the parameters.
+class _Batch(NamedTuple):
+    """All the numbers of one flow."""
 
-    `field` gives the rate of each row, then `integrals` more rates, which are integrated from 0.
-    `sizes` gives, for the rows under error control, the size to which the tolerance is relative.
-    Each leaf of the parameters is a scalar, or has one value a lane.
-    """
-
-    field: Callable[[Any, Any], Sequence[Any]]
-    sizes: Callable[[Any, Any], Sequence[Any]]
-    integrals: int = 0
-    max_steps: int = 1_000_000
-    # Error control sees only the state. At an equilibrium, this keeps its variations accurate too.
-    longest_step: float = 0.25
-
-
-class Flowed(NamedTuple):
-    y: Float[Array, "rows lanes"]
-    time: Float[Array, " lanes"]
-    status: Float[Array, " lanes"]
+    y0: Float[Array, "rows lanes"]
+    duration: Float[Array, " lanes"]
+    args: PyTree
+    per_lane: tuple[Float[Array, " lanes"], ...]
+    tol: Scalar
+    plane: Plane | None
 
 
 def flow(
     ode: Ode,
     y0: Float[Array, "rows lanes"],
     duration: Float[Array, " lanes"],
-    args: Any,
-    tol: Any,
-    stops: Stops | None = None,
+    args: PyTree,
+    tol: Scalar,
+    plane: Plane | None = None,
+    per_lane: tuple[Float[Array, " lanes"], ...] = (),
 ) -> Flowed:
-    """Integrate each lane for its duration, which may be negative, or until it meets a stop."""
-    return _flow(ode, y0, duration, args, tol, stops)
+    """Integrate each lane from `y0` for its duration, which may be negative.
 
-
-def _solve(ode: Ode, field: Any, start: Any, *problem: Any) -> Any:
-    # A process that finds its kernels in the cache never traces, and so never waits for diffrax.
-    from lyapjax.numerics.solver import solve_lanes
-
-    return solve_lanes(ode, field, start, *problem)
-
-
-def _with_integrals(ode: Ode, y0: Any) -> Any:
-    return jnp.concatenate([y0, jnp.zeros((ode.integrals, *y0.shape[1:]))])
-
-
-@partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _flow(ode: Ode, y0: Any, duration: Any, args: Any, tol: Any, stops: Stops | None) -> Flowed:
-    def field(y: Any, args: Any) -> Any:
-        return (ode.field(tuple(y[0]), args),)
-
-    start = (_with_integrals(ode, y0),)
-    (y,), time, status = _solve(ode, field, start, duration, args, tol, stops)
-    return Flowed(y, time, status)
+    `args` and `per_lane` go to the ODE's functions, and `tol` bounds the error of a step.
+    With a `plane`, a lane stops there or at one of the ODE's spheres.
+    """
+    return _flow(ode, _Batch(y0, duration, args, per_lane, tol, plane))
 
 
 def flow_with_jacobian(
     ode: Ode,
-    y0: Any,
-    duration: Any,
-    args: Any,
-    tol: Any,
-    stops: Stops | None = None,
+    y0: Float[Array, "rows lanes"],
+    duration: Float[Array, " lanes"],
+    args: PyTree,
+    tol: Scalar,
+    plane: Plane | None = None,
+    per_lane: tuple[Float[Array, " lanes"], ...] = (),
     varied: Sequence[int] = (),
-) -> tuple[Flowed, Float[Array, "rows columns lanes"]]:
-    """The columns are the rows of `y0`, then the leaves of `args` that `varied` numbers."""
+) -> tuple[Flowed, Jacobians]:
+    """`flow`, and each lane's Jacobian at the time at which it stopped.
 
-    def run(problem: Any) -> Any:
-        return _vary(ode, varied, tol, *problem)
+    The columns are the rows of `y0`, then the leaves of `(args, per_lane)` that `varied` numbers.
+    A leaf of `args` has a column for each of its numbers, and one of `per_lane` has one in all.
+    """
 
-    problem = y0, duration, args, stops
-    if platform() != "cpu" or not is_cpu_tuned() or len(duration) % _JACOBIAN_LANES:
-        return run(problem)
-    return in_chunks(run, problem, len(duration), _JACOBIAN_LANES)
+    def run(lanes: PyTree) -> tuple[Flowed, Jacobians]:
+        return _vary(ode, _Batch(lanes[0], lanes[1], args, lanes[2], tol, plane), varied)
+
+    lanes = y0, duration, per_lane
+    is_divisible = len(duration) % JACOBIAN_LANES == 0 and plane is None
+    if platform() == "cpu" and has_tuned_loops() and is_divisible:
+        return in_chunks(run, lanes, JACOBIAN_LANES)
+    return run(lanes)
 
 
-def _vary(
-    ode: Ode, varied: Sequence[int], tol: Any, y0: Any, duration: Any, args: Any, stops: Any
-) -> tuple[Flowed, Any]:
-    n, lanes = y0.shape
-    identity = np.eye(n + len(varied))
+def _solve(
+    ode: Ode, field: Callable[..., PyTree], start: tuple[Array, ...], batch: _Batch
+) -> tuple[Flowed, list[jax.Array]]:
+    """The flow of the first array of `start`, and the last values of the others."""
+    # A process that finds its kernels in the cache never traces, and so never waits for diffrax.
+    from lyapjax.numerics.lane_solver import solve_lanes
 
-    def field(state: Any, args: Any) -> Any:
-        leaves, structure = jax.tree.flatten(args)
+    y0 = tuple(jnp.concatenate([y, jnp.zeros((ode.integrals, *y.shape[1:]))]) for y in start)
+    (y, *others), time, status = solve_lanes(
+        ode, field, y0, batch.duration, (batch.args, *batch.per_lane), batch.tol, batch.plane
+    )
+    return Flowed(y, time, status), others
 
-        def rates(rows: Any, chosen: Any) -> Any:
-            changed = dict(zip(varied, chosen, strict=True))
-            merged = [changed.get(k, leaf) for k, leaf in enumerate(leaves)]
-            return tuple(ode.field(rows, jax.tree.unflatten(structure, merged)))
 
-        chosen = [jnp.broadcast_to(leaves[k], (lanes,)) for k in varied]
-        units = [jnp.broadcast_to(row[:, None], state[1].shape[1:]) for row in identity[n:]]
-        along = partial(jax.jvp, rates, (tuple(state[0]), chosen))
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _flow(ode: Ode, batch: _Batch) -> Flowed:
+    def field(y: tuple[jax.Array], parameters: PyTree) -> tuple[Sequence[Row]]:
+        return (ode.field(tuple(y[0]), *parameters),)
+
+    return _solve(ode, field, (batch.y0,), batch)[0]
+
+
+def _vary(ode: Ode, batch: _Batch, varied: Sequence[int]) -> tuple[Flowed, Jacobians]:
+    """Integrate the variational equations beside the ODE."""
+    (n, lanes), shared = batch.y0.shape, jax.tree.leaves(batch.args)
+    shapes = [jnp.shape(shared[k]) if k < len(shared) else () for k in varied]
+    edges = np.cumsum([n, *(np.prod(shape, dtype=int) for shape in shapes)])
+    identity = np.eye(edges[-1])
+    units = [
+        identity[:, first:last].reshape(-1, *shape)
+        for first, last, shape in zip(edges, edges[1:], shapes, strict=False)
+    ]
+
+    def field(state: tuple[jax.Array, jax.Array], parameters: PyTree) -> PyTree:
+        leaves, structure = jax.tree.flatten(parameters)
+
+        def rates(rows: tuple[Row, ...], shifts: list[jax.Array]) -> tuple[Row, ...]:
+            shift = dict(zip(varied, shifts, strict=True))
+            moved = [leaf + shift[k] if k in shift else leaf for k, leaf in enumerate(leaves)]
+            return tuple(ode.field(rows, *jax.tree.unflatten(structure, moved)))
+
+        along = partial(jax.jvp, rates, (tuple(state[0]), [jnp.zeros(shape) for shape in shapes]))
         return jax.vmap(along, out_axes=(None, 0))((tuple(state[1]), units))
 
     columns = jnp.broadcast_to(identity[:n, :, None], (n, len(identity), lanes))
-    start = (_with_integrals(ode, y0), _with_integrals(ode, columns))
-    (y, jacobian), time, status = _solve(ode, field, start, duration, args, tol, stops)
-    return Flowed(y, time, status), jacobian
+    out, (jacobian,) = _solve(ode, field, (batch.y0, columns), batch)
+    return out, jacobian
 
 
-def _dense(tangent: Any) -> Any:
-    return jnp.zeros(tangent.shape) if isinstance(tangent, SymbolicZero) else tangent
+def _is_moving(tangent: Array | SymbolicZero) -> bool:
+    return not isinstance(tangent, SymbolicZero)
+
+
+def _dense(tangents: PyTree) -> PyTree:
+    return jax.tree.map(lambda leaf: leaf if _is_moving(leaf) else jnp.zeros(leaf.shape), tangents)
 
 
 @partial(_flow.defjvp, symbolic_zeros=True)
-def _flow_jvp(ode: Ode, primals: Any, tangents: Any) -> tuple[Flowed, Flowed]:
+def _flow_jvp(ode: Ode, primals: tuple[_Batch], tangents: tuple[_Batch]) -> tuple[Flowed, Flowed]:
     """Form each lane's own Jacobian, then multiply.
 
     However many tangents are pushed through, the integration runs once; and the product can be
     transposed, which a loop of unknown length cannot. A failed lane has zero derivatives.
     """
-    y0, duration, args, tol, stops = primals
-    d_y0, d_duration, d_args, _, d_stops = tangents
-    d_leaves = jax.tree.leaves(d_args)
-    varied = [k for k, leaf in enumerate(d_leaves) if not isinstance(leaf, SymbolicZero)]
-    if varied or not isinstance(d_y0, SymbolicZero):
-        out, jacobian = flow_with_jacobian(ode, y0, duration, args, tol, stops, varied)
-        d_params = (jnp.broadcast_to(d_leaves[k], y0.shape[1:]) for k in varied)
-        changes = [*stored(_dense(d_y0)), *d_params]
+    (batch,), (change,) = primals, tangents
+    y0, duration, args, per_lane, tol, plane = batch
+    d_shared = jax.tree.leaves(change.args)
+    d_leaves = [*d_shared, *change.per_lane]
+    varied = [k for k, leaf in enumerate(d_leaves) if _is_moving(leaf)]
+    if varied or _is_moving(change.y0):
+        out, jacobian = flow_with_jacobian(ode, y0, duration, args, tol, plane, per_lane, varied)
+        d_rows = list(stored(_dense(change.y0)))
     else:  # Only the time to stop changes, and that needs no Jacobian.
-        out, changes = _flow(ode, *primals), []
+        out, d_rows = _flow(ode, batch), []
         jacobian = jnp.zeros((len(out.y), 0, len(duration)))
 
-    rate = stored(jnp.stack(ode.field(tuple(out.y[: len(y0)]), args)))
-    sound = (out.status != FAILED) & jnp.isfinite(rate.sum(0) + jacobian.sum((0, 1)))
+    rate = stored(jnp.stack(ode.field(tuple(out.y[: len(y0)]), args, *per_lane)))
+    sound = (out.status != FAILED) & jnp.isfinite(rate.sum(0))
     rate, y = jnp.where(sound[None], rate, 0.0), jnp.where(sound[None], out.y, 0.0)
     jacobian = stored(jnp.where(sound[None, None], jacobian, 0.0))
 
-    d_y = sum((jacobian[:, k] * part[None] for k, part in enumerate(changes)), jnp.zeros_like(y))
-    d_time = jnp.where(out.status == AT_END, _dense(d_duration), 0.0)
-    if stops is not None:
+    d_y = sum((jacobian[:, k] * row[None] for k, row in enumerate(d_rows)), jnp.zeros_like(y))
+    column = len(d_rows)
+    for k in varied:
+        part = d_leaves[k].reshape(-1, 1) if k < len(d_shared) else d_leaves[k][None]
+        d_y += (jacobian[:, column : column + len(part)] * part[None]).sum(axis=1)
+        column += len(part)
+
+    d_time = jnp.where(out.status == AT_END, _dense(change.duration), 0.0)
+    if plane is not None:
+
+        def gap(y: jax.Array, plane: Plane, args: PyTree) -> events.Gap:
+            spheres = ode.spheres(tuple(y), args, *per_lane)
+            return events.gap_to(out.status, events.gaps(y, plane, spheres))
+
         (_, gap_rate), (d_gap, _) = jax.jvp(
-            lambda y, stops: events.gap_to(out.status, events.gaps(y, stops)),
-            (y, stops),
-            (d_y, jax.tree.map(_dense, d_stops)),
+            gap, (y, plane, args), (d_y, *_dense((change.plane, change.args)))
         )
         met = (out.status >= AT_PLANE) & (out.time != 0) & (gap_rate != 0)
         d_time = jnp.where(met, -d_gap / jnp.where(met, gap_rate, 1.0), d_time)

@@ -1,1 +1,1 @@
-"""Coasting trajectories, periodic orbits and their families."""
+"""Coasts, periodic orbits and their families; `End`, and one file for each kind."""

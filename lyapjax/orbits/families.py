@@ -4,25 +4,30 @@ import logging
 from collections.abc import Iterator, Sequence
 from functools import lru_cache
 from itertools import pairwise
-from typing import Any
+from typing import TYPE_CHECKING, overload
 
 import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import ArrayLike
 
-from lyapjax.arrays import frozen, is_traced, to_jax
+from lyapjax.compiling.arrays import Array, Tree, frozen, is_traced, to_jax
 from lyapjax.errors import InputError
-from lyapjax.model import names
-from lyapjax.model.system import System, expect
-from lyapjax.orbits import walk
+from lyapjax.models import names
+from lyapjax.models.arguments import expect
+from lyapjax.models.system import System
+from lyapjax.orbits import arclength
+from lyapjax.orbits.arclength import Member
 from lyapjax.orbits.correction import HALF, MIRROR, refine_orbit, split_half, whole_loop
 from lyapjax.orbits.orbit import Label, Orbit, pair_sums, size_of
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 _log = logging.getLogger("lyapjax")
 
 
-def _as_orbit(member: Any, system: System, label: Label) -> Orbit:
+def _as_orbit(member: Member, system: System, label: Label) -> Orbit:
     """A halo orbit starts at its largest |z|, on the side that its branch names."""
     if label.family == "halo":
         nodes, durations, span = split_half(member)
@@ -34,16 +39,20 @@ def _as_orbit(member: Any, system: System, label: Label) -> Orbit:
     return Orbit(system, to_jax(whole_loop(member)), label)
 
 
-def _measure(member: Any, key: str, system: System) -> float:
+def _measure(member: Member, key: str, system: System) -> float:
     return float(size_of(key, whole_loop(member), system))
 
 
-def _turning_point(three: list[Any], key: str, system: System, sign: float) -> tuple[float, Any]:
+def _turning_point(
+    three: list[Member], key: str, system: System, sign: float
+) -> tuple[float, Member]:
     """Where, from −1 to 1 around the middle member, `sign` times the size is greatest."""
     from scipy.optimize import minimize_scalar  # Slow to import, and seldom needed.
 
-    def member_at(place: float) -> Any:
-        return walk.between(three[1], three[0 if place < 0 else 2], abs(place), system.mu)
+    def member_at(place: float) -> Member:
+        return arclength.between(
+            three[1], three[0 if place < 0 else 2], abs(place), float(system.mu)
+        )
 
     place = minimize_scalar(
         lambda place: -sign * _measure(member_at(place), key, system),
@@ -54,13 +63,15 @@ def _turning_point(three: list[Any], key: str, system: System, sign: float) -> t
 
 
 @lru_cache(maxsize=256)
-def _sizes(system: System, family: str, point: str, key: str) -> Any:
-    return np.array([_measure(one, key, system) for one in walk.members(system.mu, family, point)])
+def _sizes(system: System, family: str, point: str, key: str) -> np.ndarray:
+    return np.array(
+        [_measure(one, key, system) for one in arclength.members(float(system.mu), family, point)]
+    )
 
 
-def _sized_members(system: System, label: Label, wanted: float) -> tuple[list[Any], Any]:
+def _sized_members(system: System, label: Label, wanted: float) -> tuple[list[Member], np.ndarray]:
     """The members and their sizes, with each turning point that the wanted size could reach."""
-    found = list(walk.members(system.mu, label.family, label.point))
+    found = list(arclength.members(float(system.mu), label.family, label.point))
     sizes = _sizes(system, label.family, label.point, label.size)
     rises, outside = np.diff(sizes), not sizes.min() <= wanted <= sizes.max()
     for k in np.flatnonzero(rises[:-1] * rises[1:] < 0)[::-1] + 1:
@@ -73,7 +84,7 @@ def _sized_members(system: System, label: Label, wanted: float) -> tuple[list[An
     return found, sizes
 
 
-def _known(value: Any) -> Any:
+def _known(value: Tree) -> Tree:
     """Under `grad` or `jacfwd` a traced number still has a value to search with."""
     known = frozen(value) if is_traced(value) else value
     if is_traced(known):
@@ -120,8 +131,8 @@ def orbit(
     first, second = places[number - 1]
     half = found[first]
     if first != second:
-        half = walk.root_between(
-            half, found[second], lambda one: _measure(one, key, known) - wanted, known.mu
+        half = arclength.root_between(
+            half, found[second], lambda one: _measure(one, key, known) - wanted, float(known.mu)
         )
     result = _as_orbit(half, known, label)
 
@@ -144,13 +155,17 @@ class Family(eqx.Module, Sequence):
     def __len__(self) -> int:
         return len(self.orbits)
 
-    def __getitem__(self, index: Any) -> Any:
+    @overload
+    def __getitem__(self, index: int) -> Orbit: ...
+    @overload
+    def __getitem__(self, index: slice) -> tuple[Orbit, ...]: ...
+    def __getitem__(self, index: int | slice) -> Orbit | tuple[Orbit, ...]:
         return self.orbits[index]
 
     def __iter__(self) -> Iterator[Orbit]:
         return iter(self.orbits)
 
-    def table(self) -> dict[str, Any]:
+    def table(self) -> dict[str, np.ndarray]:
         """Columns of one row an orbit. A `bifurcation` lies between its row and the one before."""
         keys = (
             "jacobi",
@@ -166,7 +181,7 @@ class Family(eqx.Module, Sequence):
         inside = [one.inside_body or "" for one in self]
         return {**columns, "bifurcation": np.array(kinds), "inside_body": np.array(inside)}
 
-    def plot(self, ax: Any = None) -> Any:
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Draw the family, and return the matplotlib axes."""
         from lyapjax.plots.orbits import plot_family
 
@@ -178,7 +193,7 @@ class Family(eqx.Module, Sequence):
         return f"Family({self[0].label}, {len(self)} orbits, {reach})"
 
 
-def _bifurcation(before: Any, after: Any) -> str:
+def _bifurcation(before: Array, after: Array) -> str:
     """What the multipliers did between two members, from their sums λ + 1/λ."""
     tests = {
         "tangent": lambda sums: np.prod(sums - 2).real,
@@ -197,6 +212,6 @@ def family(
     if is_traced(system):
         raise InputError("family() searches, so it cannot be traced; use refine_orbit")
     label = Label(*names.family_keys(family, point, branch))
-    found = walk.members(float(system.mu), label.family, label.point)
+    found = arclength.members(float(system.mu), label.family, label.point)
     # All but a dro start from a limit that is not yet of the family: a point, or a planar orbit.
     return Family(tuple(_as_orbit(one, system, label) for one in found[label.family != "dro" :]))

@@ -1,18 +1,37 @@
 """A periodic orbit, and what can be read off it."""
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import ArrayLike, Bool, Complex, Float, Int
 
-from lyapjax.arrays import AnyArray, array_module, floats, is_traced, to_jax
+from lyapjax.compiling.arrays import (
+    Array,
+    Rows,
+    Scalar,
+    State,
+    States,
+    array_module,
+    floats,
+    is_traced,
+    to_jax,
+)
 from lyapjax.errors import InputError
-from lyapjax.model import dynamics
-from lyapjax.model.system import System, is_plain
-from lyapjax.numerics.zoom import zoom
-from lyapjax.orbits.coast import transport
+from lyapjax.models import three_body
+from lyapjax.models.arguments import is_plain
+from lyapjax.models.scales import squared_distances
+from lyapjax.models.system import System
+from lyapjax.numerics.grid_search import grid_search
+from lyapjax.orbits.propagation import transport
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+Times: TypeAlias = Float[Array, "*batch"]
+Transitions: TypeAlias = Float[Array, "32 6 6"]
 
 NODES = 32
 
@@ -24,9 +43,9 @@ class Loop(NamedTuple):
     one state would lose three digits. `times` starts at 0 and ends at the period.
     """
 
-    nodes: Float[AnyArray, "32 6"]
-    times: Float[AnyArray, " 33"]
-    span: Float[AnyArray, ""]
+    nodes: Float[Array, "32 6"]
+    times: Float[Array, " 33"]
+    span: Float[Array, ""]
 
 
 class Label(NamedTuple):
@@ -49,38 +68,38 @@ class Orbit(eqx.Module):
     label: Label = eqx.field(static=True, default=Label())
 
     @property
-    def state(self) -> Float[Array, " 6"]:
+    def state(self) -> Float[jax.Array, " 6"]:
         """The state at phase 0."""
         return to_jax(self._loop.nodes[0])
 
     @property
-    def period(self) -> Float[Array, ""]:
+    def period(self) -> Float[jax.Array, ""]:
         return self._size("period")
 
     @property
-    def period_days(self) -> Float[Array, ""]:
+    def period_days(self) -> Float[jax.Array, ""]:
         return self._size("period_days")
 
     @property
-    def jacobi(self) -> Float[Array, ""]:
+    def jacobi(self) -> Float[jax.Array, ""]:
         return self._size("jacobi")
 
     @property
-    def energy(self) -> Float[Array, ""]:
+    def energy(self) -> Float[jax.Array, ""]:
         return self._size("energy")
 
     @property
-    def z_amplitude_km(self) -> Float[Array, ""]:
+    def z_amplitude_km(self) -> Float[jax.Array, ""]:
         """The largest |z|."""
         return self._size("z_amplitude_km")
 
     @property
-    def perilune_km(self) -> Float[Array, ""]:
+    def perilune_km(self) -> Float[jax.Array, ""]:
         """The least distance from the secondary's centre."""
         return self._size("perilune_km")
 
     @property
-    def converged(self) -> Any:
+    def converged(self) -> Bool[jax.Array, ""]:
         """False only after a failed `refine_orbit`, which also makes every number NaN."""
         loop = self._loop
         return to_jax(array_module(loop).isfinite(loop.span))
@@ -96,29 +115,29 @@ class Orbit(eqx.Module):
         return None
 
     @property
-    def monodromy(self) -> Float[Array, "6 6"]:
+    def monodromy(self) -> Float[jax.Array, "6 6"]:
         """The state transition matrix over one period, from phase 0."""
         return to_jax(compose(self._steps))
 
     @property
-    def multipliers(self) -> Any:
+    def multipliers(self) -> Complex[jax.Array, " 6"]:
         """The eigenvalues of the monodromy matrix, largest in size first."""
         return to_jax(multipliers(self._loop, self._steps))
 
     @property
-    def stability_index(self) -> Float[Array, ""]:
+    def stability_index(self) -> Float[jax.Array, ""]:
         """(|λ| + 1/|λ|)/2 for the largest multiplier λ. It is 1 for a stable orbit."""
         largest = abs(multipliers(self._loop, self._steps)[0])
         return to_jax((largest + 1 / largest) / 2)
 
-    def at(self, phase: Any) -> Float[Array, "*batch 6"]:
+    def at(self, phase: ArrayLike) -> Float[jax.Array, "*batch 6"]:
         """The states at these fractions of the period after `state`."""
         phase, loop = floats(phase, "phase"), self._loop
         if not is_traced(phase) and not np.isfinite(phase).all():
             raise InputError("must be finite", "phase")
         return to_jax(states_at(loop, self.system.mu, phase * loop.times[-1]))
 
-    def plot(self, ax: Any = None) -> Any:
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Draw the orbit, and return the matplotlib axes."""
         from lyapjax.plots.orbits import plot_orbit
 
@@ -129,10 +148,10 @@ class Orbit(eqx.Module):
         return Loop(*map(floats, self.loop))
 
     @property
-    def _steps(self) -> Any:
+    def _steps(self) -> Transitions:
         return transitions(self._loop, self.system.mu)
 
-    def _size(self, key: str) -> Any:
+    def _size(self, key: str) -> Float[jax.Array, ""]:
         loop = self._loop
         if loop.nodes.ndim > 2:  # A batch from vmap.
             return jax.vmap(lambda orbit: orbit._size(key))(self)
@@ -150,7 +169,7 @@ class Orbit(eqx.Module):
         )
 
 
-def node_before(loop: Loop, times: Any) -> tuple[Any, Any]:
+def node_before(loop: Loop, times: Times) -> tuple[Int[Array, "*batch"], Times]:
     """For each time: the last node passed, and the time since."""
     xp = array_module(loop, times)
     times = times % loop.times[-1]
@@ -158,60 +177,72 @@ def node_before(loop: Loop, times: Any) -> tuple[Any, Any]:
     return index, times - xp.asarray(loop.times)[index]
 
 
-def states_at(loop: Loop, mu: Any, times: Any) -> Any:
+def states_at(loop: Loop, mu: Scalar, times: Times) -> States:
     xp = array_module(loop, times)
     index, since = node_before(loop, times)
     nodes = xp.asarray(loop.nodes)[index]
     return transport(mu, nodes, xp.zeros_like(nodes), since)[0]
 
 
-def time_at(loop: Loop, turns: Any) -> Any:
+def time_at(loop: Loop, turns: Float[Array, "*batch"]) -> Times:
     """A time for each fraction of the nodes, so that even `turns` crowd at a close pass."""
     xp = array_module(loop, turns)
     within = xp.interp(turns % 1, np.linspace(0, 1, NODES + 1), loop.times)
     return within + xp.floor(turns) * loop.times[-1]
 
 
-def turns_at(loop: Loop, mu: Any, time: float) -> float:
+def outline(orbit: Orbit) -> States:
+    """One turn, finely enough to draw."""
+    loop = orbit._loop
+    return states_at(loop, orbit.system.mu, time_at(loop, np.linspace(0, 1, 321)))
+
+
+def turns_at(loop: Loop, mu: Scalar, time: float) -> float:
     """The fraction of the span that has passed at `time`: the exact inverse of the flow in it."""
     index, since = node_before(loop, np.asarray(time))
     points, weights = np.polynomial.legendre.leggauss(12)
     states = states_at(loop, mu, loop.times[index] + since * (points + 1) / 2)
     return float(
-        index / NODES + since / 2 * (weights @ (1 / dynamics.pace(states.T, mu))) / loop.span
+        index / NODES + since / 2 * (weights @ (1 / three_body.pace(states.T, mu))) / loop.span
     )
 
 
-def nearest_time(loop: Loop, mu: Any, state: Any, around: float) -> float:
+def nearest_time(loop: Loop, mu: Scalar, state: State, around: float) -> float:
     """The time, near `around`, at which the orbit is closest to `state` in R⁶."""
     reach = loop.times[-1] / 20
 
-    def distances(times: Any) -> Any:
+    def distances(times: Times) -> Array:
         return ((states_at(loop, mu, times) - state) ** 2).sum(axis=-1)
 
-    return float(zoom(distances, np.array(around - reach), np.array(around + reach), 65, 6)[0])
+    return float(
+        grid_search(distances, np.array(around - reach), np.array(around + reach), 65, 6)[0]
+    )
 
 
-def _where_least(loop: Loop, mu: Any, measure: Any) -> Any:
+def _where_least(loop: Loop, mu: Scalar, measure: Callable[[Rows, Scalar], Array]) -> State:
     """The state at which `measure(rows)` is least. Its time needs no derivative there."""
     xp = array_module(loop, mu)
     frozen, frozen_mu = (loop, mu) if xp is np else jax.lax.stop_gradient((loop, mu))
 
-    def values(turns: Any) -> Any:
+    def values(turns: Array) -> Array:
         return measure(states_at(frozen, frozen_mu, time_at(frozen, turns)).T, frozen_mu)
 
-    turns, _ = zoom(values, xp.zeros(()) - 1 / 62, xp.ones(()) + 1 / 62, samples=65, rounds=4)
+    turns, _ = grid_search(
+        values, xp.zeros(()) - 1 / 62, xp.ones(()) + 1 / 62, samples=65, rounds=4
+    )
     if xp is np:
         return states_at(loop, mu, time_at(loop, turns))
     return states_at(loop, mu, time_at(loop, jax.lax.stop_gradient(turns)))
 
 
-def least_distance(loop: Loop, mu: Any, body: int) -> Any:
-    state = _where_least(loop, mu, lambda rows, mu: dynamics.squared_distances(rows, mu)[body])
-    return dynamics.squared_distances(state, mu)[body] ** 0.5
+def least_distance(loop: Loop, mu: Scalar, body: int) -> Scalar:
+    def squared(state: Rows, mu: Scalar) -> Array:
+        return squared_distances(state, three_body.centres(mu))[body]
+
+    return squared(_where_least(loop, mu, squared), mu) ** 0.5
 
 
-def size_of(key: str, loop: Loop, system: System) -> Any:
+def size_of(key: str, loop: Loop, system: System) -> Scalar:
     """The value of one of the size keys."""
     mu = system.mu
     if key in ("period", "period_days"):
@@ -219,17 +250,20 @@ def size_of(key: str, loop: Loop, system: System) -> Any:
     if key == "perilune_km":
         return least_distance(loop, mu, 1) * system.length_km
     if key == "z_amplitude_km":
-        return abs(_where_least(loop, mu, lambda rows, _: -abs(rows[2]))[2]) * system.length_km
-    constant = dynamics.jacobi(loop.nodes[calmest_node(loop)], mu)
-    return constant if key == "jacobi" else dynamics.energy_from_jacobi(constant, mu)
+        return (
+            abs(_where_least(loop, mu, lambda rows, _: -array_module(rows).abs(rows[2]))[2])
+            * system.length_km
+        )
+    constant = three_body.jacobi(loop.nodes[calmest_node(loop)], mu)
+    return constant if key == "jacobi" else three_body.energy_from_jacobi(constant, mu)
 
 
-def calmest_node(loop: Loop) -> Any:
+def calmest_node(loop: Loop) -> Int[Array, ""]:
     """The node farthest from the bodies' pull, where rounding errors matter least."""
     return array_module(loop).argmax(loop.times[1:] - loop.times[:-1])
 
 
-def transitions(loop: Loop, mu: Any) -> Float[Array, "32 6 6"]:
+def transitions(loop: Loop, mu: Scalar) -> Transitions:
     """The state transition matrix from each node to the next."""
     xp = array_module(loop)
     states = xp.broadcast_to(loop.nodes[:, None], (NODES, 6, 6))
@@ -238,14 +272,14 @@ def transitions(loop: Loop, mu: Any) -> Float[Array, "32 6 6"]:
     return transport(mu, states, units, durations)[1].transpose(0, 2, 1)
 
 
-def compose(matrices: Any) -> Any:
+def compose(matrices: Float[Array, "count 6 6"]) -> Float[Array, "6 6"]:
     """The product of a power of two of matrices, the first on the right."""
     while len(matrices) > 1:
         matrices = matrices[1::2] @ matrices[::2]
     return matrices[0]
 
 
-def pair_sums(loop: Loop, steps: Any) -> Any:
+def pair_sums(loop: Loop, steps: Transitions) -> Complex[Array, " 2"]:
     """λ + 1/λ for the two pairs of multipliers other than the trivial pair at 1.
 
     Traces give them to full accuracy. An eigenvalue solver would split the trivial pair by the
@@ -258,7 +292,7 @@ def pair_sums(loop: Loop, steps: Any) -> Any:
     return (total.astype(complex) + xp.stack([spread, -spread])) / 2
 
 
-def multipliers(loop: Loop, steps: Any) -> Any:
+def multipliers(loop: Loop, steps: Transitions) -> Complex[Array, " 6"]:
     """`steps` are the loop's `transitions`."""
     xp = array_module(loop, steps)
     half = pair_sums(loop, steps) / 2

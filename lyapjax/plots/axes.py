@@ -1,22 +1,27 @@
-"""What all plots share. Positions are in km from the secondary's centre, in the rotating frame."""
+"""What all plots share. Positions are in km from the secondary's centre, in the model's frame."""
 
 import io
 from collections.abc import Callable
-from typing import Any
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
+from jaxtyping import ArrayLike, Float
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.patches import Circle
+from mpl_toolkits.mplot3d import Axes3D
 
 from lyapjax.errors import InputError
-from lyapjax.model.system import System
+from lyapjax.models.model import Model
+from lyapjax.models.names import Record
+
+Positions: TypeAlias = Float[np.ndarray, " 3 *batch"]
 
 DEPARTURE, ARRIVAL, PATH, THRUST, BODY = "#0072b2", "#009e73", "#222222", "#d55e00", "#8a8f98"
-_FIGURE: dict[str, Any] = {"figsize": (7.5, 5.5), "layout": "constrained"}
+_FIGURE: Record = {"figsize": (7.5, 5.5), "layout": "constrained"}
 
 
-def axes_or_new(ax: Any) -> Any:
+def axes_or_new(ax: Axes | None) -> Axes:
     if isinstance(ax, Axes):
         return ax
     if ax is not None:
@@ -27,69 +32,81 @@ def axes_or_new(ax: Any) -> Any:
     return plt.figure(**_FIGURE).add_subplot()
 
 
-def png(draw: Callable[[Any], Any], projection: str | None = None) -> bytes:
+def png(draw: Callable[[Axes], object], projection: str | None = None) -> bytes:
     figure, data = Figure(**_FIGURE), io.BytesIO()
     draw(figure.add_subplot(projection=projection))
     figure.savefig(data, format="png", dpi=120, pil_kwargs={"compress_level": 3})
     return data.getvalue()
 
 
-def kilometres(system: System, states: Any) -> Any:
-    """Positions, with x, y and z on the first axis."""
-    positions = np.moveaxis(np.asarray(states)[..., :3], -1, 0).copy()
-    positions[0] -= 1 - system.mu
-    return positions * float(system.length_km)
+def kilometres(model: Model, states: ArrayLike, times: ArrayLike = 0.0) -> Positions:
+    """The positions of states that are passed at these times, with x, y and z on the first axis."""
+    rows, centre = np.moveaxis(np.asarray(states), -1, 0), model.centres(np.asarray(times))[1]
+    apart = [rows[axis] - np.asarray(centre[axis]) for axis in range(3)]
+    return np.stack(apart) * float(model.system.length_km)
 
 
-def in_view(ax: Any, positions: Any, plane: str = "xy") -> Any:
+def in_view(ax: Axes, positions: Positions, plane: str = "xy") -> np.ndarray:
     """The coordinates that `ax` shows."""
     return positions if ax.name == "3d" else positions[["xyz".index(axis) for axis in plane]]
 
 
-def landmarks(system: System, drawn: Any) -> tuple[list[Any], list[Any]]:
-    """The bodies (name, centre, radius) and libration points (name, place) near what is drawn."""
-    drawn = drawn.reshape(3, -1)
+class Mark(NamedTuple):
+    name: str
+    centre: Positions
+    radius_km: float = 0.0
+
+
+def landmarks(model: Model, drawn: Positions) -> tuple[list[Mark], list[Mark]]:
+    """The bodies, at the departure, and the model's other marks that lie near what is drawn."""
+    drawn, system = drawn.reshape(3, -1), model.system
     low, high = np.nanmin(drawn, axis=1), np.nanmax(drawn, axis=1)
     margin = 0.35 * (high - low).max()
 
-    def is_near(position: Any) -> bool:
-        return bool(((position > low - margin) & (position < high + margin))[:2].all())
+    def is_near(mark: Mark) -> bool:
+        return bool(((mark.centre > low - margin) & (mark.centre < high + margin))[:2].all())
 
     names = [name.title() for name in (system.name or "primary-secondary").split("-")]
-    centres = kilometres(system, [[-system.mu, 0, 0], [1 - system.mu, 0, 0]]).T
-    radii = system.primary_radius_km, system.secondary_radius_km
-    bodies = [body for body in zip(names, centres, radii, strict=True) if is_near(body[1])]
-    points = enumerate(kilometres(system, system.libration_points).T, 1)
-    return bodies, [(f"L{number}", position) for number, position in points if is_near(position)]
+    bodies = [
+        Mark(name, kilometres(model, np.array(centre)), round(float(radius * system.length_km), 6))
+        for name, (centre, radius) in zip(names, model.bodies(0.0), strict=True)
+    ]
+    points = [Mark(name, kilometres(model, at)) for name, at in model.landmarks().items()]
+    return [*filter(is_near, bodies)], [*filter(is_near, points)]
 
 
-def sphere(centre: Any, radius: float) -> Any:
+def sphere(centre: Positions, radius: float) -> Positions:
     around, down = np.meshgrid(np.linspace(0, 2 * np.pi, 25), np.linspace(0, np.pi, 13))
     unit = np.stack([np.cos(around) * np.sin(down), np.sin(around) * np.sin(down), np.cos(down)])
     return centre[:, None, None] + radius * unit
 
 
-def finish_space(ax: Any, system: System, drawn: Any, plane: str = "xy") -> Any:
-    """Add the bodies, to scale, and the libration points; then equal axes, labels and a legend."""
-    bodies, points = landmarks(system, drawn)
+def finish_space(ax: Axes, model: Model, drawn: Positions, plane: str = "xy") -> Axes:
+    """Add the bodies, to scale, and the landmarks; then equal axes, labels and a legend."""
+    bodies, points = landmarks(model, drawn)
     extent = np.nanmax(
         np.abs(drawn - np.nanmean(drawn.reshape(3, -1), axis=1).reshape(3, *[1] * (drawn.ndim - 1)))
     )
+
+    def label(position: Positions, text: str) -> None:
+        arguments: list = [*in_view(ax, position, plane), text]  # Two coordinates, or three.
+        ax.text(*arguments, color="#555", va="center", clip_on=True)
+
     for name, centre, radius in bodies:
         if radius < extent / 200:  # Too small to see.
             ax.plot(*in_view(ax, centre[:, None], plane), ".", color=BODY, markersize=3)
-        elif ax.name == "3d":
+        elif isinstance(ax, Axes3D):
             ax.plot_surface(*sphere(centre, radius), color=BODY, linewidth=0)
         else:
-            ax.add_patch(Circle(in_view(ax, centre, plane), radius, color=BODY, zorder=3))
+            ax.add_patch(Circle(tuple(in_view(ax, centre, plane)), radius, color=BODY, zorder=3))
         beside = centre + np.array([radius, 0, 0])
-        ax.text(*in_view(ax, beside, plane), f" {name}", color="#555", va="center", clip_on=True)
-    for name, position in points:
+        label(beside, f" {name}")
+    for name, position, _ in points:
         ax.plot(*in_view(ax, position[:, None], plane), "+", color="#555")
-        ax.text(*in_view(ax, position, plane), f"  {name}", color="#555", va="center", clip_on=True)
+        label(position, f"  {name}")
     for axis, name in zip("xyz", "xyz" if ax.name == "3d" else plane, strict=False):
         getattr(ax, f"set_{axis}label")(f"{name}, km", labelpad=10 if ax.name == "3d" else None)
-    if ax.name == "3d":
+    if isinstance(ax, Axes3D):
         limits = np.array([ax.get_xlim(), ax.get_ylim(), ax.get_zlim()])
         # Equal scales, with some depth even for a planar flight.
         half = np.maximum(np.ptp(limits, axis=1), 0.3 * np.ptp(limits, axis=1).max()) / 2
@@ -105,7 +122,7 @@ def finish_space(ax: Any, system: System, drawn: Any, plane: str = "xy") -> Any:
     return with_legend(ax)
 
 
-def with_legend(ax: Any) -> Any:
+def with_legend(ax: Axes) -> Axes:
     """Above the axes, where it hides nothing."""
     if ax.get_legend_handles_labels()[0]:
         ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=3, frameon=False, fontsize="small")

@@ -1,13 +1,14 @@
 """Tubes and their cuts."""
 
-from typing import Any
-
 import numpy as np
+from matplotlib.axes import Axes
 
 from lyapjax.errors import InputError
 from lyapjax.manifolds.tubes import Tube
-from lyapjax.model import names
-from lyapjax.orbits.coast import Status, propagate
+from lyapjax.models import names
+from lyapjax.models.circular import Circular
+from lyapjax.models.names import Record
+from lyapjax.orbits.propagation import Status, propagate
 from lyapjax.plots.axes import PATH, axes_or_new, finish_space, in_view, kilometres, with_legend
 from lyapjax.plots.orbits import orbit_positions
 
@@ -15,25 +16,27 @@ _COLOURS = {"unstable": "#d55e00", "stable": "#0072b2"}
 _COORDINATES = ("x", "y", "z", "vx", "vy", "vz")
 
 
-def _style(tube: Tube) -> dict[str, str]:
+def _style(tube: Tube) -> Record:
     return {"color": _COLOURS[tube.kind], "label": f"{tube.kind} manifold, {tube.orbit.label}"}
 
 
-def plot_tube(tube: Tube, ax: Any = None) -> Any:
-    ax, system = axes_or_new(ax), tube.orbit.system
+def plot_tube(tube: Tube, ax: Axes | None = None) -> Axes:
+    ax, model = axes_or_new(ax), Circular(tube.orbit.system)
     shown = np.unique(np.linspace(0, len(tube.time) - 1, 60).astype(int))
     times = np.asarray(tube.time)[shown, None] * np.linspace(0, 1, 500)[None]
     positions = kilometres(
-        system, propagate(system, np.asarray(tube.seeds)[shown, None], times).state
+        model, propagate(model, np.asarray(tube.seeds)[shown, None], times).state
     )
     # One line with breaks gives one legend entry.
     broken = np.pad(positions, ((0, 0), (0, 0), (0, 1)), constant_values=np.nan).reshape(3, -1)
     ax.plot(*in_view(ax, broken), linewidth=0.5, alpha=0.7, **_style(tube))
     ax.plot(*in_view(ax, orbit_positions(tube.orbit)), color=PATH, linewidth=1.2)
-    return finish_space(ax, system, positions)
+    return finish_space(ax, model, positions)
 
 
-def plot_cut(tube: Tube, ax: Any = None, coordinates: tuple[str, str] | None = None) -> Any:
+def plot_cut(
+    tube: Tube, ax: Axes | None = None, coordinates: tuple[str, str] | None = None
+) -> Axes:
     """By default, the position that varies most over the cut, and its velocity."""
     states = np.asarray(tube.state)[np.asarray(tube.status) == Status.SECTION]
     if not len(states):
@@ -45,7 +48,9 @@ def plot_cut(tube: Tube, ax: Any = None, coordinates: tuple[str, str] | None = N
     columns = [
         _COORDINATES.index(names.choice(name, _COORDINATES, "coordinates")) for name in chosen
     ]
-    values = np.concatenate([kilometres(system, states), states[:, 3:].T * system.speed_m_s])
+    values = np.concatenate(
+        [kilometres(Circular(system), states), states[:, 3:].T * system.speed_m_s]
+    )
     ax = axes_or_new(ax)
     ax.plot(*values[columns], ".", markersize=3, **_style(tube))
     labels = [f"{_COORDINATES[k]}, {'km' if k < 3 else 'm/s'}" for k in columns]

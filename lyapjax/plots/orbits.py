@@ -1,30 +1,29 @@
 """Orbits and families."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import matplotlib
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize
 
-from lyapjax.orbits.orbit import Orbit, states_at, time_at
-from lyapjax.plots.axes import axes_or_new, finish_space, in_view, kilometres
+from lyapjax.models.circular import Circular
+from lyapjax.orbits.orbit import Orbit, outline
+from lyapjax.plots.axes import Positions, axes_or_new, finish_space, in_view, kilometres
 
 
-def orbit_positions(orbit: Orbit) -> Any:
-    loop = orbit._loop
-    states = states_at(loop, orbit.system.mu, time_at(loop, np.linspace(0, 1, 321)))
-    return kilometres(orbit.system, states)
+def orbit_positions(orbit: Orbit) -> Positions:
+    return kilometres(Circular(orbit.system), outline(orbit))
 
 
-def plot_orbit(orbit: Orbit, ax: Any = None) -> Any:
+def plot_orbit(orbit: Orbit, ax: Axes | None = None) -> Axes:
     ax, positions = axes_or_new(ax), orbit_positions(orbit)
     ax.plot(*in_view(ax, positions), label=f"{orbit.label} orbit, Jacobi {orbit.jacobi:.5f}")
-    return finish_space(ax, orbit.system, positions)
+    return finish_space(ax, Circular(orbit.system), positions)
 
 
-def plot_family(family: Sequence[Orbit] | Any, ax: Any = None) -> Any:
+def plot_family(family: Sequence[Orbit], ax: Axes | None = None) -> Axes:
     """Up to 40 members. Flat axes show a spatial family from the side."""
     ax = axes_or_new(ax)
     shown = [family[k] for k in np.unique(np.linspace(0, len(family) - 1, 40).astype(int))]
@@ -41,4 +40,4 @@ def plot_family(family: Sequence[Orbit] | Any, ax: Any = None) -> Any:
         )
     ax.figure.colorbar(colours, ax=ax, label="Jacobi constant", shrink=0.8)
     ax.set_title(f"{shown[0].label} family")
-    return finish_space(ax, shown[0].system, positions, plane)
+    return finish_space(ax, Circular(shown[0].system), positions, plane)

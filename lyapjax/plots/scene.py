@@ -1,32 +1,32 @@
 """The 3-D view in the report, as a plotly figure."""
 
-from typing import Any
-
 import numpy as np
 
+from lyapjax.models.names import Record
 from lyapjax.plots import axes
-from lyapjax.plots.transfers import end_orbits, flight, thrust_arrows
+from lyapjax.plots.axes import Positions
+from lyapjax.plots.transfers import end_outlines, flight, thrust_arrows
 from lyapjax.transfers.result import Transfer
 
 # The report stays on the reader's machine: no button offers to upload it.
 _CONFIG = {"responsive": True, "displaylogo": False, "showSendToCloud": False}
 
 
-def _trace(positions: Any, **style: Any) -> dict[str, Any]:
+def _trace(positions: Positions, **style: object) -> Record:
     """NaN, which JSON lacks, becomes the null that breaks a line."""
     values = np.ma.masked_invalid(np.round(positions, 4)).tolist()
     return {"type": "scatter3d", **dict(zip("xyz", values, strict=True)), **style}
 
 
-def _line(positions: Any, name: str, colour: str, width: float, **style: Any) -> dict[str, Any]:
+def _line(positions: Positions, name: str, colour: str, width: float, **style: object) -> Record:
     return _trace(
         positions, mode="lines", name=name, line={"color": colour, "width": width}, **style
     )
 
 
-def interactive_scene(transfer: Transfer) -> dict[str, Any]:
-    at, system, orbits = flight(transfer), transfer.system, end_orbits(transfer)
-    path = axes.kilometres(system, at.state)
+def interactive_scene(transfer: Transfer) -> Record:
+    at, system, orbits = flight(transfer), transfer.system, end_outlines(transfer)
+    path = axes.kilometres(transfer.model, at.state, at.time)
     moments = zip(at.time * system.time_days, np.linalg.norm(at.thrust_n, axis=1), strict=True)
     notes = [f"day {day:.2f}, {thrust:.3g} N" for day, thrust in moments]
     traces = [_line(positions, name, colour, 5) for name, colour, positions in orbits]
@@ -36,7 +36,7 @@ def interactive_scene(transfer: Transfer) -> dict[str, Any]:
     traces.append(_line(arrows, "thrust", axes.THRUST, 3, hoverinfo="skip"))
 
     drawn = np.concatenate([path, *(positions for *_, positions in orbits)], axis=1)
-    bodies, points = axes.landmarks(system, drawn)
+    bodies, points = axes.landmarks(transfer.model, drawn)
     grey = [[0, axes.BODY], [1, axes.BODY]]
     for name, centre, radius in bodies:
         traces.append(
@@ -49,8 +49,7 @@ def interactive_scene(transfer: Transfer) -> dict[str, Any]:
             )
         )
     marks = [
-        *((name, centre) for name, centre, _ in bodies),
-        *points,
+        *((name, centre) for name, centre, _ in (*bodies, *points)),
         ("start", path[:, 0]),
         ("end", path[:, -1]),
     ]
@@ -70,7 +69,7 @@ def interactive_scene(transfer: Transfer) -> dict[str, Any]:
     everything = np.concatenate([drawn, places], axis=1)
     middle, size = (everything.max(axis=1) + everything.min(axis=1)) / 2, np.ptp(everything, axis=1)
     half = 0.5 * size + 0.1 * size.max()
-    scene: dict[str, Any] = {
+    scene: Record = {
         f"{axis}axis": {"title": {"text": f"{axis}, km"}, "range": [centre - reach, centre + reach]}
         for axis, centre, reach in zip("xyz", middle, half, strict=True)
     }

@@ -1,8 +1,7 @@
 """A sweep as lines or as a heat map."""
 
-from typing import Any
-
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm
 
 from lyapjax.plots.axes import axes_or_new, with_legend
@@ -10,7 +9,9 @@ from lyapjax.plots.axes import axes_or_new, with_legend
 _MOST_LINES = 6
 
 
-def plot_grid(axes: dict[str, Any], values: Any, label: str, ax: Any = None) -> Any:
+def plot_grid(
+    axes: dict[str, list[float]], values: np.ndarray, label: str, ax: Axes | None = None
+) -> Axes:
     """`values` has one dimension for each of `axes`. Past the two longest, the least is shown."""
     ax, keys = axes_or_new(ax), sorted(axes, key=lambda key: -len(axes[key]))
     values = values.transpose([list(axes).index(key) for key in keys])

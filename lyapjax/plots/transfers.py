@@ -1,19 +1,24 @@
 """A transfer's trajectory, control and switching function."""
 
-from typing import Any
-
 import jax
 import numpy as np
+from matplotlib.axes import Axes
 
-from lyapjax.orbits.orbit import Orbit
+from lyapjax.models.names import Record
 from lyapjax.plots import axes
-from lyapjax.plots.axes import axes_or_new, finish_space, in_view, kilometres, with_legend
-from lyapjax.plots.orbits import orbit_positions
-from lyapjax.transfers.figures import drawing_times
-from lyapjax.transfers.result import Transfer, expect_converged
+from lyapjax.plots.axes import (
+    Positions,
+    axes_or_new,
+    finish_space,
+    in_view,
+    kilometres,
+    with_legend,
+)
+from lyapjax.transfers.measures import drawing_times
+from lyapjax.transfers.result import Samples, Transfer, expect_converged
 
 
-def flight(transfer: Transfer) -> Any:
+def flight(transfer: Transfer) -> Samples:
     expect_converged(transfer, "plotted")
     return jax.device_get(transfer.sample(drawing_times(transfer)))
 
@@ -22,32 +27,33 @@ def is_spatial(transfer: Transfer) -> bool:
     return bool(np.abs(flight(transfer).state[:, 2]).max() > 1e-9)
 
 
-def end_orbits(transfer: Transfer) -> list[tuple[str, str, Any]]:
-    """The name, colour and positions of each end that is an orbit."""
-    ends = (
-        ("departure", axes.DEPARTURE, transfer.departure),
-        ("arrival", axes.ARRIVAL, transfer.arrival),
+def end_outlines(transfer: Transfer) -> list[tuple[str, str, Positions]]:
+    """The name, colour and positions of each end that has a curve."""
+    styles = (
+        ("departure", axes.DEPARTURE, 0.0),
+        ("arrival", axes.ARRIVAL, float(transfer.time_of_flight)),
     )
     return [
-        (f"{name}: {end.label} orbit", colour, orbit_positions(end))
-        for name, colour, end in ends
-        if isinstance(end, Orbit)
+        (f"{key}: {end.name}", colour, kilometres(transfer.model, curve, time))
+        for end, (key, colour, time) in zip(transfer._ends, styles, strict=True)
+        if (curve := end.outline()) is not None
     ]
 
 
-def thrust_arrows(transfer: Transfer, length_km: float) -> tuple[Any, Any, float]:
+def thrust_arrows(transfer: Transfer, length_km: float) -> tuple[Positions, Positions, float]:
     """Tails and vectors, the longest of `length_km`, and the thrust that this stands for."""
     even = np.linspace(0, float(transfer.time_of_flight), 90)
     at = jax.device_get(transfer.sample(np.append(even, np.asarray(transfer.burns).mean(axis=1))))
     sizes = np.linalg.norm(at.thrust_n, axis=1)
     shown = sizes > 0.03 * sizes.max()
     vectors = at.thrust_n[shown].T * length_km / (sizes.max() or 1.0)
-    return kilometres(transfer.system, at.state[shown]), vectors, sizes.max()
+    return kilometres(transfer.model, at.state[shown], at.time[shown]), vectors, sizes.max()
 
 
-def plot_trajectory(transfer: Transfer, ax: Any = None) -> Any:
-    path = kilometres(transfer.system, flight(transfer).state)
-    ax, orbits = axes_or_new(ax), end_orbits(transfer)
+def plot_trajectory(transfer: Transfer, ax: Axes | None = None) -> Axes:
+    at = flight(transfer)
+    path = kilometres(transfer.model, at.state, at.time)
+    ax, orbits = axes_or_new(ax), end_outlines(transfer)
     for name, colour, positions in orbits:
         ax.plot(*in_view(ax, positions), color=colour, linewidth=3.5, alpha=0.55, label=name)
     ax.plot(*in_view(ax, path), color=axes.PATH, linewidth=1.1, label="transfer")
@@ -62,21 +68,21 @@ def plot_trajectory(transfer: Transfer, ax: Any = None) -> Any:
     tails, vectors, peak = thrust_arrows(transfer, 0.08 * np.ptp(path, axis=1).max())
     if peak > 0:
         flat = {"angles": "xy", "scale_units": "xy", "scale": 1, "width": 0.003, "zorder": 4}
-        style = {"linewidth": 0.9} if ax.name == "3d" else flat
+        style: Record = {"linewidth": 0.9} if ax.name == "3d" else flat
         ax.quiver(*in_view(ax, tails), *in_view(ax, vectors), color=axes.THRUST, **style)
         ax.plot(*in_view(ax, tails + vectors), " ")  # Keeps the arrows' heads in view.
         ax.plot([], [], color=axes.THRUST, label=f"thrust, up to {peak:.3g} N")
     drawn = np.concatenate([path, *(positions for *_, positions in orbits)], axis=1)
-    return finish_space(ax, transfer.system, drawn)
+    return finish_space(ax, transfer.model, drawn)
 
 
-def _finish_history(ax: Any, label: str) -> Any:
+def _finish_history(ax: Axes, label: str) -> Axes:
     ax.set(xlabel="time, days", ylabel=label)
     ax.grid(alpha=0.2)
     return with_legend(ax)
 
 
-def plot_control(transfer: Transfer, ax: Any = None) -> Any:
+def plot_control(transfer: Transfer, ax: Axes | None = None) -> Axes:
     at, ax = flight(transfer), axes_or_new(ax)
     days = at.time * transfer.system.time_days
     ax.plot(
@@ -87,12 +93,15 @@ def plot_control(transfer: Transfer, ax: Any = None) -> Any:
             ax.plot(days, component, linewidth=1, label=name)
     if at.throttle.max() > 0.2:
         ax.axhline(
-            transfer.spacecraft.thrust_n, color=axes.BODY, linestyle=":", label="engine's limit"
+            float(transfer.spacecraft.thrust_n),
+            color=axes.BODY,
+            linestyle=":",
+            label="engine's limit",
         )
     return _finish_history(ax, "thrust, N")
 
 
-def plot_switching(transfer: Transfer, ax: Any = None) -> Any:
+def plot_switching(transfer: Transfer, ax: Axes | None = None) -> Axes:
     at, ax, days = flight(transfer), axes_or_new(ax), transfer.system.time_days
     ax.plot(at.time * days, at.switching, color=axes.PATH, label="switching function")
     if transfer.objective != "time":

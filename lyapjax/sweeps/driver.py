@@ -3,20 +3,18 @@
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from typing import Any
 
 from filelock import FileLock, Timeout
 
+from lyapjax.compiling.devices import on_device, platform
 from lyapjax.errors import InputError
 from lyapjax.files.mission import read_mission
 from lyapjax.files.text import PathName, writable_folder, write_files
-from lyapjax.model import names
-from lyapjax.numerics.batches import on_device
-from lyapjax.numerics.kernels import platform
+from lyapjax.models import names
 from lyapjax.sweeps import executors, table
 from lyapjax.sweeps.grid import Grid, grid_of
 from lyapjax.sweeps.table import Sweep
-from lyapjax.sweeps.tiles import Job, find_root
+from lyapjax.sweeps.tiles import Cells, Job, find_root
 
 # Cases in a tile.
 _CPU_TILE = 64
@@ -53,10 +51,10 @@ def _sole_use(folder: Path) -> Iterator[None]:
 
 
 def sweep(
-    mission: PathName | Mapping[str, Any],
+    mission: PathName | Mapping[str, object],
     output: PathName | None = None,
     *,
-    changes: Mapping[str, Any] | None = None,
+    changes: Mapping[str, object] | None = None,
     workers: int | None = None,
     scheduler: str | None = None,
     device: str | None = None,
@@ -78,7 +76,7 @@ def sweep(
     )
 
     with ExitStack() as stack:
-        job, rows = None, dict[int, list[Any]]()
+        job, rows = None, dict[int, Cells]()
         if scheduler is None:  # Otherwise the device is the workers', and need not be here.
             stack.enter_context(on_device(device))
         if folder is not None:
@@ -105,10 +103,10 @@ def sweep(
             if client
             else executors.on_devices(job, tiles)
         ):
-            fresh = [row for row in finished if row[-1] not in saved]
+            fresh = [row for row in finished if int(row[-1]) not in saved]
             if folder is not None:
                 table.append_rows(folder, fresh)
-            rows |= {row[-1]: row for row in fresh}
+            rows |= {int(row[-1]): row for row in fresh}
             report(len(rows), grid.size)
 
         result = table.as_sweep(job, rows)

@@ -5,36 +5,39 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent import futures
 from contextlib import ExitStack
 from itertools import cycle, islice
-from typing import Any
+from typing import TYPE_CHECKING
 
 import jax
 
+from lyapjax.compiling.devices import Device, cores, devices, on_device
 from lyapjax.errors import InputError, SolveError
-from lyapjax.numerics.batches import cores, devices, on_device
 from lyapjax.sweeps.grid import Index
-from lyapjax.sweeps.tiles import Job, solve_tile
+from lyapjax.sweeps.tiles import Cells, Job, solve_tile
 
-Rows = list[list[Any]]
+if TYPE_CHECKING:
+    from distributed import Client
 
 
 def _as_finished(
-    submit: Callable[[Any], Any], wait: Any, tiles: Iterable[Any], window: Callable[[], int]
-) -> Iterator[Rows]:
+    submit: Callable[[list[Index]], futures.Future],
+    tiles: Iterable[list[Index]],
+    window: Callable[[], int],
+) -> Iterator[list[Cells]]:
     """Keep a few tiles under way, so that memory does not grow with the sweep."""
-    tiles, running = iter(tiles), set[Any]()
+    tiles, running = iter(tiles), set[futures.Future]()
     while running := running | {
         submit(tile) for tile in islice(tiles, max(0, window() - len(running)))
     }:
-        done, running = wait(running, return_when="FIRST_COMPLETED")
+        done, running = futures.wait(running, return_when="FIRST_COMPLETED")
         for future in done:
             yield future.result()
 
 
-def on_devices(job: Job, tiles: Iterable[list[Index]]) -> Iterator[Rows]:
+def on_devices(job: Job, tiles: Iterable[list[Index]]) -> Iterator[list[Cells]]:
     """Tiles go to the visible devices in turn. A CPU takes one for each core."""
     turns, threads = cycle(devices()), max(cores(), len(devices()))
 
-    def solve(device: Any, tile: list[Index]) -> Rows:
+    def solve(device: Device, tile: list[Index]) -> list[Cells]:
         with jax.default_device(device):
             return solve_tile(job, tile)
 
@@ -42,7 +45,6 @@ def on_devices(job: Job, tiles: Iterable[list[Index]]) -> Iterator[Rows]:
     try:
         yield from _as_finished(
             lambda tile: pool.submit(solve, next(turns), tile),
-            futures.wait,
             tiles,
             lambda: 2 * threads,
         )
@@ -50,12 +52,12 @@ def on_devices(job: Job, tiles: Iterable[list[Index]]) -> Iterator[Rows]:
         pool.shutdown(wait=False, cancel_futures=True)
 
 
-def _solve_on_worker(job: Job, tile: list[Index], device: str | None) -> Rows:
+def _solve_on_worker(job: Job, tile: list[Index], device: str | None) -> list[Cells]:
     with on_device(device):
         return solve_tile(job, tile)
 
 
-def dask_client(stack: ExitStack, workers: int | None, scheduler: str | None) -> Any:
+def dask_client(stack: ExitStack, workers: int | None, scheduler: str | None) -> "Client":
     """A client of a new cluster on loopback, or of an existing one. `stack` closes them."""
     try:
         from distributed import Client, LocalCluster
@@ -77,19 +79,17 @@ def dask_client(stack: ExitStack, workers: int | None, scheduler: str | None) ->
 
 
 def on_cluster(
-    client: Any, job: Job, tiles: Iterable[list[Index]], device: str | None
-) -> Iterator[Rows]:
+    client: "Client", job: Job, tiles: Iterable[list[Index]], device: str | None
+) -> Iterator[list[Cells]]:
     """Dask gives a dead worker's tiles to another."""
     from distributed import KilledWorker
 
-    def submit(tile: list[Index]) -> Any:
+    def submit(tile: list[Index]) -> futures.Future:
         return executor.submit(_solve_on_worker, job, tile, device)
 
     executor = client.get_executor(pure=False)
     try:
-        yield from _as_finished(
-            submit, futures.wait, tiles, lambda: 2 * max(1, sum(client.nthreads().values()))
-        )
+        yield from _as_finished(submit, tiles, lambda: 2 * max(1, sum(client.nthreads().values())))
     except (KilledWorker, futures.CancelledError, OSError) as error:
         advice = "The finished rows are saved; run the same command to resume."
         raise SolveError("cluster", f"the cluster lost a tile: {error!r:.200}", advice) from None

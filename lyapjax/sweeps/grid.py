@@ -3,14 +3,14 @@
 import math
 from collections.abc import Iterator
 from itertools import product
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from lyapjax.errors import InputError
 from lyapjax.files.mission import Mission, validated, with_values
 from lyapjax.files.schema import MissionKeys, number_of
-from lyapjax.model import names
+from lyapjax.models import names
 
 MOST_CASES = 1_000_000
 
@@ -82,7 +82,7 @@ class Grid(NamedTuple):
             yield list(product(*spans))
 
 
-def _axis(given: Any) -> list[float]:
+def _axis(given: object) -> list[float]:
     if isinstance(given, list) and given:
         return [names.finite(number_of(value), "") for value in given]
     if not isinstance(given, dict) or not given:

@@ -7,7 +7,7 @@ import math
 import os
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import equinox as eqx
 import numpy as np
@@ -17,10 +17,14 @@ from lyapjax.errors import InputError
 from lyapjax.files.mission import Mission, Source, catalog_row, validated
 from lyapjax.files.schema import MissionKeys
 from lyapjax.files.text import PathName, as_number, json_bytes, read_json, read_text, write_files
-from lyapjax.model import names
+from lyapjax.models import names
+from lyapjax.models.names import Record
 from lyapjax.sweeps.grid import Grid
-from lyapjax.sweeps.tiles import COLUMNS, Job, solve_case
+from lyapjax.sweeps.tiles import COLUMNS, Cells, Job, solve_case
 from lyapjax.transfers.result import Transfer
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 FORMAT = 1
 MANIFEST, TABLE = "sweep.json", "sweep.csv"
@@ -30,7 +34,7 @@ _FIGURES = COLUMNS[1:6]
 _log = logging.getLogger("lyapjax")
 
 
-def identity(grid: Grid) -> dict[str, Any]:
+def identity(grid: Grid) -> Record:
     """What makes two sweeps the same, however they are spelt."""
     keys, folder = grid.mission.keys, grid.mission.source.folder
     rows = [
@@ -59,7 +63,7 @@ def write_job(folder: Path, job: Job) -> None:
     write_files(folder, {MANIFEST: json_bytes(record)})
 
 
-def read_job(folder: Path) -> tuple[Job, dict[str, Any]]:
+def read_job(folder: Path) -> tuple[Job, Record]:
     """The job that the folder was started with, and its identity."""
     record = read_json(folder / MANIFEST, "sweep", FORMAT)
     try:
@@ -72,7 +76,7 @@ def read_job(folder: Path) -> tuple[Job, dict[str, Any]]:
         raise InputError(f"{folder / MANIFEST}: is not a whole sweep: {error!r}") from None
 
 
-def _csv_bytes(rows: Iterable[Iterable[Any]]) -> bytes:
+def _csv_bytes(rows: Iterable[Cells]) -> bytes:
     text = io.StringIO()
     csv.writer(text, lineterminator="\n").writerows(rows)
     return text.getvalue().encode()
@@ -103,11 +107,11 @@ def _is_whole(cells: list[str], grid: Grid, tolerance: float) -> bool:
     )
 
 
-def read_rows(folder: Path, grid: Grid) -> dict[int, list[str]]:
+def read_rows(folder: Path, grid: Grid) -> dict[int, Cells]:
     """The saved rows by case number. A last line that a kill cut short is left out."""
     path, header = folder / TABLE, [*grid.axes, *COLUMNS]
     lines = read_text(path, 2**30).split("\n") if path.exists() else []
-    rows = {}
+    rows: dict[int, Cells] = {}
     for number, raw in enumerate(csv.reader(lines), 1):
         cells = [cell.strip() for cell in raw]
         # A spreadsheet keeps fewer digits. But a cut line may bear the number of a nearby case.
@@ -120,12 +124,12 @@ def read_rows(folder: Path, grid: Grid) -> dict[int, list[str]]:
     return rows
 
 
-def rewrite_rows(folder: Path, grid: Grid, rows: dict[int, list[str]]) -> None:
+def rewrite_rows(folder: Path, grid: Grid, rows: dict[int, Cells]) -> None:
     table = [[*grid.axes, *COLUMNS], *(rows[number] for number in sorted(rows))]
     write_files(folder, {TABLE: _csv_bytes(table)})
 
 
-def append_rows(folder: Path, rows: list[list[Any]]) -> None:
+def append_rows(folder: Path, rows: list[Cells]) -> None:
     with open(folder / TABLE, "ab") as file:
         file.write(_csv_bytes(rows))
         file.flush()
@@ -135,7 +139,7 @@ def append_rows(folder: Path, rows: list[list[Any]]) -> None:
 class Sweep(eqx.Module):
     """The rows of a sweep. `table` has an array for each column of sweep.csv."""
 
-    table: dict[str, Any]
+    table: dict[str, np.ndarray]
     _job: Job
 
     def __len__(self) -> int:
@@ -154,7 +158,7 @@ class Sweep(eqx.Module):
                 _log.warning(message, case, found.cost, listed)
         return found
 
-    def plot(self, ax: Any = None, column: str | None = None) -> Any:
+    def plot(self, ax: "Axes | None" = None, column: str | None = None) -> "Axes":
         """Draw a column, by default the fuel or the least time, and return the matplotlib axes."""
         from lyapjax.plots.sweeps import plot_grid
 
@@ -173,7 +177,7 @@ class Sweep(eqx.Module):
         )
 
 
-def as_sweep(job: Job, rows: dict[int, list[Any]]) -> Sweep:
+def as_sweep(job: Job, rows: dict[int, Cells]) -> Sweep:
     table, ordered = {}, [rows[number] for number in sorted(rows)]
     for k, name in enumerate((*job.grid.axes, *COLUMNS)):
         cells = [row[k] for row in ordered]

@@ -5,21 +5,28 @@ any number of workers, in any order, and after any interruption.
 """
 
 import math
+from collections.abc import Sequence
 from itertools import product
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax
 import numpy as np
 
-from lyapjax.arrays import floats
+from lyapjax.compiling.arrays import Array
+from lyapjax.compiling.devices import platform
+from lyapjax.compiling.kernels import Kernel
 from lyapjax.errors import InputError, LyapjaxError
+from lyapjax.extremals.problem import Problem
+from lyapjax.extremals.solving import Shot
 from lyapjax.files.results import from_record, solution_record
 from lyapjax.files.running import request_of, solve_mission, with_mission
-from lyapjax.numerics.kernels import Kernel, platform
+from lyapjax.models.names import Record
+from lyapjax.search.request import Request
 from lyapjax.sweeps.grid import Grid, Index
-from lyapjax.transfers.refine import refine_arrays
-from lyapjax.transfers.request import Request, end_loops
-from lyapjax.transfers.result import Transfer, assembled, solver_view
+from lyapjax.transfers.refine import carried, start_and_target
+from lyapjax.transfers.result import Transfer, assembled
+
+Cells: TypeAlias = Sequence[str | float]  # One row of the table.
 
 COLUMNS = (
     "status",
@@ -36,8 +43,8 @@ _NEIGHBOURS_TRIED = 2
 
 
 @Kernel
-def refine_chunk(*lanes: Any) -> Any:
-    return jax.tree.leaves(jax.vmap(refine_arrays)(*lanes))
+def refine_chunk(starts: Shot, targets: Problem) -> list[Array]:
+    return jax.tree.leaves(jax.vmap(carried)(starts, targets))
 
 
 class Job(NamedTuple):
@@ -45,10 +52,10 @@ class Job(NamedTuple):
 
     grid: Grid
     tile_shape: Index
-    root: tuple[Index, dict[str, Any]] | None
+    root: tuple[Index, Record] | None
 
 
-def find_root(grid: Grid) -> tuple[Index, dict[str, Any]] | None:
+def find_root(grid: Grid) -> tuple[Index, Record] | None:
     """Search at the middle of the grid, or failing that at a few of its corners."""
     corners = list(product(*((n - 1, 0) for n in grid.shape[:3])))
     middle = tuple(n // 2 for n in grid.shape)
@@ -60,39 +67,40 @@ def find_root(grid: Grid) -> tuple[Index, dict[str, Any]] | None:
     return None
 
 
-def _in_chunks(lanes: list[Any], chunk: int) -> list[Any]:
-    """`refine_arrays` of each lane, in vmapped chunks of one shape."""
-    solutions: dict[int, Any] = {}
-    for size in {len(lane[0]) for lane in lanes}:
-        alike = [k for k, lane in enumerate(lanes) if len(lane[0]) == size]
+def _in_chunks(lanes: list[tuple[Shot, Problem]], chunk: int) -> list[Shot]:
+    """Each lane `carried`, in vmapped chunks of one shape."""
+    shots: dict[int, Shot] = {}
+    shapes = [tuple(map(np.shape, jax.tree.leaves(lane))) for lane in lanes]
+    for shape in set(shapes):
+        alike = [k for k in range(len(lanes)) if shapes[k] == shape]
         for first in range(0, len(alike), chunk):
             batch = alike[first : first + chunk]
             padded = [lanes[k] for k in batch + batch[:1] * (chunk - len(batch))]
             leaves = refine_chunk(*jax.tree.map(lambda *parts: np.stack(parts), *padded))
-            structure = jax.tree.structure((0, 0, 0, lanes[batch[0]][1]))
+            structure = jax.tree.structure(padded[0][0])
             for lane, k in enumerate(batch):
-                solutions[k] = jax.tree.unflatten(structure, [leaf[lane] for leaf in leaves])
-    return [solutions[k] for k in range(len(lanes))]
+                shots[k] = jax.tree.unflatten(structure, [leaf[lane] for leaf in leaves])
+    return [shots[k] for k in range(len(lanes))]
 
 
-def _refine_all(pairs: list[tuple[Transfer, Request]], chunk: int) -> list[Transfer]:
+def _refine_all(pairs: list[tuple[Transfer, Request]], chunk: int) -> list[Transfer | None]:
     """Carry each transfer to its request. One by one, that needs only the search's own kernels."""
-    lanes = []
-    for start, request in pairs:
-        z, problem = solver_view(start)
-        time = problem.time if request.time is None or request.objective == "time" else request.time
-        given = request.system, request.spacecraft, end_loops(*request.ends), time
-        lanes.append((z, problem, *jax.tree.map(floats, given)))
-    solutions = _in_chunks(lanes, chunk) if chunk > 1 else [refine_arrays(*one) for one in lanes]
+    lanes = [
+        start_and_target(
+            start, to.model, to.spacecraft, to.ends, None if to.objective == "time" else to.time
+        )
+        for start, to in pairs
+    ]
+    shots = _in_chunks(lanes, chunk) if chunk > 1 else [carried(*lane) for lane in lanes]
     return [
-        assembled(request.system, request.spacecraft, request.ends, request.objective, solution)
-        for solution, (_, request) in zip(solutions, pairs, strict=True)
+        assembled(to.spacecraft, to.ends, to.objective, shot) if shot.solved else None
+        for shot, (_, to) in zip(shots, pairs, strict=True)
     ]
 
 
 def solve_cases(job: Job, tile: list[Index]) -> dict[Index, Transfer | LyapjaxError]:
     """Start each case from the nearest solved one, and search only for those that this fails."""
-    grid, outcomes, requests = job.grid, dict[Index, Any](), {}
+    grid, outcomes, requests = job.grid, dict[Index, LyapjaxError](), {}
     for index in tile:
         try:
             requests[index] = request_of(grid.case(index))
@@ -104,7 +112,7 @@ def solve_cases(job: Job, tile: list[Index]) -> dict[Index, Transfer | LyapjaxEr
         if all(grid.is_continuous(key) or a == b for key, a, b in steps):
             solved[job.root[0]] = from_record(job.root[1])
 
-    def distance(first: Any, second: Any) -> float:
+    def distance(first: Sequence[float], second: Sequence[float]) -> float:
         return sum((a - b) ** 2 for a, b in zip(first, second, strict=True))
 
     middle = np.mean(tile, axis=0)
@@ -126,7 +134,7 @@ def solve_cases(job: Job, tile: list[Index]) -> dict[Index, Transfer | LyapjaxEr
         moved = _refine_all([(solved[start], requests[k]) for k, start in starts.items()], chunk)
         for (index, start), transfer in zip(starts.items(), moved, strict=True):
             tried[index].append(start)
-            if transfer.converged:
+            if transfer is not None:
                 solved[index] = transfer
         if not starts:
             try:
@@ -136,7 +144,7 @@ def solve_cases(job: Job, tile: list[Index]) -> dict[Index, Transfer | LyapjaxEr
     return {index: solved[index] if index in solved else outcomes[index] for index in tile}
 
 
-def _row(grid: Grid, index: Index, outcome: Transfer | LyapjaxError) -> list[Any]:
+def _row(grid: Grid, index: Index, outcome: Transfer | LyapjaxError) -> Cells:
     if isinstance(outcome, Transfer):
         figures = (
             outcome.cost,
@@ -145,14 +153,19 @@ def _row(grid: Grid, index: Index, outcome: Transfer | LyapjaxError) -> list[Any
             outcome.time_of_flight_days,
             outcome.residual,
         )
-        cells = ["converged", *map(float, figures), "search" if outcome.stages else "neighbour", ""]
+        cells: Cells = [
+            "converged",
+            *map(float, figures),
+            "search" if outcome.stages else "neighbour",
+            "",
+        ]
     else:
         reason = " ".join(str(outcome).removeprefix(grid.mission.source.name).lstrip(",: ").split())
         cells = ["invalid" if isinstance(outcome, InputError) else "failed", *[""] * 6, reason]
     return [*grid.values(index).values(), *cells, grid.number(index)]
 
 
-def solve_tile(job: Job, tile: list[Index]) -> list[list[Any]]:
+def solve_tile(job: Job, tile: list[Index]) -> list[Cells]:
     return [_row(job.grid, index, outcome) for index, outcome in solve_cases(job, tile).items()]
 
 

@@ -1,1 +1,1 @@
-"""Optimal transfers: the extremal flow, shooting, and the search for a first guess."""
+"""What users call and get: `transfer`, `refine` and `Transfer`."""

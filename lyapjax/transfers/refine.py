@@ -1,88 +1,116 @@
 """Solving a nearby problem from a solved one, as a pure and differentiable function."""
 
-from typing import Any
-
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike
 
-from lyapjax.arrays import array_module, floats, frozen, is_traced, select, to_jax
-from lyapjax.errors import InputError
-from lyapjax.model import names
-from lyapjax.model.system import (
-    Spacecraft,
-    System,
-    acceleration,
-    as_states,
-    body_radii,
-    exhaust_speed,
-    expect,
+from lyapjax.compiling.arrays import (
+    Flag,
+    Scalar,
+    array_module,
+    cut_off,
+    floats,
+    frozen,
+    is_finite,
+    is_traced,
+    select,
 )
-from lyapjax.numerics.newton import implicit
-from lyapjax.orbits.correction import refine_orbit
-from lyapjax.orbits.orbit import NODES, Orbit
-from lyapjax.transfers import sampling
-from lyapjax.transfers.carrying import carry
-from lyapjax.transfers.design import checked_end
-from lyapjax.transfers.request import End, end_loops
-from lyapjax.transfers.result import Transfer, assembled, solver_view
-from lyapjax.transfers.shooting import SHOOTING, Problem, split
-from lyapjax.transfers.shots import with_ends
+from lyapjax.errors import InputError
+from lyapjax.extremals.arcs import SPENT, STATE, TIME
+from lyapjax.extremals.audit import audit
+from lyapjax.extremals.free_ends import carry
+from lyapjax.extremals.problem import Problem
+from lyapjax.extremals.sensitivity import differentiable
+from lyapjax.extremals.solving import Shot
+from lyapjax.models import names
+from lyapjax.models.arguments import expect
+from lyapjax.models.model import Model
+from lyapjax.models.spacecraft import Spacecraft, exhaust_speed, greatest_thrust
+from lyapjax.models.system import System
+from lyapjax.numerics.continuation import Plan
+from lyapjax.orbits.end import End
+from lyapjax.orbits.orbit import Orbit
+from lyapjax.transfers.design import GivenEnd, as_end, given_model, same_system
+from lyapjax.transfers.result import Transfer, as_shot, assembled
+
+_PLAN = Plan(shortest_step=4e-3, iterations=300)
+_MOVES = 40
 
 
-def _in_step(old: Any, new: Any) -> Any:
-    """`new` orbit nodes, renumbered to start where `old` do: an orbit may begin at any phase."""
-    xp = array_module(old, new)
-    turned = new[(np.arange(NODES)[:, None] + np.arange(NODES)[None]) % NODES]
-    return turned[xp.argmin(((turned - old[None]) ** 2).sum(axis=(1, 2)))]
+def start_and_target(
+    transfer: Transfer, model: Model, craft: Spacecraft, ends: tuple[End, End], time: Scalar | None
+) -> tuple[Shot, Problem]:
+    """The transfer as a shot, and the problem of the same shape that has these new parts."""
+    z, old, solved, error = frozen(as_shot(transfer)[:4])
+    (first, departure, shift), (second, arrival, other_shift) = (
+        before.continued_to(after) for before, after in zip(transfer._ends, ends, strict=True)
+    )
+    xp = array_module(z, shift, other_shift)
+    shifts = xp.concatenate([shift, other_shift])
+    z = z + xp.pad(shifts, (len(z) - len(shifts), 0))
+    old = old._replace(ends=frozen((first.bare(), second.bare())))
+    engine = {
+        "thrust": greatest_thrust(craft, model.system),
+        "exhaust": exhaust_speed(craft, model.system),
+    }
+    target = old.with_law(model=model, **engine)._replace(
+        ends=(departure.bare(), arrival.bare()), time=old.time if time is None else time
+    )
+    return Shot(z, old.with_rules(held=old.rules.held + shifts), solved, error), target
 
 
-def _problem_for(start: Problem, given: Any) -> Problem:
-    system, craft, (nodes, span), time = given
-    engine = {"thrust": acceleration(craft, system), "exhaust": exhaust_speed(craft, system)}
-    nodes = [_in_step(start.ends.nodes[end], nodes[end]) for end in (0, 1)]
-    ends = start.ends._replace(nodes=array_module(nodes).stack(nodes), span=span)
-    return start._replace(law=start.law._replace(mu=system.mu, **engine), ends=ends, time=time)
-
-
-@jax.jit
-def _with_derivatives(converged: Any, root: Any, z: Any, start: Problem, given: Any) -> Any:
-    """A failed lane differentiates the problem that is known to be sound, then discards it.
-
-    Its own inputs are cut off first, so that not even 0 × NaN reaches a shared parameter.
-    """
-    target = _problem_for(start, select(converged, given, jax.lax.stop_gradient(given)))
-    target = with_ends(target, held=split(root)[1])
-    root, problem = select(converged, (root, target), (z, start))
-    return jnp.where(converged, implicit(SHOOTING, root, problem), jnp.nan), target
-
-
-def refine_arrays(z: Any, start: Problem, *given: Any) -> Any:
-    """`given` is the system, the spacecraft, the ends' loops and the time.
-
-    Under a plain `grad` the values are known, so the solve reuses the search's own kernels.
-    """
-    z, start, values = frozen((z, start, given))
+def carried(start: Shot, target: Problem) -> Shot:
+    """The solution of `target`, `solved` only if it is a true transfer. It has no derivatives."""
     with np.errstate(all="ignore"):
-        target, xp = _problem_for(start, values), array_module(z, start, values)
-        finite = [xp.isfinite(leaf).all() for leaf in jax.tree.leaves((z, target))]
-        valid = xp.stack([*finite, *(leaf > 0 for leaf in jax.tree.leaves(values[1::2]))]).all()
-        solved, root, error = carry(z, start, target, valid)
-        converged = solved & sampling.audit(root, target, body_radii(values[0])).sound
-    solution = _with_derivatives(converged, root, z, start, given)
-    return converged, error, *solution
+        sound = start.solved & is_finite((start.z, target))
+        shot, is_minimum = carry(start._replace(solved=sound), target, _PLAN, _MOVES)
+        found = audit(shot.z, shot.problem)
+    solved = is_minimum & (found.clearance >= 1) & found.follows_switching
+    return Shot(shot.z, shot.problem, solved, shot.error)
 
 
-def _new_end(old: End, new: End | None, system: System, moved: bool, key: str) -> End:
-    if new is None:
-        return refine_orbit(old, system=system) if moved and isinstance(old, Orbit) else old
-    if isinstance(new, Orbit) != isinstance(old, Orbit):
-        kind = "an orbit" if isinstance(old, Orbit) else "a fixed state"
-        raise InputError(f"must be {kind}, as in the transfer being refined", key)
-    if is_traced(new, system) or (isinstance(new, Orbit) and not new.converged):
-        return new if isinstance(new, Orbit) else as_states(new, key).reshape(6)
-    return checked_end(new, system, key)
+def _in_kind_of(start: Shot, model: Model) -> Shot:
+    """Models of two kinds, or with two forces, have only the circular problem between them."""
+    old = start.problem.law.model
+    if _shape(old) == _shape(model):
+        return start
+    if (circular := old.as_circular()) is not old:
+        with np.errstate(all="ignore"):
+            moved, _ = carry(start, start.problem.with_law(model=circular), _PLAN, _MOVES)
+        start = Shot(moved.z, moved.problem, moved.solved, moved.error)
+    same = model.in_system(old.system).as_circular()
+    return start._replace(problem=start.problem.with_law(model=same))
+
+
+def _shape(model: Model) -> object:
+    leaves, structure = jax.tree.flatten(model)
+    return structure, [np.shape(leaf) for leaf in leaves]
+
+
+def _new_end(old: End, given: GivenEnd | None, system: System, moved: bool, key: str) -> End:
+    if given is None:
+        return old.in_system(system) if moved else old
+    new = as_end(given, system, key)
+    if type(new) is not type(old):
+        raise InputError(f"must be {old.noun}, as in the transfer being refined", key)
+    return new
+
+
+def _new_time(transfer: Transfer, time: object, days: object, system: System) -> Scalar | None:
+    if names.time_key(time, days) is None:
+        return None
+    if transfer.objective == "time":
+        problem = "is the result of a least-time transfer; it cannot be set"
+        raise InputError(problem, "time_of_flight")
+    if is_traced(time, days, system):
+        return floats(time) if days is None else floats(days) / system.time_days
+    return names.given_time(time, days, system.time_days)
+
+
+def _is_valid(model: Model, craft: Spacecraft, time: Scalar | None) -> Flag:
+    """Traced numbers escape the checks that raise."""
+    signs = [leaf > 0 for leaf in frozen(jax.tree.leaves((craft, time)))]
+    return is_finite((model, craft, time)) & array_module(signs).stack(signs).all()
 
 
 def refine(
@@ -91,42 +119,55 @@ def refine(
     time_of_flight: ArrayLike | None = None,
     time_of_flight_days: ArrayLike | None = None,
     spacecraft: Spacecraft | None = None,
-    departure: End | None = None,
-    arrival: End | None = None,
+    departure: GivenEnd | None = None,
+    arrival: GivenEnd | None = None,
     system: System | None = None,
+    model: Model | System | None = None,
 ) -> Transfer:
-    """Carry a solved transfer to a nearby problem. What is not given stays as it was.
+    """Carry a solved `transfer` to a nearby problem. What is not given stays as it was.
+
+    The other arguments are those of `transfer`. In a new `system`, which a new model or orbit also
+    brings with it, each old orbit keeps the size that it was asked by. A `System` as the `model`
+    means its circular problem. A least-fuel transfer keeps its number of burns.
 
     The function is pure: `jit`, `vmap`, `grad` and `jacfwd` work through it, by the implicit
-    function theorem. In a new `system`, which a new orbit also brings with it, each old orbit keeps
-    the size that it was asked by. A least-fuel transfer keeps its number of burns.
-
-    On failure `converged` is False, and the numbers are NaN, but their gradients are 0, so
-    that they spoil no other lane's. Use `value_and_grad`, and check the value.
+    function theorem. On failure `converged` is False, and the numbers are NaN, but their gradients
+    are 0, so that they spoil no other lane's. Use `value_and_grad`, and check the value.
     """
     expect(transfer, Transfer, "transfer")
     craft = transfer.spacecraft if spacecraft is None else spacecraft
     expect(craft, Spacecraft, "spacecraft")
-    brought = [end.system for end in (departure, arrival) if isinstance(end, Orbit)]
-    system = system if system is not None else next(iter(brought), transfer.system)
-    expect(system, System, "system")
-    moved = system is not transfer.system and (
-        is_traced(system, transfer.system)
-        or jax.tree.leaves(system) != jax.tree.leaves(transfer.system)
-    )
+    if model is not None:
+        flown = given_model(model, system)
+    else:
+        brought = [end.system for end in (departure, arrival) if isinstance(end, Orbit)]
+        system = system if system is not None else next(iter(brought), transfer.system)
+        expect(system, System, "system")
+        flown = transfer.model if system is transfer.system else transfer.model.in_system(system)
+    moved = not same_system(flown.system, transfer.system)
+    time = _new_time(transfer, time_of_flight, time_of_flight_days, flown.system)
+
+    valid = _is_valid(flown, craft, time)
+    flown, craft, time = cut_off((flown, craft, time), valid)
     ends = (
-        _new_end(transfer.departure, departure, system, moved, "departure"),
-        _new_end(transfer.arrival, arrival, system, moved, "arrival"),
+        _new_end(transfer._ends[0], departure, flown.system, moved, "departure"),
+        _new_end(transfer._ends[1], arrival, flown.system, moved, "arrival"),
     )
-    times = time_of_flight, time_of_flight_days
-    time = names.given_time(*times, system.time_days, is_traced(times, system))
-    if time is not None and transfer.objective == "time":
-        raise InputError(
-            "is the result of a least-time transfer; it cannot be set", "time_of_flight"
+    with np.errstate(all="ignore"):
+        start, target = start_and_target(transfer, flown, craft, ends, time)
+
+    # Under a plain `grad` the values are known, so the solve reuses the search's own kernels.
+    known = frozen(target)
+    if model is not None and not is_traced(start, known, valid) and valid and start.solved:
+        nodes = start.nodes
+        known.law.model.check_along(
+            nodes[:, TIME], nodes[:, STATE], 1 - nodes[:, SPENT], slopes=True
         )
-    z, start = solver_view(transfer)
-    given = system, craft, end_loops(*ends), start.time if time is None else time
-    solution = refine_arrays(z, start, *jax.tree.map(floats, given))
-    if is_traced(system, craft):  # The fuel is NaN times the mass in a failed lane.
-        system, craft = select(solution[0], (system, craft), frozen((system, craft)))
-    return assembled(system, craft, ends, transfer.objective, jax.tree.map(to_jax, solution))
+    start = _in_kind_of(start._replace(solved=start.solved & valid), known.law.model)
+    shot = carried(start, known)
+
+    # A failed lane differentiates the problem that is known to be sound, then discards it.
+    target, craft = cut_off((target._replace(rules=shot.problem.rules), craft), shot.solved)
+    z = differentiable(*select(shot.solved, (shot.z, target), (start.z, start.problem)))
+    z = select(shot.solved, z, np.full(len(z), np.nan))
+    return assembled(craft, ends, transfer.objective, shot._replace(z=z, problem=target))

@@ -2,22 +2,47 @@
 
 from dataclasses import dataclass
 from os import PathLike
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
-from lyapjax.arrays import array_module, floats, is_traced, to_jax
-from lyapjax.errors import InputError
-from lyapjax.model.system import Spacecraft, System, is_plain
-from lyapjax.transfers import sampling
-from lyapjax.transfers.hamiltonian import BURN, TINY, cost_unit, hamiltonian, primer, thrust_of
-from lyapjax.transfers.optimality import Optimality
-from lyapjax.transfers.request import End
-from lyapjax.transfers.shooting import COST, COSTATE, SPENT, TIME, WIDTH, Problem, split
-from lyapjax.transfers.shots import Stage
+from lyapjax.compiling.arrays import (
+    Scalar,
+    State,
+    array_module,
+    floats,
+    is_traced,
+    to_jax,
+    to_numpy,
+)
+from lyapjax.errors import InputError, Stage
+from lyapjax.extremals import sampling
+from lyapjax.extremals.arcs import (
+    COST,
+    COSTATE,
+    NODE_WIDTH,
+    Q_VELOCITY,
+    SPENT,
+    STATE,
+    TIME,
+    extremal_at,
+)
+from lyapjax.extremals.hamiltonian import FULL, TINY, cost_unit, hamiltonian, primer
+from lyapjax.extremals.problem import Problem
+from lyapjax.extremals.second_order import Optimality
+from lyapjax.extremals.solving import Shot
+from lyapjax.models.arguments import is_plain
+from lyapjax.models.model import Model
+from lyapjax.models.spacecraft import Spacecraft
+from lyapjax.models.system import System
+from lyapjax.orbits.end import End
+from lyapjax.orbits.orbit import Orbit
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 class Alternative(NamedTuple):
@@ -56,20 +81,32 @@ class Samples(eqx.Module):
 class Transfer(eqx.Module):
     """A transfer that satisfies the maximum principle if `converged`, and is NaN otherwise.
 
-    `departure` and `arrival` are orbits or fixed states. `residual` is the largest shooting
-    residual, relative to its scale. Fields with a leading underscore belong to the solver.
+    `residual` is the largest shooting residual, relative to its scale. Fields with a leading
+    underscore belong to the solver.
     """
 
-    system: System
+    model: Model
     spacecraft: Spacecraft
-    departure: End
-    arrival: End
-    converged: Any
-    residual: Any
-    _unknowns: Any
+    converged: Bool[Array, ""]
+    residual: Float[Array, ""]
+    _ends: tuple[End, End]
+    _unknowns: Float[Array, " size"]
     _problem: Problem
     objective: str = eqx.field(static=True)
     _history: History = eqx.field(static=True, default=History())
+
+    @property
+    def system(self) -> System:
+        return self.model.system
+
+    @property
+    def departure(self) -> Orbit | State | End:
+        """As it was given: an orbit or a fixed state."""
+        return self._ends[0].given
+
+    @property
+    def arrival(self) -> Orbit | State | End:
+        return self._ends[1].given
 
     @property
     def time_of_flight(self) -> Float[Array, ""]:
@@ -95,16 +132,18 @@ class Transfer(eqx.Module):
 
     @property
     def hamiltonian(self) -> Float[Array, ""]:
-        """H, which is constant along the flight. At a fixed time, d(cost)/d(time) is −H."""
-        z, problem = solver_view(self)
-        return to_jax(hamiltonian(split(z)[0][-1], problem.law, problem.mode[-1]) / self._unit)
+        """H at the arrival: d(cost)/d(time) is −H. Only a force with time in it makes H vary."""
+        shot = as_shot(self)
+        last, problem = shot.nodes[-1], shot.problem
+        value = hamiltonian(last[TIME], extremal_at(last), problem.law, problem.mode[-1])
+        return to_jax(value / self._unit)
 
     @property
     def burns(self) -> Float[Array, "burns 2"]:
         """The times at which full thrust starts and stops. An energy transfer has none."""
-        z, problem = solver_view(self)
-        edges = np.flatnonzero(np.diff(problem.mode == BURN, prepend=False, append=False))
-        return to_jax(split(z)[0][edges, TIME].reshape(-1, 2))
+        shot = as_shot(self)
+        edges = np.flatnonzero(np.diff(shot.problem.mode == FULL, prepend=False, append=False))
+        return to_jax(shot.nodes[edges, TIME].reshape(-1, 2))
 
     @property
     def stages(self) -> tuple[Stage, ...]:
@@ -118,45 +157,43 @@ class Transfer(eqx.Module):
     def alternatives(self) -> tuple[Alternative, ...]:
         return self._history.alternatives
 
-    def sample(self, times: Any) -> Samples:
+    def sample(self, times: ArrayLike) -> Samples:
         """The flight at nondimensional times from 0 to `time_of_flight`."""
-        times, (z, problem) = floats(times, "times"), solver_view(self)
-        xp = array_module(z, problem, times)
-        if not is_traced(times, z):
+        at, shot = floats(times, "times"), as_shot(self)
+        law, xp = shot.problem.law, array_module(shot, at)
+        if not is_traced(at, shot.z):
             expect_converged(self, "sampled")
             end = self._last(TIME)
-            if not ((times >= -1e-9) & (times <= end + 1e-9)).all():
+            if not ((at >= -1e-9) & (at <= end + 1e-9)).all():
                 raise InputError(f"must lie from 0 to the time of flight, {end:.10g}", "times")
-        extremal = sampling.at_times(z, problem, times)
-        rows, law = xp.moveaxis(extremal, -1, 0), problem.law
-        mode = xp.asarray(problem.mode)[sampling.arcs_at(z, times)]
-        throttle = thrust_of(rows, law, mode) / law.thrust
-        primers = extremal[..., 10:13]
+        points, mode = shot.at(at), xp.asarray(shot.problem.mode)[sampling.arcs_at(shot.z, at)]
+        throttle = sampling.read(law, points, mode).thrust / law.thrust
+        primers = points[..., Q_VELOCITY]
         direction = primers / xp.sqrt((primers**2).sum(axis=-1, keepdims=True) + TINY**2)
-        samples = Samples(
-            time=times,
-            state=extremal[..., :6],
-            mass_kg=self.spacecraft.mass_kg * (1 - rows[SPENT]),
-            thrust_n=self.spacecraft.thrust_n * throttle[..., None] * direction,
-            throttle=throttle,
-            costate=extremal[..., COSTATE] / self._unit,
-            switching=primer(rows, law) * law.thrust / self._unit,
-        )
-        return to_jax(samples)
+        columns = {
+            "time": at,
+            "state": points[..., STATE],
+            "mass_kg": self.spacecraft.mass_kg * (1 - points[..., SPENT]),
+            "thrust_n": self.spacecraft.thrust_n * throttle[..., None] * direction,
+            "throttle": throttle,
+            "costate": points[..., COSTATE] / self._unit,
+            "switching": primer(extremal_at(points), law) * law.thrust / self._unit,
+        }
+        return Samples(**to_jax(columns))
 
-    def plot(self, ax: Any = None) -> Any:
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Draw the trajectory, in 3-D if `ax` is 3-D, and return the matplotlib axes."""
         from lyapjax.plots.transfers import plot_trajectory
 
         return plot_trajectory(self, ax)
 
-    def plot_control(self, ax: Any = None) -> Any:
+    def plot_control(self, ax: "Axes | None" = None) -> "Axes":
         """Draw the thrust against time, and return the matplotlib axes."""
         from lyapjax.plots.transfers import plot_control
 
         return plot_control(self, ax)
 
-    def plot_switching(self, ax: Any = None) -> Any:
+    def plot_switching(self, ax: "Axes | None" = None) -> "Axes":
         """Draw the switching function against time, and return the matplotlib axes."""
         from lyapjax.plots.transfers import plot_switching
 
@@ -169,12 +206,13 @@ class Transfer(eqx.Module):
         save(self, folder)
 
     @property
-    def _unit(self) -> Any:
-        return cost_unit(self.objective, solver_view(self)[1].law)
+    def _unit(self) -> Scalar:
+        return cost_unit(self.objective, to_numpy(self._problem.law))
 
-    def _last(self, column: int) -> Any:
-        """A number of the last node, read from the end so that a batch works too."""
-        return floats(self._unknowns)[..., column - WIDTH - 2]
+    def _last(self, column: int) -> Scalar:
+        """A number of the last node, read along the last axis so that a batch works too."""
+        z = floats(self._unknowns)
+        return z[..., (z.shape[-1] // NODE_WIDTH - 1) * NODE_WIDTH + column]
 
     def __repr__(self) -> str:
         if not is_plain((self.converged, self.residual)) or is_traced(self):
@@ -189,24 +227,26 @@ class Transfer(eqx.Module):
 
 
 def assembled(
-    system: System,
     spacecraft: Spacecraft,
     ends: tuple[End, End],
     objective: str,
-    solution: Any,
+    shot: Shot,
     history: History | None = None,
 ) -> Transfer:
-    """`solution` is whether it converged, the residual, the unknowns and the shooting problem."""
-    converged, residual, z, problem = solution
+    """The transfer that `shot` solves between these `ends`, which are not bare."""
+    leaves, structure = jax.tree.flatten(to_numpy((shot.solved, shot.error, shot.z, shot.problem)))
+    arrays = map(to_jax, leaves) if is_traced(leaves) else to_jax(leaves)
+    converged, residual, z, problem = jax.tree.unflatten(structure, arrays)
+    model = shot.problem.law.model
     return Transfer(
-        system, spacecraft, *ends, converged, residual, z, problem, objective, history or History()
+        model, spacecraft, converged, residual, ends, z, problem, objective, history or History()
     )
 
 
-def solver_view(transfer: Transfer) -> tuple[Any, Problem]:
-    """The unknowns and the shooting problem, as NumPy arrays where they are not traced."""
-    parts = transfer._unknowns, transfer._problem
-    return jax.tree.map(lambda leaf: leaf if is_traced(leaf) else np.asarray(leaf), parts)
+def as_shot(transfer: Transfer) -> Shot:
+    """The solver's view of a transfer, in NumPy arrays where those are not traced."""
+    parts = transfer._unknowns, transfer._problem, transfer.converged, transfer.residual
+    return Shot(*to_numpy(parts))
 
 
 def expect_converged(transfer: Transfer, action: str) -> None:

@@ -84,7 +84,7 @@ def test_a_mission_finds_its_catalog_beside_itself(tmp_path):
     path = tmp_path / "m.yaml"
     path.write_bytes((CONFIGS / "gateway-to-l1-halo.yaml").read_bytes())
     end = {"catalog": "orbits.csv", "row": 0}
-    assert request_of(read_mission(path, {"arrival": end})).arrival.period == approx(PERIOD)
+    assert request_of(read_mission(path, {"arrival": end})).arrival.orbit.period == approx(PERIOD)
     with pytest.raises(lj.InputError, match=r"arrival\.row: must be a whole number from 0 to 0"):
         read_mission(path, {"arrival": end | {"row": 1}})
     with pytest.raises(lj.InputError, match="the catalog is for mu"):

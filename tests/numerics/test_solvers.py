@@ -3,12 +3,14 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.special import ellipj
 
-from lyapjax.fusion import shared, stored
-from lyapjax.numerics.chain import factor_chain, solve_chain
+from lyapjax.compiling.workarounds.fusion import shared, stored
+from lyapjax.numerics.block_solve import factor_chain, solve_chain
 from lyapjax.numerics.continuation import Plan, follow
 from lyapjax.numerics.elimination import eliminator
-from lyapjax.numerics.flow import Ode, flow, flow_with_jacobian
-from lyapjax.numerics.newton import Effort, dense_equations, implicit, newton
+from lyapjax.numerics.equations import Stopping, dense_equations
+from lyapjax.numerics.flow import flow, flow_with_jacobian
+from lyapjax.numerics.newton import implicit, newton
+from lyapjax.numerics.ode import Ode
 from tests.helpers import approx, central_difference
 
 ELLIPTIC = Ode(
@@ -58,7 +60,9 @@ def test_chain_is_stable_where_the_product_of_arcs_overflows_the_digits():
 
 def test_damping_rescues_newton_and_no_root_is_reported_as_none():
     equations = scalar_equation(lambda z, level: jnp.arctan(z) - level)
-    solve = jax.jit(lambda level: newton(equations, jnp.array([5.0]), level, Effort(iterations=40)))
+    solve = jax.jit(
+        lambda level: newton(equations, jnp.array([5.0]), level, Stopping(iterations=40))
+    )
     assert solve(0.0).converged  # Full steps diverge from beyond 1.39.
     assert abs(solve(0.0).z[0]) < 1e-13
     assert not solve(2.0).converged
@@ -74,7 +78,7 @@ def test_implicit_derivatives_hold_to_second_order():
     equations = scalar_equation(lambda z, level: z**3 - level)
 
     def cube_root(level):
-        return implicit(equations, newton(equations, jnp.ones(1), level, Effort()).z, level)[0]
+        return implicit(equations, newton(equations, jnp.ones(1), level, Stopping()).z, level)[0]
 
     assert jax.jit(jax.grad(cube_root))(8.0) == approx(1 / 12)
     assert jax.jit(jax.hessian(cube_root))(8.0) == approx(-1 / 144)
@@ -96,9 +100,11 @@ def test_a_stored_term_keeps_every_bit():
 
 
 def test_jacobians_taken_in_chunks_keep_each_lanes_own_parameter():
-    decay = Ode(lambda rows, rate: [-rate * rows[0]], lambda rows, rate: [jnp.abs(rows[0])])
+    decay = Ode(lambda rows, _, rate: [-rate * rows[0]], lambda rows, *_: [jnp.abs(rows[0])])
     starts, times, rates = np.random.default_rng(0).uniform(0.5, 2, (3, 24))
-    out, jacobian = flow_with_jacobian(decay, starts[None], times, rates, 1e-13, varied=[0])
+    out, jacobian = flow_with_jacobian(
+        decay, starts[None], times, (), 1e-13, per_lane=(rates,), varied=[0]
+    )
     factors = np.exp(-rates * times)
     np.testing.assert_allclose(out.y[0], starts * factors, rtol=1e-11)
     np.testing.assert_allclose(jacobian[0], [factors, -times * starts * factors], rtol=1e-11)

@@ -3,7 +3,7 @@ import pytest
 
 import lyapjax as lj
 from lyapjax.files.results import solution_record
-from lyapjax.transfers.figures import measures
+from lyapjax.transfers.measures import measures
 from tests.helpers import approx, compilations, faults
 
 # Cost with fixed ends, cost with free ends, and fuel: by a Taylor integrator and shooting.

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import lyapjax as lj
-from lyapjax.transfers.figures import fuel_sensitivities
+from lyapjax.transfers.measures import fuel_sensitivities
 from tests.helpers import approx, central_difference, faults
 
 CASES = {

@@ -1,0 +1,97 @@
+"""Types and helpers for code that runs both on plain values and under a JAX transformation."""
+
+from collections.abc import Sequence
+from types import ModuleType
+from typing import TypeAlias, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Bool, Float, PyTree
+
+from lyapjax.errors import InputError
+
+# NumPy's in plain Python, and JAX's in a kernel or under a user's transformation.
+Array: TypeAlias = np.ndarray | jax.Array
+Scalar: TypeAlias = float | Float[Array, ""]
+Flag: TypeAlias = bool | np.bool_ | Bool[Array, ""]
+Vector: TypeAlias = Float[Array, " n"]
+State: TypeAlias = Float[Array, " 6"]
+States: TypeAlias = Float[Array, "*batch 6"]
+# One component of a vector, for a whole batch. Keeping the components apart leaves the batch on
+# the last axis, where the CPU's vector instructions want it.
+Row: TypeAlias = float | Float[Array, "*batch"]
+Rows: TypeAlias = Sequence[Row] | Float[Array, " rows *batch"]
+
+Tree = TypeVar("Tree")
+
+
+def is_traced(*values: PyTree) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
+
+
+def array_module(*values: PyTree) -> ModuleType:
+    """`jax.numpy` for traced values, else NumPy: JAX would compile each operation on its own."""
+    return jnp if is_traced(*values) else np
+
+
+def floats(value: PyTree, key: str = "") -> Array:
+    """`value` as a float64 array: NumPy's unless it is traced. `key` names it in an error."""
+    if isinstance(value, float) or (type(value) is np.ndarray and value.dtype == np.float64):
+        return np.asarray(value)
+    try:
+        if not is_traced(value) and np.asarray(value).dtype.kind not in "iuf":
+            raise TypeError
+        return array_module(value).asarray(value, dtype=np.float64)
+    except (TypeError, ValueError):
+        raise InputError(f"expected real numbers, got {value!r:.60}", key) from None
+
+
+def to_jax(value: PyTree) -> PyTree:
+    """The arrays of `value` as JAX arrays, which users can rely on not to change."""
+    return value if is_traced(value) else jax.device_put(value)
+
+
+def to_numpy(value: Tree) -> Tree:
+    """The leaves of `value` as NumPy arrays, apart from those that are traced."""
+    return jax.tree.map(
+        lambda leaf: leaf if isinstance(leaf, jax.core.Tracer) else np.asarray(leaf), value
+    )
+
+
+def frozen(value: Tree) -> Tree:
+    """`value` with no derivatives: as NumPy arrays, unless `jit` or `vmap` hides its numbers."""
+    return to_numpy(
+        jax.tree.map(lambda leaf: jax.lax.stop_gradient(leaf) if is_traced(leaf) else leaf, value)
+    )
+
+
+def is_finite(value: PyTree) -> Flag:
+    """Whether every number in a tree is."""
+    known = frozen(jax.tree.leaves(value))
+    flags = [array_module(leaf).isfinite(leaf).all() for leaf in known]
+    return array_module(flags).asarray(flags).all()
+
+
+def select(condition: Flag, if_true: Tree, if_false: Tree) -> Tree:
+    """`where` over two trees of one structure. A known condition gives one of them whole."""
+    if not is_traced(condition):
+        return if_true if condition else if_false
+    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false)
+
+
+def cut_off(value: Tree, keep: Flag) -> Tree:
+    """`value`, with derivatives only if `keep`.
+
+    Under `vmap`, that stops a failed lane's 0 × NaN from reaching a parameter that all lanes share.
+    """
+
+    def cut(leaf: Array) -> Array:
+        return select(keep, leaf, jax.lax.stop_gradient(leaf)) if is_traced(leaf) else leaf
+
+    return jax.tree.map(cut, value)
+
+
+def interpolated(start: Tree, target: Tree, fraction: Scalar) -> Tree:
+    """Each number that `fraction` of the way. At 1 it is exactly the target's."""
+    return jax.tree.map(lambda a, b: b + (1 - fraction) * (a - b), start, target)

@@ -1,0 +1,148 @@
+"""Keeping compiled kernels in the user's cache folder, or in the one that LYAPJAX_CACHE_DIR names.
+
+JAX's own cache spares a new process the compiling, but not the tracing, which takes as long.
+"""
+
+import hashlib
+import os
+import pickle
+import platform
+import re
+import secrets
+import stat
+import sys
+import warnings
+from collections.abc import Callable, Hashable
+from contextlib import suppress
+from functools import cache
+from importlib import metadata
+from pathlib import Path
+
+import jax
+from jax.experimental import serialize_executable
+from jax.extend.backend import get_compile_options
+from platformdirs import user_cache_path
+
+from lyapjax.compiling.devices import Device
+from lyapjax.compiling.sources import IMPORTED_DIGEST, source_digest
+
+MOST_BYTES = 256 * 2**20
+_KERNEL_FILE = re.compile(r".+-[0-9a-f]{32}")  # Pruning deletes nothing else.
+
+
+def _processor() -> str:
+    """Machines that share a home folder may differ in the instructions that they can run."""
+    with suppress(OSError, StopIteration), open("/proc/cpuinfo") as lines:
+        return next(line for line in lines if line.startswith(("flags", "Features")))
+    return f"{platform.node()} {platform.machine()}"
+
+
+def _version(package: str) -> str:
+    """Of the code in memory, or if none is yet, of that which would be loaded."""
+    return getattr(sys.modules.get(package), "__version__", None) or metadata.version(package)
+
+
+def _circumstances(device: Device) -> Hashable:
+    """All that could change a kernel's machine code, besides its own key."""
+    packages = "jax", "jaxlib", "diffrax", "optimistix", "equinox", "numpy"
+    software = IMPORTED_DIGEST, *map(_version, packages), platform.python_version()
+    hardware = _processor(), device.id, device.device_kind, device.client.platform_version
+    # XLA reads its flags once, so those in force may differ from those in the environment.
+    in_force = get_compile_options(num_replicas=1, num_partitions=1).SerializeAsString()
+    return software, hardware, in_force, os.environ.get("XLA_FLAGS"), jax.enable_x64.value
+
+
+def _is_private(status: os.stat_result) -> bool:
+    """Whether no other user can write there. Windows has no such bits, and is not checked."""
+    if not hasattr(os, "geteuid"):
+        return True
+    return status.st_uid in (os.geteuid(), 0) and not status.st_mode & (stat.S_IWGRP | stat.S_IWOTH)
+
+
+@cache  # Once for each folder.
+def _warn_of_sharing(folder: Path) -> None:
+    warnings.warn(
+        f"lyapjax ignores its cache, as others can write to {folder} and its files are programs. "
+        "Make it yours alone (chmod go-w), or name another folder in LYAPJAX_CACHE_DIR.",
+        stacklevel=2,
+    )
+
+
+def _kernel_folder() -> Path | None:
+    """The folder, made if need be. None if the cache is off, cannot be made or is not private."""
+    try:
+        named = os.environ.get("LYAPJAX_CACHE_DIR")
+        if named == "":
+            return None
+        root = user_cache_path("lyapjax") if named is None else Path(named).expanduser()
+        for folder in (root, root / "kernels"):
+            folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+            if not _is_private(folder.stat()):
+                _warn_of_sharing(folder)
+                return None
+        return folder
+    except (OSError, RuntimeError):  # The latter, for a user with no home.
+        return None
+
+
+def _load(path: Path, device: Device) -> jax.stages.Compiled | None:
+    """The executable in this file, if that is whole and private."""
+    with suppress(OSError, RuntimeError), open(path, "rb") as file:
+        data = file.read()
+        if _is_private(os.fstat(file.fileno())) and hashlib.sha256(data[32:]).digest() == data[:32]:
+            with suppress(OSError):
+                os.utime(path)  # Pruning goes by the last use.
+            code, inputs, outputs = pickle.loads(data[32:])
+            load = serialize_executable.deserialize_and_load
+            return load(code, inputs, outputs, device.client, [device])
+    return None
+
+
+def _save(path: Path, executable: jax.stages.Compiled) -> None:
+    # Not every backend can save its code, and none can save a call back to Python.
+    with suppress(OSError, RuntimeError, ValueError, TypeError, AttributeError, pickle.PickleError):
+        data = pickle.dumps(serialize_executable.serialize(executable))
+        path.unlink(missing_ok=True)
+        with open(path, "xb", opener=lambda name, flags: os.open(name, flags, 0o600)) as file:
+            file.write(hashlib.sha256(data).digest() + data)
+
+
+def _prune(folder: Path) -> None:
+    """Delete the kernels that have been unused for longest, down to the limit."""
+    files = []
+    for path in folder.iterdir():
+        with suppress(OSError):  # Another process may be pruning too.
+            if _KERNEL_FILE.fullmatch(path.name):
+                files.append((path.stat(), path))
+    total = 0
+    for status, path in sorted(files, key=lambda file: -file[0].st_mtime_ns):
+        total += status.st_size
+        if total > MOST_BYTES:
+            with suppress(OSError):
+                path.unlink()
+
+
+def cached(
+    name: str, key: Hashable, device: Device, compile_as: Callable[[str], jax.stages.Compiled]
+) -> jax.stages.Compiled:
+    """The executable from its file; or else `compile_as(name)`, which is saved if possible.
+
+    The text of `key` must tell apart all the executables of one name.
+    """
+    folder = _kernel_folder()
+    if folder is None:
+        return compile_as(name)
+    identity = repr((key, _circumstances(device)))
+    path = folder / f"{name}-{hashlib.sha256(identity.encode()).hexdigest()[:32]}"
+    if (executable := _load(path, device)) is not None:
+        return executable
+    if not os.access(folder, os.W_OK):
+        return compile_as(name)
+    # A new name keeps it from coming out of JAX's cache: saved from there, it would lack its code.
+    executable = compile_as(f"{name}_{secrets.token_hex(8)}")
+    with suppress(OSError):
+        # Modules load on first use, so after an edit the code may be part old and part new.
+        if source_digest() == IMPORTED_DIGEST:
+            _save(path, executable)
+            _prune(folder)
+    return executable

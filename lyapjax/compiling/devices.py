@@ -1,0 +1,73 @@
+"""Where work runs: JAX's devices, and this machine's cores."""
+
+import os
+from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import AbstractContextManager, nullcontext
+from functools import cache
+from typing import TypeAlias, TypeVar
+
+import jax
+
+from lyapjax.errors import InputError
+
+Device: TypeAlias = jax.Device
+Item = TypeVar("Item")
+Outcome = TypeVar("Outcome")
+
+
+@cache
+def _first_device(kind: str | None) -> Device:
+    return jax.local_devices(backend=kind)[0]
+
+
+def default_device() -> Device:
+    """The device on which this thread's work runs."""
+    default = jax.default_device.value
+    return default if isinstance(default, jax.Device) else _first_device(default)
+
+
+def platform() -> str:
+    """The default device's kind, such as "cpu" or "gpu"."""
+    return default_device().platform
+
+
+def devices() -> list[Device]:
+    """The devices that batches are spread over: all of the default device's kind."""
+    return jax.local_devices(backend=platform())
+
+
+def on_device(kind: str | None) -> AbstractContextManager[None]:
+    """A context in which work goes to the "cpu" or the "gpu"; with None, where it would anyway."""
+    if kind is None:
+        return nullcontext()
+    if str(kind).lower() not in ("cpu", "gpu"):
+        raise InputError(f"must be cpu or gpu, got {kind!r}", "device")
+    try:
+        return jax.default_device(_first_device(kind.lower()))
+    except RuntimeError:
+        remedy = "check the driver and install lyapjax's 'cuda' extra, or use the cpu"
+        raise InputError(f"JAX finds no {kind} here; {remedy}", "device") from None
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def in_threads(function: Callable[[Item], Outcome], items: Iterable[Item]) -> list[Outcome]:
+    """`map`, in order, on all cores. Compiled kernels release the interpreter's lock."""
+    items = list(items)
+    workers = min(len(items), max(cores(), len(devices())))
+    if workers < 2:
+        return [function(item) for item in items]
+    device = jax.default_device.value
+
+    def call(item: Item) -> Outcome:
+        with jax.default_device(device):
+            return function(item)
+
+    pool = ThreadPoolExecutor(workers)
+    try:
+        return list(pool.map(call, items))
+    finally:
+        pool.shutdown(cancel_futures=True)

@@ -1,0 +1,1 @@
+"""One transfer, exactly: the Hamiltonian, shooting, free ends, objectives and second order."""

@@ -1,0 +1,78 @@
+"""What the shooting equations do not see: the extremes between the nodes. Pure."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+
+from lyapjax.compiling.arrays import Array, Flag, Scalar, Vector, array_module
+from lyapjax.extremals.arcs import LENGTH, POINT, TIME, extremal_at
+from lyapjax.extremals.hamiltonian import FULL, SMOOTH, per_fuel_price, primer
+from lyapjax.extremals.problem import Problem, split
+from lyapjax.extremals.sampling import points_after
+from lyapjax.models.scales import squared_distances
+
+_SWITCHING_SLACK = 2e-7
+_SAMPLES, _ROUNDS = 9, 4
+
+
+class Audit(NamedTuple):
+    """`distances` are the least from each body's centre, and `clearance` is the least in radii.
+
+    `contradiction` is how far the switching function strays to the wrong side of 1, or how far
+    back an arc runs.
+    """
+
+    distances: Float[Array, " 2"]
+    clearance: Scalar
+    peak_primer: Scalar
+    contradiction: Scalar
+
+    @property
+    def follows_switching(self) -> Flag:
+        return self.contradiction < _SWITCHING_SLACK
+
+
+class _Brackets(NamedTuple):
+    """For each of three quantities and each arc: a stretch that holds its least value so far."""
+
+    starts: Float[Array, "3 arcs 16"]
+    lengths: Float[Array, "3 arcs"]
+    least: Float[Array, "3 arcs"]
+
+
+def audit(z: Vector, problem: Problem) -> Audit:
+    xp, law, mode = array_module(z, problem), problem.law, problem.mode
+    nodes, sign = split(z)[0][:-1], xp.where(mode == FULL, 1.0, -1.0)
+    fractions = np.linspace(0, 1, _SAMPLES)[None, None]
+
+    def narrow(_: int, now: _Brackets) -> _Brackets:
+        """Sample each stretch, and keep the two intervals beside the least sample."""
+        lengths = now.lengths[..., None] * fractions
+        points = points_after(law, now.starts[:, :, None], lengths, mode[None, :, None])
+        rows = xp.moveaxis(points, -1, 0)
+        first, second = squared_distances(rows, law.model.centres(rows[TIME]))
+        values = xp.stack(
+            [first[0], second[1], sign[:, None] * primer(extremal_at(points[2]), law)]
+        )
+        before = xp.clip(xp.argmin(values, axis=-1) - 1, 0, _SAMPLES - 3)
+        starts = xp.take_along_axis(points, before[..., None, None], axis=2)[:, :, 0]
+        return _Brackets(starts, now.lengths * 2 / (_SAMPLES - 1), values.min(axis=-1))
+
+    lengths = xp.stack([nodes[:, LENGTH]] * 3)
+    found = _Brackets(xp.stack([nodes[:, POINT]] * 3), lengths, lengths)
+    if xp is jnp:
+        found = jax.lax.fori_loop(0, _ROUNDS, narrow, found)
+    else:
+        for index in range(_ROUNDS):
+            found = narrow(index, found)
+
+    distances, signed = xp.sqrt(found.least[:2].min(axis=1)), found.least[2]
+    radii = xp.asarray([body.radius for body in law.model.bodies(0.0)])
+    switched = (mode != SMOOTH) & (law.fuel_price > 0)
+    stray = xp.where(switched, sign - signed * per_fuel_price(law), 0.0)
+    backward = xp.where(lengths.min() > 0, 0.0, 1 - lengths.min())
+    contradiction = xp.maximum(stray.max(), backward)
+    return Audit(distances, (distances / radii).min(), abs(signed).max(), contradiction)

@@ -1,0 +1,204 @@
+"""Keeping the free ends at a minimum of the cost, while a solution is carried to another problem.
+
+The minimum itself can vanish on the way. Then ever more of the ends' directions are held, and the
+ends slide down to a new minimum afterwards. One loop does it all, for the search and for `refine`.
+It is pure, and each turn makes one call of the solver, which is therefore compiled once.
+"""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Bool, Int
+
+from lyapjax.compiling.arrays import Array, Flag, Scalar, Vector, array_module, select
+from lyapjax.extremals import trust_region
+from lyapjax.extremals.arcs import COST, COSTATE, LENGTH, NODE_WIDTH, Q_VELOCITY, SPENT, TIME
+from lyapjax.extremals.problem import EndRules, Problem, split
+from lyapjax.extremals.solving import AS_IT_IS, Shot, Slopes, advance
+from lyapjax.extremals.transversality import free_parameters
+from lyapjax.extremals.trust_region import Curvatures, curvatures
+from lyapjax.models.scales import squared_distances, state_sizes
+from lyapjax.numerics.continuation import Plan
+from lyapjax.numerics.equations import Stopping
+
+# What the next solve does: follow the change of problem, try no thrust at all, or slide the ends.
+_FOLLOWING, _COASTING, _SLIDING = range(3)
+# How the loop ended: at a minimum; on the new problem, but at none; or short of that problem.
+_AT_MINIMUM, _STUCK, _LOST = range(3, 6)
+
+_SLIDE = Plan(shortest_step=0.1, iterations=40)
+_FINISH = Plan(shortest_step=1.0, stopping=Stopping(iterations=12, least_damping=0.2))
+_ITERATIONS_A_MOVE = 14
+
+Count = int | Int[Array, ""]
+
+
+class _Task(NamedTuple):
+    start: Problem
+    target: Problem
+    plan: Plan
+    free: Bool[Array, " n"]
+    moves: int
+
+
+class _State(NamedTuple):
+    """`z` is the last solution accepted, under `rules`. `released` directions follow it freely."""
+
+    stage: Count
+    z: Vector
+    rules: EndRules
+    error: Scalar
+    slopes: Slopes
+    iterations: Count
+    released: Count
+    radius: Scalar = trust_region.FIRST_RADIUS
+    may_finish: Flag = np.True_
+    moves: Count = 0
+    descent_iterations: Count = 0
+
+
+def releasing(bends: Curvatures, count: Count, parameters: Vector) -> EndRules:
+    """Rules that free the `count` stiffest of the free directions, and hold the others."""
+    stiffest = np.arange(len(parameters)) >= bends.is_free.sum() - count
+    return EndRules(parameters, bends.directions, bends.is_free & stiffest)
+
+
+def _has_no_thrust(z: Vector, problem: Problem) -> Flag:
+    """Below the shooting tolerance a costate is noise, and no end point is better than another."""
+    nodes = split(z)[0]
+    speed = state_sizes(nodes.T, problem.law.model.centres(nodes[:, TIME]))[-1].min()
+    return array_module(z).abs(nodes[:, Q_VELOCITY]).max() <= 2e-10 * speed
+
+
+def _without_thrust(z: Vector) -> Vector:
+    nodes, parameters = split(z)
+    kept = np.ones(NODE_WIDTH, bool)
+    kept[COSTATE] = kept[SPENT] = kept[COST] = False
+    xp = array_module(z)
+    return xp.append(xp.where(kept[None], nodes, 0.0), parameters)
+
+
+def _is_diving(z: Vector, problem: Problem) -> Flag:
+    nodes = split(z)[0]
+    first, second = squared_distances(nodes.T, problem.law.model.centres(nodes[:, TIME]))
+    limits = [(1.2 * least) ** 2 for least in problem.keep_out]
+    return (first.min() < limits[0]) | (second.min() < limits[1])
+
+
+def _descent_stage(slopes: Slopes, free: Bool[Array, " n"]) -> Count:
+    xp = array_module(slopes, free)
+    return xp.where(
+        free.any(), xp.where(xp.isfinite(slopes.hessian).all(), _SLIDING, _STUCK), _AT_MINIMUM
+    )
+
+
+def _turn(task: _Task, now: _State) -> _State:
+    xp, target = array_module(now.z, now.stage), task.target
+    (nodes, parameters), free = split(now.z), task.free
+    bends = curvatures(now.slopes.hessian, free)
+    move = trust_region.next_move(now.slopes.gradient, bends, now.radius)
+    following, coasting = xp.equal(now.stage, _FOLLOWING), xp.equal(now.stage, _COASTING)
+    finishing = xp.equal(now.stage, _SLIDING) & move.is_last & now.may_finish
+    sliding = xp.equal(now.stage, _SLIDING) & ~finishing
+
+    released = xp.where(following, now.released, xp.where(finishing, free.sum(), 0))
+    slid = EndRules(parameters + move.step, bends.directions, move.solved_for)
+    rules = select(sliding, slid, releasing(bends, released, parameters))
+    # With ends free, a long struggle is a sign that their minimum has gone; give up early.
+    follow = task.plan._replace(iterations=task.plan.iterations // xp.where(released > 0, 3, 1))
+    plan = select(following, follow, select(coasting, AS_IT_IS, select(sliding, _SLIDE, _FINISH)))
+    # Under vmap, a lane that has ended still takes every turn.
+    plan = plan._replace(iterations=xp.where(now.stage < _AT_MINIMUM, plan.iterations, 0))
+    here = select(following, task.start, target).with_rules(held=parameters)
+    guess = select(coasting, _without_thrust(now.z), now.z)
+    new = advance(Shot(guess, here), target._replace(rules=rules), plan)
+
+    is_sound = (new.nodes[:, LENGTH].min() > 0) & xp.isfinite(new.slopes.hessian).all()
+    is_cheaper = new.nodes[-1, COST] <= nodes[-1, COST] * xp.where(finishing, 1 + 1e-6, 1.0)
+    is_minimum = (
+        (released == free.sum()) & curvatures(new.slopes.hessian, free).is_convex & is_sound
+    )
+    descends = is_sound & is_cheaper & (sliding | is_minimum)
+    accepted = new.solved & (following | coasting | descends)
+    z, rules, slopes = select(accepted, (new.z, rules, new.slopes), (now.z, now.rules, now.slopes))
+
+    radius = xp.where(sliding, trust_region.next_radius(now.radius, move, accepted), now.radius)
+    moves = now.moves + sliding
+    descent_iterations = now.descent_iterations + xp.where(following, 0, new.iterations)
+    is_spent = (moves >= task.moves) | (descent_iterations > _ITERATIONS_A_MOVE * task.moves)
+    gives_up = sliding & (is_spent | (radius < trust_region.LEAST_RADIUS) | _is_diving(z, target))
+    # With no Hessian, one direction is as good to hold as another.
+    fewer = xp.where(xp.isfinite(now.slopes.hessian).all(), released - 1, 0)
+
+    stage = _descent_stage(slopes, free)
+    for applies, outcome in (  # A later rule overrides an earlier one.
+        (following & ~accepted, xp.where(released > 0, _FOLLOWING, _LOST)),
+        (following & accepted & is_minimum, _AT_MINIMUM),
+        (accepted & _has_no_thrust(z, target), _COASTING),
+        (accepted & (coasting | finishing), _AT_MINIMUM),
+        (gives_up, _STUCK),
+    ):
+        stage = xp.where(applies, outcome, stage)
+    error, iterations = (
+        xp.where(accepted | following, new.error, now.error),
+        now.iterations + new.iterations,
+    )
+    return _State(
+        stage,
+        z,
+        rules,
+        error,
+        slopes,
+        iterations,
+        fewer,
+        radius,
+        ~finishing,
+        moves,
+        descent_iterations,
+    )
+
+
+def _run(shot: Shot, task: _Task, stage: Count) -> tuple[Shot, Count]:
+    xp, (nodes, parameters) = array_module(shot.z, stage, task), split(shot.z)
+    n, slopes = len(parameters), shot.slopes
+    if not slopes.arcs.size:
+        arcs = np.zeros((len(nodes) - 1, NODE_WIDTH, NODE_WIDTH))
+        slopes = Slopes(np.zeros(n), np.full((n, n), np.nan), arcs)
+    # A flight with no thrust has no one best pair of end points to follow.
+    released = xp.where(shot.is_natural, 0, task.free.sum())
+    now = _State(stage, shot.z, shot.problem.rules, shot.error, slopes, shot.iterations, released)
+    if xp is np:
+        while now.stage < _AT_MINIMUM:
+            now = _turn(task, now)
+    else:
+        first = jax.tree.map(jnp.asarray, now)
+        now = jax.lax.while_loop(lambda now: now.stage < _AT_MINIMUM, partial(_turn, task), first)
+    problem = task.target._replace(rules=now.rules)
+    solved = now.stage != _LOST
+    return Shot(
+        now.z, problem, solved, now.error, now.slopes, now.iterations, shot.stages
+    ), now.stage
+
+
+def carry(shot: Shot, target: Problem, plan: Plan, moves: int = 25) -> tuple[Shot, Flag]:
+    """The solution of `target` that `shot` leads to, and whether its ends are at a minimum.
+
+    `plan` is that of the continuation, and `moves` bounds the descent after it.
+    """
+    task = _Task(shot.problem, target, plan, free_parameters(shot.z, target), moves)
+    moved, end = _run(shot, task, array_module(shot.solved).where(shot.solved, _FOLLOWING, _LOST))
+    return moved, end == _AT_MINIMUM
+
+
+def free_ends(shot: Shot, moves: int = 60) -> Shot:
+    """A solved shot with its ends slid to a minimum; or else the best so far, not `solved`."""
+    problem, free = shot.problem, free_parameters(shot.z, shot.problem)
+    first = _COASTING if _has_no_thrust(shot.z, problem) else _descent_stage(shot.slopes, free)
+    moved, end = _run(shot, _Task(problem, problem, _SLIDE, free, moves), first)
+    if end == _AT_MINIMUM:
+        return moved
+    scale = np.abs(moved.nodes[:, COSTATE]).max()
+    return moved._replace(solved=False, error=np.abs(moved.slopes.gradient[free]).max() / scale)

@@ -1,1 +1,0 @@
-"""Systems, spacecraft and the equations of motion."""

@@ -1,0 +1,199 @@
+"""Names, constants and limits, with the checks that mission files and Python calls share.
+
+Nothing here imports JAX, so that `lyapjax check` answers at once.
+"""
+
+import difflib
+import math
+import re
+from collections.abc import Collection, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, SupportsFloat, TypeAlias
+
+from lyapjax.errors import InputError
+
+if TYPE_CHECKING:
+    from lyapjax.files.schema import SystemKeys
+    from lyapjax.models.system import System
+
+Record: TypeAlias = dict[str, Any]  # Plain data, as a JSON or YAML file holds it.
+
+STANDARD_GRAVITY = 9.80665
+SECONDS_A_DAY = 86400.0
+
+# Mass ratios and units are those of JPL's Three-Body Periodic Orbit Catalog (rounded for
+# Europa and Enceladus). Radii are mean radii, but the Earth's is equatorial.
+SYSTEM_KEYS = ("mu", "length_km", "time_s", "primary_radius_km", "secondary_radius_km")
+SYSTEMS = {
+    "earth-moon": (1.215058560962404e-2, 389703.264829278, 382981.289129055, 6378.0, 1737.1),
+    "sun-earth": (3.0542e-6, 149597870.7, 5022635.34820215, 695700.0, 6378.0),
+    "saturn-titan": (2.366393158331484e-4, 1195677.15191758, 212238.272684231, 58232.0, 2574.7),
+    "mars-phobos": (1.611081404409632e-8, 9468.25503898377, 4451.83899462989, 3389.5, 11.1),
+    "jupiter-europa": (2.52801752854e-5, 668519.0, 48562.0, 69911.0, 1560.8),
+    "saturn-enceladus": (1.901109735892602e-7, 238529.0, 18913.0, 58232.0, 252.1),
+}
+
+BODIES = ("primary", "secondary")
+FAMILIES = ("lyapunov", "halo", "vertical", "dro")
+POINTS = ("L1", "L2", "L3")
+HALO_BRANCHES = ("north", "south")
+SIZES = ("jacobi", "energy", "period", "period_days", "z_amplitude_km", "perilune_km")
+OBJECTIVES = ("energy", "fuel", "time")
+METHODS = ("auto", "staged")
+SIDES = ("+x", "-x", "+y", "-y", "+z", "-z")
+
+MAX_POINTS = 1_000_000
+MAX_CROSSINGS = 1000
+MAX_TIME_OF_FLIGHT = 200.0
+
+_SYNONYMS = {
+    "1": "L1", "2": "L2", "3": "L3",
+    "n": "north", "northern": "north", "s": "south", "southern": "south",
+    "distantretrograde": "dro", "x": "+x", "y": "+y", "z": "+z",
+}  # fmt: skip
+
+
+def choice(value: object, options: Collection[str], key: str) -> str:
+    """The option that `value` spells, whatever its case and separators."""
+
+    def plain(text: object) -> str:
+        text = str(text).strip().lower().replace("−", "-")
+        return text[:1] + re.sub(r"[\s_/–—-]", "", text[1:])
+
+    spellings = {plain(option): option for option in options}
+    spellings |= {word: option for word, option in _SYNONYMS.items() if option in options}
+    if plain(value) in spellings:
+        return spellings[plain(value)]
+    problem = "is missing" if value is None else f"{value!r:.60} is not known"
+    raise InputError(f"{problem}; {suggestion(str(value), options)}", key)
+
+
+def suggestion(word: str, options: Collection[str]) -> str:
+    close = difflib.get_close_matches(word.lower(), list(options), n=1)
+    listed = f"use one of {', '.join(options)}"
+    return f"did you mean '{close[0]}'? Otherwise {listed}" if close else listed
+
+
+def finite(value: object, key: str) -> float:
+    """`value` as a finite float. Text and booleans are not numbers."""
+    scalar = value.item() if hasattr(value, "item") and getattr(value, "shape", 0) == () else value
+    if isinstance(scalar, bool) or not isinstance(scalar, int | float):
+        raise InputError(f"must be a number, got {value!r:.60}", key)
+    if not abs(scalar) < 1e300:
+        raise InputError(f"must be a finite number, got {scalar!r:.60}", key)
+    return float(scalar)
+
+
+def positive(value: object, key: str) -> float:
+    number = finite(value, key)
+    if number <= 0:
+        raise InputError(f"must be greater than 0, got {number:g}", key)
+    return number
+
+
+def whole(value: object, key: str, least: int, most: int) -> int:
+    number = finite(value, key)
+    if number != int(number) or not least <= number <= most:
+        raise InputError(f"must be a whole number from {least} to {most}, got {number:g}", key)
+    return int(number)
+
+
+def mass_ratio(value: object, key: str) -> float:
+    mu = finite(value, key)
+    if not 0 < mu <= 0.5:
+        raise InputError(f"must be above 0 and at most 0.5 (the smaller mass), got {mu:g}", key)
+    return mu
+
+
+def radius(value: object, key: str) -> float:
+    number = finite(value, key)
+    if number < 0:
+        raise InputError(f"must be 0 (a point mass) or more, got {number:g}", key)
+    return number
+
+
+def flight_time(value: object, key: str) -> float:
+    time = positive(value, key)
+    if time > MAX_TIME_OF_FLIGHT:
+        raise InputError(
+            f"is {time:g} time units, and the limit is {MAX_TIME_OF_FLIGHT:g}; check the unit", key
+        )
+    return time
+
+
+def crossing_counts(value: object, key: str) -> tuple[int, int]:
+    if not isinstance(value, list | tuple) or len(value) != 2:
+        raise InputError(f"must be two counts, such as [1, 1], got {value!r:.60}", key)
+    return whole(value[0], key, 1, MAX_CROSSINGS), whole(value[1], key, 1, MAX_CROSSINGS)
+
+
+def family_keys(
+    family: object, point: object, branch: object
+) -> tuple[str, str | None, str | None]:
+    """The three names of a family in their standard spelling."""
+    family = choice(family, FAMILIES, "family")
+    if family == "dro" and point is not None:
+        raise InputError("a dro circles the secondary, not a libration point; remove it", "point")
+    if family != "halo" and branch is not None:
+        raise InputError(f"only halo orbits have one, not {family} orbits; remove it", "branch")
+    return (
+        family,
+        None if family == "dro" else choice(point, POINTS, "point"),
+        choice(branch, HALO_BRANCHES, "branch") if family == "halo" else None,
+    )
+
+
+def size_key(sizes: Mapping[str, object], family: str | None = None) -> str:
+    """The one key of `sizes` that has a value."""
+    given = [key for key, value in sizes.items() if value is not None]
+    for key in given:
+        if key not in SIZES:
+            raise InputError(f"is not a size; {suggestion(key, SIZES)}", key)
+    if not given:
+        raise InputError(f"no size is given; add one of {', '.join(SIZES)}")
+    if len(given) > 1:
+        raise InputError(f"{' and '.join(given)} both give the size; keep one", given[-1])
+    if given == ["z_amplitude_km"] and family in ("lyapunov", "dro"):
+        raise InputError(f"{family} orbits are planar; give jacobi or period instead", given[0])
+    return given[0]
+
+
+def size_value(value: object, key: str) -> float:
+    return finite(value, key) if key in ("jacobi", "energy") else positive(value, key)
+
+
+def check_position(position: Sequence[float], system: "System | SystemKeys", key: str) -> None:
+    """Refuse a position within either body of `system`, at a point mass, or plainly in km."""
+    if (reach := math.hypot(*position[:3])) > 1000:
+        problem = f"lies {reach:.4g} times the bodies' distance away; states are nondimensional"
+        raise InputError(f"{problem}, not in km", key)
+    for body, x, radius_km in (
+        ("primary", -system.mu, system.primary_radius_km),
+        ("secondary", 1 - system.mu, system.secondary_radius_km),
+    ):
+        distance_km = math.dist(position[:3], (x, 0, 0)) * system.length_km
+        if distance_km <= max(radius_km, 1e-9 * system.length_km):
+            raise InputError(
+                f"lies inside the {body}, {distance_km:.5g} km from its centre (radius "
+                f"{radius_km:g} km); states are nondimensional, from the barycentre",
+                key,
+            )
+
+
+def route_side(value: object, key: str) -> str:
+    """A side of the section x = 1 − μ."""
+    return choice(value, SIDES[2:], key)
+
+
+def time_key(time: object, days: object) -> str | None:
+    """Which of the two keys gives the time of flight, if either does."""
+    if time is not None and days is not None:
+        raise InputError("time_of_flight gives the time as well; keep one", "time_of_flight_days")
+    return "time_of_flight_days" if days is not None else None if time is None else "time_of_flight"
+
+
+def given_time(time: object, days: object, time_days: SupportsFloat) -> float | None:
+    """The nondimensional time of flight from either of its two keys, or None."""
+    if (key := time_key(time, days)) is None:
+        return None
+    value = positive(time, key) if days is None else positive(days, key) / float(time_days)
+    return flight_time(value, key)

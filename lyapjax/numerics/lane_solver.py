@@ -1,0 +1,181 @@
+"""A diffrax solver for a batch of lanes, each with its own time, step size and status.
+
+`vmap` of a stock solver puts the batch on the first axis, where the CPU cannot vectorise it.
+Here the batch is the last axis of one state, and diffrax's own time only counts steps.
+"""
+
+from collections.abc import Callable
+from typing import ClassVar, NamedTuple
+
+import diffrax
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import PyTree
+
+from lyapjax.compiling.arrays import Array, Flag, Scalar, select
+from lyapjax.numerics import dop853, events
+from lyapjax.numerics.dop853 import Arrays
+from lyapjax.numerics.events import AT_END, FAILED, RUNNING, Lanes, Plane
+from lyapjax.numerics.ode import Ode
+
+
+class Progress(NamedTuple):
+    time: Lanes
+    h: Lanes
+    status: Lanes
+    watch: events.Watch | None
+    slopes: Arrays
+
+
+class _Rows(diffrax.AbstractTerm):
+    """A field that gives its rates row by row, which `ODETerm` would refuse."""
+
+    field: Callable[[Arrays, PyTree], PyTree]
+
+    def vf(self, t: Scalar, y: Arrays, args: PyTree) -> PyTree:
+        return self.field(y, args)
+
+    def contr(self, t0: Scalar, t1: Scalar, **unused: object) -> Scalar:
+        return t1 - t0
+
+    def prod(self, vf: PyTree, control: Scalar) -> Arrays:
+        return tuple(jnp.stack(rows) * control for rows in vf)
+
+
+class _LaneSolver(diffrax.AbstractSolver):
+    ode: Ode = eqx.field(static=True)
+    duration: Lanes
+    tol: Scalar
+    plane: Plane | None
+
+    term_structure: ClassVar = diffrax.AbstractTerm
+    interpolation_cls: ClassVar = diffrax.LocalLinearInterpolation
+
+    def func(self, terms: _Rows, t0: Scalar, y0: Arrays, args: PyTree) -> PyTree:
+        return terms.vf(t0, y0, args)
+
+    def init(self, terms: _Rows, t0: Scalar, t1: Scalar, y0: Arrays, args: PyTree) -> Progress:
+        status = jnp.where(self.duration == 0, float(AT_END), float(RUNNING))
+        watch = None
+        if self.plane is not None:
+            spheres = self.ode.spheres(y0[0], *args)
+            watch, status = events.start(y0[0], self.duration, status, self.plane, spheres)
+        status = jnp.where(jnp.isfinite(sum(y0[0]) + self.duration), status, float(FAILED))
+        # About the step that error control settles on away from the bodies.
+        h = jnp.sign(self.duration) * jnp.minimum(3.3 * self.tol**0.125, self.ode.longest_step)
+        return Progress(jnp.zeros_like(h), h, status, watch, dop853.workspace(y0))
+
+    def step(
+        self,
+        terms: _Rows,
+        t0: Scalar,
+        t1: Scalar,
+        y0: Arrays,
+        args: PyTree,
+        solver_state: Progress,
+        made_jump: Flag,
+    ) -> tuple[Arrays, Scalar, dict[str, Arrays], Progress, PyTree]:
+        y1, progress = _step_lanes(self, terms, y0, args, solver_state)
+        running = jnp.max(jnp.where(progress.status == RUNNING, 1.0, 0.0))
+        return y1, running, {"y0": y0, "y1": y1}, progress, diffrax.RESULTS.successful
+
+
+@eqx.filter_jit  # diffrax traces a step several times; this makes all but the first free.
+def _step_lanes(
+    solver: _LaneSolver, terms: _Rows, y0: Arrays, args: PyTree, now: Progress
+) -> tuple[Arrays, Progress]:
+    ode, left = solver.ode, solver.duration - now.time
+    locating = False if now.watch is None else now.watch.target > 0
+    is_last = (jnp.abs(now.h) >= jnp.abs(left)) & jnp.logical_not(locating)
+    h = jnp.where(is_last, left, now.h)
+    size = jnp.stack(ode.sizes(y0[0], *args)) * solver.tol
+    y1, error, slopes = dop853.step(
+        lambda y: terms.vf(0.0, y, args), y0, h, size, now.slopes, ode.integrals
+    )
+
+    error = jnp.where(jnp.isnan(error), jnp.inf, error)
+    running = now.status == RUNNING
+    keep = ((error <= 1) | locating) & running
+    growth = jnp.clip(0.85 / jnp.sqrt(jnp.sqrt(jnp.sqrt(error))), 0.2, 6.0)
+    next_h = jnp.clip(growth * h, -ode.longest_step, ode.longest_step)
+    status = jnp.where(is_last, float(AT_END), float(RUNNING))
+    watch = now.watch
+    if now.watch is not None and solver.plane is not None:
+        watch, again, asked, reached = events.review(
+            now.watch,
+            (y0[0], y1[0]),
+            now.time,
+            h,
+            solver.plane,
+            lambda y: ode.spheres(y, *args),
+            keep,
+        )
+        next_h = jnp.where(keep & ~jnp.isnan(asked), asked, next_h)
+        keep &= ~again
+        status = jnp.where(reached > 0, reached, jnp.where(watch.target > 0, RUNNING, status))
+
+    stuck = running & ~keep & (jnp.abs(next_h) < 1e-15 * (1 + jnp.abs(now.time)))
+    status = jnp.where(keep, status, jnp.where(stuck, float(FAILED), now.status))
+    time = jnp.where(keep, jnp.where(is_last, solver.duration, now.time + h), now.time)
+    y = tuple(
+        jnp.where(keep.reshape((1,) * (a.ndim - 1) + (-1,)), a, b)
+        for a, b in zip(y1, y0, strict=True)
+    )
+    return y, Progress(time, next_h, status, select(keep, watch, now.watch), slopes)
+
+
+class _WhileAnyLaneRuns(diffrax.AbstractStepSizeController):
+    """Counts steps, and jumps to the end once the solver reports that no lane is running."""
+
+    def wrap(self, direction: Scalar) -> "_WhileAnyLaneRuns":
+        return self
+
+    def init(self, terms: _Rows, t0: Scalar, *unused: object) -> tuple[Scalar, None]:
+        return t0 + 1, None
+
+    def adapt_step_size(  # type: ignore[override]
+        self,
+        t0: Scalar,
+        t1: Scalar,
+        y0: Arrays,
+        y1: Arrays,
+        args: PyTree,
+        running: Scalar,
+        *unused: object,
+    ) -> tuple[bool, Scalar, Scalar, bool, None, PyTree]:
+        t = jnp.where(running > 0, t1, jnp.inf)
+        return True, t, t + 1, False, None, diffrax.RESULTS.successful
+
+
+def solve_lanes(
+    ode: Ode,
+    field: Callable[[Arrays, PyTree], PyTree],
+    y0: Arrays,
+    duration: Array,
+    args: PyTree,
+    tol: Scalar,
+    plane: Plane | None,
+) -> tuple[Arrays, Lanes, Lanes]:
+    """Integrate a tuple of arrays, of which the first steers the step size and meets the stops.
+
+    `field` gives their rates. `ode` gives the sizes, the spheres and the limits on steps.
+    Returns the final arrays, and each lane's time and status.
+    """
+    solution = diffrax.diffeqsolve(
+        _Rows(field),
+        _LaneSolver(ode, jnp.asarray(duration), tol, plane),
+        t0=0.0,
+        t1=float(ode.max_steps),
+        dt0=None,
+        y0=y0,
+        args=args,
+        saveat=diffrax.SaveAt(t1=True, solver_state=True),
+        stepsize_controller=_WhileAnyLaneRuns(),
+        adjoint=diffrax.ForwardMode(),
+        max_steps=None,
+        throw=False,
+    )
+    ends: PyTree = solution.ys
+    last: PyTree = solution.solver_state
+    status = jnp.where(last.status == RUNNING, float(FAILED), last.status)
+    return tuple(y[0] for y in ends), last.time, status

@@ -1,0 +1,79 @@
+"""Running a lane-wise function over any number of lanes, with one compiled shape."""
+
+from collections.abc import Callable, Sequence
+from contextlib import nullcontext
+from functools import cache, partial
+from types import ModuleType
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import PyTree
+
+from lyapjax.compiling.arrays import Array, Tree, is_traced
+from lyapjax.compiling.devices import devices, in_threads, platform
+from lyapjax.compiling.kernels import Kernel
+
+# Lanes that step together, and such chunks in one call. A CPU's chunk fits its first cache.
+_CPU_SHAPE = (64, 16)
+_ACCELERATOR_SHAPE = (16384, 1)
+
+
+def in_chunks(function: Callable[[PyTree], Tree], lanes: PyTree, width: int) -> Tree:
+    """`function(lanes)`, `width` lanes at a time. Every array has its lanes on its last axis."""
+
+    def chunks(leaf: Array) -> jax.Array:
+        return jnp.moveaxis(leaf.reshape(*leaf.shape[:-1], -1, width), -2, 0)
+
+    def joined(leaf: jax.Array) -> jax.Array:
+        return jnp.moveaxis(leaf, 0, -2).reshape(*leaf.shape[1:-1], -1)
+
+    return jax.tree.map(joined, jax.lax.map(function, jax.tree.map(chunks, lanes)))
+
+
+def _map_chunks(
+    function: Callable[..., Tree], width: int, shared: PyTree, lanes: Sequence[Array]
+) -> Tree:
+    def run(chunk: Sequence[jax.Array]) -> Tree:
+        return jax.tree.map(jnp.transpose, function(shared, *(array.T for array in chunk)))
+
+    chunks = [array.reshape(-1, width, *array.shape[1:]) for array in lanes]
+    return jax.tree.map(lambda out: out.reshape(-1, *out.shape[2:]), jax.lax.map(run, chunks))
+
+
+@cache
+def _compiled(function: Callable[..., PyTree], width: int) -> Callable[..., PyTree]:
+    return Kernel(partial(_map_chunks, function, width), name=f"{function.__name__}_{width}")
+
+
+def map_lanes(function: Callable[..., Tree], shared: PyTree, *lanes: Array) -> Tree:
+    """Call `function(shared, *chunks)` on the arrays `lanes`, of which the first is a duration.
+
+    Here the batch is the first axis of every array; for `function` it is the last. The padding
+    repeats the last lane with zero duration, so it costs next to nothing.
+    """
+    count, spread = len(lanes[0]), devices()
+    if count == 0:  # One lane of no duration gives the shapes.
+        out = map_lanes(function, shared, *(np.zeros((1, *array.shape[1:])) for array in lanes))
+        return jax.tree.map(lambda array: array[:0], out)
+    width, chunks = _CPU_SHAPE if platform() == "cpu" else _ACCELERATOR_SHAPE
+
+    def padded(xp: ModuleType, arrays: Sequence[Array], size: int) -> list[Array]:
+        extra = size - len(arrays[0])
+        tails = [xp.zeros(extra), *(xp.repeat(array[-1:], extra, axis=0) for array in arrays[1:])]
+        return [xp.concatenate(pair) for pair in zip(arrays, tails, strict=True)]
+
+    if is_traced(lanes, shared):
+        width = min(width, count)
+        out = _compiled(function, width)(shared, padded(jnp, lanes, count + -count % width))
+        return jax.tree.map(lambda array: array[:count], out)
+
+    size = width * chunks
+
+    def run_block(index: int) -> Tree:
+        block = padded(np, [array[index * size : (index + 1) * size] for array in lanes], size)
+        with jax.default_device(spread[index % len(spread)]) if len(spread) > 1 else nullcontext():
+            return _compiled(function, width)(shared, block)
+
+    blocks = in_threads(run_block, range(-(-count // size)))
+    return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *blocks)

@@ -1,0 +1,102 @@
+"""What the solver knows of a transfer's departure or arrival: one abstract class."""
+
+from abc import abstractmethod
+from typing import ClassVar, Self
+
+import equinox as eqx
+import numpy as np
+
+from lyapjax.compiling.arrays import Scalar, State, States, Vector, floats
+from lyapjax.models.names import Record
+from lyapjax.models.system import System
+from lyapjax.orbits.orbit import Orbit
+
+
+class End(eqx.Module):
+    """A set of states, of which the transfer takes the best.
+
+    A new kind needs only `count`, `state`, a field `system`, and a field for each of its keys in
+    a mission file. Transversality, p·∂x/∂θ = 0 for each parameter θ, follows by autodiff.
+    """
+
+    count: eqx.AbstractClassVar[int]  # Of free parameters.
+    result_format: ClassVar[int] = 2  # The first that can hold this kind.
+    noun: ClassVar[str] = "an end of the same kind"  # For messages.
+
+    @abstractmethod
+    def state(self, time: Scalar, parameters: Vector) -> State:
+        """The state for `count` parameters, at this time after the departure. It must be pure.
+
+        A parameter is in turns, or on a like scale: the descent's steps are a few hundredths.
+        The search starts them at 0, unless there is an `orbit`.
+        """
+
+    @property
+    def strides(self) -> Vector:
+        """The longest step that Newton's method should take in each parameter."""
+        return np.full(self.count, 0.25)
+
+    @property
+    def orbit(self) -> Orbit | None:
+        """The periodic orbit on which a spacecraft can wait, if any. Its phase is the parameter."""
+        return None
+
+    @property
+    def given(self) -> "Orbit | State | End":
+        """The end as users pass it."""
+        return self
+
+    @property
+    def name(self) -> str:
+        """A few words, for a legend. `str` gives the whole description."""
+        return type(self).__name__.lower()
+
+    def outline(self) -> States | None:
+        """A curve that shows the end in a plot."""
+        return None
+
+    def check(self, system: System, key: str) -> None:
+        """Raise `InputError` for `key` if no transfer in `system` can have this end."""
+
+    def bare(self) -> Self:
+        """The end without what `state` and `strides` do not read, for a kernel."""
+        return self
+
+    def in_system(self, system: System) -> Self:
+        """The like end in a nearby system. Pure."""
+        return self.from_keys(system, **self._keys)
+
+    def continued_to(self, target: Self) -> tuple[Self, Self, Vector]:
+        """Both ends in one shape, so that numbers between theirs give an end between them.
+
+        The third value is to be added to this end's parameters. Pure.
+        """
+        return self, target, np.zeros(self.count)
+
+    @classmethod
+    def from_keys(cls, system: System, **keys: object) -> Self:
+        """The end that these keys of a mission file give."""
+        return cls(system=system, **{key: floats(value, key) for key, value in keys.items()})
+
+    @classmethod
+    def shaped_like(cls, system: System, **keys: object) -> Self:
+        """At once, a bare end with the shapes that `from_keys` will give, to compile ahead for."""
+        return cls.from_keys(system, **keys).bare()
+
+    def record(self, reached: State) -> Record:
+        """What a result file says of the end, where the flight has the state `reached`."""
+        return {"state": reached, "period": None, type(self).__name__.lower(): self._keys}
+
+    @classmethod
+    def from_record(cls, record: Record, system: System) -> Self | None:
+        """The inverse of `record`. None if that is of another kind."""
+        keys = record.get(cls.__name__.lower())
+        return None if keys is None else cls.from_keys(system, **keys)
+
+    def __str__(self) -> str:
+        keys = (f"{key} {np.asarray(value).tolist()}" for key, value in self._keys.items())
+        return ", ".join([self.name, *keys])
+
+    @property
+    def _keys(self) -> Record:
+        return {key: value for key, value in vars(self).items() if key != "system"}

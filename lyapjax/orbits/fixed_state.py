@@ -1,0 +1,55 @@
+"""An end with nothing free."""
+
+from typing import ClassVar, Self
+
+import numpy as np
+
+from lyapjax.compiling.arrays import Scalar, State, Vector, is_traced, to_jax
+from lyapjax.errors import InputError
+from lyapjax.models import names
+from lyapjax.models.arguments import as_states, stored_array
+from lyapjax.models.names import Record
+from lyapjax.models.system import System
+from lyapjax.orbits.end import End
+
+
+class FixedState(End):
+    point: State
+
+    count: ClassVar[int] = 0
+    result_format: ClassVar[int] = 1
+    noun: ClassVar[str] = "a fixed state"
+
+    def state(self, time: Scalar, parameters: Vector) -> State:
+        return self.point
+
+    @property
+    def given(self) -> State:
+        return to_jax(self.point)
+
+    def check(self, system: System, key: str) -> None:
+        is_known = not is_traced(self, system)
+        if self.point.shape != (6,) or (is_known and not np.isfinite(self.point).all()):
+            raise InputError("must be an orbit, or a state of six finite numbers", key)
+        if is_known:
+            names.check_position(self.point.tolist(), system, key)
+
+    def in_system(self, system: System) -> Self:
+        return self
+
+    @classmethod
+    def from_keys(cls, system: System, **keys: object) -> Self:
+        return cls(as_states(keys["state"], "state"))
+
+    def record(self, reached: State) -> Record:
+        return {"state": self.point, "period": None}
+
+    @classmethod
+    def from_record(cls, record: Record, system: System) -> Self | None:
+        is_fixed = record["period"] is None and not any(
+            isinstance(x, dict) for x in record.values()
+        )
+        return cls(stored_array(record["state"], 6)) if is_fixed else None
+
+    def __str__(self) -> str:
+        return f"fixed state ({', '.join(f'{value:.6g}' for value in self.point.tolist())})"

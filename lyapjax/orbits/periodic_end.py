@@ -1,0 +1,196 @@
+"""An end that is free in its phase on a periodic orbit of the circular problem.
+
+The orbit is held as short polynomial pieces, as accurate as the integrator. So a kernel reads it
+with no flow of its own, whatever model the transfer flies through.
+"""
+
+from typing import ClassVar, Self, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+from numpy.polynomial import chebyshev
+
+from lyapjax.compiling.arrays import (
+    Array,
+    Scalar,
+    State,
+    States,
+    Vector,
+    array_module,
+    cut_off,
+    floats,
+    frozen,
+    is_finite,
+    is_traced,
+    to_jax,
+)
+from lyapjax.errors import InputError
+from lyapjax.models import three_body
+from lyapjax.models.arguments import stored_array
+from lyapjax.models.names import Record
+from lyapjax.models.scales import error_sizes
+from lyapjax.models.system import System
+from lyapjax.numerics.flow import flow
+from lyapjax.numerics.lanes import map_lanes
+from lyapjax.orbits.correction import correct_orbit, refine_orbit
+from lyapjax.orbits.end import End
+from lyapjax.orbits.families import orbit as family_member
+from lyapjax.orbits.orbit import NODES, Label, Loop, Orbit, outline
+from lyapjax.orbits.propagation import REGULARISED_COAST, TIGHT
+
+# Piece k of n is centred on the phase k/n, and its variable runs from −1 to 1.
+Pieces: TypeAlias = Float[Array, "pieces terms 6"]
+
+_TERMS = 16
+_FEWEST_PIECES, _MOST_PIECES = 64, 4096
+_POINTS = chebyshev.chebpts1(_TERMS - 1)
+# From a slope at those points to the Chebyshev series of its integral from 0, and on to powers.
+_INTEGRAL = chebyshev.chebint(np.linalg.inv(chebyshev.chebvander(_POINTS, _TERMS - 2)))
+_POWERS = np.transpose(
+    [np.pad(chebyshev.cheb2poly(row), (0, _TERMS))[:_TERMS] for row in np.eye(_TERMS)]
+)
+
+
+def _regularised_lanes(mu: Scalar, span: Vector, states: Array) -> jax.Array:
+    return flow(REGULARISED_COAST, states, span, mu, TIGHT).y[:6]
+
+
+def _fit(orbit: Orbit, count: int) -> tuple[Pieces, Scalar]:
+    """`count` pieces, and their error relative to the sizes of the state.
+
+    Fitting the slope, and not the state, keeps the tangent as accurate as the state.
+    """
+    (nodes, _, span), mu = orbit._loop, floats(orbit.system.mu)
+    xp, nearest = array_module(nodes, span, mu), np.arange(count) * NODES // count
+    turns = (np.arange(count)[:, None] + np.append(0.0, _POINTS)[None] / 2) / count
+    spans = (turns - nearest[:, None] / NODES).ravel() * span
+    starts = xp.repeat(nodes[nearest], _TERMS, axis=0)
+    states = map_lanes(_regularised_lanes, mu, spans, starts).reshape(count, _TERMS, 6)
+
+    rows = xp.moveaxis(states[:, 1:], -1, 0)
+    step = three_body.pace(rows, mu) * span / (2 * count)
+    slopes = xp.stack(three_body.drift(rows, mu), axis=-1) * step[..., None]
+    series = _INTEGRAL[None] @ slopes
+    sizes = xp.stack(error_sizes(states[:, 0].T, three_body.centres(mu)), axis=-1)
+    pieces = _POWERS[None] @ series + states[:, :1] * np.eye(_TERMS)[None, :, :1]
+    return pieces, (abs(series[:, -2:]) / sizes[:, None]).max()
+
+
+@jax.custom_jvp
+def _powers(x: Scalar) -> Vector:
+    """With JAX's own rule, the second derivative at 0 would be NaN."""
+    return jnp.power(x, np.arange(_TERMS, dtype=float))
+
+
+_powers.defjvps(lambda change, powers, _: change * np.arange(_TERMS) * jnp.roll(powers, 1))
+
+
+class PeriodicEnd(End):
+    """The parameter is the phase in turns, even in regularised time. `span` is that of a turn."""
+
+    pieces: Pieces
+    span: Scalar
+    _orbit: Orbit | None
+
+    count: ClassVar[int] = 1
+    result_format: ClassVar[int] = 1
+    noun: ClassVar[str] = "an orbit"
+
+    @classmethod
+    def on(cls, orbit: Orbit, fewest_pieces: int = _FEWEST_PIECES) -> Self:
+        """With as many pieces as the orbit needs, if its numbers are known."""
+        guarded, count = cut_off(orbit, is_finite(orbit)), fewest_pieces
+        known = frozen(orbit)
+        pieces, error = _fit(guarded if is_traced(known) else known, count)
+        while not is_traced(known) and error > TIGHT and count < _MOST_PIECES:
+            count *= 2
+            pieces, error = _fit(known, count)
+        if is_traced(orbit) and not is_traced(known):
+            pieces, _ = _fit(guarded, count)
+        return cls(pieces, guarded._loop.span, orbit)
+
+    def state(self, time: Scalar, parameters: Vector) -> State:
+        xp, place = array_module(self.pieces, parameters), parameters[0] * len(self.pieces)
+        nearest = xp.round(frozen(place))
+        x = 2 * (place - nearest)
+        powers = _powers(x) if xp is jnp else x ** np.arange(_TERMS)
+        piece = xp.asarray(self.pieces)[nearest.astype(int) % len(self.pieces)]
+        return (piece * powers[:, None]).sum(axis=0)
+
+    @property
+    def strides(self) -> Vector:
+        return 2 / array_module(self.span).maximum(self.span, 1.0)[None]
+
+    @property
+    def orbit(self) -> Orbit:
+        assert self._orbit is not None, "a bare end has only its states"
+        return self._orbit
+
+    @property
+    def given(self) -> Orbit:
+        return self.orbit
+
+    @property
+    def name(self) -> str:
+        return f"{self.orbit.label} orbit"
+
+    def outline(self) -> States:
+        return outline(self.orbit)
+
+    def check(self, system: System, key: str) -> None:
+        if is_traced(self, system) or not self.orbit.converged:
+            return
+        if body := self.orbit.inside_body:
+            raise InputError(f"this orbit passes inside the {body}; choose another size", key)
+
+    def bare(self) -> Self:
+        return type(self)(self.pieces, self.span, None)
+
+    def in_system(self, system: System) -> Self:
+        """The orbit keeps the size that it was asked by."""
+        return self.on(refine_orbit(self.orbit, system=system), len(self.pieces))
+
+    def continued_to(self, target: Self) -> tuple[Self, Self, Vector]:
+        """An orbit may begin at any phase, so this one is turned to begin where the target does."""
+        count = max(len(self.pieces), len(target.pieces))
+        old, new = (
+            end if len(end.pieces) == count else end.on(end.orbit, count) for end in (self, target)
+        )
+        here, there = frozen((old.pieces, new.pieces[:, 0]))
+        xp, every = array_module(here, there), np.arange(count)
+        turned = xp.asarray(here[:, 0])[(every[:, None] + every[None]) % count]
+        turn = xp.argmin(((turned - there[None]) ** 2).sum(axis=(1, 2)))
+        start = type(self)(xp.roll(here, -turn, axis=0), old.span, None)
+        return start, new, -turn[None] / count
+
+    @classmethod
+    def from_keys(cls, system: System, **keys: object) -> Self:
+        return cls.on(orbit_from_keys(system, keys))
+
+    @classmethod
+    def shaped_like(cls, system: System, **keys: object) -> Self:
+        return cls(np.zeros((_FEWEST_PIECES, _TERMS, 6)), 0.0, None)
+
+    def record(self, reached: State) -> Record:
+        orbit = self.orbit
+        summary = {"state": orbit.state, "period": orbit.period, "jacobi": orbit.jacobi}
+        return summary | orbit.label._asdict() | {"loop": orbit.loop._asdict()}
+
+    @classmethod
+    def from_record(cls, record: Record, system: System) -> Self | None:
+        if record["period"] is None:
+            return None
+        shapes = {"nodes": (NODES, 6), "times": (NODES + 1,), "span": ()}
+        loop = Loop(*(stored_array(record["loop"][key], *shape) for key, shape in shapes.items()))
+        return cls.on(Orbit(system, to_jax(loop), Label(*(record[key] for key in Label._fields))))
+
+    def __str__(self) -> str:
+        orbit = self.orbit
+        return f"{self.name}, Jacobi {orbit.jacobi:.6f}, period {orbit.period_days:.4g} days"
+
+
+def orbit_from_keys(system: System, keys: Record) -> Orbit:
+    """From a mission file's `state` and `period`, or from its family and size."""
+    return (correct_orbit if "state" in keys else family_member)(system, **keys)

@@ -1,0 +1,96 @@
+"""What a transfer is asked to do."""
+
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
+
+import equinox as eqx
+import numpy as np
+
+from lyapjax.compiling.arrays import Scalar
+from lyapjax.extremals.hamiltonian import Law, cost_unit
+from lyapjax.models import names
+from lyapjax.models.circular import Circular
+from lyapjax.models.model import Model
+from lyapjax.models.spacecraft import Spacecraft, exhaust_speed, greatest_thrust
+from lyapjax.models.system import System
+from lyapjax.orbits.end import End
+from lyapjax.orbits.orbit import Orbit
+
+Value = TypeVar("Value")
+
+
+class Route(eqx.Module):
+    """Narrows the search to manifolds that meet on the section x = 1 − μ.
+
+    `side` and `crossings` are as in `connections`; `nearest_time` keeps only the connection whose
+    travel time is closest to it. `offset_km` alone narrows nothing.
+    """
+
+    side: str | None = eqx.field(static=True)
+    crossings: tuple[int, int] | None = eqx.field(static=True)
+    nearest_time: float | None
+    offset_km: float | None
+
+    def __init__(
+        self,
+        *,
+        side: str | None = None,
+        crossings: tuple[int, int] | None = None,
+        nearest_time: float | None = None,
+        offset_km: float | None = None,
+    ) -> None:
+        def optional(
+            value: object, check: Callable[[object, str], Value], key: str
+        ) -> Value | None:
+            return None if value is None else check(value, f"route.{key}")
+
+        self.side = optional(side, names.route_side, "side")
+        self.crossings = optional(crossings, names.crossing_counts, "crossings")
+        self.nearest_time = optional(nearest_time, names.positive, "nearest_time")
+        self.offset_km = optional(offset_km, names.positive, "offset_km")
+
+    @property
+    def narrows(self) -> bool:
+        return (self.side, self.crossings, self.nearest_time) != (None, None, None)
+
+
+class Request(NamedTuple):
+    """`time` is the time of flight, if one was given; for least time it is only a first guess."""
+
+    model: Model
+    spacecraft: Spacecraft
+    departure: End
+    arrival: End
+    objective: str
+    time: float | None
+    route: Route
+
+    @property
+    def system(self) -> System:
+        return self.model.system
+
+    @property
+    def ends(self) -> tuple[End, End]:
+        return self.departure, self.arrival
+
+    @property
+    def orbits(self) -> list[Orbit]:
+        """Those of the ends on which the spacecraft can wait."""
+        return [end.orbit for end in self.ends if end.orbit is not None]
+
+    @property
+    def periods(self) -> list[float]:
+        """Of each end's orbit; infinite where there is none."""
+        return [np.inf if end.orbit is None else float(end.orbit.period) for end in self.ends]
+
+    @property
+    def thrust(self) -> float:
+        return float(greatest_thrust(self.spacecraft, self.system))
+
+    @property
+    def energy_unit(self) -> Scalar:
+        return cost_unit("energy", self.circular_law(self.thrust))
+
+    def circular_law(self, thrust: float) -> Law:
+        """Least energy in the circular problem, where every search starts, with this limit."""
+        return Law(Circular(self.system), thrust, exhaust_speed(self.spacecraft, self.system))

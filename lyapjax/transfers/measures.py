@@ -1,0 +1,99 @@
+"""Numbers that describe a solved transfer, for its summary and its files."""
+
+from functools import partial
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+from numpy.polynomial import legendre
+
+from lyapjax.compiling.arrays import Array, Scalar, Vector
+from lyapjax.compiling.kernels import Kernel
+from lyapjax.extremals import sampling
+from lyapjax.extremals.arcs import COSTATE, LENGTH, SPENT, TIME, extremal_at
+from lyapjax.extremals.audit import audit
+from lyapjax.extremals.hamiltonian import TINY, cost_unit
+from lyapjax.extremals.problem import Problem, split
+from lyapjax.extremals.sensitivity import usual_kernel
+from lyapjax.extremals.transversality import cost_gradient, end_points
+from lyapjax.models.names import BODIES, Record
+from lyapjax.transfers.result import Transfer, as_shot
+
+_GAUSS_POINTS = 40
+
+
+def drawing_times(transfer: Transfer, count: int = 1500) -> Vector:
+    """Times that crowd where the path bends, and that fall on both sides of every switch."""
+    shot = as_shot(transfer)
+    fractions = np.linspace(1e-7, 1 - 1e-7, max(6, count // len(shot.problem.mode)))
+    times = sampling.along_arcs(shot.z, shot.problem, fractions)[..., TIME].ravel()
+    return np.clip(times, 0, shot.duration)
+
+
+@partial(Kernel, optimise=False)
+def _transversality(z: Vector, problem: Problem) -> Scalar:
+    """The largest |q·∂x/∂θ|, for a tangent of unit length."""
+    points = end_points(z, problem)
+    lengths = (points.tangents**2).sum(axis=(1, 2)) ** 0.5
+    return (jnp.abs(cost_gradient(z, points)) / (lengths + TINY)).max(initial=0.0)
+
+
+def _still_to_come(terms: Float[Array, "arcs points"]) -> Float[Array, "arcs points"]:
+    """From the terms of a Gauss quadrature on each arc: the integral from each point to the end."""
+    places, weights = legendre.leggauss(_GAUSS_POINTS)
+    series = legendre.legfit(places, (terms / weights[None]).T, _GAUSS_POINTS - 1)
+    on_own_arc = -legendre.legval(places, legendre.legint(series, lbnd=1))
+    totals = terms.sum(axis=1)
+    return on_own_arc + (totals.sum() - np.cumsum(totals))[:, None]
+
+
+def measures(transfer: Transfer) -> Record:
+    """The paper's three costs, the peak throttle, the closest passes, and some checks."""
+    shot, system = as_shot(transfer), transfer.system
+    law, mode = shot.problem.law, shot.problem.mode[:, None]
+    places, weights = legendre.leggauss(_GAUSS_POINTS)
+    points = sampling.along_arcs(shot.z, shot.problem, (places + 1) / 2)
+    y, reading = extremal_at(points), sampling.read(law, points, mode)
+    dt = (
+        weights[None] / 2 * shot.nodes[:-1, LENGTH:] * law.model.pace(points[..., TIME], y.position)
+    )
+    second = float((dt * (reading.thrust / (1 - y.spent)) ** 2).sum())
+
+    found, is_energy = audit(shot.z, shot.problem), transfer.objective == "energy"
+    peak = min(float(found.peak_primer / law.thrust), 1.0) if is_energy else mode.max()
+    # dH/dt = ∂H/∂t along an extremal, so every point foretells the same final H.
+    final = reading.hamiltonian + _still_to_come(dt * reading.hamiltonian_rate)
+    scale = np.abs(shot.nodes[:, COSTATE]).max() + TINY
+    distances_km = found.distances * system.length_km
+    return {
+        "costs": {
+            "C1": float(transfer.cost if is_energy else (dt * mode).sum()),
+            "C2": second,
+            "C3": second * float(system.speed_m_s**2 / system.time_s),
+        },
+        "peak_throttle": float(peak),
+        "least_distance_km": dict(zip(BODIES, distances_km.tolist(), strict=True)),
+        "hamiltonian": float(final.mean() / cost_unit(transfer.objective, law)),
+        "residuals": {
+            "hamiltonian_drift": float(np.ptp(final) / scale),
+            "transversality": float(_transversality(shot.z, shot.problem) / scale),
+            "switching": max(float(found.contradiction), 0.0),
+        },
+    }
+
+
+def fuel_sensitivities(transfer: Transfer) -> dict[str, float | None]:
+    """How the fuel changes with the time of flight (unless free), the thrust and the Isp."""
+    shot, craft = as_shot(transfer), transfer.spacecraft
+    law, jacobians = shot.problem.law, usual_kernel(shot.problem)(shot.z, shot.problem)
+    per_unit = [
+        np.nan if transfer.objective == "time" else 1 / transfer.system.time_days,
+        law.thrust / craft.thrust_n,
+        law.exhaust / craft.isp_s,
+    ]
+    slopes = (
+        float(craft.mass_kg * split(jacobian)[0][-1, SPENT] * unit)
+        for jacobian, unit in zip(jacobians, per_unit, strict=True)
+    )
+    keys = "fuel_kg_per_day", "fuel_kg_per_n", "fuel_kg_per_isp_s"
+    return {key: x if np.isfinite(x) else None for key, x in zip(keys, slopes, strict=True)}

@@ -1,0 +1,81 @@
+import shutil
+import sys
+from unittest import mock
+
+import jax
+import jax.numpy as jnp
+
+from lyapjax.compiling import cache
+from lyapjax.compiling.kernels import Kernel
+from tests.helpers import ROOT, execute
+
+
+def test_a_kernel_is_traced_once_and_survives_a_bad_cache(tmp_path, monkeypatch):
+    traces = []
+
+    def double(x):
+        traces.append(x)
+        return 2 * x
+
+    monkeypatch.setenv("LYAPJAX_CACHE_DIR", str(tmp_path))
+    assert [Kernel(double)(2.0), Kernel(double)(3.0), len(traces)] == [4, 6, 1]
+    (saved,) = (tmp_path / "kernels").iterdir()
+    saved.write_bytes(saved.read_bytes()[:-50])
+    assert [Kernel(double)(4.0), len(traces)] == [8, 2]
+    monkeypatch.setenv("LYAPJAX_CACHE_DIR", str(saved))  # Not a folder, so it cannot be written to.
+    assert Kernel(double)(5.0) == 10
+
+
+def test_a_kernel_that_jax_has_cached_too_is_saved_whole(tmp_path):
+    program = """
+import jax, lyapjax
+from lyapjax.compiling.kernels import Kernel
+print(Kernel(lambda x: jax.lax.fori_loop(0, 3, lambda _, y: y * y, x), "powers")(2.0))
+"""
+    jaxs_cache = {
+        "JAX_COMPILATION_CACHE_DIR": str(tmp_path / "jax"),
+        "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
+    }
+    for folder in ("first", "second", "second"):
+        ours = str(tmp_path / folder)
+        done = execute([sys.executable, "-c", program], LYAPJAX_CACHE_DIR=ours, **jaxs_cache)
+        assert done.stdout == "256.0\n"
+
+
+def test_an_edit_while_a_process_runs_leaves_no_stale_kernel(tmp_path):
+    shutil.copytree(ROOT / "lyapjax", tmp_path / "lyapjax")
+    (tmp_path / "lyapjax" / "scaling.py").write_text("scale = lambda x: 2 * x")
+    program = """
+import pathlib, lyapjax.scaling
+pathlib.Path("lyapjax/scaling.py").write_text("scale = lambda x: 30 * x")
+from lyapjax.compiling.kernels import Kernel
+print(Kernel(lyapjax.scaling.scale, "scale")(1.0))
+"""
+    runs = (
+        execute([sys.executable, "-c", program], tmp_path, LYAPJAX_CACHE_DIR="cache")
+        for _ in range(2)
+    )
+    assert [done.stdout for done in runs] == ["2.0\n", "30.0\n"]
+    assert len(list((tmp_path / "cache" / "kernels").iterdir())) == 1
+
+
+def test_other_source_flags_or_hardware_get_their_own_file(tmp_path, monkeypatch):
+    def files_after_a_call():
+        assert Kernel(jnp.negative, "negative")(2.0) == -2
+        return len(list((tmp_path / "kernels").iterdir()))
+
+    monkeypatch.setenv("LYAPJAX_CACHE_DIR", str(tmp_path))
+    counts = [files_after_a_call(), files_after_a_call()]
+    jax.config.update("jax_disable_most_optimizations", True)
+    try:
+        counts.append(files_after_a_call())
+    finally:
+        jax.config.update("jax_disable_most_optimizations", False)
+    for owner, changes in (
+        (jax, {"__version__": "99"}),
+        (cache, {"_processor": lambda: "another"}),
+        (cache, {"IMPORTED_DIGEST": "edited", "source_digest": lambda: "edited"}),
+    ):
+        with mock.patch.multiple(owner, **changes):
+            counts.append(files_after_a_call())
+    assert counts == [1, 1, 2, 3, 4, 5]

@@ -89,7 +89,6 @@ def main() -> int:
     parser.add_argument("folder", type=Path)
     parser.add_argument("--rows", type=int, default=40, help="rows of each file, evenly spread")
     options = parser.parse_args()
-    lj.tune_cpu()
     logging.getLogger("lyapjax").setLevel(logging.ERROR)
 
     kinds, notes = ("first member", "later member", "inside a body", "missed"), []

@@ -82,7 +82,6 @@ def main() -> int:
     parser.add_argument("--count", type=int, default=50)
     parser.add_argument("--keep", type=Path, help="a folder for each solution's JSON")
     options = parser.parse_args()
-    lj.tune_cpu()
     logging.getLogger("lyapjax").setLevel(logging.ERROR)
     print_hardware()
     if options.keep:

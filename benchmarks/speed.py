@@ -15,15 +15,17 @@ from matplotlib.figure import Figure
 
 from benchmarks.machine import hardware
 
-ONE, TWO, UNTUNED = ("--one-core",), (), ("--one-core", "--untuned")
+# "Untuned" is what users get: with no call of tune_cpu().
+ONE, TWO = ("--one-core", "--untuned"), ("--untuned",)
+ONE_TUNED, TWO_TUNED = ("--one-core",), ()
 # Each comparison in rows.py, and the settings in which it runs.
 PLAN = {
-    "trajectories": (ONE, UNTUNED),
+    "trajectories": (ONE, ONE_TUNED),
     "scipy": (ONE,),
-    "tube": (TWO, ("--untuned",)),
-    "arcs": (ONE, UNTUNED),
-    "halo": (ONE, UNTUNED),
-    "start_up": (TWO,),
+    "tube": (TWO, TWO_TUNED),
+    "arcs": (ONE, ONE_TUNED),
+    "halo": (ONE, ONE_TUNED),
+    "start_up": (TWO_TUNED,),
     "missions": (TWO,),
     "batch_sizes": (ONE, TWO),
     "arc_counts": (TWO,),
@@ -61,7 +63,7 @@ def chart(rows: list[dict[str, Any]], path: Path) -> None:
     rows = [row for row in rows if "ratio" in row][::-1]
     figure = Figure(figsize=(10, 1.2 + 0.42 * len(rows)), layout="constrained")
     ax = figure.add_subplot(xscale="log", xlabel="lyapjax's time over the peer's (less is better)")
-    colours = ["#9ecae1" if "untuned" in row["setting"] else "#0072b2" for row in rows]
+    colours = ["#0072b2" if "untuned" in row["setting"] else "#9ecae1" for row in rows]
     bars = ax.barh(
         [f"{row['work']}\n{row['peer']}; {row['setting']}" for row in rows],
         [row["ratio"] for row in rows],

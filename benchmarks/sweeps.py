@@ -1,6 +1,7 @@
 """Times the halo sweep against repeated searches, then a sweep ten times as large."""
 
 import logging
+import os
 import resource
 import tempfile
 import time
@@ -35,8 +36,8 @@ def timed_sweep(times: int, thrusts: int) -> float:
 
 
 def main() -> None:
-    lj.tune_cpu()
     logging.getLogger("lyapjax").setLevel(logging.ERROR)
+    os.environ["LYAPJAX_CACHE_DIR"] = ""  # So that compiling is timed.
     print_hardware()
     print("To compile:")
     timed_sweep(2, 2)

@@ -4,7 +4,6 @@ import matplotlib.pyplot as plt
 
 import lyapjax as lj
 
-lj.tune_cpu()
 system = lj.System.named("earth-moon")
 first, second = (lj.orbit(system, "lyapunov", point=point, jacobi=3.15) for point in ("L1", "L2"))
 moon = lj.Section(x=1 - system.mu, side="-y")

@@ -3,10 +3,11 @@
 import inspect
 import re
 import runpy
+import sys
 
 import pytest
 
-from tests.helpers import ROOT
+from tests.helpers import ROOT, execute
 
 
 @pytest.fixture(autouse=True)
@@ -14,12 +15,21 @@ def in_an_empty_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/tutorial.md"])
+@pytest.mark.parametrize("page", ["README.md", "docs/tutorial.md", "docs/forces.md"])
 def test_the_code_of_a_page(page, tmp_path):
     blocks = re.findall(r"```python\n(.*?)```", (ROOT / page).read_text("utf-8"), re.DOTALL)
     names = {}
     exec("\n".join(blocks), names)
     assert names["best"].converged and (tmp_path / "out" / "report.html").exists()
+
+
+def test_a_second_run_of_the_readme_compiles_no_kernel(tmp_path):
+    (code,) = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text("utf-8"), re.DOTALL)
+    assert "tune_cpu" not in code
+    exec(code, {})
+    forbidding = "import lyapjax.compiling.kernels as k; k.compile_tuned = None\n"
+    done = execute([sys.executable, "-c", forbidding + code], tmp_path)
+    assert done.returncode == 0 and "Transfer(energy, 40 days" in done.stdout, done.stderr
 
 
 def test_gradient_descent_saves_fuel():

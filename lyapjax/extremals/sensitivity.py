@@ -78,5 +78,5 @@ def _differentiable_jvp(
         return differentiable(z, problem), _change(z, problem, tuple(changes), [*changes.values()])
     places = tuple(dict.fromkeys((*_usual_places(problem), *changes)))
     jacobians = dict(zip(places, _jacobians(places)(z, problem), strict=True))
-    parts = (jnp.tensordot(jacobians[k], change, change.ndim) for k, change in changes.items())
+    parts = (jnp.tensordot(jacobians[k], change, jnp.ndim(change)) for k, change in changes.items())
     return z, sum(parts, jnp.zeros_like(z))

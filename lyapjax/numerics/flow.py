@@ -163,7 +163,7 @@ def _flow_jvp(ode: Ode, primals: tuple[_Batch], tangents: tuple[_Batch]) -> tupl
     d_y = sum((jacobian[:, k] * row[None] for k, row in enumerate(d_rows)), jnp.zeros_like(y))
     column = len(d_rows)
     for k in varied:
-        part = d_leaves[k].reshape(-1, 1) if k < len(d_shared) else d_leaves[k][None]
+        part = jnp.reshape(d_leaves[k], (-1, 1)) if k < len(d_shared) else d_leaves[k][None]
         d_y += (jacobian[:, column : column + len(part)] * part[None]).sum(axis=1)
         column += len(part)
 

@@ -1,9 +1,11 @@
+import os
 import shutil
 import sys
 from unittest import mock
 
 import jax
 import jax.numpy as jnp
+import pytest
 
 from lyapjax.compiling import cache
 from lyapjax.compiling.kernels import Kernel
@@ -79,3 +81,43 @@ def test_other_source_flags_or_hardware_get_their_own_file(tmp_path, monkeypatch
         with mock.patch.multiple(owner, **changes):
             counts.append(files_after_a_call())
     assert counts == [1, 1, 2, 3, 4, 5]
+
+
+def kernel_files(folder):
+    return sorted(path.name.rpartition("-")[0] for path in (folder / "kernels").iterdir())
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="names the folder through XDG_CACHE_HOME")
+def test_the_cache_is_on_and_private_by_default_and_off_if_empty(tmp_path, monkeypatch):
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    monkeypatch.setenv("LYAPJAX_CACHE_DIR", "")
+    assert Kernel(jnp.negative, "negative")(2.0) == -2 and not [*tmp_path.iterdir()]
+    monkeypatch.delenv("LYAPJAX_CACHE_DIR")
+    assert Kernel(jnp.negative, "negative")(2.0) == -2
+    assert kernel_files(tmp_path / "lyapjax") == ["negative"]
+    assert [path.stat().st_mode & 0o077 for path in tmp_path.rglob("*")] == [0, 0, 0]
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="has no such permissions")
+@pytest.mark.parametrize(("part", "mode"), [(".", 0o777), (".", 0o770), ("kernels", 0o702)])
+def test_a_folder_that_others_can_write_to_is_ignored(tmp_path, monkeypatch, part, mode):
+    monkeypatch.setenv("LYAPJAX_CACHE_DIR", str(tmp_path))
+    Kernel(jnp.negative, "planted")(2.0)
+    (tmp_path / part).chmod(mode)
+    with pytest.warns(UserWarning, match="others can write to"):
+        assert Kernel(jnp.square, "planted")(2.0) == Kernel(jnp.square, "new")(2.0) == 4
+    assert kernel_files(tmp_path) == ["planted"]
+
+
+def test_pruning_drops_the_kernels_unused_for_longest_and_nothing_else(tmp_path, monkeypatch):
+    monkeypatch.setenv("LYAPJAX_CACHE_DIR", str(tmp_path))
+    for name in ("a", "b"):
+        Kernel(jnp.negative, name)(2.0)
+    files = sorted((tmp_path / "kernels").iterdir())
+    for age, path in enumerate(files):
+        os.utime(path, (1e9 + age, 1e9 + age))
+    (tmp_path / "kernels" / "my-notes").write_bytes(bytes(10**6))
+    monkeypatch.setattr(cache, "MOST_BYTES", 2.5 * files[0].stat().st_size)
+    for name in ("a", "c"):
+        Kernel(jnp.negative, name)(2.0)
+    assert kernel_files(tmp_path) == ["a", "c", "my"]

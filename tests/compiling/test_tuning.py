@@ -1,0 +1,34 @@
+import sys
+
+import pytest
+
+from tests.helpers import execute
+
+# XLA marks a loop that it has made into one kernel.
+PROGRAM = """
+import os, jax, numpy as np, lyapjax
+from lyapjax.compiling.workarounds import options
+{damage}
+def loop(x):
+    return jax.lax.while_loop(lambda y: y[0] < 100, lambda y: 2 * y + y[::-1], x)
+
+x = np.ones(4096)
+ours, users = options.compile_tuned(loop, [x], True), jax.jit(loop).lower(x).compile()
+print(*("xla_cpu_small_call" in one.as_text() for one in (ours, users)), ours(x)[0])
+assert not os.environ["XLA_FLAGS"]
+"""
+
+
+@pytest.mark.parametrize(
+    ("damage", "is_tuned"),
+    [
+        ("", True),
+        ("options._OPTIONS['xla_no_such_option'] = True", True),
+        ("options._extra_options_message = lambda entries: b'not a message'", False),
+        ("options.import_module = lambda name: os", False),
+    ],
+)
+def test_our_kernels_alone_are_tuned_and_survive_another_jax(damage, is_tuned):
+    command = [sys.executable, "-c", PROGRAM.format(damage=damage)]
+    done = execute(command, XLA_FLAGS="", JAX_PLATFORMS="cpu")
+    assert (done.returncode, done.stdout.split()) == (0, [str(is_tuned), "False", "243.0"])

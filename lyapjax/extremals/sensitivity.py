@@ -34,23 +34,21 @@ def _values(problem: Problem, places: Places) -> list[Array]:
     return [jnp.asarray(leaves[place]) for place in places]
 
 
+def _jacobians(places: Places, z: Vector, problem: Problem) -> list[Jacobian]:
+    return jax.jacfwd(partial(_root_at, z, problem, places))(_values(problem, places))
+
+
 @cache
-def _jacobians(places: Places) -> Kernel[Vector, Problem, list[Jacobian]]:
-    def jacobians(z: Vector, problem: Problem) -> list[Jacobian]:
-        return jax.jacfwd(partial(_root_at, z, problem, places))(_values(problem, places))
-
-    return Kernel(jacobians, f"jacobians_{'_'.join(map(str, places))}", optimise=False)
+def _jacobian_kernel(places: Places) -> Kernel[Vector, Problem, list[Jacobian]]:
+    return Kernel(partial(_jacobians, places), f"jacobians_{'_'.join(map(str, places))}")
 
 
-def _usual_places(problem: Problem) -> Places:
+@partial(Kernel, optimise=False)
+def reported_jacobians(z: Vector, problem: Problem) -> list[Jacobian]:
+    """∂z/∂(time, thrust, exhaust speed), which every saved result needs once."""
     leaves, structure = jax.tree.flatten(problem)
     places = jax.tree.unflatten(structure, range(len(leaves)))
-    return places.time, places.law.thrust, places.law.exhaust
-
-
-def usual_kernel(problem: Problem) -> Kernel[Vector, Problem, list[Jacobian]]:
-    """Gives ∂z/∂(time, thrust, exhaust speed). Every saved result needs these, and most users."""
-    return _jacobians(_usual_places(problem))
+    return _jacobians((places.time, places.law.thrust, places.law.exhaust), z, problem)
 
 
 @partial(jax.jit, static_argnums=2)
@@ -73,10 +71,10 @@ def _differentiable_jvp(
     """Under a plain `grad` the solution is known, so a tuned and cached kernel gives its slopes."""
     z, problem = primals
     leaves = enumerate(jax.tree.leaves(tangents[1]))
-    changes = {place: leaf for place, leaf in leaves if not isinstance(leaf, SymbolicZero)}
-    if is_traced(primals) or sum(map(np.size, changes.values())) > _MOST_COLUMNS:
-        return differentiable(z, problem), _change(z, problem, tuple(changes), [*changes.values()])
-    places = tuple(dict.fromkeys((*_usual_places(problem), *changes)))
-    jacobians = dict(zip(places, _jacobians(places)(z, problem), strict=True))
-    parts = (jnp.tensordot(jacobians[k], change, jnp.ndim(change)) for k, change in changes.items())
+    moving = {place: leaf for place, leaf in leaves if not isinstance(leaf, SymbolicZero)}
+    places, changes = tuple(moving), list(moving.values())
+    if is_traced(primals) or sum(map(np.size, changes)) > _MOST_COLUMNS:
+        return differentiable(z, problem), _change(z, problem, places, changes)
+    pairs = zip(_jacobian_kernel(places)(z, problem), changes, strict=True)
+    parts = (jnp.tensordot(jacobian, change, jnp.ndim(change)) for jacobian, change in pairs)
     return z, sum(parts, jnp.zeros_like(z))

@@ -26,6 +26,7 @@ class EndPoints(NamedTuple):
     motion: Float[Array, "2 6"]
 
 
+@jax.jit  # Traced once, however many equations use it.
 def end_points(z: Vector, problem: Problem) -> EndPoints:
     (nodes, parameters), (departure, arrival) = split(z), problem.ends
 

@@ -15,7 +15,7 @@ from lyapjax.extremals.arcs import NODE_WIDTH
 from lyapjax.extremals.hamiltonian import Law
 from lyapjax.extremals.mesh import ARC_COUNTS
 from lyapjax.extremals.problem import EndRules, Problem
-from lyapjax.extremals.sensitivity import usual_kernel
+from lyapjax.extremals.sensitivity import reported_jacobians
 from lyapjax.extremals.solving import STEPWISE, follow_shot
 from lyapjax.files.mission import Mission, catalog_row, single_mission
 from lyapjax.files.schema import EndKeys, MissionKeys, ModelKeys
@@ -92,8 +92,7 @@ def prepare_kernels(keys: MissionKeys) -> None:
     )
     problem = Problem(law, (first, second), rules, 1.0, False, np.zeros(arcs), z)
     follow_shot.prepare(z, problem, problem, STEPWISE)
-    problem = problem.with_law(model=model)
-    usual_kernel(problem).prepare(z, problem)
+    reported_jacobians.prepare(z, problem.with_law(model=model))
 
 
 def with_mission(transfer: Transfer, mission: Mission) -> Transfer:

@@ -50,7 +50,8 @@ def factor_chain(
     # The end's rows take the place of one more arc, which has no following node.
     closing = jnp.concatenate([end, jnp.zeros((k, n))])[None]
     arcs = jnp.concatenate([left, closing]), jnp.concatenate([right, jnp.zeros((1, n, n))])
-    _, (weights, following) = jax.lax.scan(eliminate, jnp.asarray(start), arcs)
+    _, blocks = jax.lax.scan(eliminate, jnp.asarray(start), arcs)
+    weights, following = blocks
     return Chain(weights[:-1, n:], weights[:-1, :n], following[:-1], weights[-1, :n, :n])
 
 

@@ -14,7 +14,7 @@ from lyapjax.extremals.arcs import COSTATE, LENGTH, SPENT, TIME, extremal_at
 from lyapjax.extremals.audit import audit
 from lyapjax.extremals.hamiltonian import TINY, cost_unit
 from lyapjax.extremals.problem import Problem, split
-from lyapjax.extremals.sensitivity import usual_kernel
+from lyapjax.extremals.sensitivity import reported_jacobians
 from lyapjax.extremals.transversality import cost_gradient, end_points
 from lyapjax.models.names import BODIES, Record
 from lyapjax.transfers.result import Transfer, as_shot
@@ -85,7 +85,7 @@ def measures(transfer: Transfer) -> Record:
 def fuel_sensitivities(transfer: Transfer) -> dict[str, float | None]:
     """How the fuel changes with the time of flight (unless free), the thrust and the Isp."""
     shot, craft = as_shot(transfer), transfer.spacecraft
-    law, jacobians = shot.problem.law, usual_kernel(shot.problem)(shot.z, shot.problem)
+    law, jacobians = shot.problem.law, reported_jacobians(shot.z, shot.problem)
     per_unit = [
         np.nan if transfer.objective == "time" else 1 / transfer.system.time_days,
         law.thrust / craft.thrust_n,

@@ -31,7 +31,7 @@ class Inertial(Model):
     system: lj.System
 
     def bodies(self, time):
-        mu, radii_km = self.system.mu, jax.tree.leaves(self.system)[3:]
+        mu, radii_km = self.system.mu, (6378.0, 1737.1)
         return tuple(
             Body((x * jnp.cos(time), x * jnp.sin(time), 0 * time), km / self.system.length_km)
             for x, km in zip((-mu, 1 - mu), radii_km, strict=True)

@@ -162,3 +162,9 @@ def test_the_json_schema_takes_the_examples_and_refuses_a_misspelling(read):
 def test_changes_must_be_a_mapping():
     with pytest.raises(lj.InputError, match="changes: must be a mapping"):
         lj.run(CONFIGS / "paper-halo.yaml", changes=["spacecraft.thrust_n=0.2"])
+
+
+def test_the_model_key(read):
+    assert read(f"{CLEAN}model: {{kind: Circular}}").keys == read(CLEAN).keys
+    with pytest.raises(lj.InputError, match=r"line 11: model\.kind: 'elliptic' is not known"):
+        read(f"{CLEAN}model: {{kind: elliptic}}")

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import lyapjax as lj
+from lyapjax.files.results import from_record, solution_record
 from lyapjax.transfers.measures import fuel_sensitivities
 from tests.helpers import approx, central_difference, faults
 
@@ -127,3 +128,16 @@ def test_burns_that_no_longer_fit_are_not_converged(solved):
     moved = [scaled(best, [1, 1, 1, factor]) for factor in np.linspace(0.85, 1.15, 13)]
     assert any(not one.converged and one.residual < 1e-10 for one in moved)
     assert not any(faults(one) for one in moved if one.converged)
+
+
+def test_a_flight_with_no_thrust_stays_free_in_another_time(halos, craft):
+    free = lj.transfer(halos[0], halos[0], craft, time_of_flight=2)
+    moved = lj.refine(free, time_of_flight=2.05)
+    assert moved.converged and moved.cost == 0 and not faults(moved)
+
+
+def test_a_result_refined_to_a_turned_orbit_is_stored_with_that_orbits_phase(solved):
+    best = solved("paper-halo")
+    turned = lj.correct_orbit(best.system, best.arrival.at(0.4), best.arrival.period)
+    stored = from_record(solution_record(lj.refine(best, arrival=turned)))
+    assert lj.refine(stored).cost == approx(best.cost, rel=1e-8)

@@ -13,7 +13,7 @@ from lyapjax.extremals.arcs import EXTREMAL, TIME, extremal_at
 from lyapjax.extremals.hamiltonian import extremal_field
 from lyapjax.files.results import solution_record
 from lyapjax.transfers.result import as_shot
-from tests.helpers import approx, central_difference, compilations, faults
+from tests.helpers import DATA, approx, central_difference, compilations, faults
 
 PARAMETERS = {"push": np.array([2e-3, -1e-3, 5e-4]), "drag": 3e-3, "rate": 0.9}
 ROUTE = {"side": "-y", "crossings": (1, 1)}
@@ -147,6 +147,14 @@ def test_a_saved_result_opens_with_its_model(best, model, folder):
     assert record["hamiltonian"] == approx(best.hamiltonian, rel=1e-7)
     again = lj.refine(lj.load(folder, model=model), time_of_flight=9.55)
     assert again.cost == approx(lj.refine(best, time_of_flight=9.55).cost, rel=1e-9)
+
+
+def test_a_format_2_result_opens_whole(model):
+    stored = json.loads((DATA / "result-format-2.json").read_text())
+    best = lj.load(DATA / "result-format-2.json", model=model)
+    assert (best.cost, best.fuel_kg) == approx((stored["cost"], stored["fuel_kg"]), rel=1e-13)
+    assert solution_record(best)["solver"] == stored["solver"]
+    assert not faults_under_the_force(lj.refine(best, time_of_flight=best.time_of_flight + 0.001))
 
 
 def test_a_saved_result_refuses_any_other_model(paper, earth_moon, folder):

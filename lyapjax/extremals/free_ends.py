@@ -14,12 +14,19 @@ import numpy as np
 from jaxtyping import Bool, Int
 
 from lyapjax.compiling.arrays import Array, Flag, Scalar, Vector, array_module, select
-from lyapjax.extremals import trust_region
 from lyapjax.extremals.arcs import COST, COSTATE, LENGTH, NODE_WIDTH, Q_VELOCITY, SPENT, TIME
 from lyapjax.extremals.problem import EndRules, Problem, split
 from lyapjax.extremals.solving import AS_IT_IS, Shot, Slopes, advance
 from lyapjax.extremals.transversality import free_parameters
-from lyapjax.extremals.trust_region import Curvatures, curvatures
+from lyapjax.extremals.trust_region import (
+    FIRST_RADIUS,
+    LEAST_RADIUS,
+    Curvatures,
+    Move,
+    curvatures,
+    next_move,
+    next_radius,
+)
 from lyapjax.models.scales import squared_distances, state_sizes
 from lyapjax.numerics.continuation import Plan
 from lyapjax.numerics.equations import Stopping
@@ -54,10 +61,22 @@ class _State(NamedTuple):
     slopes: Slopes
     iterations: Count
     released: Count
-    radius: Scalar = trust_region.FIRST_RADIUS
+    radius: Scalar = FIRST_RADIUS
     may_finish: Flag = np.True_
     moves: Count = 0
     descent_iterations: Count = 0
+
+
+class _Attempt(NamedTuple):
+    """One solve. One of the flags says what it was for: `finishing` is the last move of a slide."""
+
+    following: np.bool_ | Bool[Array, ""]
+    coasting: np.bool_ | Bool[Array, ""]
+    sliding: np.bool_ | Bool[Array, ""]
+    finishing: np.bool_ | Bool[Array, ""]
+    released: Count
+    move: Move
+    shot: Shot
 
 
 def releasing(bends: Curvatures, count: Count, parameters: Vector) -> EndRules:
@@ -90,21 +109,19 @@ def _is_diving(z: Vector, problem: Problem) -> Flag:
 
 def _descent_stage(slopes: Slopes, free: Bool[Array, " n"]) -> Count:
     xp = array_module(slopes, free)
-    return xp.where(
-        free.any(), xp.where(xp.isfinite(slopes.hessian).all(), _SLIDING, _STUCK), _AT_MINIMUM
-    )
+    can_slide = xp.isfinite(slopes.hessian).all()
+    return xp.where(free.any(), xp.where(can_slide, _SLIDING, _STUCK), _AT_MINIMUM)
 
 
-def _turn(task: _Task, now: _State) -> _State:
-    xp, target = array_module(now.z, now.stage), task.target
-    (nodes, parameters), free = split(now.z), task.free
-    bends = curvatures(now.slopes.hessian, free)
-    move = trust_region.next_move(now.slopes.gradient, bends, now.radius)
+def _attempt(task: _Task, now: _State) -> _Attempt:
+    xp, parameters = array_module(now.z, now.stage), split(now.z)[1]
+    bends = curvatures(now.slopes.hessian, task.free)
+    move = next_move(now.slopes.gradient, bends, now.radius)
     following, coasting = xp.equal(now.stage, _FOLLOWING), xp.equal(now.stage, _COASTING)
     finishing = xp.equal(now.stage, _SLIDING) & move.is_last & now.may_finish
     sliding = xp.equal(now.stage, _SLIDING) & ~finishing
 
-    released = xp.where(following, now.released, xp.where(finishing, free.sum(), 0))
+    released = xp.where(following, now.released, xp.where(finishing, task.free.sum(), 0))
     slid = EndRules(parameters + move.step, bends.directions, move.solved_for)
     rules = select(sliding, slid, releasing(bends, released, parameters))
     # With ends free, a long struggle is a sign that their minimum has gone; give up early.
@@ -112,26 +129,32 @@ def _turn(task: _Task, now: _State) -> _State:
     plan = select(following, follow, select(coasting, AS_IT_IS, select(sliding, _SLIDE, _FINISH)))
     # Under vmap, a lane that has ended still takes every turn.
     plan = plan._replace(iterations=xp.where(now.stage < _AT_MINIMUM, plan.iterations, 0))
-    here = select(following, task.start, target).with_rules(held=parameters)
-    guess = select(coasting, _without_thrust(now.z), now.z)
-    new = advance(Shot(guess, here), target._replace(rules=rules), plan)
+    here = select(following, task.start, task.target).with_rules(held=parameters)
+    guess = Shot(select(coasting, _without_thrust(now.z), now.z), here)
+    shot = advance(guess, task.target._replace(rules=rules), plan)
+    return _Attempt(following, coasting, sliding, finishing, released, move, shot)
+
+
+def _turn(task: _Task, now: _State) -> _State:
+    """Make the next attempt, judge it, and choose the stage after it."""
+    xp, target, free = array_module(now.z, now.stage), task.target, task.free
+    following, coasting, sliding, finishing, released, move, new = _attempt(task, now)
 
     is_sound = (new.nodes[:, LENGTH].min() > 0) & xp.isfinite(new.slopes.hessian).all()
-    is_cheaper = new.nodes[-1, COST] <= nodes[-1, COST] * xp.where(finishing, 1 + 1e-6, 1.0)
-    is_minimum = (
-        (released == free.sum()) & curvatures(new.slopes.hessian, free).is_convex & is_sound
-    )
-    descends = is_sound & is_cheaper & (sliding | is_minimum)
+    most_cost = split(now.z)[0][-1, COST] * xp.where(finishing, 1 + 1e-6, 1.0)
+    is_convex = curvatures(new.slopes.hessian, free).is_convex
+    is_minimum = is_sound & is_convex & (released == free.sum())
+    descends = is_sound & (new.nodes[-1, COST] <= most_cost) & (sliding | is_minimum)
     accepted = new.solved & (following | coasting | descends)
-    z, rules, slopes = select(accepted, (new.z, rules, new.slopes), (now.z, now.rules, now.slopes))
+    z, rules, slopes = select(
+        accepted, (new.z, new.problem.rules, new.slopes), (now.z, now.rules, now.slopes)
+    )
 
-    radius = xp.where(sliding, trust_region.next_radius(now.radius, move, accepted), now.radius)
-    moves = now.moves + sliding
+    radius = xp.where(sliding, next_radius(now.radius, move, accepted), now.radius)
+    moves = now.moves + xp.where(sliding, 1, 0)
     descent_iterations = now.descent_iterations + xp.where(following, 0, new.iterations)
     is_spent = (moves >= task.moves) | (descent_iterations > _ITERATIONS_A_MOVE * task.moves)
-    gives_up = sliding & (is_spent | (radius < trust_region.LEAST_RADIUS) | _is_diving(z, target))
-    # With no Hessian, one direction is as good to hold as another.
-    fewer = xp.where(xp.isfinite(now.slopes.hessian).all(), released - 1, 0)
+    gives_up = sliding & (is_spent | (radius < LEAST_RADIUS) | _is_diving(z, target))
 
     stage = _descent_stage(slopes, free)
     for applies, outcome in (  # A later rule overrides an earlier one.
@@ -142,22 +165,19 @@ def _turn(task: _Task, now: _State) -> _State:
         (gives_up, _STUCK),
     ):
         stage = xp.where(applies, outcome, stage)
-    error, iterations = (
-        xp.where(accepted | following, new.error, now.error),
-        now.iterations + new.iterations,
-    )
     return _State(
-        stage,
-        z,
-        rules,
-        error,
-        slopes,
-        iterations,
-        fewer,
-        radius,
-        ~finishing,
-        moves,
-        descent_iterations,
+        stage=stage,
+        z=z,
+        rules=rules,
+        error=xp.where(accepted | following, new.error, now.error),
+        slopes=slopes,
+        iterations=now.iterations + new.iterations,
+        # With no Hessian, one direction is as good to hold as another; so all are held.
+        released=xp.where(xp.isfinite(now.slopes.hessian).all(), released - 1, 0),
+        radius=radius,
+        may_finish=~finishing,
+        moves=moves,
+        descent_iterations=descent_iterations,
     )
 
 
@@ -176,11 +196,9 @@ def _run(shot: Shot, task: _Task, stage: Count) -> tuple[Shot, Count]:
     else:
         first = jax.tree.map(jnp.asarray, now)
         now = jax.lax.while_loop(lambda now: now.stage < _AT_MINIMUM, partial(_turn, task), first)
-    problem = task.target._replace(rules=now.rules)
-    solved = now.stage != _LOST
-    return Shot(
-        now.z, problem, solved, now.error, now.slopes, now.iterations, shot.stages
-    ), now.stage
+    problem, solved = task.target._replace(rules=now.rules), now.stage != _LOST
+    last = Shot(now.z, problem, solved, now.error, now.slopes, now.iterations, shot.stages)
+    return last, now.stage
 
 
 def carry(shot: Shot, target: Problem, plan: Plan, moves: int = 25) -> tuple[Shot, Flag]:

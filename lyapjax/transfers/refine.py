@@ -41,7 +41,8 @@ def start_and_target(
     transfer: Transfer, model: Model, craft: Spacecraft, ends: tuple[End, End], time: Scalar | None
 ) -> tuple[Shot, Problem]:
     """The transfer as a shot, and the problem of the same shape that has these new parts."""
-    z, old, solved, error = frozen(as_shot(transfer)[:4])
+    shot = as_shot(transfer)
+    z, old, solved = frozen((shot.z, shot.problem, shot.solved))
     (first, departure, shift), (second, arrival, other_shift) = (
         before.continued_to(after) for before, after in zip(transfer._ends, ends, strict=True)
     )
@@ -56,7 +57,7 @@ def start_and_target(
     target = old.with_law(model=model, **engine)._replace(
         ends=(departure.bare(), arrival.bare()), time=old.time if time is None else time
     )
-    return Shot(z, old.with_rules(held=old.rules.held + shifts), solved, error), target
+    return Shot(z, old.with_rules(held=old.rules.held + shifts), solved), target
 
 
 def carried(start: Shot, target: Problem) -> Shot:
@@ -77,7 +78,7 @@ def _in_kind_of(start: Shot, model: Model) -> Shot:
     if (circular := old.as_circular()) is not old:
         with np.errstate(all="ignore"):
             moved, _ = carry(start, start.problem.with_law(model=circular), _PLAN, _MOVES)
-        start = Shot(moved.z, moved.problem, moved.solved, moved.error)
+        start = Shot(moved.z, moved.problem, moved.solved)
     same = model.in_system(old.system).as_circular()
     return start._replace(problem=start.problem.with_law(model=same))
 

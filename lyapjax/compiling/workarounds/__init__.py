@@ -3,7 +3,15 @@
 Each says what it cures, the versions on which that was seen, and what happens where it fails.
 `flags` acts on the whole process, `options` on our kernels alone, and `fusion` on single terms.
 
-One more is a rule, and has no code: kernels do not call `jnp.linalg`'s factorisations. Batched,
-those wait on XLA's own thread pool, and deadlock when as many run at once as it has threads
-(jaxlib 0.10.2). `numerics.elimination` and `numerics.eigen` are plain JAX, and so need no fallback.
+The rest are ways of writing a kernel, all from jaxlib 0.10.2. They are plain JAX, right on any
+version and device, and so need no fallback.
+
+- No factorisation of `jnp.linalg`. Batched, those wait on XLA's own thread pool, and deadlock when
+  as many run at once as it has threads. `numerics.elimination` and `numerics.eigen` stand in.
+- No `@` in the loops of `numerics.block_solve`. A call to a matrix library keeps XLA from making
+  one kernel of a loop.
+- Rows are stored one by one in `numerics.dop853`. Joined first, each would repeat what they share.
+- Jacobians go eight lanes at a time in `numerics.flow`, but only where `has_tuned_loops`.
+- `cache` compiles under a new name each time. An executable that came out of JAX's own cache is
+  saved without its code.
 """

@@ -11,9 +11,9 @@ from lyapjax.extremals.mesh import on_equal_arcs
 from lyapjax.extremals.solving import Shot, solve
 from lyapjax.models.circular import Circular
 from lyapjax.orbits.periodic_end import PeriodicEnd
-from lyapjax.search.candidates import route_tracks
 from lyapjax.search.first_guess import Track, ballistic_guess
 from lyapjax.search.request import Request
+from lyapjax.search.routes import route_tracks
 
 MU = 0.012156169309683745
 SYSTEM = lj.System(MU, 384402, 375764.8206399649, secondary_radius_km=1737.1)

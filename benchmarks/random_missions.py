@@ -79,7 +79,7 @@ def attempt(mission: dict[str, Any], keep: Path | None) -> tuple[str, str, float
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--count", type=int, default=50)
+    parser.add_argument("--count", type=int, default=200)
     parser.add_argument("--keep", type=Path, help="a folder for each solution's JSON")
     options = parser.parse_args()
     logging.getLogger("lyapjax").setLevel(logging.ERROR)
@@ -102,7 +102,7 @@ def main() -> int:
         times.append(seconds)
     print(", ".join(f"{outcomes[kind]} {kind}" for kind in ("verified", "failed", "wrong")))
     print(f"seconds each, with compiling: median {np.median(times):.1f}, longest {max(times):.1f}")
-    return int(outcomes["wrong"] > 0 or outcomes["verified"] < 0.9 * options.count)
+    return int(outcomes["wrong"] > 0 or outcomes["verified"] < 0.99 * options.count)
 
 
 if __name__ == "__main__":

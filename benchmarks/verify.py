@@ -89,24 +89,40 @@ def distance_to_end(state: Any, end: dict[str, Any], mu: float) -> tuple[float, 
     return best, float(np.abs(sides[0].y[:, -1] - sides[1].y[:, -1]).max())
 
 
+def touch_jump(node: Any, mu: float, limits: Any) -> Any:
+    """The direction in which p_r may jump at a node: none, unless it grazes a limit."""
+    for x, limit in zip((-mu, 1 - mu), limits, strict=True):
+        offset = node[:3] - [x, 0, 0]
+        distance = np.linalg.norm(offset)
+        if abs(distance / limit - 1) < 1e-8 and abs(offset @ node[3:6]) < 1e-8 * distance:
+            return -offset / distance
+    return np.zeros(3)
+
+
 def errors(record: dict[str, Any], amend: Any) -> dict[str, tuple[float, float]]:
     """Each check's value and limit."""
     system, objective, (a, b) = record["system"], record["objective"], engine(record)
     mu, times, nodes = system["mu"], record["nodes"]["t"], np.array(record["nodes"]["y"])
     scale, burns = np.abs(nodes[:, 7:]).max() + 1e-300, record.get("burns", [])
+    radii = {body: system[f"{body}_radius_km"] for body in ("primary", "secondary")}
+    limits = (
+        np.array([record.get("keep_out_km", radii)[body] for body in radii]) / system["length_km"]
+    )
     jumps, totals, wrong_side, depth = [], np.zeros(2), 0.0, -np.inf
     for (start, stop), (node, following) in zip(pairwise(times), pairwise(nodes), strict=True):
         burning = any(on < (start + stop) / 2 < off for on, off in burns)
         rate = extremal_rate(mu, a, b, None if objective == "energy" else float(burning))
         arc = integrate(amend(rate), [*node, 0, 0], start, stop, dense_output=True)
-        jumps.append(np.abs(arc.y[:14, -1] - following))
+        jump, allowed = following - arc.y[:14, -1], touch_jump(following, mu, limits)
+        jump[7:10] -= max(jump[7:10] @ allowed, 0) * allowed
+        jumps.append(np.abs(jump))
         totals += arc.y[14:, -1]
         fine = arc.sol(np.linspace(start, stop, 200))
         excess = a * np.linalg.norm(fine[10:13], axis=0) / fine[6] - b * fine[13] - 1
         wrong_side = max(wrong_side, (-excess if burning else excess).max())
-        for x, body in ((-mu, "primary"), (1 - mu, "secondary")):
+        for x, limit in zip((-mu, 1 - mu), limits, strict=True):
             nearest = np.linalg.norm(fine[:3].T - [x, 0, 0], axis=1).min()
-            depth = max(depth, system[f"{body}_radius_km"] - nearest * system["length_km"])
+            depth = max(depth, 1 - nearest / limit if limit else 0.0)
 
     cost, fuel = (
         totals[0 if objective == "energy" else 1],
@@ -123,7 +139,7 @@ def errors(record: dict[str, Any], amend: Any) -> dict[str, tuple[float, float]]
         "final p_m": (abs(nodes[-1, 13]) / scale, 1e-7),
         "cost": (abs(record["cost"] - cost), 1e-5 * cost + 1e-18),
         "fuel": (abs(record["fuel_kg"] - fuel), 1e-5 * fuel + 1e-9),
-        "depth inside a body": (depth, 0.0),
+        "depth within a limit": (depth, 2e-6),
     }
     for name, node in (("departure", nodes[0]), ("arrival", nodes[-1])):
         miss, opening = distance_to_end(node[:6], record[name], mu)

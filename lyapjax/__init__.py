@@ -28,7 +28,8 @@ if TYPE_CHECKING:
     from lyapjax.search.request import Route
     from lyapjax.sweeps.driver import sweep
     from lyapjax.sweeps.table import Sweep, load_sweep
-    from lyapjax.transfers.design import transfer
+    from lyapjax.transfers.design import front, transfer
+    from lyapjax.transfers.front import Front
     from lyapjax.transfers.refine import refine
     from lyapjax.transfers.result import Transfer
 
@@ -49,17 +50,19 @@ _HOMES = {
     "orbits.orbit": ("Orbit",),
     "sweeps.driver": ("sweep",),
     "sweeps.table": ("Sweep", "load_sweep"),
-    "transfers.design": ("transfer",),
+    "transfers.design": ("front", "transfer"),
+    "transfers.front": ("Front",),
     "transfers.refine": ("refine",),
     "search.request": ("Route",),
     "transfers.result": ("Transfer",),
 }
 
 __all__ = [
-    "Arc", "Catalog", "Connection", "Family", "InputError", "LyapjaxError", "Orbit", "Perturbed",
-    "Route", "Section", "SolveError", "Spacecraft", "Status", "Sweep", "System", "Transfer", "Tube",
-    "connections", "correct_orbit", "family", "load", "load_sweep", "manifold", "orbit",
-    "propagate", "read_catalog", "refine", "refine_orbit", "run", "sweep", "transfer", "tune_cpu",
+    "Arc", "Catalog", "Connection", "Family", "Front", "InputError", "LyapjaxError", "Orbit",
+    "Perturbed", "Route", "Section", "SolveError", "Spacecraft", "Status", "Sweep", "System",
+    "Transfer", "Tube", "connections", "correct_orbit", "family", "front", "load", "load_sweep",
+    "manifold", "orbit", "propagate", "read_catalog", "refine", "refine_orbit", "run", "sweep",
+    "transfer", "tune_cpu",
 ]  # fmt: skip
 
 enable_float64()

@@ -83,12 +83,12 @@ def run(
 
     checked = single_mission(mission, _changes(settings))
     folder = writable_folder(output or Path("results", mission.stem))
-    with prepare(device, logging.INFO):
+    with prepare(device, logging.INFO), terminal.search_bar():
         from lyapjax.files.running import run_into
 
         compile_ahead(checked.keys)
         best, record = run_into(checked, folder)
-    terminal.print_summary(record, best._ends)
+    terminal.print_summary(best, record)
     terminal.say(f"Open {folder / 'report.html'}")
 
 

@@ -1,9 +1,10 @@
 """What the command line prints. Answers go to standard output, and all else to standard error."""
 
 import json
+import logging
 import sys
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import TYPE_CHECKING
 
@@ -11,7 +12,10 @@ from lyapjax.files import summary
 from lyapjax.models import names
 
 if TYPE_CHECKING:
+    from rich.progress import Progress
+
     from lyapjax.orbits.orbit import Orbit
+    from lyapjax.transfers.result import Transfer
 
 
 def tolerate_encodings() -> None:
@@ -33,9 +37,10 @@ def _print_rows(rows: summary.Rows) -> None:
         )
 
 
-def print_summary(record: names.Record, ends: Sequence[object]) -> None:
-    _print_rows(summary.overview(record, ends))
-    for rows in (summary.burns(record), summary.alternatives(record)):
+def print_summary(best: "Transfer", record: names.Record) -> None:
+    _print_rows(summary.overview(record, best._ends))
+    last = summary.alternatives(record) if best.front is None else summary.front(best.front.table())
+    for rows in (summary.burns(record), last):
         if len(rows) > 1:
             print()
             _print_rows(rows)
@@ -55,22 +60,56 @@ def print_orbit(orbit: "Orbit", as_json: bool) -> None:
 
 
 @contextmanager
-def progress_bar() -> Iterator[Callable[[int, int], None]]:
-    """A bar on a terminal; in a log file, a line every ten seconds and one at the end."""
+def search_bar() -> Iterator[None]:
+    """On a terminal, a bar in place of the log's lines that have a `progress`; elsewhere, a few."""
+    log, last = logging.getLogger("lyapjax"), time.monotonic()
+    with _bar() as bar:
+        task = bar.add_task("", visible=False)
+
+        def is_printed(record: logging.LogRecord) -> bool:
+            nonlocal last
+            if not hasattr(record, "progress"):
+                bar.stop()
+                return True
+            if not bar.disable:
+                bar.start()
+                done, total = record.progress
+                text = record.getMessage()
+                bar.update(task, completed=done, total=total, description=text, visible=True)
+            elif time.monotonic() > last + 2:
+                last = time.monotonic()
+                return True
+            return False
+
+        log.addFilter(is_printed)
+        try:
+            yield
+        finally:
+            log.removeFilter(is_printed)
+
+
+def _bar(transient: bool = True) -> "Progress":
     from rich.console import Console
     from rich.progress import MofNCompleteColumn, Progress
 
-    console, last = Console(stderr=True), 0.0
-    columns = *Progress.get_default_columns(), MofNCompleteColumn()
-    with Progress(
-        *columns, console=console, redirect_stdout=False, disable=not console.is_terminal
-    ) as bar:
+    console, columns = Console(stderr=True), (*Progress.get_default_columns(), MofNCompleteColumn())
+    is_off = not console.is_terminal
+    return Progress(
+        *columns, console=console, transient=transient, redirect_stdout=False, disable=is_off
+    )
+
+
+@contextmanager
+def progress_bar() -> Iterator[Callable[[int, int], None]]:
+    """A bar on a terminal; in a log file, a line every ten seconds and one at the end."""
+    last = 0.0
+    with _bar(transient=False) as bar:
         task = bar.add_task("Cases", total=None)
 
         def update(done: int, total: int) -> None:
             nonlocal last
             bar.update(task, completed=done, total=total)
-            if not console.is_terminal and (time.monotonic() > last + 10 or done == total):
+            if bar.disable and (time.monotonic() > last + 10 or done == total):
                 last = time.monotonic()
                 say(f"{done}/{total} cases")
 

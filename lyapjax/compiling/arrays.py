@@ -1,6 +1,6 @@
 """Types and helpers for code that runs both on plain values and under a JAX transformation."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from types import ModuleType
 from typing import TypeAlias, TypeVar
 
@@ -78,6 +78,17 @@ def select(condition: Flag, if_true: Tree, if_false: Tree) -> Tree:
     if not is_traced(condition):
         return if_true if condition else if_false
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false)
+
+
+def repeat(
+    xp: ModuleType, goes_on: Callable[[Tree], Flag], turn: Callable[[Tree], Tree], state: Tree
+) -> Tree:
+    """A `while` loop: Python's own if `xp` is NumPy, and otherwise JAX's."""
+    if xp is jnp:
+        return jax.lax.while_loop(goes_on, turn, jax.tree.map(jnp.asarray, state))
+    while goes_on(state):
+        state = turn(state)
+    return state
 
 
 def cut_off(value: Tree, keep: Flag) -> Tree:

@@ -21,7 +21,7 @@ Nodes: TypeAlias = Float[Array, "nodes 17"]
 
 # The columns of a node.
 STATE, SPENT, COSTATE, TIME, COST, LENGTH = slice(0, 6), 6, slice(7, 14), 14, 15, 16
-Q_STATE, Q_VELOCITY, Q_MASS = slice(7, 13), slice(10, 13), 13
+Q_STATE, Q_POSITION, Q_VELOCITY, Q_MASS = slice(7, 13), slice(7, 10), slice(10, 13), 13
 EXTREMAL, POINT = slice(0, 14), slice(0, 16)
 NODE_WIDTH = 17
 

@@ -15,20 +15,27 @@ from lyapjax.extremals.sampling import points_after
 from lyapjax.models.scales import squared_distances
 
 _SWITCHING_SLACK = 2e-7
+LIMIT_SLACK = 1e-6  # Lets a row of touches stand for a ride along the limit.
 _SAMPLES, _ROUNDS = 9, 4
 
 
 class Audit(NamedTuple):
-    """`distances` are the least from each body's centre, and `clearance` is the least in radii.
+    """`distances` are the least from each body's centre, and `clocks` their regularised times.
 
+    `clearances` are those distances over the problem's limits.
     `contradiction` is how far the switching function strays to the wrong side of 1, or how far
     back an arc runs.
     """
 
     distances: Float[Array, " 2"]
-    clearance: Scalar
+    clocks: Float[Array, " 2"]
+    clearances: Float[Array, " 2"]
     peak_primer: Scalar
     contradiction: Scalar
+
+    @property
+    def keeps_out(self) -> Flag:
+        return self.clearances.min() > 1 - LIMIT_SLACK
 
     @property
     def follows_switching(self) -> Flag:
@@ -39,6 +46,7 @@ class _Brackets(NamedTuple):
     """For each of three quantities and each arc: a stretch that holds its least value so far."""
 
     starts: Float[Array, "3 arcs 16"]
+    clocks: Float[Array, "3 arcs"]
     lengths: Float[Array, "3 arcs"]
     least: Float[Array, "3 arcs"]
 
@@ -59,10 +67,12 @@ def audit(z: Vector, problem: Problem) -> Audit:
         )
         before = xp.clip(xp.argmin(values, axis=-1) - 1, 0, _SAMPLES - 3)
         starts = xp.take_along_axis(points, before[..., None, None], axis=2)[:, :, 0]
-        return _Brackets(starts, now.lengths * 2 / (_SAMPLES - 1), values.min(axis=-1))
+        step = now.lengths / (_SAMPLES - 1)
+        return _Brackets(starts, now.clocks + before * step, 2 * step, values.min(axis=-1))
 
     lengths = xp.stack([nodes[:, LENGTH]] * 3)
-    found = _Brackets(xp.stack([nodes[:, POINT]] * 3), lengths, lengths)
+    clocks = xp.cumsum(lengths, axis=1) - lengths
+    found = _Brackets(xp.stack([nodes[:, POINT]] * 3), clocks, lengths, lengths)
     if xp is jnp:
         found = jax.lax.fori_loop(0, _ROUNDS, narrow, found)
     else:
@@ -70,9 +80,9 @@ def audit(z: Vector, problem: Problem) -> Audit:
             found = narrow(index, found)
 
     distances, signed = xp.sqrt(found.least[:2].min(axis=1)), found.least[2]
-    radii = xp.asarray([body.radius for body in law.model.bodies(0.0)])
+    clocks = (found.clocks + found.lengths / 2)[np.arange(2), found.least[:2].argmin(axis=1)]
     switched = (mode != SMOOTH) & (law.fuel_price > 0)
     stray = xp.where(switched, sign - signed * per_fuel_price(law), 0.0)
     backward = xp.where(lengths.min() > 0, 0.0, 1 - lengths.min())
     contradiction = xp.maximum(stray.max(), backward)
-    return Audit(distances, (distances / radii).min(), abs(signed).max(), contradiction)
+    return Audit(distances, clocks, distances / problem.limits, abs(signed).max(), contradiction)

@@ -8,14 +8,13 @@ It is pure, and each turn makes one call of the solver, which is therefore compi
 from functools import partial
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Int
 
-from lyapjax.compiling.arrays import Array, Flag, Scalar, Vector, array_module, select
+from lyapjax.compiling.arrays import Array, Flag, Scalar, Vector, array_module, repeat, select
 from lyapjax.extremals.arcs import COST, COSTATE, LENGTH, NODE_WIDTH, Q_VELOCITY, SPENT, TIME
 from lyapjax.extremals.problem import EndRules, Problem, split
+from lyapjax.extremals.shooting import HOPELESS
 from lyapjax.extremals.solving import AS_IT_IS, Shot, Slopes, advance
 from lyapjax.extremals.transversality import free_parameters
 from lyapjax.extremals.trust_region import (
@@ -86,10 +85,10 @@ def releasing(bends: Curvatures, count: Count, parameters: Vector) -> EndRules:
 
 
 def _has_no_thrust(z: Vector, problem: Problem) -> Flag:
-    """Below the shooting tolerance a costate is noise, and no end point is better than another."""
+    """Whether a coast may meet the tolerance. If it does, the costate was only noise."""
     nodes = split(z)[0]
     speed = state_sizes(nodes.T, problem.law.model.centres(nodes[:, TIME]))[-1].min()
-    return array_module(z).abs(nodes[:, Q_VELOCITY]).max() <= 2e-10 * speed
+    return array_module(z).abs(nodes[:, Q_VELOCITY]).max() <= 1e-8 * speed
 
 
 def _without_thrust(z: Vector) -> Vector:
@@ -103,7 +102,7 @@ def _without_thrust(z: Vector) -> Vector:
 def _is_diving(z: Vector, problem: Problem) -> Flag:
     nodes = split(z)[0]
     first, second = squared_distances(nodes.T, problem.law.model.centres(nodes[:, TIME]))
-    limits = [(1.2 * least) ** 2 for least in problem.keep_out]
+    limits = [(1.2 * HOPELESS * body.radius) ** 2 for body in problem.law.model.bodies(0.0)]
     return (first.min() < limits[0]) | (second.min() < limits[1])
 
 
@@ -182,20 +181,11 @@ def _turn(task: _Task, now: _State) -> _State:
 
 
 def _run(shot: Shot, task: _Task, stage: Count) -> tuple[Shot, Count]:
-    xp, (nodes, parameters) = array_module(shot.z, stage, task), split(shot.z)
-    n, slopes = len(parameters), shot.slopes
-    if not slopes.arcs.size:
-        arcs = np.zeros((len(nodes) - 1, NODE_WIDTH, NODE_WIDTH))
-        slopes = Slopes(np.zeros(n), np.full((n, n), np.nan), arcs)
+    xp, slopes = array_module(shot.z, stage, task), shot.shaped_slopes
     # A flight with no thrust has no one best pair of end points to follow.
     released = xp.where(shot.is_natural, 0, task.free.sum())
     now = _State(stage, shot.z, shot.problem.rules, shot.error, slopes, shot.iterations, released)
-    if xp is np:
-        while now.stage < _AT_MINIMUM:
-            now = _turn(task, now)
-    else:
-        first = jax.tree.map(jnp.asarray, now)
-        now = jax.lax.while_loop(lambda now: now.stage < _AT_MINIMUM, partial(_turn, task), first)
+    now = repeat(xp, lambda now: now.stage < _AT_MINIMUM, partial(_turn, task), now)
     problem, solved = task.target._replace(rules=now.rules), now.stage != _LOST
     last = Shot(now.z, problem, solved, now.error, now.slopes, now.iterations, shot.stages)
     return last, now.stage

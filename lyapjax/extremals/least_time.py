@@ -7,10 +7,10 @@ the limit the engine is always at full thrust.
 import numpy as np
 
 from lyapjax.extremals.arcs import COST, LENGTH, TIME, extremal_at
-from lyapjax.extremals.free_ends import carry, free_ends
 from lyapjax.extremals.hamiltonian import FULL, SMOOTH, cost_unit, hamiltonian, primer
 from lyapjax.extremals.mesh import with_enough_arcs
 from lyapjax.extremals.solving import DIRECT, Shot, advance, close_gaps, failure, record
+from lyapjax.extremals.touches import carry_outside, settled
 from lyapjax.numerics.continuation import Plan
 
 _ROUNDS = 12
@@ -25,17 +25,18 @@ def _full_thrust(shot: Shot) -> Shot:
     guess.nodes[:, COST] = price * shot.nodes[:, TIME]
     exact = advance(guess, problem, DIRECT)
     is_sound = exact.solved and exact.nodes[:, LENGTH].min() > 0
-    return free_ends(exact) if is_sound else exact._replace(solved=False)
+    return settled(exact) if is_sound else exact._replace(solved=False)
 
 
 def least_time(shot: Shot) -> Shot:
-    """`shot` is an energy optimum for the same engine, at a time not far above the least."""
+    """`shot` is an energy optimum for the same engine, with time priced or near the least."""
     law, last = shot.problem.law, shot.nodes[-1]
     unit = float(cost_unit("energy", law))
-    # The cost falls with time at the rate −H; start from the price that this time is worth.
-    price = max(float(hamiltonian(last[TIME], extremal_at(last), law, SMOOTH)), 0.3 * unit)
-    priced = shot.problem.with_law(time_price=price)._replace(free_time=True)
-    shot = close_gaps(shot._replace(problem=priced))
+    if not shot.problem.free_time:
+        # The cost falls with time at the rate −H; start from the price that this time is worth.
+        price = max(float(hamiltonian(last[TIME], extremal_at(last), law, SMOOTH)), 0.3 * unit)
+        priced = shot.problem.with_law(time_price=price)._replace(free_time=True)
+        shot = close_gaps(shot._replace(problem=priced))
     for _ in range(_ROUNDS):
         if not shot.solved:
             break
@@ -45,6 +46,8 @@ def least_time(shot: Shot) -> Shot:
                 exact = exact._replace(stages=record(shot, "priced time", unit).stages)
                 return record(exact, "full thrust", cost_unit("time", exact.problem.law))
         dearer = shot.problem.with_law(time_price=2.5 * shot.problem.law.time_price)
-        shot = with_enough_arcs(carry(shot, dearer, Plan(first_step=0.5, iterations=200))[0])
+        shot = with_enough_arcs(
+            carry_outside(shot, dearer, Plan(first_step=0.5, iterations=200)).shot
+        )
     reason = "the flight could not be shortened to one at full thrust"
     raise failure(shot, "full thrust", reason, "Try another time of flight as the first guess.")

@@ -10,13 +10,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, PyTree
 
-from lyapjax.compiling.arrays import Array, Flag, Scalar, Vector, interpolated
+from lyapjax.compiling.arrays import Array, Flag, Scalar, Vector, array_module, interpolated
 from lyapjax.extremals.arcs import NODE_WIDTH, Nodes
 from lyapjax.extremals.hamiltonian import Law
+from lyapjax.models.model import Model
 from lyapjax.orbits.end import End
 from lyapjax.orbits.propagation import TIGHT
 
 ROUGH = 1e-8  # The integration tolerance for what serves only as a guess.
+_LINEAR = ("ends", "time", "gaps", "altitudes_km", "intrusion")
 
 
 class EndRules(NamedTuple):
@@ -38,11 +40,13 @@ class EndRules(NamedTuple):
 class Problem(NamedTuple):
     """`mode` is each arc's; where it changes, the primer equals the fuel price. `ends` are bare.
 
+    `touches` marks, for each body, the nodes after the first that stay at a closest approach to it.
+    Only there can the flight touch its `limits`, which the fraction `intrusion` lowers for a guess.
+
     With `free_time` the time of flight is at its own transversality, and `time` is ignored.
     `gaps` is subtracted from the residual: a guess solves the problem that has its own gaps, and
     continuation then closes them. A wide gap must stay at one time, or that problem is no optimal
-    control problem; so node number `jump_node`, unless that is 0, stays at `jump_time`. A node
-    within `keep_out` of either body's centre fails the solve, which ends a hopeless dive early.
+    control problem; so node number `jump_node`, unless that is 0, stays at `jump_time`.
     """
 
     law: Law
@@ -51,17 +55,36 @@ class Problem(NamedTuple):
     time: Scalar
     free_time: Flag
     mode: Float[Array, " arcs"]
+    touches: Bool[Array, "2 arcs"]
     gaps: Vector
     jump_node: Scalar = 0.0
     jump_time: Scalar = 0.0
     tol: Scalar = TIGHT
-    keep_out: tuple[Scalar, Scalar] = (0.0, 0.0)
+    altitudes_km: tuple[Scalar, Scalar] = (0.0, 0.0)
+    intrusion: Scalar = 0.0
+
+    @property
+    def limits(self) -> Float[Array, " 2"]:
+        return least_distances(self.law.model, self.altitudes_km)
 
     def with_law(self, **changes: PyTree) -> Self:
         return self._replace(law=self.law._replace(**changes))
 
     def with_rules(self, **changes: Array) -> Self:
         return self._replace(rules=self.rules._replace(**changes))
+
+
+def least_distances(model: Model, altitudes_km: tuple[Scalar, Scalar]) -> Float[Array, " 2"]:
+    """How near to the centre of each body a flight may come."""
+    system, xp = model.system, array_module(model, altitudes_km)
+    radii_km = xp.asarray([system.primary_radius_km, system.secondary_radius_km])
+    asked = (radii_km + xp.asarray(altitudes_km)) / system.length_km
+    radii = xp.asarray([body.radius for body in model.bodies(0.0)])
+    return xp.where(asked >= radii, asked, radii)
+
+
+def no_touches(arcs: int) -> Bool[np.ndarray, "2 arcs"]:
+    return np.zeros((2, arcs), bool)
 
 
 def split(z: Vector) -> tuple[Nodes, Vector]:
@@ -78,17 +101,13 @@ def between(start: Problem, target: Problem, fraction: Scalar) -> Problem:
         return jnp.where(a * b > 0, b * ratio ** (1 - fraction), interpolated(a, b, fraction))
 
     def linear_parts(problem: Problem) -> PyTree:
-        law = problem.law
-        return law.model, law.blend, problem.ends, problem.rules.held, problem.time, problem.gaps
+        own = {name: getattr(problem, name) for name in _LINEAR}
+        return problem.law.model, problem.law.blend, problem.rules.held, own
 
-    model, blend, ends, held, time, gaps = interpolated(
-        linear_parts(start), linear_parts(target), fraction
-    )
+    model, blend, held, own = interpolated(linear_parts(start), linear_parts(target), fraction)
     law = jax.tree.map(geometric, *(one.law._replace(model=None) for one in (start, target)))  # type: ignore[arg-type]
     return target.with_rules(held=held)._replace(
         law=law._replace(model=model, blend=blend),
-        ends=ends,
-        time=time,
-        gaps=gaps,
         tol=jnp.where(fraction < 1, ROUGH, target.tol),
+        **own,
     )

@@ -53,7 +53,8 @@ def at_clock(z: Vector, problem: Problem, clock: Float[Array, "*batch"]) -> Poin
     """At regularised times from the start."""
     xp, lengths = array_module(z, clock), split(z)[0][:-1, LENGTH]
     starts = xp.cumsum(lengths) - lengths
-    arcs = xp.searchsorted(starts[1:], clock, side="right")
+    # Whatever the rounding, a touch's own time gives the costate after its jump.
+    arcs = xp.searchsorted(starts[1:], clock + 1e-11, side="right")
     return _from_nodes(z, problem, arcs, clock - starts[arcs], regularised=True)
 
 

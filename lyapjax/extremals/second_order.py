@@ -9,6 +9,7 @@ from lyapjax.compiling.arrays import Array
 from lyapjax.extremals.arcs import EXTREMAL, LENGTH, SPENT, TIME
 from lyapjax.extremals.hamiltonian import cost_unit
 from lyapjax.extremals.solving import Shot
+from lyapjax.extremals.touches import touch_times
 
 MINIMUM, NOT_A_MINIMUM, NOT_TESTED = "minimum", "not a minimum", "not tested"
 _ROUNDING = 1e-7  # An eigenvalue of a matrix with unit diagonal counts as negative below this.
@@ -71,6 +72,10 @@ def _time_transitions(shot: Shot) -> Float[Array, "arcs 14 14"]:
 def second_order(shot: Shot) -> Optimality:
     if shot.is_natural:
         return Optimality(MINIMUM, "the flight needs no thrust, and no cost is below zero")
+    if len(touch_times(shot)[1]):
+        return Optimality(
+            NOT_TESTED, "the test does not cover a flight that touches an altitude limit"
+        )
     if not (np.isfinite(shot.slopes.arcs).all() and np.isfinite(shot.slopes.hessian).all()):
         return Optimality(NOT_TESTED, "the Jacobi fields could not be computed")
     # At the arrival the state is fixed and the mass is free.

@@ -20,6 +20,7 @@ from lyapjax.extremals.arcs import (
     NODE_WIDTH,
     POINT,
     Q_MASS,
+    Q_POSITION,
     Q_STATE,
     SPENT,
     STATE,
@@ -42,11 +43,37 @@ from lyapjax.numerics.events import AT_END
 _START_AT_ZERO = np.array([SPENT, TIME, COST])
 _DEPARTURE_ROWS = 6 + len(_START_AT_ZERO)
 _ARRIVAL_ROWS = NODE_WIDTH - _DEPARTURE_ROWS
+HOPELESS = 0.7  # A node within this many radii of a body's centre fails the solve at once.
 
 
 def _switches(problem: Problem) -> Bool[Array, " arcs"]:
     """For each node after the first, whether the engine goes on or off there."""
     return jnp.append(problem.mode[1:] != problem.mode[:-1], False)
+
+
+def _touch_rows(
+    later: Nodes, jumps: Float[Array, "3 arcs"], problem: Problem
+) -> tuple[Float[Array, "3 arcs"], Vector]:
+    """What to add to the `jumps` of q_r, and the rate of the distance, at each closest approach.
+
+    There q_r jumps by η toward the body. Newton's method solves min(η, height) = 0, so the flight
+    touches the limit or lets go of it, as it must.
+    """
+    model, time, (is_first, is_second) = problem.law.model, later[:, TIME], problem.touches
+
+    def centre(time: Vector) -> jax.Array:
+        pairs = zip(*model.centres(time), strict=True)
+        return jnp.stack([jnp.where(is_first, first, second) for first, second in pairs])
+
+    place, motion = jax.jvp(centre, (time,), (jnp.ones_like(time),))
+    offset = later[:, :3].T - place
+    distance = jnp.sqrt((offset**2).sum(axis=0))
+    outward = shared(offset / distance[None])
+    limit = jnp.where(is_first, problem.limits[0], problem.limits[1]) * (1 - problem.intrusion)
+    size = jnp.sqrt((later[:, Q_STATE] ** 2).sum(axis=1) + 1e-18)
+    eta, height = (outward * jumps).sum(axis=0), size * (distance / limit - 1)
+    amend = shared(jnp.where((is_first | is_second) & (height < eta), height - eta, 0.0))
+    return outward * amend[None], (outward * (later[:, 3:6].T - motion)).sum(axis=0)
 
 
 def _residual(z: Vector, problem: Problem) -> Vector:
@@ -55,14 +82,17 @@ def _residual(z: Vector, problem: Problem) -> Vector:
     out = fly_arcs(law, earlier[:, POINT].T, earlier[:, LENGTH], problem.mode, problem.tol)
     sound = out.status == AT_END
     squares = squared_distances(out.y, law.model.centres(out.y[TIME]))
-    for square, least in zip(squares, problem.keep_out, strict=True):
-        sound &= square >= least**2
+    for square, body in zip(squares, law.model.bodies(0.0), strict=True):
+        sound &= square >= (HOPELESS * body.radius) ** 2
     # A failed arc spoils the residual. Adding NaN, and not selecting it, spares the Jacobian work.
     jumps = shared(out.y + jnp.where(sound, 0.0, jnp.nan)[None]) - later[:, POINT].T
+    amends, climb = _touch_rows(later, jumps[Q_POSITION], problem)
+    jumps = jumps.at[Q_POSITION].add(amends)
 
-    # An arc is as long as the next, unless it ends at a switch or at the wide gap.
+    # An arc is as long as the next, unless it ends at a switch, a touch or the wide gap.
     switching = primer(extremal_at(later), law) * per_fuel_price(law) - 1
     spacing = jnp.where(_switches(problem), switching, later[:, LENGTH] - earlier[:, LENGTH])
+    spacing = jnp.where(problem.touches.any(axis=0), climb, spacing)
     at_jump = np.arange(1.0, len(nodes)) == problem.jump_node
     spacing = jnp.where(at_jump, later[:, TIME] - problem.jump_time, spacing)
 

@@ -11,7 +11,7 @@ from lyapjax.compiling.arrays import Array, Flag, Scalar, Vector, select
 from lyapjax.compiling.kernels import Kernel
 from lyapjax.errors import SolveError, Stage
 from lyapjax.extremals import sampling
-from lyapjax.extremals.arcs import COST, COSTATE, TIME, Nodes, Points
+from lyapjax.extremals.arcs import COST, COSTATE, NODE_WIDTH, TIME, Nodes, Points
 from lyapjax.extremals.problem import ROUGH, Problem, between, split
 from lyapjax.extremals.shooting import SHOOTING
 from lyapjax.extremals.transversality import cost_gradient, end_points
@@ -69,6 +69,13 @@ class Shot(NamedTuple):
     def is_natural(self) -> Flag:
         """Whether the flight needs no thrust at all."""
         return ~self.nodes[:, COSTATE].any()
+
+    @property
+    def shaped_slopes(self) -> Slopes:
+        """`slopes`, or blanks of their shapes to start a loop with."""
+        n, arcs = len(self.parameters), np.zeros((len(self.nodes) - 1, NODE_WIDTH, NODE_WIDTH))
+        is_known = self.slopes.arcs.size
+        return self.slopes if is_known else Slopes(np.zeros(n), np.full((n, n), np.nan), arcs)
 
     def at(self, times: Vector) -> Points:
         return sampling.at_times(self.z, self.problem, times)

@@ -8,15 +8,23 @@ import numpy as np
 
 from lyapjax.errors import InputError, SolveError
 from lyapjax.files.report import report_page
-from lyapjax.files.results import FORMAT, RESULT_FILE, failure_record, result_record
+from lyapjax.files.results import (
+    FORMAT,
+    RESULT_FILE,
+    failure_record,
+    point_file,
+    result_record,
+    solution_record,
+)
 from lyapjax.files.text import PathName, json_bytes, read_json, writable_folder, write_files
 from lyapjax.models.names import Record
 from lyapjax.plots.axes import png
 from lyapjax.plots.transfers import is_spatial, plot_control, plot_switching, plot_trajectory
+from lyapjax.transfers.front import Front
 from lyapjax.transfers.result import Transfer, expect_converged
 
 FAILURE_FILE = "failure.json"
-_SOMETIMES_WRITTEN = ("trajectory-3d.png", "switching.png", FAILURE_FILE)
+_SOMETIMES_WRITTEN = ("trajectory-3d.png", "switching.png", "front.csv", "front.png", FAILURE_FILE)
 _SAMPLES = 2001
 _HEADER = (
     "time_days,x_km,y_km,z_km,vx_km_s,vy_km_s,vz_km_s,mass_kg,thrust_x_n,thrust_y_n,thrust_z_n"
@@ -42,7 +50,16 @@ def _pictures(transfer: Transfer) -> dict[str, bytes]:
         pictures["trajectory-3d.png"] = png(lambda ax: plot_trajectory(transfer, ax), "3d")
     if transfer.objective == "fuel":
         pictures["switching.png"] = png(lambda ax: plot_switching(transfer, ax))
+    if transfer.front is not None:
+        pictures = {"front.png": png(transfer.front.plot), **pictures}
     return pictures
+
+
+def _front_files(front: Front) -> dict[str, bytes]:
+    points = {point_file(k): json_bytes(solution_record(one)) for k, one in enumerate(front)}
+    table = {name: column.tolist() for name, column in front.table().items()} | {"file": points}
+    lines = (",".join(map(str, row)) for row in (table, *zip(*table.values(), strict=True)))
+    return points | {"front.csv": "".join(f"{line}\n" for line in lines).encode()}
 
 
 def save(transfer: Transfer, folder: PathName, title: str = "Low-thrust transfer") -> Record:
@@ -51,8 +68,9 @@ def save(transfer: Transfer, folder: PathName, title: str = "Low-thrust transfer
     path, record, pictures = writable_folder(folder), result_record(transfer), _pictures(transfer)
     page = report_page(transfer, record, title, pictures).encode(errors="replace")
     files = {"trajectory.csv": _trajectory_csv(transfer), **pictures, "report.html": page}
+    files |= {} if transfer.front is None else _front_files(transfer.front)
     write_files(path, files | {RESULT_FILE: json_bytes(record)})
-    for name in _SOMETIMES_WRITTEN:
+    for name in (*_SOMETIMES_WRITTEN, *(old.name for old in path.glob("front-[0-9][0-9].json"))):
         if name not in files:
             (path / name).unlink(missing_ok=True)
     return record

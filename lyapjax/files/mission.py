@@ -11,7 +11,7 @@ from pydantic import BaseModel, ValidationError
 
 from lyapjax.errors import InputError
 from lyapjax.files import jpl, yaml_data
-from lyapjax.files.schema import EndKeys, MissionKeys, system_constants
+from lyapjax.files.schema import EndKeys, MissionKeys, altitude_keys, system_constants
 from lyapjax.files.text import PathName, read_text
 from lyapjax.models import names
 from lyapjax.models.names import Record
@@ -69,6 +69,8 @@ def with_values(data: Mapping[str, object], values: Mapping[str, object]) -> Rec
         *parents, last = dotted.split(".")
         if parents == ["system"] and "system" in result:
             result["system"] = system_constants(result["system"])
+        if parents == ["least_altitude_km"] and parents[0] in result:
+            result[parents[0]] = altitude_keys(result[parents[0]])
         holder: Any = result
         try:
             for parent in parents:
@@ -154,4 +156,6 @@ def single_mission(
     with checked.source.blamed():
         if checked.keys.sweep is not None:
             raise InputError("makes this a sweep; use 'lyapjax sweep', or remove the key", "sweep")
+        if checked.keys.sweep_start is not None:
+            raise InputError("is only for a sweep; remove it", "sweep_start")
     return checked

@@ -25,6 +25,9 @@ def _table(title: str, rows: summary.Rows, has_header: bool) -> str:
 
 def report_page(transfer: Transfer, record: Record, title: str, pictures: dict[str, bytes]) -> str:
     tables = [
+        ""
+        if transfer.front is None
+        else _table("Front", summary.front(transfer.front.table()), True),
         _table("Burns", summary.burns(record), True),
         _table("Optimality checks", summary.checks(record), False),
         _table("Stages", summary.stages(record), True),

@@ -11,28 +11,56 @@ from lyapjax.errors import InputError, SolveError, Stage
 from lyapjax.extremals import sampling
 from lyapjax.extremals.arcs import COST, COSTATE, EXTREMAL, LENGTH, NODE_WIDTH, SPENT, STATE, TIME
 from lyapjax.extremals.hamiltonian import Law, cost_unit
-from lyapjax.extremals.problem import EndRules, Problem
+from lyapjax.extremals.problem import EndRules, Problem, no_touches
 from lyapjax.extremals.second_order import Optimality
 from lyapjax.extremals.solving import Shot
+from lyapjax.extremals.touches import touch_times
 from lyapjax.files.schema import ENDS, MODELS
 from lyapjax.files.text import PathName, read_json
+from lyapjax.models import names
 from lyapjax.models.arguments import stored_array
 from lyapjax.models.circular import as_model
 from lyapjax.models.model import Model
-from lyapjax.models.names import OBJECTIVES, Record
+from lyapjax.models.names import BODIES, OBJECTIVES, Record
 from lyapjax.models.spacecraft import Spacecraft, exhaust_speed, greatest_thrust
 from lyapjax.models.system import System
 from lyapjax.orbits.end import End
+from lyapjax.search.search import Survey
+from lyapjax.transfers.front import Front
 from lyapjax.transfers.measures import fuel_sensitivities, measures
-from lyapjax.transfers.result import Alternative, History, Transfer, as_shot, assembled
+from lyapjax.transfers.result import (
+    Alternative,
+    History,
+    Transfer,
+    as_shot,
+    assembled,
+    with_history,
+)
 
 FORMAT = 2  # The newest. A result is written in the oldest that can hold it.
 RESULT_FILE = "result.json"
 _PRICES = ("blend", "softness", "fuel_price", "time_price")
 
 
-def _format_for(model: Model, ends: tuple[End, End]) -> int:
-    return max(part.result_format for part in (model, *ends))
+def _format_for(model: Model, ends: tuple[End, End], is_limited: bool) -> int:
+    return max(2 if is_limited else 1, *(part.result_format for part in (model, *ends)))
+
+
+def _limits_record(problem: Problem) -> Record:
+    """Empty if the flight has no limit above a surface, and no node held at a closest approach."""
+    if not (any(problem.altitudes_km) or problem.touches.any()):
+        return {}
+    nodes = (np.flatnonzero(marks) + 1 for marks in problem.touches)
+    return {"altitudes_km": problem.altitudes_km, "closest_nodes": list(nodes)}
+
+
+def _stored_limits(solver: Record, arcs: int) -> Record:
+    touches = no_touches(arcs)
+    for marks, nodes in zip(touches, solver.get("closest_nodes", ((), ())), strict=True):
+        for node in nodes:
+            marks[names.whole(node, "closest_nodes", 1, arcs - 1) - 1] = True
+    altitudes = stored_array(solver.get("altitudes_km", (0, 0)), 2)
+    return {"touches": touches, "altitudes_km": tuple(altitudes)}
 
 
 def _as_json(record: Record) -> Record:
@@ -75,8 +103,9 @@ def solution_record(transfer: Transfer) -> Record:
     y[:, COSTATE] /= cost_unit(transfer.objective, problem.law)
     times = np.concatenate([[0.0], nodes[1:, TIME]])
     burns = np.where(floats(transfer.burns) == nodes[0, TIME], 0.0, transfer.burns)
+    limits, (bodies, touched) = _limits_record(problem), touch_times(shot)
     record = {
-        "format": _format_for(transfer.model, transfer._ends),
+        "format": _format_for(transfer.model, transfer._ends, bool(limits)),
         "version": __version__,
         "status": "converged",
         "objective": transfer.objective,
@@ -89,6 +118,10 @@ def solution_record(transfer: Transfer) -> Record:
         "fuel_kg": transfer.fuel_kg,
         "delta_v_m_s": transfer.delta_v_m_s,
         **({} if transfer.objective == "energy" else {"burns": burns}),
+        "keep_out_km": dict(zip(BODIES, problem.limits * transfer.system.length_km, strict=True)),
+        "touches": [{"body": BODIES[k], "t": t} for k, t in zip(bodies, touched, strict=True)],
+        "warnings": history.warnings,
+        "search": history.survey and history.survey._asdict(),
         "residuals": {"shooting": transfer.residual},
         "optimality": history.optimality._asdict(),
         "first_guess": history.source,
@@ -101,6 +134,7 @@ def solution_record(transfer: Transfer) -> Record:
         "solver": {
             **{key: getattr(problem.law, key) for key in _PRICES},
             **_rules_record(shot),
+            **limits,
             "throttle": problem.mode,
             "mass_spent": nodes[:, SPENT],
             "cost": nodes[:, COST],
@@ -110,12 +144,20 @@ def solution_record(transfer: Transfer) -> Record:
     return _as_json(record)
 
 
+def point_file(number: int) -> str:
+    """The name of the file, beside result.json, that holds a point of its front."""
+    return f"front-{number:02}.json"
+
+
 def result_record(transfer: Transfer) -> Record:
     """The solution, and the figures that are derived from it for the reader."""
     record, figures = solution_record(transfer), measures(transfer)
     record["residuals"] |= figures.pop("residuals")
     bulk = {key: record.pop(key) for key in ("departure", "arrival", "nodes", "solver")}
-    return record | figures | {"sensitivities": fuel_sensitivities(transfer)} | bulk
+    figures["sensitivities"] = fuel_sensitivities(transfer)
+    if transfer.front is not None:
+        figures["front"] = [point_file(number) for number in range(len(transfer.front))]
+    return record | figures | bulk
 
 
 def failure_record(error: SolveError, mission: Record) -> Record:
@@ -174,7 +216,7 @@ def from_record(record: Record, given: Model | None = None) -> Transfer:
     model, craft = _stored_model(record, given), Spacecraft(**record["spacecraft"])
     system = model.system
     ends = _stored_end(record["departure"], system), _stored_end(record["arrival"], system)
-    if record["format"] > (known := _format_for(model, ends)):
+    if record["format"] > (known := _format_for(model, ends, "closest_nodes" in record["solver"])):
         reach = f"this version reads up to format {known} for such a model and ends"
         raise InputError(f"is a result of format {record['format']}, and {reach}; upgrade lyapjax")
     solver, objective, count = record["solver"], record["objective"], len(record["nodes"]["t"])
@@ -197,7 +239,8 @@ def from_record(record: Record, given: Model | None = None) -> Transfer:
         stored_array(record["time_of_flight"]),
         objective == "time",
         stored_array(solver["throttle"], count - 1),
-        np.zeros_like(z),
+        gaps=np.zeros_like(z),
+        **_stored_limits(solver, count - 1),
     )
     shot = Shot(z, problem, True, stored_array(record["residuals"]["shooting"]))
     if given is not None:
@@ -215,6 +258,8 @@ def from_record(record: Record, given: Model | None = None) -> Transfer:
         ),
         tuple(Alternative(**other) for other in record["alternatives"]),
         None if record["mission"] is None else json.dumps(record["mission"]),
+        Survey(**record["search"]) if record.get("search") else None,
+        tuple(map(str, record.get("warnings", ()))),
     )
     return assembled(craft, ends, objective, shot, history)
 
@@ -235,9 +280,16 @@ def load(path: PathName, *, model: Model | System | None = None) -> Transfer:
         failure = f"stage '{record.get('stage')}' failed: {record.get('reason')}"
         raise InputError(f"{file}: holds no transfer; {failure}")
     try:
-        return from_record(record, given)
+        found, count = from_record(record, given), len(record.get("front", ()))
     except InputError as error:
         raise InputError(f"{file}: {'is not a whole result: ' * bool(error.key)}{error}") from None
     except (AttributeError, KeyError, TypeError, ValueError) as error:
         cause = f"the key {error} is missing" if isinstance(error, KeyError) else error
         raise InputError(f"{file}: is not a whole result: {cause}") from None
+    files = [Path(file).with_name(point_file(number)) for number in range(count)]
+    # A result.json that was copied alone is still a transfer.
+    if not files or Path(file) in files or not all(map(Path.exists, files)):
+        return found
+    points = [load(point, model=given) for point in files]
+    is_own = points[-1].cost == found.cost
+    return with_history(found, front=Front(points)) if is_own else found

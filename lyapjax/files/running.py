@@ -3,7 +3,6 @@
 import json
 import logging
 from collections.abc import Mapping
-from dataclasses import replace
 from functools import lru_cache
 from pathlib import Path
 
@@ -14,7 +13,7 @@ from lyapjax.errors import SolveError
 from lyapjax.extremals.arcs import NODE_WIDTH
 from lyapjax.extremals.hamiltonian import Law
 from lyapjax.extremals.mesh import ARC_COUNTS
-from lyapjax.extremals.problem import EndRules, Problem
+from lyapjax.extremals.problem import EndRules, Problem, no_touches
 from lyapjax.extremals.sensitivity import reported_jacobians
 from lyapjax.extremals.solving import STEPWISE, follow_shot
 from lyapjax.files.mission import Mission, catalog_row, single_mission
@@ -27,9 +26,10 @@ from lyapjax.models.names import Record
 from lyapjax.models.spacecraft import Spacecraft
 from lyapjax.models.system import System
 from lyapjax.orbits.end import End
+from lyapjax.search.paths import prepare_relaxation
 from lyapjax.search.request import Request, Route
-from lyapjax.transfers.design import design
-from lyapjax.transfers.result import Transfer
+from lyapjax.transfers.design import design, expect_ends_above_limits
+from lyapjax.transfers.result import Transfer, with_history
 
 _log = logging.getLogger("lyapjax")
 
@@ -67,15 +67,24 @@ def request_of(mission: Mission) -> Request:
             return _usable_end(end.model_dump_json(exclude_none=True), system)
 
     departure, arrival = in_threads(find, ("departure", "arrival"))
-    return Request(
+    shortest, time = names.given_times(
+        keys.time_of_flight, keys.time_of_flight_days, system.time_days
+    )
+    request = Request(
         model,
         Spacecraft(**keys.spacecraft.model_dump()),
         departure,
         arrival,
         keys.objective,
-        names.given_time(keys.time_of_flight, keys.time_of_flight_days, system.time_days),
+        time,
         Route(**keys.route.model_dump()) if keys.route else Route(),
+        shortest,
+        keys.effort or 1.0,
+        names.altitudes(keys.least_altitude_km and keys.least_altitude_km.model_dump()),
     )
+    with source.blamed():
+        expect_ends_above_limits(request)
+    return request
 
 
 def prepare_kernels(keys: MissionKeys) -> None:
@@ -90,13 +99,15 @@ def prepare_kernels(keys: MissionKeys) -> None:
         np.append(np.zeros((arcs + 1) * NODE_WIDTH), rules.held),
         Law(Circular(model.system), 1.0, 1.0),
     )
-    problem = Problem(law, (first, second), rules, 1.0, False, np.zeros(arcs), z)
+    problem = Problem(law, (first, second), rules, 1.0, False, np.zeros(arcs), no_touches(arcs), z)
+    if keys.method == "auto" and keys.route is None:
+        prepare_relaxation((first, second))
     follow_shot.prepare(z, problem, problem, STEPWISE)
     reported_jacobians.prepare(z, problem.with_law(model=model))
 
 
 def with_mission(transfer: Transfer, mission: Mission) -> Transfer:
-    return replace(transfer, _history=replace(transfer._history, mission=json.dumps(mission.given)))
+    return with_history(transfer, mission=json.dumps(mission.given))
 
 
 def solve_mission(mission: Mission) -> Transfer:

@@ -49,10 +49,17 @@ def _counts(value: object) -> tuple[int, int]:
     return names.crossing_counts([*map(number_of, value)] if isinstance(value, list) else value, "")
 
 
+def _times(value: object) -> float | tuple[float, float]:
+    if isinstance(value, list | tuple):
+        return names.time_range([*map(number_of, value)], "")
+    return names.positive(number_of(value), "")
+
+
 Finite = Annotated[float, _numeric(names.finite)]
 Positive = Annotated[float, Field(gt=0), _numeric(names.positive)]
 Radius = Annotated[float, Field(ge=0), _numeric(names.radius)]
 Duration = Annotated[float, Field(gt=0), _numeric(names.flight_time)]
+Times = Annotated[Positive | tuple[Positive, Positive], BeforeValidator(_times)]
 
 
 def _whole(least: int, most: int) -> tuple[object, BeforeValidator]:
@@ -214,6 +221,17 @@ class RouteKeys(Keys):
     offset_km: Positive | None = None
 
 
+class AltitudeKeys(Keys):
+    """How low the flight may pass over each body, in km. One number serves for both."""
+
+    primary: Annotated[float, Field(ge=0), _numeric(names.altitude)] | None = None
+    secondary: Annotated[float, Field(ge=0), _numeric(names.altitude)] | None = None
+
+
+def altitude_keys(value: object) -> object:
+    return value if isinstance(value, dict) else names.altitudes(number_of(value), "")
+
+
 def system_constants(value: object) -> object:
     if not isinstance(value, str):
         return value
@@ -223,6 +241,9 @@ def system_constants(value: object) -> object:
 
 
 _SystemName = Annotated[str, _word(names.SYSTEMS)[1]]
+_Altitudes = Annotated[
+    AltitudeKeys, BeforeValidator(altitude_keys, json_schema_input_type=float | AltitudeKeys)
+]
 
 
 class MissionKeys(Keys):
@@ -236,25 +257,28 @@ class MissionKeys(Keys):
     departure: EndKeys
     arrival: EndKeys
     objective: Annotated[str, *_word(names.OBJECTIVES)] = "energy"
-    time_of_flight: Duration | None = None
-    time_of_flight_days: Positive | None = None
+    time_of_flight: Times | None = None
+    time_of_flight_days: Times | None = None
+    effort: Annotated[float, Field(gt=0), _numeric(names.effort)] | None = None
+    least_altitude_km: _Altitudes | None = None
     route: RouteKeys | None = None
     method: Annotated[str, *_word(names.METHODS)] = "auto"
     model: ModelKeys | None = None
     sweep: Record | None = Field(
         None, description="Dotted keys, each with a list of values or {from, to, count}"
     )
+    sweep_start: Annotated[str, *_word(names.SWEEP_STARTS)] | None = None
 
-    @field_validator("model")
+    @field_validator("model", "effort", "sweep_start")
     @classmethod
-    def _default_as_none(cls, model: ModelKeys | None) -> ModelKeys | None:
+    def _default_as_none(cls, value: object) -> object:
         """So that a mission is the same whether it names the default or not."""
-        return None if model == ModelKeys() else model
+        return None if value in (ModelKeys(), 1, "neighbour") else value
 
     @model_validator(mode="after")
     def _consistent(self) -> "MissionKeys":
         time_days = self.system.time_s / names.SECONDS_A_DAY
-        names.given_time(self.time_of_flight, self.time_of_flight_days, time_days)
+        names.given_times(self.time_of_flight, self.time_of_flight_days, time_days)
         for key, end in (("departure", self.departure), ("arrival", self.arrival)):
             if end.state is not None:
                 names.check_position(end.state, self.system, f"{key}.state")

@@ -1,10 +1,14 @@
 """A result in physical units, as rows of text, for the terminal and for the report."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
-from lyapjax.models.names import SECONDS_A_DAY, Record
+from lyapjax.models.names import BODIES, SECONDS_A_DAY, Record
 
 Rows = Sequence[tuple[str, ...]]
+
+_SEARCH = (
+    "effort {effort:g}; guesses {guesses}, distinct routes {routes}, repeats of the best {repeats}"
+)
 
 
 def _days(record: Record) -> float:
@@ -54,7 +58,21 @@ def overview(record: Record, ends: Sequence[object]) -> Rows:
     ):
         if slopes[key] is not None:
             rows.append((f"∂fuel/∂{name}", f"{slopes[key]:.4g} {unit}"))
-    return [*rows, ("Optimality", "{verdict}: {reason}".format(**record["optimality"]))]
+    for body in BODIES:
+        if days := [
+            f"{x['t'] * _days(record):.4g}" for x in record["touches"] if x["body"] == body
+        ]:
+            rows.append((f"At the {body}'s limit", f"on day {', '.join(days)}"))
+    rows.append(("Optimality", "{verdict}: {reason}".format(**record["optimality"])))
+    if record["search"] is not None:
+        rows.append(("Search", _SEARCH.format(**record["search"])))
+    return [*rows, *(("Warning", warning) for warning in record["warnings"])]
+
+
+def front(table: Mapping[str, Iterable[float]]) -> Rows:
+    columns = (table[name] for name in ("days", "cost", "fuel_kg", "delta_v_m_s", "route"))
+    rows = (tuple(f"{value:.6g}" for value in row) for row in zip(*columns, strict=True))
+    return [("Front, days", "Cost", "Fuel, kg", "Δv, m/s", "Route"), *rows]
 
 
 def checks(record: Record) -> Rows:

@@ -39,16 +39,18 @@ HALO_BRANCHES = ("north", "south")
 SIZES = ("jacobi", "energy", "period", "period_days", "z_amplitude_km", "perilune_km")
 OBJECTIVES = ("energy", "fuel", "time")
 METHODS = ("auto", "staged")
+SWEEP_STARTS = ("neighbour", "front", "search")
 SIDES = ("+x", "-x", "+y", "-y", "+z", "-z")
 
 MAX_POINTS = 1_000_000
 MAX_CROSSINGS = 1000
 MAX_TIME_OF_FLIGHT = 200.0
+MAX_EFFORT = 100.0
 
 _SYNONYMS = {
     "1": "L1", "2": "L2", "3": "L3",
     "n": "north", "northern": "north", "s": "south", "southern": "south",
-    "distantretrograde": "dro", "x": "+x", "y": "+y", "z": "+z",
+    "neighbor": "neighbour", "distantretrograde": "dro", "x": "+x", "y": "+y", "z": "+z",
 }  # fmt: skip
 
 
@@ -197,3 +199,62 @@ def given_time(time: object, days: object, time_days: SupportsFloat) -> float | 
         return None
     value = positive(time, key) if days is None else positive(days, key) / float(time_days)
     return flight_time(value, key)
+
+
+def is_range(value: object) -> bool:
+    return isinstance(value, list | tuple) or getattr(value, "ndim", 0) > 0
+
+
+def time_range(value: object, key: str) -> tuple[float, float]:
+    pair = value.tolist() if hasattr(value, "tolist") else value
+    if not isinstance(pair, list | tuple) or len(pair) != 2:
+        problem = "must be a number, or the shortest and the longest time, such as [20, 60]"
+        raise InputError(f"{problem}; got {value!r:.60}", key)
+    shortest, longest = positive(pair[0], key), positive(pair[1], key)
+    if shortest > longest:
+        raise InputError(f"must give the shortest time first, as [{longest:g}, {shortest:g}]", key)
+    return shortest, longest
+
+
+def given_times(
+    time: object, days: object, time_days: SupportsFloat
+) -> tuple[float | None, float | None]:
+    """As `given_time`, which is the second value. For a range, the first is its shortest time."""
+    key, value = time_key(time, days), time if days is None else days
+    if key is None or not is_range(value):
+        return None, given_time(time, days, time_days)
+    unit = 1.0 if days is None else float(time_days)
+    shortest, longest = time_range(value, key)
+    return shortest / unit, flight_time(longest / unit, key)
+
+
+def effort(value: object, key: str) -> float:
+    number = positive(value, key)
+    if number > MAX_EFFORT:
+        raise InputError(f"is {number:g}, and the limit is {MAX_EFFORT:g}; 1 is the usual", key)
+    return number
+
+
+def altitude(value: object, key: str) -> float:
+    number = finite(value, key)
+    if number < 0:
+        raise InputError(f"must be 0 (the surface) or more, got {number:g}", key)
+    return number
+
+
+def by_body(value: object, key: str) -> dict[str, object]:
+    """The bodies that have a value, given for both or as {primary: ..., secondary: ...}."""
+    if not isinstance(value, Mapping):
+        return {} if value is None else dict.fromkeys(BODIES, value)
+    for body in value:
+        if body not in BODIES:
+            raise InputError(f"is not a key; {suggestion(str(body), BODIES)}", f"{key}.{body}")
+    return {body: own for body, own in value.items() if own is not None}
+
+
+def altitudes(value: object, key: str = "least_altitude_km") -> dict[str, float]:
+    """The limit above each body that has one."""
+    return {
+        body: altitude(own, f"{key}.{body}" if isinstance(value, Mapping) else key)
+        for body, own in by_body(value, key).items()
+    }

@@ -1,10 +1,14 @@
-"""Orthogonal elimination for small matrices, in plain JAX.
+"""Elimination for small matrices, in plain JAX.
 
 It needs no library, and suits `vmap` on any device; `compiling.workarounds` says why that matters.
 """
 
+from functools import reduce
+from operator import add
+
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Float
 
 from lyapjax.compiling.arrays import Array
@@ -33,3 +37,20 @@ def eliminator(matrix: Float[Array, "rows columns"]) -> Float[jax.Array, "rows r
     # Spare columns make each row a whole number of vector registers.
     work = jnp.concatenate([matrix, jnp.eye(rows, rows + -(rows + columns) % 8)], axis=1)
     return jax.lax.fori_loop(0, columns, clear, work)[:, columns : columns + rows]
+
+
+def solve_lanes(system: Float[Array, "n n+k lanes"]) -> Float[jax.Array, "n k lanes"]:
+    """A⁻¹B from (A, B), for a positive definite A in each lane, by Gauss-Jordan elimination."""
+    system = stored(system)
+    for k in range(len(system)):
+        row = stored(system[k, 1:] / stored(system[k, :1]))[None]
+        is_pivot = (np.arange(len(system)) == k)[:, None, None]
+        system = stored(jnp.where(is_pivot, row, system[:, 1:] - system[:, :1] * row))
+    return system
+
+
+def inner_products(
+    first: Float[Array, "n a lanes"], second: Float[Array, "n b lanes"]
+) -> Float[Array, "a b lanes"]:
+    """AᵀB in each lane. Written out, the sum becomes one loop with the lanes innermost."""
+    return reduce(add, (first[k, :, None] * second[k, None] for k in range(len(first))))

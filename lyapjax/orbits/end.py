@@ -28,7 +28,7 @@ class End(eqx.Module):
         """The state for `count` parameters, at this time after the departure. It must be pure.
 
         A parameter is in turns, or on a like scale: the descent's steps are a few hundredths.
-        The search starts them at 0, unless there is an `orbit`.
+        The search draws its first guesses of each from 0 to 1.
         """
 
     @property
@@ -57,6 +57,10 @@ class End(eqx.Module):
 
     def check(self, system: System, key: str) -> None:
         """Raise `InputError` for `key` if no transfer in `system` can have this end."""
+
+    def least_distances(self, system: System) -> tuple[float, float]:
+        """How near the end comes to the centre of each body; infinite if that is not known."""
+        return np.inf, np.inf
 
     def bare(self) -> Self:
         """The end without what `state` and `strides` do not read, for a kernel."""

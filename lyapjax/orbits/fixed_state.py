@@ -1,5 +1,6 @@
 """An end with nothing free."""
 
+import math
 from typing import ClassVar, Self
 
 import numpy as np
@@ -10,6 +11,7 @@ from lyapjax.models import names
 from lyapjax.models.arguments import as_states, stored_array
 from lyapjax.models.names import Record
 from lyapjax.models.system import System
+from lyapjax.models.three_body import centres
 from lyapjax.orbits.end import End
 
 
@@ -33,6 +35,10 @@ class FixedState(End):
             raise InputError("must be an orbit, or a state of six finite numbers", key)
         if is_known:
             names.check_position(self.point.tolist(), system, key)
+
+    def least_distances(self, system: System) -> tuple[float, float]:
+        first, second = (math.dist(self.point[:3], centre) for centre in centres(float(system.mu)))
+        return first, second
 
     def in_system(self, system: System) -> Self:
         return self

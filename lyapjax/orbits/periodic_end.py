@@ -32,13 +32,11 @@ from lyapjax.models.arguments import stored_array
 from lyapjax.models.names import Record
 from lyapjax.models.scales import error_sizes
 from lyapjax.models.system import System
-from lyapjax.numerics.flow import flow
-from lyapjax.numerics.lanes import map_lanes
 from lyapjax.orbits.correction import correct_orbit, refine_orbit
 from lyapjax.orbits.end import End
 from lyapjax.orbits.families import orbit as family_member
-from lyapjax.orbits.orbit import NODES, Label, Loop, Orbit, outline
-from lyapjax.orbits.propagation import REGULARISED_COAST, TIGHT
+from lyapjax.orbits.orbit import NODES, Label, Loop, Orbit, least_distance, outline
+from lyapjax.orbits.propagation import TIGHT, regularised_coast
 
 # Piece k of n is centred on the phase k/n, and its variable runs from −1 to 1.
 Pieces: TypeAlias = Float[Array, "pieces terms 6"]
@@ -53,10 +51,6 @@ _POWERS = np.transpose(
 )
 
 
-def _regularised_lanes(mu: Scalar, span: Vector, states: Array) -> jax.Array:
-    return flow(REGULARISED_COAST, states, span, mu, TIGHT).y[:6]
-
-
 def _fit(orbit: Orbit, count: int) -> tuple[Pieces, Scalar]:
     """`count` pieces, and their error relative to the sizes of the state.
 
@@ -67,7 +61,7 @@ def _fit(orbit: Orbit, count: int) -> tuple[Pieces, Scalar]:
     turns = (np.arange(count)[:, None] + np.append(0.0, _POINTS)[None] / 2) / count
     spans = (turns - nearest[:, None] / NODES).ravel() * span
     starts = xp.repeat(nodes[nearest], _TERMS, axis=0)
-    states = map_lanes(_regularised_lanes, mu, spans, starts).reshape(count, _TERMS, 6)
+    states = regularised_coast(mu, starts, spans).reshape(count, _TERMS, 6)
 
     rows = xp.moveaxis(states[:, 1:], -1, 0)
     step = three_body.pace(rows, mu) * span / (2 * count)
@@ -144,6 +138,10 @@ class PeriodicEnd(End):
             return
         if body := self.orbit.inside_body:
             raise InputError(f"this orbit passes inside the {body}; choose another size", key)
+
+    def least_distances(self, system: System) -> tuple[float, float]:
+        first, second = (float(least_distance(self.orbit._loop, system.mu, k)) for k in (0, 1))
+        return first, second
 
     def bare(self) -> Self:
         return type(self)(self.pieces, self.span, None)

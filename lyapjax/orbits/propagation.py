@@ -195,6 +195,17 @@ def _transport_lanes(mu: Scalar, duration: Vector, pairs: Array) -> Array:
     return flow(VARIED_COAST, pairs, duration, mu, TIGHT).y
 
 
+def _regularised_lanes(mu: Scalar, span: Vector, states: Array) -> jax.Array:
+    return flow(REGULARISED_COAST, states, span, mu, TIGHT).y[:6]
+
+
+def regularised_coast(
+    mu: Scalar, states: Float[Array, "n 6"], spans: Vector
+) -> Float[Array, "n 6"]:
+    """Where each state is after its span of regularised time, in the field of point masses."""
+    return map_lanes(_regularised_lanes, floats(mu), spans, states)
+
+
 def transport(
     mu: Scalar, states: States, vectors: States, durations: Float[Array, "*batch"]
 ) -> tuple[States, States]:

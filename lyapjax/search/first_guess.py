@@ -1,7 +1,6 @@
-"""First guesses. Each is a track: wait on the departure, coast, jump, coast, wait on the arrival.
+"""The paper's first guess: wait on the departure, coast, jump, coast, wait on the arrival.
 
-Connections, closest tube pairs and stacked revolutions differ only in where the two coasts
-come from.
+The two coasts of such a track lie on the orbits' manifolds, and meet on the section.
 """
 
 from typing import NamedTuple
@@ -10,8 +9,7 @@ import numpy as np
 
 from lyapjax.compiling.arrays import State, States, Vector
 from lyapjax.extremals.arcs import STATE, TIME
-from lyapjax.extremals.hamiltonian import SMOOTH
-from lyapjax.extremals.mesh import lay_nodes
+from lyapjax.extremals.mesh import Segments, lay_nodes
 from lyapjax.extremals.solving import Shot
 from lyapjax.orbits.orbit import states_at, turns_at
 from lyapjax.orbits.propagation import transport
@@ -94,10 +92,8 @@ def ballistic_guess(request: Request, track: Track) -> Shot:
     inner = [jump] if 1e-3 < jump / track.time < 1 - 1e-3 else []
     guess = lay_nodes(
         lambda times: track_states(request, track, times),
-        [0.0, *inner, track.time],
-        [SMOOTH] * (1 + len(inner)),
-        request.circular_law(UNLIMITED),
-        request.ends,
+        Segments.smooth(*inner, track.time),
+        request.problem(request.circular_law(UNLIMITED)),
         track_parameters(request, track),
     )
     if not inner:

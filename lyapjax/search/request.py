@@ -1,6 +1,6 @@
 """What a transfer is asked to do."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import NamedTuple, TypeVar
 
 import equinox as eqx
@@ -8,6 +8,7 @@ import numpy as np
 
 from lyapjax.compiling.arrays import Scalar
 from lyapjax.extremals.hamiltonian import Law, cost_unit
+from lyapjax.extremals.problem import EndRules, Problem, no_touches
 from lyapjax.models import names
 from lyapjax.models.circular import Circular
 from lyapjax.models.model import Model
@@ -55,7 +56,11 @@ class Route(eqx.Module):
 
 
 class Request(NamedTuple):
-    """`time` is the time of flight, if one was given; for least time it is only a first guess."""
+    """`time` is the time of flight, if one was given; for least time it is only a first guess.
+
+    With `shortest`, any time from that to `time` will do. `least_altitude_km` has the
+    limit above each body that was given one.
+    """
 
     model: Model
     spacecraft: Spacecraft
@@ -64,6 +69,14 @@ class Request(NamedTuple):
     objective: str
     time: float | None
     route: Route
+    shortest: float | None = None
+    effort: float = 1.0
+    least_altitude_km: Mapping[str, float] = {}
+
+    @property
+    def altitudes_km(self) -> tuple[float, float]:
+        first, second = (self.least_altitude_km.get(body, 0.0) for body in names.BODIES)
+        return first, second
 
     @property
     def system(self) -> System:
@@ -79,13 +92,12 @@ class Request(NamedTuple):
         return [end.orbit for end in self.ends if end.orbit is not None]
 
     @property
-    def periods(self) -> list[float]:
-        """Of each end's orbit; infinite where there is none."""
-        return [np.inf if end.orbit is None else float(end.orbit.period) for end in self.ends]
-
-    @property
     def thrust(self) -> float:
         return float(greatest_thrust(self.spacecraft, self.system))
+
+    @property
+    def exhaust(self) -> float:
+        return float(exhaust_speed(self.spacecraft, self.system))
 
     @property
     def energy_unit(self) -> Scalar:
@@ -93,4 +105,10 @@ class Request(NamedTuple):
 
     def circular_law(self, thrust: float) -> Law:
         """Least energy in the circular problem, where every search starts, with this limit."""
-        return Law(Circular(self.system), thrust, exhaust_speed(self.spacecraft, self.system))
+        return Law(Circular(self.system), thrust, self.exhaust)
+
+    def problem(self, law: Law) -> Problem:
+        """The shooting problem under `law`, before any nodes are laid."""
+        ends, none = (self.departure.bare(), self.arrival.bare()), np.zeros(0)
+        blank = Problem(law, ends, EndRules.holding(none), 0.0, False, none, no_touches(0), none)
+        return blank._replace(altitudes_km=self.altitudes_km)

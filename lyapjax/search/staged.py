@@ -6,8 +6,8 @@ from lyapjax.compiling.arrays import Scalar, States
 from lyapjax.errors import SolveError, Stage
 from lyapjax.extremals.arcs import COST, LENGTH, NODE_WIDTH, POINT, SPENT, STATE, TIME, Points
 from lyapjax.extremals.hamiltonian import SMOOTH
-from lyapjax.extremals.mesh import lay_nodes, regularised_clock
-from lyapjax.extremals.problem import EndRules, Problem
+from lyapjax.extremals.mesh import Segments, lay_nodes, regularised_clock
+from lyapjax.extremals.problem import EndRules, Problem, no_touches
 from lyapjax.extremals.solving import Shot, advance, record, solve
 from lyapjax.numerics.continuation import Plan
 from lyapjax.orbits.fixed_state import FixedState
@@ -57,7 +57,7 @@ def _local_transfer(request: Request, states: States, duration: float, spent: Sc
     nodes[:, SPENT] = gaps[SPENT] = spent
     start, reached, wanted = map(FixedState, (states[0], nodes[1, STATE], states[1]))
     rules, mode = EndRules.holding(np.zeros(0)), np.array([SMOOTH])
-    problem = Problem(law, (start, reached), rules, duration, False, mode, gaps)
+    problem = Problem(law, (start, reached), rules, duration, False, mode, no_touches(1), gaps)
     target = problem._replace(ends=(start, wanted))
     return advance(Shot(nodes.ravel(), problem), target, Plan(first_step=0.1))
 
@@ -91,7 +91,7 @@ def staged_solution(request: Request, track: Track) -> Shot:
         request.circular_law(HIGH_THRUST * request.thrust),
         track_parameters(request, track),
     )
-    guess = lay_nodes(admissible, [0.0, track.time], [SMOOTH], law, request.ends, parameters)
+    guess = lay_nodes(admissible, Segments.smooth(track.time), request.problem(law), parameters)
     shot = solve(guess._replace(stages=stages))
     reason = "the admissible trajectory could not be freed from the manifolds"
     return record(shot, "multiple shooting", unit, reason, _ADVICE)

@@ -1,77 +1,109 @@
 """The steps from one first guess to a transfer. Each raises `SolveError` if it fails.
 
-In order: least energy with fixed ends, in the circular problem and with no limit on thrust; free
-ends; the model; the engine; the objective.
+In order: fixed ends, in the circular problem; free ends; the model; the engine; the objective.
 """
 
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
+from lyapjax.compiling.arrays import Scalar
 from lyapjax.errors import SolveError
 from lyapjax.extremals import sampling
 from lyapjax.extremals.arcs import POINT, SPENT, STATE, TIME
 from lyapjax.extremals.audit import audit
-from lyapjax.extremals.free_ends import carry, free_ends
+from lyapjax.extremals.hamiltonian import cost_unit
 from lyapjax.extremals.least_fuel import least_fuel
 from lyapjax.extremals.least_time import least_time
 from lyapjax.extremals.mesh import relaid, with_enough_arcs
 from lyapjax.extremals.problem import ROUGH
 from lyapjax.extremals.second_order import Optimality, second_order
-from lyapjax.extremals.solving import Shot, advance, record, solve
+from lyapjax.extremals.solving import Shot, close_gaps, record, solve
+from lyapjax.extremals.touches import carry_outside, settled
 from lyapjax.numerics.continuation import Plan
-from lyapjax.search.first_guess import Track, ballistic_guess
 from lyapjax.search.request import Request
-from lyapjax.search.staged import staged_solution
 
-ADVICE = "Try a longer or a slightly different time of flight, or give no route."
-_UNSETTLED = "the end points did not settle at a minimum"
+ADVICE = "Try a higher effort, a slightly different time of flight, or no route."
+_UNSETTLED = "the end points did not settle at a minimum that keeps above the altitude limits"
+_STAGES = (
+    "fixed ends",
+    "free ends",
+    "clearance",
+    "model",
+    "exhaust speed",
+    "thrust",
+    "bang-bang",
+    "full thrust",
+)
 _CONTINUATION = Plan(first_step=0.3, iterations=300)
 
 
 class Found(NamedTuple):
+    """`source` is the kind of guess, and `finds` counts the guesses that led here.
+
+    `estimate` is the cost that its relaxed path foretold, if it had one.
+    """
+
     shot: Shot
-    track: Track
+    source: str
     optimality: Optimality = Optimality()
+    finds: int = 1
+    estimate: float = np.inf
+
+    @property
+    def cost(self) -> float:
+        return self.shot.stages[-1].cost
 
 
 class TooWeakError(SolveError):
-    """The engine cannot fly even the cheapest route in the time given."""
+    """The engine could not fly a route in the time given."""
 
 
-def with_fixed_ends(request: Request, track: Track) -> Found:
-    guess = ballistic_guess(request, track)
-    keep_out = 0.0, 0.7 * guess.problem.law.model.bodies(0.0)[1].radius
-    shot = solve(guess._replace(problem=guess.problem._replace(tol=ROUGH, keep_out=keep_out)))
+def furthest(failures: Sequence[SolveError]) -> SolveError:
+    if not failures:
+        return SolveError("first guesses", "no path between the ends was found", ADVICE)
+    ranks = {stage: rank for rank, stage in enumerate(_STAGES)}
+    return max(failures, key=lambda error: ranks.get(error.stage, -1))
+
+
+def distinct(found: Iterable[Found]) -> list[Found]:
+    """Cheapest first. Mirror images count once, and the earlier stays, whatever the rounding."""
+    kept: list[Found] = []
+    for one in found:
+        for k, other in enumerate(kept):
+            pairs = (one.cost, other.cost), (one.shot.duration, other.shot.duration)
+            if all(abs(a - b) <= 1e-6 * a for a, b in pairs):
+                kept[k] = other._replace(
+                    finds=other.finds + one.finds, estimate=min(other.estimate, one.estimate)
+                )
+                break
+        else:
+            kept.append(one)
+    return sorted(kept, key=lambda one: one.cost)
+
+
+def _unit(request: Request, shot: Shot) -> Scalar:
+    law = shot.problem.law
+    return cost_unit("fuel", law) if law.blend else request.energy_unit
+
+
+def with_fixed_ends(request: Request, guess: Shot) -> Shot:
+    shot = solve(guess._replace(problem=guess.problem._replace(tol=ROUGH)))
     shot = relaid(shot) if shot.solved else shot
     reason = "neither Newton's method nor continuation converged from any first guess"
-    return Found(record(shot, "fixed ends", request.energy_unit, reason, ADVICE), track)
+    return record(shot, "fixed ends", _unit(request, shot), reason, ADVICE)
 
 
-def by_stages(request: Request, track: Track) -> Found:
-    """The paper's way to fixed ends. Its thrust comes down while they are still fixed."""
-    shot = staged_solution(request, track)
-    lower = advance(shot, shot.problem.with_law(thrust=request.thrust), Plan(first_step=0.25))
-    if lower.solved:
-        return Found(record(lower, "thrust continuation", request.energy_unit), track)
-    # Freeing the ends may yet bring the flight within the engine's reach.
-    stages = record(shot, "high thrust", request.energy_unit).stages
-    return Found(shot._replace(stages=stages), track)
-
-
-def with_free_ends(request: Request, found: Found) -> Found:
-    if not len(found.shot.parameters):
-        return found._replace(shot=_outside_bodies(found.shot))
-    shot = _outside_bodies(with_enough_arcs(free_ends(found.shot)))
-    return found._replace(shot=record(shot, "free ends", request.energy_unit, _UNSETTLED, ADVICE))
-
-
-def _outside_bodies(shot: Shot) -> Shot:
-    clearance = audit(shot.z, shot.problem).clearance
-    if not clearance >= 1:
-        reason = f"the optimum passes through a body, {clearance:.2f} radii from its centre"
-        raise SolveError("clearance", reason, ADVICE, None, shot.stages)
-    return shot
+def with_free_ends(request: Request, shot: Shot) -> Shot:
+    shot = with_enough_arcs(settled(shot))
+    if len(shot.parameters):
+        return record(shot, "free ends", _unit(request, shot), _UNSETTLED, ADVICE)
+    if shot.solved and not (shot.is_natural or shot.problem.touches.any()):
+        return shot
+    reason = "the flight could not be kept above the altitude limits"
+    name = "no thrust" if shot.is_natural else "clearance"
+    return record(shot, name, _unit(request, shot), reason, ADVICE)
 
 
 def _in_model(request: Request, shot: Shot) -> Shot:
@@ -82,11 +114,12 @@ def _in_model(request: Request, shot: Shot) -> Shot:
     points = sampling.along_arcs(shot.z, shot.problem, np.linspace(0, 1, 8)).reshape(-1, POINT.stop)
     model.check_along(points[:, TIME], points[:, STATE], 1 - points[:, SPENT], slopes=True)
     start = shot._replace(problem=shot.problem.with_law(model=circular))
-    moved, is_minimum = carry(start, shot.problem.with_law(model=model), _CONTINUATION, moves=60)
+    target = shot.problem.with_law(model=model)
+    moved, is_minimum, _ = carry_outside(start, target, _CONTINUATION, moves=60)
     reason = _UNSETTLED if moved.solved else "no circular optimum could be carried into the model"
     advice = "Check that the force is nondimensional and smooth, or try another time of flight."
     moved = with_enough_arcs(moved._replace(solved=is_minimum))
-    return record(moved, "model", request.energy_unit, reason, advice)
+    return record(moved, "model", _unit(request, shot), reason, advice)
 
 
 def mean_throttle(request: Request, shot: Shot) -> float:
@@ -94,37 +127,67 @@ def mean_throttle(request: Request, shot: Shot) -> float:
     return float(np.sqrt(max(shot.cost, 0.0) / request.energy_unit / shot.duration))
 
 
-def _with_engine(request: Request, shot: Shot) -> Shot:
+def _with_exhaust(request: Request, shot: Shot) -> Shot:
+    """Continue on the exhaust speed, from one at which little mass is spent to the engine's."""
+    if shot.problem.law.exhaust == request.exhaust:
+        return shot
+    target = shot.problem.with_law(exhaust=request.exhaust)
+    moved = carry_outside(shot, target, _CONTINUATION).shot
+    moved = settled(with_enough_arcs(moved)) if moved.solved else moved
+    ratio = shot.nodes[-1, SPENT] * shot.problem.law.exhaust / request.exhaust
+    reason = (
+        f"the route needs a Δv of {ratio:.3g} "
+        "times the exhaust speed, and it was lost as the mass ran out"
+    )
+    advice = "Raise isp_s or the time of flight."
+    return record(moved, "exhaust speed", _unit(request, shot), reason, advice)
+
+
+def _with_thrust(request: Request, shot: Shot) -> Shot:
     """Continue on thrust, from a limit that is not felt down to the engine's."""
     if shot.problem.law.thrust == request.thrust:
         return shot
-    peak, target = (
-        audit(shot.z, shot.problem).peak_primer,
-        shot.problem.with_law(thrust=request.thrust),
-    )
+    peak = audit(shot.z, shot.problem).peak_primer
+    target = shot.problem.with_law(thrust=request.thrust)
     if peak < request.thrust:
         return shot._replace(problem=target)
     throttle, limited = mean_throttle(request, shot), shot._replace(solved=False)
     if throttle < 1:
         start = shot._replace(problem=shot.problem.with_law(thrust=1.01 * peak))
-        limited, _ = carry(start, target, _CONTINUATION)
+        limited = carry_outside(start, target, _CONTINUATION).shot
     if not limited.solved:
         thrust_n = request.spacecraft.thrust_n
         reason = (
-            f"the time of flight is too short for {thrust_n:g} N: the cheapest route needs "
-            f"{throttle * thrust_n:.3g} N on average, "
+            f"the time of flight seems too short for {thrust_n:g} N: the cheapest route found "
+            f"needs {throttle * thrust_n:.3g} N on average, "
             f"and {peak / request.thrust * thrust_n:.3g} N at its peak"
         )
         advice = "Raise the thrust or the time of flight."
         raise TooWeakError("thrust", reason, advice, None, shot.stages)
-    shot = free_ends(with_enough_arcs(limited))
+    shot = settled(with_enough_arcs(limited))
     return record(shot, "thrust", request.energy_unit, _UNSETTLED, ADVICE)
 
 
+def at_best_time(request: Request, found: Found, shortest: float, longest: float) -> Found:
+    """With its time of flight moved to where the cost is least, if that lies within these."""
+    shot = found.shot
+    if not shortest * (1 + 1e-6) < shot.duration < longest * (1 - 1e-6) or shot.is_natural:
+        return found
+    moved = close_gaps(shot._replace(problem=shot.problem._replace(free_time=True)))
+    if not (moved.solved and shortest <= moved.duration <= longest and moved.cost < shot.cost):
+        return found
+    held = moved.problem._replace(free_time=False, time=moved.duration)
+    moved, checked = settled(moved._replace(problem=held)), audit(moved.z, held)
+    if not (moved.solved and checked.keeps_out and checked.follows_switching):
+        return found
+    moved = record(moved, "free time", cost_unit(request.objective, held.law))
+    verdict = second_order(moved) if request.objective == "energy" else found.optimality
+    return found._replace(shot=moved, optimality=verdict)
+
+
 def finished(request: Request, found: Found) -> Found:
-    """From an energy optimum with free ends to the model, the engine and the objective asked."""
-    shot = _with_engine(request, _in_model(request, found.shot))
+    """From an optimum with free ends to the model, the engine and the objective asked."""
+    shot = _with_thrust(request, _with_exhaust(request, _in_model(request, found.shot)))
     if request.objective == "energy":
-        return Found(_outside_bodies(shot), found.track, second_order(shot))
-    shot = least_fuel(shot) if request.objective == "fuel" else least_time(shot)
-    return Found(_outside_bodies(shot), found.track)
+        return found._replace(shot=shot, optimality=second_order(shot))
+    return found._replace(shot=(least_fuel if request.objective == "fuel" else least_time)(shot))

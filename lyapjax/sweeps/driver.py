@@ -14,7 +14,7 @@ from lyapjax.models import names
 from lyapjax.sweeps import executors, table
 from lyapjax.sweeps.grid import Grid, grid_of
 from lyapjax.sweeps.table import Sweep
-from lyapjax.sweeps.tiles import Cells, Job, find_root
+from lyapjax.sweeps.tiles import Cells, Job, new_job
 
 # Cases in a tile.
 _CPU_TILE = 64
@@ -25,7 +25,7 @@ MOST_WORKERS = 256
 def _new_job(grid: Grid) -> Job:
     # Small sweeps get small tiles, so that they too are shared out and saved as they go.
     tile = max(min(_CPU_TILE, grid.size // 8), 4) if platform() == "cpu" else _ACCELERATOR_TILE
-    return Job(grid, grid.tile_shape(tile), find_root(grid))
+    return new_job(grid, grid.tile_shape(tile))
 
 
 def existing_job(folder: Path, grid: Grid) -> Job | None:

@@ -1,7 +1,7 @@
 """The cases of a sweep, and the tiles of neighbours in which they are solved. No JAX."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from itertools import product
 from typing import NamedTuple
 
@@ -41,10 +41,27 @@ class Grid(NamedTuple):
         return {key: values[k] for (key, values), k in zip(self.axes.items(), index, strict=True)}
 
     def case(self, index: Index) -> Mission:
-        given = with_values(
-            {**self.mission.given, "sweep": None}, {**self.values(index), "sweep": None}
-        )
+        return self.with_values(self.values(index))
+
+    def with_values(self, values: Mapping[str, object]) -> Mission:
+        single = dict.fromkeys(("sweep", "sweep_start"))
+        given = with_values({**self.mission.given, **single}, {**values, **single})
         return Mission(given, validated(MissionKeys, given), self.mission.source)
+
+    @property
+    def time_axis(self) -> str | None:
+        return next((key for key in self.axes if key.startswith("time_of_flight")), None)
+
+    @property
+    def searches_each_case(self) -> bool:
+        """The best in a range of times is not at the same time in the next case."""
+        keys = self.mission.keys
+        time = keys.time_of_flight or keys.time_of_flight_days
+        is_range = names.is_range(time) and self.time_axis not in (
+            "time_of_flight",
+            "time_of_flight_days",
+        )
+        return keys.sweep_start == "search" or (is_range and keys.objective != "time")
 
     def is_continuous(self, key: str) -> bool:
         """Whether a solution can be carried along this key. The others steer the search itself."""
@@ -53,11 +70,13 @@ class Grid(NamedTuple):
             name.startswith("time_of_flight")
             for name in (*self.axes, *keys.model_dump(exclude_none=True))
         )
-        if first == "route" or key.endswith((".row", ".member")):
+        steers = first in ("route", "effort") or key.endswith((".row", ".member"))
+        if steers or self.searches_each_case:
             return False
         if keys.objective == "time":
             return not first.startswith("time_of_flight")
-        return timed or first == "spacecraft"  # With no time given, it depends on the route.
+        # With no time given, that depends on the route.
+        return timed or first in ("spacecraft", "least_altitude_km")
 
     def tile_shape(self, cases: int) -> Index:
         """As near to a cube of `cases` as the grid allows."""
@@ -119,4 +138,10 @@ def grid_of(mission: Mission) -> Grid:
                     raise InputError(error.problem if error.key == key else str(error)) from None
     with source.blamed("sweep"):
         grid.case((0,) * len(axes))
+    with source.blamed("sweep_start"):
+        has_front = (
+            grid.time_axis and "." not in grid.time_axis and mission.keys.objective != "time"
+        )
+        if mission.keys.sweep_start == "front" and not has_front:
+            raise InputError("can be front only if the time of flight is swept, for energy or fuel")
     return grid

@@ -59,6 +59,7 @@ def write_job(folder: Path, job: Job) -> None:
         "mission_folder": os.path.relpath(mission.source.folder, folder),
         "tile_shape": job.tile_shape,
         "root": job.root,
+        **({"front": job.front} if job.front else {}),
     }
     write_files(folder, {MANIFEST: json_bytes(record)})
 
@@ -71,7 +72,8 @@ def read_job(folder: Path) -> tuple[Job, Record]:
         mission = Mission(record["given"], validated(MissionKeys, record["given"]), source)
         root = record["root"] and (tuple(record["root"][0]), record["root"][1])
         grid = Grid(mission, dict(record["identity"]["axes"]))
-        return Job(grid, tuple(record["tile_shape"]), root), record["identity"]
+        job = Job(grid, tuple(record["tile_shape"]), root, record.get("front", ()))
+        return job, record["identity"]
     except (KeyError, IndexError, TypeError, ValueError) as error:
         raise InputError(f"{folder / MANIFEST}: is not a whole sweep: {error!r}") from None
 
@@ -94,7 +96,7 @@ def _is_whole(cells: list[str], grid: Grid, tolerance: float) -> bool:
     figures = [row[name] for name in _FIGURES]
     return (
         row["status"] in ("converged", "failed", "invalid")
-        and row["found_by"] in ("search", "neighbour", "")
+        and row["found_by"] in (*names.SWEEP_STARTS, "")
         and (
             None not in map(as_number, figures)
             if row["status"] == "converged"

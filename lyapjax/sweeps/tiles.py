@@ -5,7 +5,9 @@ any number of workers, in any order, and after any interruption.
 """
 
 import math
+from bisect import bisect
 from collections.abc import Sequence
+from functools import cache
 from itertools import product
 from typing import NamedTuple, TypeAlias
 
@@ -20,11 +22,11 @@ from lyapjax.extremals.problem import Problem
 from lyapjax.extremals.solving import Shot
 from lyapjax.files.results import from_record, solution_record
 from lyapjax.files.running import request_of, solve_mission, with_mission
-from lyapjax.models.names import Record
+from lyapjax.models.names import BODIES, Record
 from lyapjax.search.request import Request
 from lyapjax.sweeps.grid import Grid, Index
 from lyapjax.transfers.refine import carried, start_and_target
-from lyapjax.transfers.result import Transfer, assembled
+from lyapjax.transfers.result import Transfer, assembled, with_history
 
 Cells: TypeAlias = Sequence[str | float]  # One row of the table.
 
@@ -40,6 +42,7 @@ COLUMNS = (
     "case",
 )
 _NEIGHBOURS_TRIED = 2
+_FRONT = "a point of the front"
 
 
 @Kernel
@@ -48,23 +51,39 @@ def refine_chunk(starts: Shot, targets: Problem) -> list[Array]:
 
 
 class Job(NamedTuple):
-    """`root` is a solved case that every tile starts from: its index, and its solution's record."""
+    """`root` is a solved case that every tile starts from: its index, and its solution's record.
+
+    A `front` to start from has the records of its points, at the root's other keys.
+    """
 
     grid: Grid
     tile_shape: Index
-    root: tuple[Index, Record] | None
+    root: tuple[Index, Record] | None = None
+    front: Sequence[Record] = ()
 
 
-def find_root(grid: Grid) -> tuple[Index, Record] | None:
+def _root_and_front(grid: Grid, index: Index) -> tuple[tuple[Index, Record], list[Record]]:
+    key = grid.time_axis
+    if key is None or grid.mission.keys.sweep_start != "front":
+        return (index, solution_record(solve_mission(grid.case(index)))), []
+    times = [min(grid.axes[key]), max(grid.axes[key])]
+    front = solve_mission(grid.with_values({**grid.values(index), key: times})).front
+    records = [solution_record(point) for point in front or ()]
+    return (index, records[-1]), records
+
+
+def new_job(grid: Grid, tile_shape: Index) -> Job:
     """Search at the middle of the grid, or failing that at a few of its corners."""
+    if grid.searches_each_case:
+        return Job(grid, tile_shape)
     corners = list(product(*((n - 1, 0) for n in grid.shape[:3])))
     middle = tuple(n // 2 for n in grid.shape)
     for index in dict.fromkeys([middle, *(corner + middle[3:] for corner in corners[:4])]):
         try:
-            return index, solution_record(solve_mission(grid.case(index)))
+            return Job(grid, tile_shape, *_root_and_front(grid, index))
         except LyapjaxError:
             continue
-    return None
+    return Job(grid, tile_shape)
 
 
 def _in_chunks(lanes: list[tuple[Shot, Problem]], chunk: int) -> list[Shot]:
@@ -87,7 +106,12 @@ def _refine_all(pairs: list[tuple[Transfer, Request]], chunk: int) -> list[Trans
     """Carry each transfer to its request. One by one, that needs only the search's own kernels."""
     lanes = [
         start_and_target(
-            start, to.model, to.spacecraft, to.ends, None if to.objective == "time" else to.time
+            start,
+            to.model,
+            to.spacecraft,
+            to.ends,
+            None if to.objective == "time" else to.time,
+            dict(zip(BODIES, to.altitudes_km, strict=True)),
         )
         for start, to in pairs
     ]
@@ -96,6 +120,28 @@ def _refine_all(pairs: list[tuple[Transfer, Request]], chunk: int) -> list[Trans
         assembled(to.spacecraft, to.ends, to.objective, shot) if shot.solved else None
         for shot, (_, to) in zip(shots, pairs, strict=True)
     ]
+
+
+def _from_front(
+    front: Sequence[Record], requests: dict[Index, Request], chunk: int
+) -> dict[Index, Transfer]:
+    """The cheaper of the transfers that the points before and after each case's time lead to."""
+    times, point = (
+        [record["time_of_flight"] for record in front],
+        cache(lambda k: from_record(front[k])),
+    )
+    pairs = [
+        (index, k)
+        for index, request in requests.items()
+        for after in [bisect(times, request.time or 0.0)]
+        for k in range(max(after - 1, 0), min(after + 1, len(times)))
+    ]
+    moved = _refine_all([(point(k), requests[index]) for index, k in pairs], chunk)
+    solved: dict[Index, Transfer] = {}
+    for (index, _), one in zip(pairs, moved, strict=True):
+        if one is not None and (index not in solved or one.cost < solved[index].cost * (1 - 1e-9)):
+            solved[index] = with_history(one, source=_FRONT)
+    return solved
 
 
 def solve_cases(job: Job, tile: list[Index]) -> dict[Index, Transfer | LyapjaxError]:
@@ -107,17 +153,18 @@ def solve_cases(job: Job, tile: list[Index]) -> dict[Index, Transfer | LyapjaxEr
         except LyapjaxError as error:
             outcomes[index] = error
     solved: dict[Index, Transfer] = {}
+    # The arcs of one case already fill a CPU's vectors.
+    chunk = 1 if platform() == "cpu" else math.prod(job.tile_shape)
     if job.root is not None:
         steps = zip(grid.axes, job.root[0], tile[0], strict=True)
         if all(grid.is_continuous(key) or a == b for key, a, b in steps):
-            solved[job.root[0]] = from_record(job.root[1])
+            root = {} if job.front else {job.root[0]: from_record(job.root[1])}
+            solved = root or _from_front(job.front, requests, chunk)
 
     def distance(first: Sequence[float], second: Sequence[float]) -> float:
         return sum((a - b) ** 2 for a, b in zip(first, second, strict=True))
 
     middle = np.mean(tile, axis=0)
-    # The arcs of one case already fill a CPU's vectors.
-    chunk = 1 if platform() == "cpu" else math.prod(job.tile_shape)
     tried: dict[Index, list[Index]] = {index: [] for index in requests}
     while pending := sorted(
         (k for k in requests if k not in solved and k not in outcomes),
@@ -156,7 +203,11 @@ def _row(grid: Grid, index: Index, outcome: Transfer | LyapjaxError) -> Cells:
         cells: Cells = [
             "converged",
             *map(float, figures),
-            "search" if outcome.stages else "neighbour",
+            "search"
+            if outcome.stages
+            else "front"
+            if outcome._history.source == _FRONT
+            else "neighbour",
             "",
         ]
     else:

@@ -1,7 +1,8 @@
 """Designing a transfer with no first guess."""
 
 import logging
-from dataclasses import replace
+from collections.abc import Mapping, Sequence
+from itertools import islice
 from typing import TypeAlias
 
 import jax
@@ -9,6 +10,7 @@ from jaxtyping import ArrayLike
 
 from lyapjax.compiling.arrays import is_traced
 from lyapjax.errors import InputError
+from lyapjax.extremals.arcs import SPENT
 from lyapjax.manifolds.tubes import expect_orbit
 from lyapjax.models import names
 from lyapjax.models.arguments import as_states, expect
@@ -24,9 +26,16 @@ from lyapjax.orbits.periodic_end import PeriodicEnd
 from lyapjax.search.request import Request, Route
 from lyapjax.search.search import search
 from lyapjax.search.steps import Found
-from lyapjax.transfers.result import Alternative, History, Transfer, assembled
+from lyapjax.search.windows import unbeaten
+from lyapjax.transfers.cautions import cautions
+from lyapjax.transfers.front import Front
+from lyapjax.transfers.result import Alternative, History, Transfer, assembled, with_history
 
 GivenEnd: TypeAlias = Orbit | End | ArrayLike
+GivenTime: TypeAlias = ArrayLike | Sequence[float] | None
+GivenAltitudes: TypeAlias = ArrayLike | Mapping[str, ArrayLike] | None
+
+_MOST_ALTERNATIVES = 12
 
 _log = logging.getLogger("lyapjax")
 
@@ -59,27 +68,51 @@ def given_model(model: Model | System, system: System | None) -> Model:
     return found
 
 
-def _as_transfer(request: Request, found: Found) -> Transfer:
-    shot = found.shot._replace(problem=found.shot.problem._replace(keep_out=(0.0, 0.0)))
-    history = History(found.track.splice.source, shot.stages, found.optimality)
-    return assembled(request.spacecraft, request.ends, request.objective, shot, history)
+def expect_ends_above_limits(request: Request) -> None:
+    system = request.system
+    for body, limit in request.least_altitude_km.items():
+        for name, end in zip(("departure", "arrival"), request.ends, strict=True):
+            distance_km = end.least_distances(system)[names.BODIES.index(body)] * system.length_km
+            if (
+                height := distance_km - getattr(system, f"{body}_radius_km")
+            ) < limit - 1e-9 * distance_km:
+                problem = f"is {limit:g} km, but the {name} comes within {height:.6g} km"
+                raise InputError(
+                    f"{problem} of the {body}'s surface; lower the limit", "least_altitude_km"
+                )
+
+
+def _as_transfer(request: Request, found: Found, **history: object) -> Transfer:
+    own = History(found.source, found.shot.stages, found.optimality)
+    made = assembled(request.spacecraft, request.ends, request.objective, found.shot, own)
+    return with_history(made, **history)
+
+
+def _alternative(request: Request, found: Found) -> Alternative:
+    fuel_kg = float(found.shot.nodes[-1, SPENT] * request.spacecraft.mass_kg)
+    verdict = found.optimality.verdict
+    return Alternative(found.source, found.cost, fuel_kg, found.shot.duration, verdict)
 
 
 def design(request: Request, method: str) -> Transfer:
-    best, *others = (_as_transfer(request, one) for one in search(request, method))
-    for stage in best.stages:
+    """The best transfer. With a range of times it has a `front`, of which it is the last point."""
+    if request.objective == "time" and request.shortest is not None:
+        _log.warning("For least time, a range of times only gives a first guess: its longest.")
+        request = request._replace(shortest=None)
+    found, survey = search(request, method)
+    *shorter, best = found[:1] if request.shortest is None else unbeaten(found)
+    for stage in best.shot.stages:
         _log.info("  %s: cost %.6g after %d iterations", stage.name, stage.cost, stage.iterations)
-    alternatives = tuple(
-        Alternative(
-            one._history.source,
-            float(one.cost),
-            float(one.fuel_kg),
-            float(one.time_of_flight),
-            one.optimality.verdict,
-        )
-        for one in others
-    )
-    return replace(best, _history=replace(best._history, alternatives=alternatives))
+    others = (one for one in found if all(one is not point for point in (*shorter, best)))
+    alternatives = tuple(_alternative(request, one) for one in islice(others, _MOST_ALTERNATIVES))
+    warnings = cautions(request, best.shot, survey)
+    for warning in warnings:
+        _log.warning("Warning: %s", warning)
+    made = _as_transfer(request, best, alternatives=alternatives, survey=survey, warnings=warnings)
+    if request.shortest is None:
+        return made
+    points = [_as_transfer(request, one, warnings=cautions(request, one.shot)) for one in shorter]
+    return with_history(made, front=Front([*points, made]))
 
 
 def _as_route(route: Route | Record | None) -> Route:
@@ -99,8 +132,10 @@ def transfer(
     spacecraft: Spacecraft,
     *,
     objective: str = "energy",
-    time_of_flight: ArrayLike | None = None,
-    time_of_flight_days: ArrayLike | None = None,
+    time_of_flight: GivenTime = None,
+    time_of_flight_days: GivenTime = None,
+    effort: float = 1.0,
+    least_altitude_km: GivenAltitudes = None,
     route: Route | Record | None = None,
     method: str = "auto",
     system: System | None = None,
@@ -110,7 +145,10 @@ def transfer(
 
     Each end is an `Orbit`, with its phase free, or a fixed state. `objective` is "energy", "fuel"
     or "time". Give at most one of `time_of_flight` and `time_of_flight_days`; for "time" it is only
-    a first guess. `route` narrows the search, and `method="staged"` takes the paper's steps.
+    a first guess. With a pair of times, the result is the best in that range, and has a `front`.
+    `effort` scales the work of the search. `least_altitude_km` is a limit above both bodies, or a
+    mapping from "primary" or "secondary" to one. `route` narrows the search, and
+    `method="staged"` takes the paper's steps.
     `model` is what the flight goes through, such as a `Perturbed`; by default it is the circular
     problem of `system`, or else of the orbits.
 
@@ -118,7 +156,7 @@ def transfer(
     """
     flown = None if model is None else given_model(model, system)
     times = time_of_flight, time_of_flight_days
-    if is_traced(departure, arrival, spacecraft, times, system, flown):
+    if is_traced(departure, arrival, spacecraft, times, system, flown, effort, least_altitude_km):
         raise InputError("transfer() searches, so it cannot be traced; use refine on its result")
     expect(spacecraft, Spacecraft, "spacecraft")
     ends = {"departure": departure, "arrival": arrival}
@@ -132,13 +170,49 @@ def transfer(
         expect(system, System, "system")
         flown = Circular(system)
     system, spacecraft = jax.tree.map(float, (flown.system, spacecraft))
+    shortest, time = names.given_times(*times, system.time_days)
     request = Request(
         flown.in_system(system),
         spacecraft,
         as_end(departure, system, "departure"),
         as_end(arrival, system, "arrival"),
         names.choice(objective, names.OBJECTIVES, "objective"),
-        names.given_time(*times, system.time_days),
+        time,
         _as_route(route),
+        shortest,
+        names.effort(effort, "effort"),
+        names.altitudes(least_altitude_km),
     )
+    expect_ends_above_limits(request)
     return design(request, names.choice(method, names.METHODS, "method"))
+
+
+def front(
+    departure: GivenEnd,
+    arrival: GivenEnd,
+    spacecraft: Spacecraft,
+    *,
+    objective: str = "energy",
+    time_of_flight: GivenTime = None,
+    time_of_flight_days: GivenTime = None,
+    effort: float = 1.0,
+    least_altitude_km: GivenAltitudes = None,
+    route: Route | Record | None = None,
+    method: str = "auto",
+    system: System | None = None,
+    model: Model | System | None = None,
+) -> Front:
+    """The transfers in a range of times that no shorter one beats, from the shortest on.
+
+    The arguments are those of `transfer`. One of the two times must be a pair, such as (20, 60),
+    and `objective` is "energy" or "fuel".
+    """
+    arguments = dict(locals())
+    key = names.time_key(time_of_flight, time_of_flight_days) or "time_of_flight_days"
+    if not names.is_range(arguments[key]):
+        raise InputError("must be the shortest and the longest time, such as (20, 60)", key)
+    if names.choice(objective, names.OBJECTIVES, "objective") == "time":
+        raise InputError("must be energy or fuel; for least time, call transfer", "objective")
+    found = transfer(**arguments).front
+    assert found is not None
+    return found

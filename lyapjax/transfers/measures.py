@@ -87,7 +87,10 @@ def fuel_sensitivities(transfer: Transfer) -> dict[str, float | None]:
     shot, craft = as_shot(transfer), transfer.spacecraft
     law, jacobians = shot.problem.law, reported_jacobians(shot.z, shot.problem)
     per_unit = [
-        np.nan if transfer.objective == "time" else 1 / transfer.system.time_days,
+        # At a flight with no thrust, the fuel has a corner.
+        np.nan
+        if transfer.objective == "time" or shot.is_natural
+        else 1 / transfer.system.time_days,
         law.thrust / craft.thrust_n,
         law.exhaust / craft.isp_s,
     ]

@@ -1,5 +1,7 @@
 """Solving a nearby problem from a solved one, as a pure and differentiable function."""
 
+from collections.abc import Mapping
+
 import jax
 import numpy as np
 from jaxtyping import ArrayLike
@@ -17,11 +19,11 @@ from lyapjax.compiling.arrays import (
 )
 from lyapjax.errors import InputError
 from lyapjax.extremals.arcs import SPENT, STATE, TIME
-from lyapjax.extremals.audit import audit
 from lyapjax.extremals.free_ends import carry
 from lyapjax.extremals.problem import Problem
 from lyapjax.extremals.sensitivity import differentiable
 from lyapjax.extremals.solving import Shot
+from lyapjax.extremals.touches import carry_outside
 from lyapjax.models import names
 from lyapjax.models.arguments import expect
 from lyapjax.models.model import Model
@@ -30,7 +32,7 @@ from lyapjax.models.system import System
 from lyapjax.numerics.continuation import Plan
 from lyapjax.orbits.end import End
 from lyapjax.orbits.orbit import Orbit
-from lyapjax.transfers.design import GivenEnd, as_end, given_model, same_system
+from lyapjax.transfers.design import GivenAltitudes, GivenEnd, as_end, given_model, same_system
 from lyapjax.transfers.result import Transfer, as_shot, assembled
 
 _PLAN = Plan(shortest_step=4e-3, iterations=300)
@@ -38,7 +40,12 @@ _MOVES = 40
 
 
 def start_and_target(
-    transfer: Transfer, model: Model, craft: Spacecraft, ends: tuple[End, End], time: Scalar | None
+    transfer: Transfer,
+    model: Model,
+    craft: Spacecraft,
+    ends: tuple[End, End],
+    time: Scalar | None,
+    altitudes_km: Mapping[str, Scalar],
 ) -> tuple[Shot, Problem]:
     """The transfer as a shot, and the problem of the same shape that has these new parts."""
     shot = as_shot(transfer)
@@ -54,8 +61,11 @@ def start_and_target(
         "thrust": greatest_thrust(craft, model.system),
         "exhaust": exhaust_speed(craft, model.system),
     }
+    primary, secondary = map(altitudes_km.get, names.BODIES, old.altitudes_km)
     target = old.with_law(model=model, **engine)._replace(
-        ends=(departure.bare(), arrival.bare()), time=old.time if time is None else time
+        ends=(departure.bare(), arrival.bare()),
+        time=old.time if time is None else time,
+        altitudes_km=(primary, secondary),
     )
     return Shot(z, old.with_rules(held=old.rules.held + shifts), solved), target
 
@@ -64,10 +74,8 @@ def carried(start: Shot, target: Problem) -> Shot:
     """The solution of `target`, `solved` only if it is a true transfer. It has no derivatives."""
     with np.errstate(all="ignore"):
         sound = start.solved & is_finite((start.z, target))
-        shot, is_minimum = carry(start._replace(solved=sound), target, _PLAN, _MOVES)
-        found = audit(shot.z, shot.problem)
-    solved = is_minimum & (found.clearance >= 1) & found.follows_switching
-    return Shot(shot.z, shot.problem, solved, shot.error)
+        shot, is_minimum, found = carry_outside(start._replace(solved=sound), target, _PLAN, _MOVES)
+    return Shot(shot.z, shot.problem, is_minimum & found.follows_switching, shot.error)
 
 
 def _in_kind_of(start: Shot, model: Model) -> Shot:
@@ -108,10 +116,19 @@ def _new_time(transfer: Transfer, time: object, days: object, system: System) ->
     return names.given_time(time, days, system.time_days)
 
 
-def _is_valid(model: Model, craft: Spacecraft, time: Scalar | None) -> Flag:
+def _new_altitudes(given: GivenAltitudes) -> Mapping[str, Scalar]:
+    if not is_traced(given):
+        return names.altitudes(given)
+    return {body: floats(own) for body, own in names.by_body(given, "least_altitude_km").items()}
+
+
+def _is_valid(
+    model: Model, craft: Spacecraft, time: Scalar | None, altitudes: Mapping[str, Scalar]
+) -> Flag:
     """Traced numbers escape the checks that raise."""
     signs = [leaf > 0 for leaf in frozen(jax.tree.leaves((craft, time)))]
-    return is_finite((model, craft, time)) & array_module(signs).stack(signs).all()
+    signs += [leaf >= 0 for leaf in frozen(list(altitudes.values()))]
+    return is_finite((model, craft, time, altitudes)) & array_module(signs).stack(signs).all()
 
 
 def refine(
@@ -119,6 +136,7 @@ def refine(
     *,
     time_of_flight: ArrayLike | None = None,
     time_of_flight_days: ArrayLike | None = None,
+    least_altitude_km: GivenAltitudes = None,
     spacecraft: Spacecraft | None = None,
     departure: GivenEnd | None = None,
     arrival: GivenEnd | None = None,
@@ -129,7 +147,8 @@ def refine(
 
     The other arguments are those of `transfer`. In a new `system`, which a new model or orbit also
     brings with it, each old orbit keeps the size that it was asked by. A `System` as the `model`
-    means its circular problem. A least-fuel transfer keeps its number of burns.
+    means its circular problem. A least-fuel transfer keeps its number of burns. Touches of an
+    altitude limit come and go as they must.
 
     The function is pure: `jit`, `vmap`, `grad` and `jacfwd` work through it, by the implicit
     function theorem. On failure `converged` is False, and the numbers are NaN, but their gradients
@@ -148,14 +167,15 @@ def refine(
     moved = not same_system(flown.system, transfer.system)
     time = _new_time(transfer, time_of_flight, time_of_flight_days, flown.system)
 
-    valid = _is_valid(flown, craft, time)
-    flown, craft, time = cut_off((flown, craft, time), valid)
+    altitudes = _new_altitudes(least_altitude_km)
+    valid = _is_valid(flown, craft, time, altitudes)
+    flown, craft, time, altitudes = cut_off((flown, craft, time, altitudes), valid)
     ends = (
         _new_end(transfer._ends[0], departure, flown.system, moved, "departure"),
         _new_end(transfer._ends[1], arrival, flown.system, moved, "arrival"),
     )
     with np.errstate(all="ignore"):
-        start, target = start_and_target(transfer, flown, craft, ends, time)
+        start, target = start_and_target(transfer, flown, craft, ends, time, altitudes)
 
     # Under a plain `grad` the values are known, so the solve reuses the search's own kernels.
     known = frozen(target)
@@ -168,7 +188,8 @@ def refine(
     shot = carried(start, known)
 
     # A failed lane differentiates the problem that is known to be sound, then discards it.
-    target, craft = cut_off((target._replace(rules=shot.problem.rules), craft), shot.solved)
+    chosen = {name: getattr(shot.problem, name) for name in ("rules", "mode", "touches")}
+    target, craft = cut_off((target._replace(**chosen), craft), shot.solved)
     z = differentiable(*select(shot.solved, (shot.z, target), (start.z, start.problem)))
     z = select(shot.solved, z, np.full(len(z), np.nan))
     return assembled(craft, ends, transfer.objective, shot._replace(z=z, problem=target))

@@ -1,6 +1,6 @@
 """A solved transfer."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from os import PathLike
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -40,9 +40,12 @@ from lyapjax.models.spacecraft import Spacecraft
 from lyapjax.models.system import System
 from lyapjax.orbits.end import End
 from lyapjax.orbits.orbit import Orbit
+from lyapjax.search.search import Survey
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+    from lyapjax.transfers.front import Front
 
 
 class Alternative(NamedTuple):
@@ -64,6 +67,9 @@ class History:
     optimality: Optimality = Optimality()  # noqa: RUF009
     alternatives: tuple[Alternative, ...] = ()
     mission: str | None = None
+    survey: Survey | None = None
+    warnings: tuple[str, ...] = ()
+    front: "Front | None" = None
 
 
 class Samples(eqx.Module):
@@ -157,6 +163,21 @@ class Transfer(eqx.Module):
     def alternatives(self) -> tuple[Alternative, ...]:
         return self._history.alternatives
 
+    @property
+    def survey(self) -> Survey | None:
+        """How thorough the search was, if this transfer came from one."""
+        return self._history.survey
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """What the search found to be true of it, but that may not be expected."""
+        return self._history.warnings
+
+    @property
+    def front(self) -> "Front | None":
+        """The front of which this is the best, if it was sought in a range of times."""
+        return self._history.front
+
     def sample(self, times: ArrayLike) -> Samples:
         """The flight at nondimensional times from 0 to `time_of_flight`."""
         at, shot = floats(times, "times"), as_shot(self)
@@ -241,6 +262,10 @@ def assembled(
     return Transfer(
         model, spacecraft, converged, residual, ends, z, problem, objective, history or History()
     )
+
+
+def with_history(transfer: Transfer, **changes: object) -> Transfer:
+    return replace(transfer, _history=replace(transfer._history, **changes))  # type: ignore[arg-type]
 
 
 def as_shot(transfer: Transfer) -> Shot:

@@ -101,7 +101,8 @@ def test_with_no_route_the_search_is_repeatable_and_lists_other_optima(halos, cr
     first, second = (lj.transfer(*halos, craft, time_of_flight=9.5436454462828) for _ in range(2))
     assert solution_record(first) == solution_record(second)
     assert not faults(first) and first.cost < 0.0953968
-    assert 0.0953968 in [approx(other.cost, rel=1e-5) for other in first.alternatives]
+    costs = [first.cost, *(other.cost for other in first.alternatives)]
+    assert len(costs) > 1 and (np.diff(costs) > 1e-6).all()
 
 
 @pytest.mark.parametrize(

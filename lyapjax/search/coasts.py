@@ -1,0 +1,134 @@
+"""What a spacecraft can do for nothing, or next to it: wait on an end, or coast from it."""
+
+from typing import NamedTuple, Self
+
+import numpy as np
+from jaxtyping import Float
+
+from lyapjax.compiling.arrays import State
+from lyapjax.manifolds import tubes
+from lyapjax.models.scales import squared_distances
+from lyapjax.models.three_body import centres, hill_radius
+from lyapjax.orbits.end import End
+from lyapjax.orbits.orbit import time_at
+from lyapjax.orbits.propagation import regularised_coast
+from lyapjax.search.paths import Path, cubic, paces, space_of
+from lyapjax.search.request import Request
+
+MANIFOLDS, KICKS = "coasts along manifolds", "kicked coasts"
+_STEP = 0.4  # Between a coast's samples, in regularised time.
+_MOST_STEPS = 300
+
+
+class Waiting(NamedTuple):
+    """One turn of an end's orbit, at even steps of its phase."""
+
+    times: Float[np.ndarray, " samples"]
+    states: Float[np.ndarray, "samples 6"]
+    paces: Float[np.ndarray, " samples"]
+
+    @classmethod
+    def on(cls, end: End, mu: float) -> Self | None:
+        if end.orbit is None:
+            return None
+        count = int(max(64, float(end.orbit._loop.span) / 0.15))
+        states = np.array([end.state(0.0, np.array([k / count])) for k in range(count + 1)])
+        pace = paces(states, mu, 0.0)
+        times = np.append(0.0, np.cumsum(pace[1:] + pace[:-1]))
+        return cls(times / times[-1] * float(end.orbit.period), states, pace)
+
+    @property
+    def steps(self) -> int:
+        return len(self.times) - 1
+
+    def time(self, phase: np.ndarray) -> np.ndarray:
+        turns, rest = np.divmod(phase, 1)
+        return turns * self.times[-1] + np.interp(
+            rest * self.steps, np.arange(self.steps + 1), self.times
+        )
+
+    def phase(self, time: float) -> float:
+        turns, rest = divmod(time, self.times[-1])
+        return turns + float(np.interp(rest, self.times, np.arange(self.steps + 1))) / self.steps
+
+    def at(self, times: np.ndarray) -> Float[np.ndarray, "times 6"]:
+        return cubic(self.times, self.states, times % self.times[-1])
+
+    def stay(self, phase: float, duration: float) -> tuple[np.ndarray, np.ndarray, float]:
+        """Times since `phase`, the states then, and the last phase. `duration` may be negative."""
+        start = float(self.time(np.array(phase)))
+        last = self.phase(start + duration)
+        times = self.time(np.linspace(phase, last, int(abs(last - phase) * self.steps / 2) + 2))[1:]
+        return times - start, self.at(times), last
+
+    def nearest(self, state: State) -> float:
+        squares = (self.states - state[None]) ** 2
+        gaps = squares[:, :3].sum(axis=1) / self.paces**2 + squares[:, 3:].sum(axis=1)
+        return int(gaps.argmin()) / self.steps
+
+
+def _starts(
+    request: Request, side: int, time: float, count: int, random: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """For coasts from one end: its parameters, states and kicks, and which are on a manifold."""
+    end, mu = request.ends[side], float(request.system.mu)
+    parameters, hill = random.random((count, end.count)), hill_radius(mu)
+    states = np.array([end.state(side * time, row) for row in parameters])
+    speed = np.median(np.linalg.norm(states[:, 3:], axis=1))
+    greatest = max(0.5 * hill, 0.2 * min(request.thrust * time, speed))
+    kicks = np.exp(random.uniform(np.log(0.003 * hill), np.log(greatest), count))
+    # The least kicks lead along the manifolds of an unstable orbit, even from a fixed state.
+    kicks[::6] *= 10.0 ** -random.uniform(0, 4, len(kicks[::6]))
+    directions = random.normal(size=(count, 3))
+    directions[:, 2] *= bool(abs(states[:, 2::3]).max() > 1e-12)
+    states[:, 3:] += directions * (kicks / np.linalg.norm(directions, axis=1))[:, None]
+
+    on_manifold = np.zeros(count, bool)
+    if end.orbit is not None and tubes.is_unstable(end.orbit):
+        loop = end.orbit._loop
+        for first, name in enumerate(tubes.BRANCHES, 1):
+            branch, rows = (
+                tubes.branch_of(end.orbit, tubes.KINDS[side], name, 0.0),
+                slice(first, None, 6),
+            )
+            # Start far enough out to leave the orbit within a third of the flight.
+            offset = hill * np.clip(np.exp(-branch.rate * time / 3), 2e-3, 5e-2)
+            phases = time_at(loop, parameters[rows, 0]) / loop.times[-1]
+            states[rows] = tubes.seeds_at(branch._replace(offset=offset), mu, phases)
+            kicks[rows], on_manifold[rows] = offset, True
+    return parameters, states, kicks, on_manifold
+
+
+def coasts(
+    request: Request, time: float, count: int, random: np.random.Generator
+) -> tuple[list[Path], list[Path]]:
+    """Up to `count` from the departure, and as many to the arrival. Their kick is their impulse."""
+    space, sides = space_of(request), np.repeat([0, 1], count)
+    first, second = (_starts(request, side, time, count, random) for side in (0, 1))
+    states, kicks, on_manifold = map(np.concatenate, zip(first[1:], second[1:], strict=True))
+    parameters = np.block([[first[0], 0 * second[0]], [0 * first[0], second[0]]])
+    mu, pace = float(space.mu), paces(states, float(space.mu), 0.0)
+    step = min(_STEP, time / pace.max() / 16)
+
+    layers, elapsed = [states], [np.zeros(len(states))]
+    flying, lengths = np.ones(len(states), bool), np.ones(len(states), int)
+    while flying.any() and len(layers) < _MOST_STEPS:
+        states, before = states.copy(), pace
+        states[flying] = regularised_coast(mu, states[flying], step * (1.0 - 2 * sides[flying]))
+        pace, squares = paces(states, mu, 0.0), squared_distances(states.T, centres(mu))
+        flying &= (np.stack(squares) > space.limits[:, None] ** 2).all(axis=0)
+        lengths += flying
+        layers.append(states)
+        elapsed.append(elapsed[-1] + step * (before + pace) / 2)
+        flying &= elapsed[-1] < time
+
+    found: tuple[list[Path], list[Path]] = [], []
+    all_states, all_times = np.stack(layers, axis=1), np.stack(elapsed, axis=1)
+    for k in np.flatnonzero(lengths > 1):
+        times, states = all_times[k, : lengths[k]], all_states[k, : lengths[k]]
+        times, states = (times[-1] - times[::-1], states[::-1]) if sides[k] else (times, states)
+        path = Path(times, states, parameters[k], MANIFOLDS if on_manifold[k] else KICKS)
+        found[sides[k]].append(
+            path._replace(fit=path.fit._replace(impulse=kicks[k] / space.thrust))
+        )
+    return found

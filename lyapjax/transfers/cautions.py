@@ -1,0 +1,46 @@
+"""What is true of a transfer, but that its user may not expect."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from lyapjax.extremals.arcs import SPENT, TIME
+from lyapjax.extremals.audit import audit
+from lyapjax.extremals.solving import Shot
+from lyapjax.models.names import BODIES
+from lyapjax.models.scales import squared_distances
+from lyapjax.search.request import Request
+from lyapjax.search.search import Survey
+
+_LOW = 0.05  # Of a body's radius.
+_MOST_SPENT = 0.9
+
+
+def _low_passes(request: Request, shot: Shot) -> Iterator[str]:
+    system, ends = request.system, shot.nodes[[0, -1]]
+    at_ends = np.sqrt(squared_distances(ends.T, request.model.centres(ends[:, TIME]))).min(axis=1)
+    for k, distance in enumerate(audit(shot.z, shot.problem).distances):
+        body, radius_km = BODIES[k], getattr(system, f"{BODIES[k]}_radius_km")
+        height = distance * system.length_km - radius_km
+        if body not in request.least_altitude_km and height < _LOW * radius_km:
+            lowest = min(at_ends[k], *(end.least_distances(system)[k] for end in request.ends))
+            if distance < lowest * (1 - 1e-6):
+                yield (
+                    f"The flight passes {max(height, 0):.1f} km above the {body}. "
+                    "Set least_altitude_km to keep it higher."
+                )
+
+
+def cautions(request: Request, shot: Shot, survey: Survey | None = None) -> tuple[str, ...]:
+    found = list(_low_passes(request, shot))
+    if (spent := shot.nodes[-1, SPENT]) > _MOST_SPENT:
+        found.append(
+            f"The flight burns {100 * spent:.2f}% of the spacecraft's mass, "
+            "as nothing limits the fuel. Check isp_s and thrust_n."
+        )
+    if survey is not None and survey.unfinished is not None:
+        found.append(
+            f"A better path, with an estimated cost of {survey.unfinished:.4g}, could not be made "
+            "exact. A higher effort or a slightly different time of flight may finish it."
+        )
+    return tuple(found)

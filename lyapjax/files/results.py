@@ -25,7 +25,7 @@ from lyapjax.models.names import BODIES, OBJECTIVES, Record
 from lyapjax.models.spacecraft import Spacecraft, exhaust_speed, greatest_thrust
 from lyapjax.models.system import System
 from lyapjax.orbits.end import End
-from lyapjax.search.search import Survey
+from lyapjax.search.rounds import Survey
 from lyapjax.transfers.front import Front
 from lyapjax.transfers.measures import fuel_sensitivities, measures
 from lyapjax.transfers.result import (

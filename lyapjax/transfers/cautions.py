@@ -10,7 +10,7 @@ from lyapjax.extremals.solving import Shot
 from lyapjax.models.names import BODIES
 from lyapjax.models.scales import squared_distances
 from lyapjax.search.request import Request
-from lyapjax.search.search import Survey
+from lyapjax.search.rounds import Survey
 
 _LOW = 0.05  # Of a body's radius.
 _MOST_SPENT = 0.9

@@ -40,7 +40,7 @@ from lyapjax.models.spacecraft import Spacecraft
 from lyapjax.models.system import System
 from lyapjax.orbits.end import End
 from lyapjax.orbits.orbit import Orbit
-from lyapjax.search.search import Survey
+from lyapjax.search.rounds import Survey
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -46,7 +46,7 @@ def test_a_micronewton_for_a_day_exits_with_3(tmp_path):
     done = execute([*LYAPJAX, "run", CONFIGS / "paper-lyapunov.yaml", "-o", tmp_path, *changes])
     assert (done.returncode, done.stdout) == (3, "")
     assert (
-        "too short for 1e-06 N: the cheapest route needs" in done.stderr
+        "too short for 1e-06 N: the cheapest route found needs" in done.stderr
         and "Traceback" not in done.stderr
     )
 

@@ -53,7 +53,7 @@ def test_the_slope_in_the_limit(limited, objective):
     def cost(km):
         return lj.refine(held, least_altitude_km=km).cost
 
-    assert jax.grad(cost)(float(limit)) == approx(central_difference(cost, limit, 5), rel=1e-5)
+    assert jax.grad(cost)(float(limit)) == approx(central_difference(cost, limit, 0.5), rel=1e-5)
 
 
 def test_the_verdict_claims_no_minimum_at_a_touch(limited):

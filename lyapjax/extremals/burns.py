@@ -76,11 +76,15 @@ def _guess_burns(profile: _Profile) -> list[float]:
 
 def _with_burns(near: Shot, profile: _Profile, edges: list[float]) -> Shot:
     """Solve for the switching times, from `edges` and the flight of `near`."""
+    # If `near` runs backward somewhere, its edges and touches may be out of order or past its end.
     cuts = np.interp([0.0, *edges, near.duration], profile.times, profile.clock)
+    cuts = np.maximum.accumulate(cuts.clip(0))
     modes, kept = np.where(np.arange(len(cuts) - 1) % 2, FULL, OFF), np.diff(cuts) > 1e-13
     segments = Segments(np.append(0.0, cuts[1:][kept]), modes[kept], no_touches(kept.sum()))
     bodies, arcs = np.nonzero(close_touches(near.z, near.problem))
-    segments = segments.touching(bodies, np.cumsum(near.nodes[:-1, LENGTH])[arcs])
+    clocks = np.cumsum(near.nodes[:-1, LENGTH])[arcs]
+    is_inner = (clocks > 0) & (clocks < segments.cuts[-1])
+    segments = segments.touching(bodies[is_inner], clocks[is_inner])
     shot = guess = on_segments(near, segments)
     free = free_parameters(guess.z, guess.problem)
     bends = curvatures(near.slopes.hessian, free)

@@ -13,7 +13,7 @@ from lyapjax.extremals.arcs import LENGTH, POINT, SPENT, TIME, extremal_at
 from lyapjax.extremals.audit import audit
 from lyapjax.extremals.free_ends import releasing
 from lyapjax.extremals.hamiltonian import FULL, OFF, SMOOTH, primer
-from lyapjax.extremals.mesh import Segments, close_touches, on_segments
+from lyapjax.extremals.mesh import Segments, on_segments, touch_clocks
 from lyapjax.extremals.problem import no_touches
 from lyapjax.extremals.solving import DIRECT, Shot, advance
 from lyapjax.extremals.touches import settled
@@ -81,8 +81,7 @@ def _with_burns(near: Shot, profile: _Profile, edges: list[float]) -> Shot:
     cuts = np.maximum.accumulate(cuts.clip(0))
     modes, kept = np.where(np.arange(len(cuts) - 1) % 2, FULL, OFF), np.diff(cuts) > 1e-13
     segments = Segments(np.append(0.0, cuts[1:][kept]), modes[kept], no_touches(kept.sum()))
-    bodies, arcs = np.nonzero(close_touches(near.z, near.problem))
-    clocks = np.cumsum(near.nodes[:-1, LENGTH])[arcs]
+    bodies, clocks = touch_clocks(near)
     is_inner = (clocks > 0) & (clocks < segments.cuts[-1])
     segments = segments.touching(bodies[is_inner], clocks[is_inner])
     shot = guess = on_segments(near, segments)
@@ -149,8 +148,7 @@ def bang_bang(near: Shot) -> Shot:
             edges = _without_backward(shot, edges)
             continue
         shot = settled(shot, moves=12)
-        is_right = audit(shot.z, shot.problem).follows_switching
-        if is_right:
+        if audit(shot.z, shot.problem).follows_switching:
             return shot
         near, profile = shot, _profile(shot)
         edges = _with_one_more(shot, profile)

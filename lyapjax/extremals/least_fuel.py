@@ -7,7 +7,7 @@ from lyapjax.extremals import sampling
 from lyapjax.extremals.arcs import LENGTH, POINT, Q_VELOCITY, extremal_at
 from lyapjax.extremals.burns import bang_bang
 from lyapjax.extremals.hamiltonian import OFF, SMOOTH, cost_unit, primer
-from lyapjax.extremals.mesh import Segments, close_touches, on_segments, with_enough_arcs
+from lyapjax.extremals.mesh import Segments, on_segments, touch_clocks, with_enough_arcs
 from lyapjax.extremals.solving import Shot, failure, record, solve
 from lyapjax.extremals.touches import carry_outside
 from lyapjax.numerics.continuation import Plan
@@ -61,7 +61,6 @@ def least_fuel(shot: Shot) -> Shot:
 
 def rounded_off(exact: Shot, softness: float) -> Shot:
     """From bang-bang control back to a rounded cost, under which burns come and go freely."""
-    clock, touches = np.cumsum(exact.nodes[:-1, LENGTH]), close_touches(exact.z, exact.problem)
-    bodies, arcs = np.nonzero(touches)
-    guess = on_segments(exact, Segments.smooth(clock[-1]).touching(bodies, clock[arcs]))
+    whole = Segments.smooth(np.cumsum(exact.nodes[:-1, LENGTH])[-1])
+    guess = on_segments(exact, whole.touching(*touch_clocks(exact)))
     return solve(guess._replace(problem=guess.problem.with_law(blend=1.0, softness=softness)))

@@ -115,6 +115,12 @@ def close_touches(z: Vector, problem: Problem) -> Bool[Array, "2 arcs"]:
     return problem.touches & (heights < NEAR_LIMIT**2)
 
 
+def touch_clocks(shot: Shot) -> tuple[Int[np.ndarray, " touches"], Vector]:
+    """The body and the regularised time of each of the shot's close touches."""
+    bodies, arcs = np.nonzero(close_touches(shot.z, shot.problem))
+    return bodies, np.cumsum(shot.nodes[:-1, LENGTH])[arcs]
+
+
 def on_segments(shot: Shot, segments: Segments, count: int | None = None) -> Shot:
     """A guess along the shot's flight, with these `segments` of its regularised time."""
     old, points_at = shot.problem, partial(sampling.at_clock, shot.z, shot.problem)

@@ -106,11 +106,15 @@ def mass_ratio(value: object, key: str) -> float:
     return mu
 
 
-def radius(value: object, key: str) -> float:
+def _zero_or_more(value: object, key: str, zero: str) -> float:
     number = finite(value, key)
     if number < 0:
-        raise InputError(f"must be 0 (a point mass) or more, got {number:g}", key)
+        raise InputError(f"must be 0 ({zero}) or more, got {number:g}", key)
     return number
+
+
+def radius(value: object, key: str) -> float:
+    return _zero_or_more(value, key, "a point mass")
 
 
 def flight_time(value: object, key: str) -> float:
@@ -236,10 +240,7 @@ def effort(value: object, key: str) -> float:
 
 
 def altitude(value: object, key: str) -> float:
-    number = finite(value, key)
-    if number < 0:
-        raise InputError(f"must be 0 (the surface) or more, got {number:g}", key)
-    return number
+    return _zero_or_more(value, key, "the surface")
 
 
 def by_body(value: object, key: str) -> dict[str, object]:

@@ -79,7 +79,7 @@ def attempt(request: Request, path: Path, earlier: Sequence[Attempt], is_thoroug
                 found = steps.finished(request, Found(shot, path.source, finds=0))
                 if request.objective != "time":
                     found = steps.at_best_time(request, found, *path.window)
-                return Attempt(path, found._replace(estimate=path.fit.cost), optima, True)
+                return Attempt(path, found, optima, True)
         except SolveError as error:
             failures.append(error)
     return Attempt(path, steps.furthest(failures), optima, is_thorough)

@@ -19,7 +19,7 @@ from lyapjax.extremals.touches import carry_outside
 from lyapjax.numerics.continuation import Plan
 from lyapjax.search.request import Request
 from lyapjax.search.steps import Found
-from lyapjax.search.windows import best_by, front_times
+from lyapjax.search.windows import LEAST_GAIN, best_by, front_times
 
 _PLAN = Plan(shortest_step=0.02, iterations=90)
 
@@ -64,7 +64,7 @@ def filled(request: Request, old: Sequence[Found], new: Sequence[Found]) -> list
     def gains(cost: float, time: float, margin: float) -> bool:
         best = best_by(found, time)
         is_own = best is not None and abs(best.shot.duration / time - 1) < 1e-9
-        return best is None or cost < best.cost * (margin if is_own else 1 - 1e-4)
+        return best is None or cost < best.cost * (margin if is_own else 1 - LEAST_GAIN)
 
     walks = [(one, sign) for one in new for sign in (1, -1) if one.cost > 0]
     while walks:

@@ -16,7 +16,7 @@ Window: TypeAlias = tuple[float, float]
 
 _MOST_STEPS = 40
 _FINEST = 0.012  # A step, over the longest time.
-_GAIN = 1e-4  # The least share of the cost that a longer flight must save.
+LEAST_GAIN = 1e-4  # The least share of the cost that a longer flight must save.
 
 
 def front_times(request: Request) -> list[float]:
@@ -52,6 +52,6 @@ def unbeaten(found: Sequence[Found]) -> list[Found]:
     """Those that no shorter one beats, from the shortest on."""
     kept, least = list[Found](), np.inf
     for one in sorted(found, key=lambda one: (round(one.shot.duration, 9), one.cost)):
-        if one.cost < least * (1 - _GAIN):
+        if one.cost < least * (1 - LEAST_GAIN):
             kept, least = [*kept, one], one.cost
     return kept

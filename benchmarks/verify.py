@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 from scipy.integrate import solve_ivp
 from scipy.optimize import minimize_scalar
+from scipy.spatial.transform import Rotation
 
 CORIOLIS = np.array([[0.0, 2, 0], [-2, 0, 0], [0, 0, 0]])
 SPIN = np.diag([1.0, 1, 0])
@@ -89,6 +90,35 @@ def distance_to_end(state: Any, end: dict[str, Any], mu: float) -> tuple[float, 
     return best, float(np.abs(sides[0].y[:, -1] - sides[1].y[:, -1]).max())
 
 
+def keplerian_state(end: dict[str, Any], angles: dict[str, float], system: dict[str, Any]) -> Any:
+    """Where the angles, in degrees, put a spacecraft on a Keplerian end."""
+    elements, mu = end["elements"], system["mu"]
+    x, mass = (-mu, 1 - mu) if elements["about"] == "primary" else (1 - mu, mu)
+    low, high = (elements[key] / system["length_km"] for key in ("periapsis_km", "apoapsis_km"))
+    p, e = 2 * low * high / (low + high), (high - low) / (high + low)
+    euler = [angles[key] for key in ("node_deg", "inclination_deg", "argument_deg")]
+    axes, anomaly = (
+        Rotation.from_euler("ZXZ", euler, degrees=True),
+        np.radians(angles["anomaly_deg"]),
+    )
+    cos, sin = np.cos(anomaly), np.sin(anomaly)
+    position = axes.apply([cos, sin, 0]) * p / (1 + e * cos)
+    velocity = axes.apply([-sin, e + cos, 0]) * np.sqrt(mass / p)
+    return np.append(position + np.array([x, 0, 0]), velocity - np.cross([0, 0, 1], position))
+
+
+def keplerian_errors(node: Any, end: dict[str, Any], system: dict[str, Any]) -> tuple[float, float]:
+    """How far a node is from the orbit, and the cost's greatest relative slope in a free angle."""
+    angles, slopes = end["angles"] | end["elements"], [0.0]
+    for key in end["angles"].keys() - end["elements"].keys():
+        ahead, behind = (
+            keplerian_state(end, angles | {key: angles[key] + h}, system) for h in (0.01, -0.01)
+        )
+        sizes = (np.linalg.norm(v.reshape(2, 3), axis=1) for v in (node[7:13], ahead - behind))
+        slopes.append(abs(node[7:13] @ (ahead - behind)) / (np.dot(*sizes) + 1e-300))
+    return float(np.abs(node[:6] - keplerian_state(end, angles, system)).max()), max(slopes)
+
+
 def touch_jump(node: Any, mu: float, limits: Any) -> Any:
     """The direction in which p_r may jump at a node: none, unless it grazes a limit."""
     for x, limit in zip((-mu, 1 - mu), limits, strict=True):
@@ -150,6 +180,9 @@ def errors(record: dict[str, Any], amend: Any) -> dict[str, tuple[float, float]]
                 abs(node[7:13] @ tangent) / scale / np.linalg.norm(tangent),
                 1e-6,
             )
+        elif "elements" in record[name]:
+            miss, slope = keplerian_errors(node, record[name], system)
+            found |= {f"{name} elements": (miss, 1e-8), f"{name} transversality": (slope, 1e-6)}
     if objective == "fuel":
         found["switching function"] = wrong_side, 1e-6
     if objective == "time":

@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from lyapjax.models.system import System
     from lyapjax.orbits.correction import correct_orbit, refine_orbit
     from lyapjax.orbits.families import Family, family, orbit
+    from lyapjax.orbits.keplerian import Keplerian
     from lyapjax.orbits.orbit import Orbit
     from lyapjax.orbits.propagation import Arc, Section, Status, propagate
     from lyapjax.search.request import Route
@@ -47,6 +48,7 @@ _HOMES = {
     "orbits.propagation": ("Arc", "Section", "Status", "propagate"),
     "orbits.correction": ("correct_orbit", "refine_orbit"),
     "orbits.families": ("Family", "family", "orbit"),
+    "orbits.keplerian": ("Keplerian",),
     "orbits.orbit": ("Orbit",),
     "sweeps.driver": ("sweep",),
     "sweeps.table": ("Sweep", "load_sweep"),
@@ -58,11 +60,11 @@ _HOMES = {
 }
 
 __all__ = [
-    "Arc", "Catalog", "Connection", "Family", "Front", "InputError", "LyapjaxError", "Orbit",
-    "Perturbed", "Route", "Section", "SolveError", "Spacecraft", "Status", "Sweep", "System",
-    "Transfer", "Tube", "connections", "correct_orbit", "family", "front", "load", "load_sweep",
-    "manifold", "orbit", "propagate", "read_catalog", "refine", "refine_orbit", "run", "sweep",
-    "transfer", "tune_cpu",
+    "Arc", "Catalog", "Connection", "Family", "Front", "InputError", "Keplerian", "LyapjaxError",
+    "Orbit", "Perturbed", "Route", "Section", "SolveError", "Spacecraft", "Status", "Sweep",
+    "System", "Transfer", "Tube", "connections", "correct_orbit", "family", "front", "load",
+    "load_sweep", "manifold", "orbit", "propagate", "read_catalog", "refine", "refine_orbit", "run",
+    "sweep", "transfer", "tune_cpu",
 ]  # fmt: skip
 
 enable_float64()

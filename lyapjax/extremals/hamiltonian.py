@@ -83,7 +83,7 @@ def per_fuel_price(law: Law) -> Scalar:
     return 1 / array_module(law.fuel_price).where(law.fuel_price > 0, law.fuel_price, 1.0)
 
 
-def _best_gain(sigma: Array, law: Law, mode: Row) -> Array:
+def best_gain(sigma: Array, law: Law, mode: Row) -> Array:
     """The greatest value of f·σ − cost(f), over the thrusts f that the mode and the limit allow."""
     xp, limit = array_module(sigma, law, mode), law.thrust
     ratio, soft = sigma * per_fuel_price(law), 4 * law.softness**2
@@ -98,7 +98,7 @@ def _best_gain(sigma: Array, law: Law, mode: Row) -> Array:
 def hamiltonian(time: Row, y: Extremal, law: Law, mode: Row) -> Array:
     rates = *y.velocity, *law.model.acceleration(time, y.position, y.velocity, 1 - y.spent)
     coasting = sum(q * rate for q, rate in zip((*y.q_position, *y.q_velocity), rates, strict=True))
-    return _best_gain(primer(y, law), law, mode) + coasting - law.time_price
+    return best_gain(primer(y, law), law, mode) + coasting - law.time_price
 
 
 def extremal_field(t: Row, y: Extremal, args: tuple[Law, Row]) -> Extremal:
@@ -118,12 +118,12 @@ def extremal_field(t: Row, y: Extremal, args: tuple[Law, Row]) -> Extremal:
 def running_cost(y: Extremal, rates: Extremal, law: Law, mode: Row) -> Array:
     """cost(f) + time price, for the thrust f at which the extremal spends its mass."""
     sigma, thrust = primer(y, law), law.exhaust * rates.spent
-    return sigma * thrust - _best_gain(sigma, law, mode) + law.time_price
+    return sigma * thrust - best_gain(sigma, law, mode) + law.time_price
 
 
 def best_thrust(y: Extremal, law: Law, mode: Row) -> jax.Array:
     """The thrust over the initial mass: the Hamiltonian's slope in σ."""
-    return jax.grad(lambda sigma: _best_gain(sigma, law, mode).sum())(jnp.asarray(primer(y, law)))
+    return jax.grad(lambda sigma: best_gain(sigma, law, mode).sum())(jnp.asarray(primer(y, law)))
 
 
 def cost_unit(objective: str, law: Law) -> Scalar:

@@ -1,13 +1,17 @@
 """Least fuel: through a rounded cost, which is sharpened, to exact bang-bang control."""
 
+from contextlib import suppress
+
 import numpy as np
 
 from lyapjax.compiling.arrays import Scalar
+from lyapjax.errors import SolveError
 from lyapjax.extremals import sampling
-from lyapjax.extremals.arcs import LENGTH, POINT, Q_VELOCITY, extremal_at
+from lyapjax.extremals.arcs import LENGTH, POINT, Q_VELOCITY, SPENT, extremal_at
 from lyapjax.extremals.burns import bang_bang
 from lyapjax.extremals.hamiltonian import OFF, SMOOTH, cost_unit, primer
 from lyapjax.extremals.mesh import Segments, on_segments, touch_clocks, with_enough_arcs
+from lyapjax.extremals.problem import Problem
 from lyapjax.extremals.solving import Shot, failure, record, solve
 from lyapjax.extremals.touches import carry_outside
 from lyapjax.numerics.continuation import Plan
@@ -59,8 +63,24 @@ def least_fuel(shot: Shot) -> Shot:
     raise failure(shot._replace(error=error), "bang-bang", reason, _ADVICE)
 
 
-def rounded_off(exact: Shot, softness: float) -> Shot:
+def _rounded_off(exact: Shot, softness: float) -> Shot:
     """From bang-bang control back to a rounded cost, under which burns come and go freely."""
     whole = Segments.smooth(np.cumsum(exact.nodes[:-1, LENGTH])[-1])
     guess = on_segments(exact, whole.touching(*touch_clocks(exact)))
     return solve(guess._replace(problem=guess.problem.with_law(blend=1.0, softness=softness)))
+
+
+def with_other_burns(start: Shot, reached: Shot, target: Problem, plan: Plan, moves: int) -> Shot:
+    """The least fuel in `target`, where carrying the burns of `start` there has `reached` none."""
+    if reached.solved and (mended := bang_bang(reached)).solved:
+        return mended
+    law = start.problem.law
+    throttle = start.nodes[-1, SPENT] * law.exhaust / law.thrust / start.duration
+    smooth = _rounded_off(start, float(0.03 * np.sqrt(throttle)))
+    own = {name: getattr(smooth.problem, name) for name in ("rules", "mode", "touches", "gaps")}
+    goal = target._replace(**own).with_law(softness=smooth.problem.law.softness)
+    smooth, is_minimum, _ = carry_outside(smooth, goal, plan, moves)
+    if is_minimum:
+        with suppress(SolveError):
+            return least_fuel(smooth)._replace(stages=start.stages)
+    return reached._replace(solved=False)

@@ -22,7 +22,7 @@ from lyapjax.orbits.propagation import TIGHT
 Flight: TypeAlias = Callable[[np.ndarray], Float[Array, "times columns"]]
 
 # Each count compiles its own kernel. Both the arcs and the nodes all but fill vector registers.
-ARC_COUNTS = (30, 62, 126, 254, 510, 1022)
+ARC_COUNTS = (30, 62, 126, 254, 510, 1022, 2046)
 _LONGEST_ARC = 1.6  # In regularised time. An error grows about tenfold along such an arc.
 NEAR_LIMIT = 1.03  # A closest approach within this factor of its limit gets a node of its own.
 

@@ -28,17 +28,17 @@ from lyapjax.extremals.arcs import (
     Nodes,
     extremal_at,
     fly_arcs,
-    point_rates,
 )
-from lyapjax.extremals.hamiltonian import OFF, SMOOTH, TINY, hamiltonian, per_fuel_price, primer
+from lyapjax.extremals.hamiltonian import SMOOTH, TINY, hamiltonian, per_fuel_price, primer
 from lyapjax.extremals.problem import Problem, split
+from lyapjax.extremals.sliding import Blocks, node_sizes, slid, straightened
 from lyapjax.extremals.transversality import cost_gradient, end_points
-from lyapjax.models.model import Model
-from lyapjax.models.scales import error_sizes, squared_distances, state_sizes
+from lyapjax.models.scales import coarsening, error_sizes, squared_distances
 from lyapjax.numerics.block_solve import Chain, factor_chain, solve_chain
 from lyapjax.numerics.elimination import eliminator
 from lyapjax.numerics.equations import Equations
 from lyapjax.numerics.events import AT_END
+from lyapjax.orbits.propagation import TIGHT
 
 _START_AT_ZERO = np.array([SPENT, TIME, COST])
 _DEPARTURE_ROWS = 6 + len(_START_AT_ZERO)
@@ -79,7 +79,10 @@ def _touch_rows(
 def _residual(z: Vector, problem: Problem) -> Vector:
     (nodes, parameters), law, rules = split(z), problem.law, problem.rules
     first, last, earlier, later = nodes[0], nodes[-1], nodes[:-1], nodes[1:]
-    out = fly_arcs(law, earlier[:, POINT].T, earlier[:, LENGTH], problem.mode, problem.tol)
+    # Near a small body errors are coarse already, and a rough tolerance on top of that is noise.
+    coarsest = coarsening(list(node_sizes(*jax.lax.stop_gradient((nodes, law.model))).T)).max()
+    tol = jnp.clip(problem.tol / coarsest**2, jnp.minimum(problem.tol, TIGHT))
+    out = fly_arcs(law, earlier[:, POINT].T, earlier[:, LENGTH], problem.mode, tol)
     sound = out.status == AT_END
     squares = squared_distances(out.y, law.model.centres(out.y[TIME]))
     for square, body in zip(squares, law.model.bodies(0.0), strict=True):
@@ -113,14 +116,9 @@ def _residual(z: Vector, problem: Problem) -> Vector:
     return jnp.concatenate(rows) - problem.gaps
 
 
-def _node_sizes(nodes: Nodes, model: Model) -> Float[Array, "nodes 6"]:
-    """The size of each component of each state. It shrinks near a body, as errors must."""
-    return jnp.stack(state_sizes(nodes.T, model.centres(nodes[:, TIME])), axis=1)
-
-
 def _scales(z: Vector, problem: Problem) -> tuple[Vector, Vector]:
     nodes, law, rules = split(z)[0], problem.law, problem.rules
-    state, count = _node_sizes(nodes, law.model), len(nodes)
+    state, count = node_sizes(nodes, law.model), len(nodes)
     costate = jnp.abs(nodes[:, COSTATE]).max() + TINY
     speed, lengths = state[:, -1].mean(), jnp.abs(nodes[:, LENGTH:])
 
@@ -167,7 +165,7 @@ class Factors(NamedTuple):
     moves: Float[Array, "n size"]
     border: Float[Array, "2 n 17"]
     inverse: Float[Array, "n n"]
-    arcs: Float[Array, "arcs 17 17"]
+    arcs: Blocks
 
 
 def _border_times(border: Float[Array, "2 n 17"], nodes: Vector) -> Vector:
@@ -201,7 +199,8 @@ def _factor(products: Float[jax.Array, "probes size"], z: Vector, problem: Probl
     finish = size - _ARRIVAL_ROWS
     middle = by_colour[:, _DEPARTURE_ROWS:finish].reshape(3, count, NODE_WIDTH, NODE_WIDTH)
     left, right = middle[colours[:-1], np.arange(count)], middle[colours[1:], np.arange(count)]
-    chain = factor_chain(by_colour[0, :_DEPARTURE_ROWS], left, right, by_colour[2, finish:size])
+    blocks = straightened(left, right, split(z)[0][1:], problem)
+    chain = factor_chain(by_colour[0, :_DEPARTURE_ROWS], *blocks, by_colour[2, finish:size])
 
     moves = jax.vmap(solve_chain, (None, 0))(chain, -by_parameter[:, :size])
     border = by_colour[::2, size:]
@@ -216,21 +215,4 @@ def _solve(factors: Factors, rhs: Vector) -> Vector:
     return jnp.concatenate([nodes + parameters @ factors.moves, parameters])
 
 
-def _move(z: Vector, step: Vector, problem: Problem) -> Vector:
-    """Take the part of each node's step that lies along the trajectory by coasting along it.
-
-    Most of a step only slides the nodes. Taken in a straight line, that throws them off a close
-    pass, and Newton's method converges from a region several times smaller.
-    """
-    (nodes, _), (steps, _), (moved, parameters) = split(z), split(step), split(z + step)
-    law = problem.law
-    rates = jnp.stack(point_rates(tuple(nodes[:, POINT].T), (law, True), OFF), axis=1)
-    along = rates[:, STATE] / _node_sizes(nodes, law.model) ** 2
-    slide = (along * steps[:, STATE]).sum(axis=1) / ((along * rates[:, STATE]).sum(axis=1) + 1e-3)
-    slide = jnp.clip(slide, -1.0, 1.0)
-    across = moved[:, POINT] - slide[:, None] * rates
-    slid = fly_arcs(law, across.T, slide, OFF, 1e-7).y.T
-    return jnp.append(jnp.concatenate([slid, moved[:, LENGTH:]], axis=1), parameters)
-
-
-SHOOTING = Equations(_residual, _probes, _factor, _solve, _scales, _move)
+SHOOTING = Equations(_residual, _probes, _factor, _solve, _scales, slid)

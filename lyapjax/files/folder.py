@@ -1,6 +1,7 @@
 """Writing a result folder."""
 
 import io
+from functools import partial
 from pathlib import Path
 
 import jax
@@ -17,23 +18,41 @@ from lyapjax.files.results import (
     solution_record,
 )
 from lyapjax.files.text import PathName, json_bytes, read_json, writable_folder, write_files
-from lyapjax.models.names import Record
+from lyapjax.models.names import BODIES, Record
 from lyapjax.plots.axes import png
+from lyapjax.plots.spirals import plot_apses, plot_inertial
 from lyapjax.plots.transfers import is_spatial, plot_control, plot_switching, plot_trajectory
+from lyapjax.search.from_path import close_passes
 from lyapjax.transfers.front import Front
+from lyapjax.transfers.measures import drawing_times, wells
 from lyapjax.transfers.result import Transfer, expect_converged
 
 FAILURE_FILE = "failure.json"
-_SOMETIMES_WRITTEN = ("trajectory-3d.png", "switching.png", "front.csv", "front.png", FAILURE_FILE)
+_SPIRAL_PLOTS = {"inertial": plot_inertial, "apses": plot_apses}
+_SOMETIMES_WRITTEN = (
+    *("trajectory-3d.png", "switching.png", "front.csv", "front.png", FAILURE_FILE),
+    *(f"{name}-{body}.png" for name in _SPIRAL_PLOTS for body in BODIES),
+)
 _SAMPLES = 2001
 _HEADER = (
     "time_days,x_km,y_km,z_km,vx_km_s,vy_km_s,vz_km_s,mass_kg,thrust_x_n,thrust_y_n,thrust_z_n"
 )
 
 
+def _table_times(transfer: Transfer) -> np.ndarray:
+    """Even times. A spiral also gets some that crowd at each periapsis, and that of each."""
+    even = np.linspace(0, float(transfer.time_of_flight), _SAMPLES)
+    if not wells(transfer):
+        return even
+    times, within = drawing_times(transfer), np.isin([0, 1], wells(transfer)) * 1e3
+    states = np.asarray(transfer.sample(times).state)
+    passes = close_passes(np.asarray(times), states, transfer.system.mu, within)[1]
+    times = np.unique(np.concatenate([even, times, passes]))
+    return times[np.append(np.diff(times) > 1e-13 * even[-1], True)]
+
+
 def _trajectory_csv(transfer: Transfer) -> bytes:
-    system = transfer.system
-    at = jax.device_get(transfer.sample(np.linspace(0, float(transfer.time_of_flight), _SAMPLES)))
+    system, at = transfer.system, jax.device_get(transfer.sample(_table_times(transfer)))
     units = np.repeat([system.length_km, system.speed_m_s / 1e3], 3)
     table = np.column_stack([at.time * system.time_days, at.state * units, at.mass_kg, at.thrust_n])
     text = io.BytesIO()
@@ -48,6 +67,9 @@ def _pictures(transfer: Transfer) -> dict[str, bytes]:
     }
     if is_spatial(transfer):
         pictures["trajectory-3d.png"] = png(lambda ax: plot_trajectory(transfer, ax), "3d")
+    for body in (BODIES[k] for k in wells(transfer)):
+        for name, draw in _SPIRAL_PLOTS.items():
+            pictures[f"{name}-{body}.png"] = png(partial(draw, transfer, about=body))
     if transfer.objective == "fuel":
         pictures["switching.png"] = png(lambda ax: plot_switching(transfer, ax))
     if transfer.front is not None:

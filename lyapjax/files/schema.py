@@ -19,7 +19,7 @@ from pydantic import (
 
 from lyapjax.errors import InputError
 from lyapjax.files.text import as_number
-from lyapjax.models import names
+from lyapjax.models import conics, names
 from lyapjax.models.names import Record
 
 
@@ -144,6 +144,13 @@ _FAMILY_KEYS = {
     "period": Duration | None,
     **dict.fromkeys(("period_days", "z_amplitude_km", "perilune_km"), Positive | None),
 }
+_KEPLERIAN_KEYS = {
+    "about": Annotated[
+        str, WithJsonSchema({"anyOf": [{"enum": names.BODIES}, {"type": "string"}]})
+    ],
+    **dict.fromkeys(("periapsis_km", "apoapsis_km"), Positive),
+    **{key: Annotated[float, _numeric(check)] | None for key, check in conics.ANGLE_CHECKS.items()},
+}
 
 # A mission's end is of the first kind that has its first key and takes all its others.
 ENDS = [
@@ -151,6 +158,7 @@ ENDS = [
     kind("orbits.fixed_state.FixedState", state=_STATE),
     kind("orbits.periodic_end.PeriodicEnd", state=_STATE, period=Duration),
     kind("orbits.periodic_end.PeriodicEnd", catalog=str, row=_ROW),
+    kind("orbits.keplerian.Keplerian", **_KEPLERIAN_KEYS),
 ]
 # A mission names its model by the class's name, in lower case.
 MODELS = [
@@ -164,7 +172,10 @@ def _all_keys(kinds: list[Kind]) -> type[Keys]:
 
 
 class EndKeys(_all_keys(ENDS)):  # type: ignore[misc]
-    """{family, point, branch, SIZE}, {state, period}, {catalog, row}, or a fixed {state}."""
+    """A periodic orbit, a fixed {state}, or a Keplerian {about, periapsis_km, apoapsis_km}.
+
+    A periodic orbit is {family, point, branch, SIZE}, {state, period} or {catalog, row}.
+    """
 
     @property
     def given(self) -> Record:
@@ -175,9 +186,13 @@ class EndKeys(_all_keys(ENDS)):  # type: ignore[misc]
         """The kind that takes these keys, or failing that the nearest."""
         given, leads = self.given.keys(), [next(iter(one.types)) for one in ENDS]
         lead = next((key for key in leads if key in given), None)
+        if lead is None and given & _KEPLERIAN_KEYS.keys():
+            raise InputError("is missing; add the body, primary or secondary", "about")
         if lead is None:
-            *others, last = dict.fromkeys(leads)
-            raise InputError(f"needs a {', a '.join(others)} or a {last}; add one")
+            *others, last = (
+                f"a {key}".replace("a about", "a body to be about") for key in dict.fromkeys(leads)
+            )
+            raise InputError(f"needs {', '.join(others)} or {last}; add one")
         rivals = [one for one, key in zip(ENDS, leads, strict=True) if key == lead]
         return min(rivals, key=lambda one: len(given - one.types.keys()))
 
@@ -282,6 +297,9 @@ class MissionKeys(Keys):
         for key, end in (("departure", self.departure), ("arrival", self.arrival)):
             if end.state is not None:
                 names.check_position(end.state, self.system, f"{key}.state")
+            if end.about is not None:
+                about = conics.body(end.about, self.system, f"{key}.about")
+                conics.check_apses(self.system, about, end.periapsis_km, end.apoapsis_km, f"{key}.")
             if end.perilune_km is not None and end.perilune_km < self.system.secondary_radius_km:
                 radius = f"{self.system.secondary_radius_km:g} km"
                 problem = (

@@ -30,7 +30,12 @@ def duration(days: float) -> str:
 def overview(record: Record, ends: Sequence[object]) -> Rows:
     """`ends` are the departure and the arrival, which describe themselves."""
     craft, slopes = record["spacecraft"], record["sensitivities"]
-    altitude = record["least_distance_km"]["secondary"] - record["system"]["secondary_radius_km"]
+    distances, system = record["least_distance_km"], record["system"]
+    altitudes = (
+        f"{distances[body] - system[f'{body}_radius_km']:,.0f} km above the {body}"
+        for body in BODIES
+        if body == "secondary" or body in record["revolutions"]
+    )
     rows = [
         ("Objective", f"least {record['objective']}"),
         ("Model", _model(record["model"])),
@@ -48,9 +53,14 @@ def overview(record: Record, ends: Sequence[object]) -> Rows:
         ("Fuel", f"{record['fuel_kg']:.6g} kg"),
         ("Δv", f"{record['delta_v_m_s']:.6g} m/s"),
         ("Peak thrust", f"{record['peak_throttle'] * craft['thrust_n']:.4g} N"),
-        ("Least altitude", f"{altitude:,.0f} km above the secondary"),
+        ("Least altitude", "; ".join(altitudes)),
         ("C¹, C², C³", "{C1:.6g}, {C2:.6g}, {C3:.6g} m²/s³".format(**record["costs"])),
     ]
+    if turns := [f"{x:.1f} about the {body}" for body, x in record["revolutions"].items()]:
+        rows.append(("Revolutions", "; ".join(turns)))
+    for key in ("departure", "arrival"):
+        if angles := [f"{name[:-4]} {x:.3f}°" for name, x in record[key].get("angles", {}).items()]:
+            rows.append((f"Angles at the {key}", ", ".join(angles)))
     for key, name, unit in (
         ("fuel_kg_per_day", "time", "kg/day"),
         ("fuel_kg_per_n", "thrust", "kg/N"),

@@ -61,9 +61,9 @@ class _DampedNewton(optx.AbstractRootFinder):
         first = old.iterations == 0
         close = old.error < self.stopping.enough
         contracts = jnp.minimum(size(simplified), size(new_step)) < (1 - damping / 4) * size(step)
-        accept = first | jnp.where(
-            close, error < old.error, contracts | (error < self.stopping.enough)
-        )
+        # A correction may mostly undo the last one's error, so a plain fall of the residual counts.
+        falls = error < jnp.maximum(self.stopping.enough, old.error / 30)
+        accept = first | jnp.where(close, error < old.error, contracts | falls)
 
         # Deuflhard's estimates of the best damping, from the nonlinearity just seen.
         retry = 0.5 * size(step) * damping**2 / size(simplified - (1 - damping) * step)

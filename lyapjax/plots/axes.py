@@ -7,17 +7,22 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 from jaxtyping import ArrayLike, Float
 from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
+from matplotlib.colors import LinearSegmentedColormap
 from matplotlib.figure import Figure
 from matplotlib.patches import Circle
 from mpl_toolkits.mplot3d import Axes3D
+from mpl_toolkits.mplot3d.art3d import Line3DCollection
 
 from lyapjax.errors import InputError
 from lyapjax.models.model import Model
 from lyapjax.models.names import Record
+from lyapjax.models.system import System
 
 Positions: TypeAlias = Float[np.ndarray, " 3 *batch"]
 
 DEPARTURE, ARRIVAL, PATH, THRUST, BODY = "#0072b2", "#009e73", "#222222", "#d55e00", "#8a8f98"
+COAST = "#4a5a78"
 _FIGURE: Record = {"figsize": (7.5, 5.5), "layout": "constrained"}
 
 
@@ -51,6 +56,31 @@ def in_view(ax: Axes, positions: Positions, plane: str = "xy") -> np.ndarray:
     return positions if ax.name == "3d" else positions[["xyz".index(axis) for axis in plane]]
 
 
+def body_names(system: System) -> list[str]:
+    return [name.title() for name in (system.name or "primary-secondary").split("-")]
+
+
+def mark_ends(ax: Axes, path: Positions) -> None:
+    for index, marker, colour, name in ((0, "o", DEPARTURE, "start"), (-1, "s", ARRIVAL, "end")):
+        if np.isfinite(path[:, index]).all():
+            place = in_view(ax, path[:, [index]])
+            ax.plot(*place, marker, color=colour, markeredgecolor="k", label=name)
+
+
+def thrust_arcs(ax: Axes, path: Positions, throttles: np.ndarray, thrust_n: float) -> None:
+    """The path, coloured by its thrust. Arrows would hide a spiral."""
+    points, peak = in_view(ax, path).T, throttles.max()
+    pieces, shades = np.stack([points[:-1], points[1:]], axis=1), throttles[1:] / (peak or 1.0)
+    is_drawn = np.isfinite(pieces).all(axis=(1, 2))
+    colours = LinearSegmentedColormap.from_list("thrust", [COAST, THRUST])(shades[is_drawn])
+    lines = Line3DCollection if isinstance(ax, Axes3D) else LineCollection
+    ax.add_collection(lines(list(pieces[is_drawn]), colors=colours, linewidths=0.8), autolim=False)
+    ax.plot(*points.T, " ")  # Keeps them in view.
+    if throttles.min() < 0.5 * peak:
+        ax.plot([], [], color=COAST, label="coast")
+    ax.plot([], [], color=THRUST, label=f"thrust of {peak * thrust_n:.3g} N")
+
+
 class Mark(NamedTuple):
     name: str
     centre: Positions
@@ -66,10 +96,9 @@ def landmarks(model: Model, drawn: Positions) -> tuple[list[Mark], list[Mark]]:
     def is_near(mark: Mark) -> bool:
         return bool(((mark.centre > low - margin) & (mark.centre < high + margin))[:2].all())
 
-    names = [name.title() for name in (system.name or "primary-secondary").split("-")]
     bodies = [
         Mark(name, kilometres(model, np.array(centre)), round(float(radius * system.length_km), 6))
-        for name, (centre, radius) in zip(names, model.bodies(0.0), strict=True)
+        for name, (centre, radius) in zip(body_names(system), model.bodies(0.0), strict=True)
     ]
     points = [Mark(name, kilometres(model, at)) for name, at in model.landmarks().items()]
     return [*filter(is_near, bodies)], [*filter(is_near, points)]
@@ -106,6 +135,11 @@ def finish_space(ax: Axes, model: Model, drawn: Positions, plane: str = "xy") ->
         label(position, f"  {name}")
     for axis, name in zip("xyz", "xyz" if ax.name == "3d" else plane, strict=False):
         getattr(ax, f"set_{axis}label")(f"{name}, km", labelpad=10 if ax.name == "3d" else None)
+    return to_scale(ax)
+
+
+def to_scale(ax: Axes) -> Axes:
+    """With equal axes, and a legend."""
     if isinstance(ax, Axes3D):
         limits = np.array([ax.get_xlim(), ax.get_ylim(), ax.get_zlim()])
         # Equal scales, with some depth even for a planar flight.
@@ -122,8 +156,10 @@ def finish_space(ax: Axes, model: Model, drawn: Positions, plane: str = "xy") ->
     return with_legend(ax)
 
 
-def with_legend(ax: Axes) -> Axes:
+def with_legend(ax: Axes, columns: int = 3) -> Axes:
     """Above the axes, where it hides nothing."""
     if ax.get_legend_handles_labels()[0]:
-        ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=3, frameon=False, fontsize="small")
+        ax.legend(
+            loc="lower left", bbox_to_anchor=(0, 1), ncols=columns, frameon=False, fontsize="small"
+        )
     return ax

@@ -6,6 +6,7 @@ from lyapjax.models.names import Record
 from lyapjax.plots import axes
 from lyapjax.plots.axes import Positions
 from lyapjax.plots.transfers import end_outlines, flight, thrust_arrows
+from lyapjax.transfers.measures import wells
 from lyapjax.transfers.result import Transfer
 
 # The report stays on the reader's machine: no button offers to upload it.
@@ -31,9 +32,12 @@ def interactive_scene(transfer: Transfer) -> Record:
     notes = [f"day {day:.2f}, {thrust:.3g} N" for day, thrust in moments]
     traces = [_line(positions, name, colour, 5) for name, colour, positions in orbits]
     traces.append(_line(path, "transfer", axes.PATH, 3, text=notes))
-    tails, vectors, _ = thrust_arrows(transfer, 0.08 * np.ptp(path, axis=1).max())
-    arrows = np.stack([tails, tails + vectors, np.nan * tails], axis=2).reshape(3, -1)
-    traces.append(_line(arrows, "thrust", axes.THRUST, 3, hoverinfo="skip"))
+    if wells(transfer):
+        thrust = np.where((at.throttle > at.throttle.max() / 2)[None], path, np.nan)
+    else:
+        tails, vectors, _ = thrust_arrows(transfer, 0.08 * np.ptp(path, axis=1).max())
+        thrust = np.stack([tails, tails + vectors, np.nan * tails], axis=2).reshape(3, -1)
+    traces.append(_line(thrust, "thrust", axes.THRUST, 3, hoverinfo="skip"))
 
     drawn = np.concatenate([path, *(positions for *_, positions in orbits)], axis=1)
     bodies, points = axes.landmarks(transfer.model, drawn)

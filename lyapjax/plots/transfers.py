@@ -14,7 +14,7 @@ from lyapjax.plots.axes import (
     kilometres,
     with_legend,
 )
-from lyapjax.transfers.measures import drawing_times
+from lyapjax.transfers.measures import drawing_times, wells
 from lyapjax.transfers.result import Samples, Transfer, expect_converged
 
 
@@ -50,28 +50,28 @@ def thrust_arrows(transfer: Transfer, length_km: float) -> tuple[Positions, Posi
     return kilometres(transfer.model, at.state[shown], at.time[shown]), vectors, sizes.max()
 
 
-def plot_trajectory(transfer: Transfer, ax: Axes | None = None) -> Axes:
-    at = flight(transfer)
-    path = kilometres(transfer.model, at.state, at.time)
-    ax, orbits = axes_or_new(ax), end_outlines(transfer)
-    for name, colour, positions in orbits:
-        ax.plot(*in_view(ax, positions), color=colour, linewidth=3.5, alpha=0.55, label=name)
-    ax.plot(*in_view(ax, path), color=axes.PATH, linewidth=1.1, label="transfer")
-    for index, marker, colour, name in (
-        (0, "o", axes.DEPARTURE, "start"),
-        (-1, "s", axes.ARRIVAL, "end"),
-    ):
-        ax.plot(
-            *in_view(ax, path[:, [index]]), marker, color=colour, markeredgecolor="k", label=name
-        )
-
-    tails, vectors, peak = thrust_arrows(transfer, 0.08 * np.ptp(path, axis=1).max())
+def _draw_arrows(ax: Axes, transfer: Transfer, length_km: float) -> None:
+    tails, vectors, peak = thrust_arrows(transfer, length_km)
     if peak > 0:
         flat = {"angles": "xy", "scale_units": "xy", "scale": 1, "width": 0.003, "zorder": 4}
         style: Record = {"linewidth": 0.9} if ax.name == "3d" else flat
         ax.quiver(*in_view(ax, tails), *in_view(ax, vectors), color=axes.THRUST, **style)
         ax.plot(*in_view(ax, tails + vectors), " ")  # Keeps the arrows' heads in view.
         ax.plot([], [], color=axes.THRUST, label=f"thrust, up to {peak:.3g} N")
+
+
+def plot_trajectory(transfer: Transfer, ax: Axes | None = None) -> Axes:
+    at = flight(transfer)
+    path = kilometres(transfer.model, at.state, at.time)
+    ax, orbits = axes_or_new(ax), end_outlines(transfer)
+    for name, colour, positions in orbits:
+        ax.plot(*in_view(ax, positions), color=colour, linewidth=3.5, alpha=0.55, label=name)
+    if wells(transfer):
+        axes.thrust_arcs(ax, path, np.asarray(at.throttle), float(transfer.spacecraft.thrust_n))
+    else:
+        ax.plot(*in_view(ax, path), color=axes.PATH, linewidth=1.1, label="transfer")
+        _draw_arrows(ax, transfer, 0.08 * np.ptp(path, axis=1).max())
+    axes.mark_ends(ax, path)
     drawn = np.concatenate([path, *(positions for *_, positions in orbits)], axis=1)
     return finish_space(ax, transfer.model, drawn)
 

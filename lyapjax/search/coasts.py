@@ -70,7 +70,7 @@ class Waiting(NamedTuple):
 def _starts(
     request: Request, side: int, time: float, count: int, random: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    """For coasts from one end: its parameters, states and kicks, and which are on a manifold."""
+    """For coasts from one end: parameters, states and kicks, and which are on a manifold."""
     end, mu = request.ends[side], float(request.system.mu)
     parameters, hill = random.random((count, end.count)), hill_radius(mu)
     states = np.array([end.state(side * time, row) for row in parameters])
@@ -96,17 +96,23 @@ def _starts(
             phases = time_at(loop, parameters[rows, 0]) / loop.times[-1]
             states[rows] = tubes.seeds_at(branch._replace(offset=offset), mu, phases)
             kicks[rows], on_manifold[rows] = offset, True
-    return parameters, states, kicks, on_manifold
+    other = np.zeros((count, request.ends[1 - side].count))
+    return (
+        np.hstack([other, parameters] if side else [parameters, other]),
+        states,
+        kicks,
+        on_manifold,
+    )
 
 
-def coasts(
-    request: Request, time: float, count: int, random: np.random.Generator
-) -> tuple[list[Path], list[Path]]:
-    """Up to `count` from the departure, and as many to the arrival. Their kick is their impulse."""
-    space, sides = space_of(request), np.repeat([0, 1], count)
-    first, second = (_starts(request, side, time, count, random) for side in (0, 1))
-    states, kicks, on_manifold = map(np.concatenate, zip(first[1:], second[1:], strict=True))
-    parameters = np.block([[first[0], 0 * second[0]], [0 * first[0], second[0]]])
+def coasted(
+    request: Request, states: np.ndarray, backward: np.ndarray, time: float
+) -> list[tuple[np.ndarray, np.ndarray]]:
+    """The times from 0, and the states, of a coast from each state; or to it, if it is `backward`.
+
+    Each stops after `time`, or at a body's limit.
+    """
+    space = space_of(request)
     mu, pace = float(space.mu), paces(states, float(space.mu), 0.0)
     step = min(_STEP, time / pace.max() / 16)
 
@@ -114,7 +120,7 @@ def coasts(
     flying, lengths = np.ones(len(states), bool), np.ones(len(states), int)
     while flying.any() and len(layers) < _MOST_STEPS:
         states, before = states.copy(), pace
-        states[flying] = regularised_coast(mu, states[flying], step * (1.0 - 2 * sides[flying]))
+        states[flying] = regularised_coast(mu, states[flying], step * (1.0 - 2 * backward[flying]))
         pace, squares = paces(states, mu, 0.0), squared_distances(states.T, centres(mu))
         flying &= (np.stack(squares) > space.limits[:, None] ** 2).all(axis=0)
         lengths += flying
@@ -122,13 +128,28 @@ def coasts(
         elapsed.append(elapsed[-1] + step * (before + pace) / 2)
         flying &= elapsed[-1] < time
 
+    found, all_states, all_times = [], np.stack(layers, axis=1), np.stack(elapsed, axis=1)
+    for k, length in enumerate(lengths):
+        times, states = all_times[k, :length], all_states[k, :length]
+        found.append((times[-1] - times[::-1], states[::-1]) if backward[k] else (times, states))
+    return found
+
+
+def coasts(
+    request: Request,
+    time: float,
+    count: int,
+    random: np.random.Generator,
+    sides: tuple[int, ...] = (0, 1),
+) -> tuple[list[Path], list[Path]]:
+    """Up to `count` from the departure, and as many to the arrival. Their kick is their impulse."""
+    starts = [_starts(request, side, time, count, random) for side in sides]
+    parameters, states, kicks, on_manifold = map(np.concatenate, zip(*starts, strict=True))
+    backward = np.repeat(sides, count)
     found: tuple[list[Path], list[Path]] = [], []
-    all_states, all_times = np.stack(layers, axis=1), np.stack(elapsed, axis=1)
-    for k in np.flatnonzero(lengths > 1):
-        times, states = all_times[k, : lengths[k]], all_states[k, : lengths[k]]
-        times, states = (times[-1] - times[::-1], states[::-1]) if sides[k] else (times, states)
-        path = Path(times, states, parameters[k], MANIFOLDS if on_manifold[k] else KICKS)
-        found[sides[k]].append(
-            path._replace(fit=path.fit._replace(impulse=kicks[k] / space.thrust))
-        )
+    for k, (times, own) in enumerate(coasted(request, states, backward, time)):
+        if len(times) > 1:
+            path = Path(times, own, parameters[k], MANIFOLDS if on_manifold[k] else KICKS)
+            fit = path.fit._replace(impulse=kicks[k] / request.thrust)
+            found[backward[k]].append(path._replace(fit=fit))
     return found

@@ -47,18 +47,19 @@ def _costates(path: Path, space: Space, prices: Prices) -> tuple[np.ndarray, np.
     return costates, np.pad(np.cumsum(sums[:, :count], axis=1), ((0, 0), (1, 0)))
 
 
-def _close_passes(path: Path, space: Space) -> tuple[list[int], np.ndarray]:
-    """The bodies and the times of the closest approaches that are near their limits."""
-    bodies, times = list[int](), np.empty(0)
-    for body, centre in enumerate(np.array(centres(space.mu))[:, None]):
-        climbs = ((path.states[:, :3] - centre) * path.states[:, 3:]).sum(axis=1)
+def close_passes(
+    times: np.ndarray, states: Float[np.ndarray, "nodes 6"], mu: Scalar, within: Array
+) -> tuple[list[int], np.ndarray]:
+    """The bodies and the times of the closest approaches that are `within` a distance of each."""
+    bodies, passes = list[int](), np.empty(0)
+    for body, centre in enumerate(np.array(centres(mu))[:, None]):
+        climbs = ((states[:, :3] - centre) * states[:, 3:]).sum(axis=1)
         k = np.flatnonzero((climbs[:-1] < 0) & (climbs[1:] >= 0))
-        lowest = path.times[k] + np.diff(path.times)[k] * climbs[k] / (climbs[k] - climbs[k + 1])
-        distances = np.linalg.norm(cubic(path.times, path.states, lowest)[:, :3] - centre, axis=1)
-        is_inner = (lowest > path.times[1]) & (lowest < path.times[-2])
-        lowest = lowest[is_inner & (distances < NEAR_LIMIT * space.limits[body])]
-        bodies, times = bodies + [body] * len(lowest), np.append(times, lowest)
-    return bodies, times
+        lowest = times[k] + np.diff(times)[k] * climbs[k] / (climbs[k] - climbs[k + 1])
+        distances = np.linalg.norm(cubic(times, states, lowest)[:, :3] - centre, axis=1)
+        lowest = lowest[(lowest > times[1]) & (lowest < times[-2]) & (distances < within[body])]
+        bodies, passes = bodies + [body] * len(lowest), np.append(passes, lowest)
+    return bodies, passes
 
 
 def _round(value: Scalar) -> float:
@@ -105,6 +106,7 @@ def shot_along(request: Request, path: Path, setting: Setting) -> Shot:
             points[:, column] = np.interp(times, path.times, values)
         return points
 
-    segments = Segments.smooth(path.time).touching(*_close_passes(path, space))
+    passes = close_passes(path.times, path.states, space.mu, NEAR_LIMIT * space.limits)
+    segments = Segments.smooth(path.time).touching(*passes)
     problem = request.problem(law)._replace(free_time=bool(prices.time[0]))
     return lay_nodes(flight, segments, problem, path.parameters)

@@ -1,20 +1,15 @@
 """Filling in a front: a solved transfer is carried to the times beside its own."""
 
 from collections.abc import Sequence
-from contextlib import suppress
 from functools import partial
 
-import numpy as np
-
 from lyapjax.compiling.devices import in_threads
-from lyapjax.errors import SolveError
 from lyapjax.extremals.arcs import TIME, extremal_at
-from lyapjax.extremals.burns import bang_bang
 from lyapjax.extremals.hamiltonian import cost_unit, hamiltonian
-from lyapjax.extremals.least_fuel import least_fuel, rounded_off
+from lyapjax.extremals.least_fuel import with_other_burns
 from lyapjax.extremals.mesh import with_enough_arcs
 from lyapjax.extremals.second_order import second_order
-from lyapjax.extremals.solving import Shot, record
+from lyapjax.extremals.solving import record
 from lyapjax.extremals.touches import carry_outside
 from lyapjax.numerics.continuation import Plan
 from lyapjax.search.request import Request
@@ -22,22 +17,17 @@ from lyapjax.search.steps import Found
 from lyapjax.search.windows import LEAST_GAIN, best_by, front_times
 
 _PLAN = Plan(shortest_step=0.02, iterations=90)
-
-
-def _carried(start: Shot, time: float) -> Shot:
-    shot, is_minimum, checked = carry_outside(start, start.problem._replace(time=time), _PLAN, 12)
-    is_wrong = shot.solved and not checked.follows_switching
-    return bang_bang(shot) if is_wrong else shot._replace(solved=is_minimum)
+_MOVES = 12
 
 
 def _at_time(request: Request, move: tuple[Found, float]) -> Found | None:
     found, time = move
-    start = found.shot._replace(iterations=0)
-    shot = _carried(start, time)
-    if not shot.solved and request.objective == "fuel":
-        smooth = _carried(rounded_off(start, 0.03 * np.sqrt(found.cost / time)), time)
-        with suppress(SolveError):
-            shot = least_fuel(smooth)._replace(stages=start.stages)
+    start, target = found.shot._replace(iterations=0), found.shot.problem._replace(time=time)
+    shot, is_minimum, checked = carry_outside(start, target, _PLAN, _MOVES)
+    if request.objective == "fuel" and not (is_minimum and checked.follows_switching):
+        shot = with_other_burns(start, shot, target, _PLAN, _MOVES)
+    else:
+        shot = shot._replace(solved=is_minimum)
     if not shot.solved:
         return None
     # One stage stands for all the steps along the front.

@@ -1,13 +1,15 @@
-"""The search, by a pool of paths or along a route, and what is said when it fails."""
+"""The search, by a pool of paths, by spirals or along a route, and what is said when it fails."""
 
 from lyapjax.errors import InputError, SolveError
 from lyapjax.extremals.second_order import NOT_A_MINIMUM
 from lyapjax.search import steps
 from lyapjax.search.along_tracks import along_route, directly, from_tracks
+from lyapjax.search.in_wells import in_wells, quick_advice
 from lyapjax.search.request import Request, Route
 from lyapjax.search.rounds import Outcome, Survey, from_pool
 from lyapjax.search.routes import ends_meet, unasked_tracks
 from lyapjax.search.steps import Found, TooWeakError
+from lyapjax.search.wells import climb_of
 from lyapjax.search.windows import front_times
 
 
@@ -20,6 +22,12 @@ def _on_route(request: Request, method: str, failures: list[SolveError]) -> list
     )
 
 
+def _expect_found(outcome: Outcome, failures: list[SolveError]) -> Outcome:
+    if not outcome.found:
+        raise steps.furthest(failures)
+    return outcome
+
+
 def _unexplained(request: Request, method: str) -> Outcome:
     if request.objective == "time" and ends_meet(request):
         reason = "the two ends meet, so no time is the least"
@@ -27,6 +35,8 @@ def _unexplained(request: Request, method: str) -> Outcome:
     failures: list[SolveError] = []
     if request.route.narrows or method == "staged":
         found, is_done = _on_route(request, method, failures), True
+    elif (climb := climb_of(request)) is not None:
+        return _expect_found(in_wells(request, climb, failures), failures)
     else:
         tracks = [] if request.objective == "time" else unasked_tracks(request)
         found = from_tracks(request, directly, tracks, failures) if tracks else []
@@ -37,14 +47,14 @@ def _unexplained(request: Request, method: str) -> Outcome:
         # On one route, a minimum comes before a cheaper saddle.
         found.sort(key=lambda one: one.optimality.verdict == NOT_A_MINIMUM)
     outcome = Outcome(found, survey) if is_done else from_pool(request, found, failures)
-    if not outcome.found:
-        raise steps.furthest(failures)
-    return outcome
+    return _expect_found(outcome, failures)
 
 
 def _least_time_advice(request: Request, method: str, error: SolveError) -> str:
+    if advice := quick_advice(request, climb_of(request)):
+        return advice
     # Thrust needed falls as 1/time² at best, so there is no use in looking when it is far too low.
-    if error.stages[-1].cost > 1e6 * (request.time or 1.0):
+    if error.stages and error.stages[-1].cost > 1e6 * (request.time or 1.0):
         return (
             "No least time was sought, as the engine is over 1000 times too weak. Check thrust_n."
         )

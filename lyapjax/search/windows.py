@@ -30,12 +30,16 @@ def front_times(request: Request) -> list[float]:
     return sorted({shortest, *(k * step / days for k in inner), longest})
 
 
+def spread(times: Sequence[float], count: int) -> list[float]:
+    """Up to `count` of them, evenly from the first to the last."""
+    return [times[k] for k in np.unique(np.linspace(0, len(times) - 1, count).round().astype(int))]
+
+
 def windows_of(request: Request) -> list[Window]:
     if request.objective == "time":
         return [(1e-6, min(max(40.0, 2 * usual_time(request)), names.MAX_TIME_OF_FLIGHT))]
     # The times between these are filled in from solved transfers.
-    times, count = front_times(request), 11 if request.orbits else 21
-    times = [times[k] for k in np.unique(np.linspace(0, len(times) - 1, count).round().astype(int))]
+    times = spread(front_times(request), 11 if request.orbits else 21)
     # Where the spacecraft can wait, the longest time of a window is its best.
     if request.orbits or len(times) == 1:
         return [(time, time) for time in times]

@@ -7,8 +7,9 @@ any number of workers, in any order, and after any interruption.
 import math
 from bisect import bisect
 from collections.abc import Sequence
+from contextlib import suppress
 from functools import cache
-from itertools import product
+from itertools import product, starmap
 from typing import NamedTuple, TypeAlias
 
 import jax
@@ -104,22 +105,21 @@ def _in_chunks(lanes: list[tuple[Shot, Problem]], chunk: int) -> list[Shot]:
 
 def _refine_all(pairs: list[tuple[Transfer, Request]], chunk: int) -> list[Transfer | None]:
     """Carry each transfer to its request. One by one, that needs only the search's own kernels."""
-    lanes = [
-        start_and_target(
-            start,
-            to.model,
-            to.spacecraft,
-            to.ends,
+    lanes, moved = {}, list[Transfer | None]([None] * len(pairs))
+    for k, (start, to) in enumerate(pairs):
+        time, altitudes = (
             None if to.objective == "time" else to.time,
-            dict(zip(BODIES, to.altitudes_km, strict=True)),
+            zip(BODIES, to.altitudes_km, strict=True),
         )
-        for start, to in pairs
-    ]
-    shots = _in_chunks(lanes, chunk) if chunk > 1 else [carried(*lane) for lane in lanes]
-    return [
-        assembled(to.spacecraft, to.ends, to.objective, shot) if shot.solved else None
-        for shot, (_, to) in zip(shots, pairs, strict=True)
-    ]
+        with suppress(InputError):  # Such as an orbit that ceases to be circular.
+            lanes[k] = start_and_target(
+                start, to.model, to.spacecraft, to.ends, time, dict(altitudes)
+            )
+    shots = _in_chunks([*lanes.values()], chunk) if chunk > 1 else starmap(carried, lanes.values())
+    for k, shot in zip(lanes, shots, strict=True):
+        to = pairs[k][1]
+        moved[k] = assembled(to.spacecraft, to.ends, to.objective, shot) if shot.solved else None
+    return moved
 
 
 def _from_front(

@@ -21,6 +21,7 @@ from lyapjax.models.spacecraft import Spacecraft
 from lyapjax.models.system import System
 from lyapjax.orbits.end import End
 from lyapjax.orbits.fixed_state import FixedState
+from lyapjax.orbits.keplerian import Keplerian
 from lyapjax.orbits.orbit import Orbit
 from lyapjax.orbits.periodic_end import PeriodicEnd
 from lyapjax.search.request import Request, Route
@@ -49,6 +50,11 @@ def as_end(given: GivenEnd, system: System, key: str) -> End:
     end = given if isinstance(given, End) else FixedState(as_states(given, key))
     end.check(system, key)
     return end
+
+
+def systems_of(*ends: GivenEnd | None) -> list[System]:
+    """Those that the ends bring with them."""
+    return [end.system for end in ends if isinstance(end, Orbit | Keplerian)]
 
 
 def same_system(first: System, second: System) -> bool:
@@ -143,12 +149,12 @@ def transfer(
 ) -> Transfer:
     """Search for the best flight of `spacecraft` from `departure` to `arrival`.
 
-    Each end is an `Orbit`, with its phase free, or a fixed state. `objective` is "energy", "fuel"
-    or "time". Give at most one of `time_of_flight` and `time_of_flight_days`; for "time" it is only
-    a first guess. With a pair of times, the result is the best in that range, and has a `front`.
-    `effort` scales the work of the search. `least_altitude_km` is a limit above both bodies, or a
-    mapping from "primary" or "secondary" to one. `route` narrows the search, and
-    `method="staged"` takes the paper's steps.
+    Each end is an `Orbit`, with its phase free, a `Keplerian` orbit, or a fixed state.
+    `objective` is "energy", "fuel" or "time". Give at most one of `time_of_flight` and
+    `time_of_flight_days`; for "time" it is only a first guess. With a pair of times, the result is
+    the best in that range, and has a `front`. `effort` scales the work of the search.
+    `least_altitude_km` is a limit above both bodies, or a mapping from "primary" or "secondary" to
+    one. `route` narrows the search, and `method="staged"` takes the paper's steps.
     `model` is what the flight goes through, such as a `Perturbed`; by default it is the circular
     problem of `system`, or else of the orbits.
 
@@ -159,12 +165,11 @@ def transfer(
     if is_traced(departure, arrival, spacecraft, times, system, flown, effort, least_altitude_km):
         raise InputError("transfer() searches, so it cannot be traced; use refine on its result")
     expect(spacecraft, Spacecraft, "spacecraft")
-    ends = {"departure": departure, "arrival": arrival}
-    orbits = {key: end for key, end in ends.items() if isinstance(end, Orbit)}
-    for key, orbit in orbits.items():
-        expect_orbit(orbit, key)
+    for key, end in (("departure", departure), ("arrival", arrival)):
+        if isinstance(end, Orbit):
+            expect_orbit(end, key)
     if flown is None:
-        system = next((one.system for one in orbits.values()), None) if system is None else system
+        system = next(iter(systems_of(departure, arrival)), None) if system is None else system
         if system is None:
             raise InputError("is needed when both ends are fixed states", "system")
         expect(system, System, "system")

@@ -10,13 +10,18 @@ from numpy.polynomial import legendre
 from lyapjax.compiling.arrays import Array, Scalar, Vector
 from lyapjax.compiling.kernels import Kernel
 from lyapjax.extremals import sampling
-from lyapjax.extremals.arcs import COSTATE, LENGTH, SPENT, TIME, extremal_at
+from lyapjax.extremals.arcs import COSTATE, LENGTH, SPENT, STATE, TIME, extremal_at
 from lyapjax.extremals.audit import audit
 from lyapjax.extremals.hamiltonian import TINY, cost_unit
 from lyapjax.extremals.problem import Problem, split
 from lyapjax.extremals.sensitivity import reported_jacobians
 from lyapjax.extremals.transversality import cost_gradient, end_points
 from lyapjax.models.names import BODIES, Record
+from lyapjax.models.scales import squared_distances
+from lyapjax.models.three_body import centres, hill_radius
+from lyapjax.search.wells import well_of
+from lyapjax.spirals.blend import Conic
+from lyapjax.spirals.elements import swept_angles
 from lyapjax.transfers.result import Transfer, as_shot
 
 _GAUSS_POINTS = 40
@@ -25,9 +30,26 @@ _GAUSS_POINTS = 40
 def drawing_times(transfer: Transfer, count: int = 1500) -> Vector:
     """Times that crowd where the path bends, and that fall on both sides of every switch."""
     shot = as_shot(transfer)
-    fractions = np.linspace(1e-7, 1 - 1e-7, max(6, count // len(shot.problem.mode)))
+    fractions = np.linspace(1e-7, 1 - 1e-7, max(12, count // len(shot.problem.mode)))
     times = sampling.along_arcs(shot.z, shot.problem, fractions)[..., TIME].ravel()
     return np.clip(times, 0, shot.duration)
+
+
+def wells(transfer: Transfer) -> list[int]:
+    """The bodies about which the flight spirals: 0 for the primary, and 1 for the secondary."""
+    ends, mu = as_shot(transfer).nodes[[0, -1], STATE], float(transfer.system.mu)
+    found = dict.fromkeys(well_of(np.asarray(state)[:, None], mu)[0] for state in ends)
+    return [body for body in found if body is not None]
+
+
+def _revolutions(transfer: Transfer, points: Float[np.ndarray, "n 16"]) -> dict[str, float]:
+    """About each body of a spiral, on inertial axes."""
+    mu, rows, found = float(transfer.system.mu), points.T, {}
+    is_near = squared_distances(rows, centres(mu))[1] < hill_radius(mu) ** 2
+    for body in wells(transfer):
+        angles = swept_angles(Conic.of(rows[STATE], rows[TIME], body, mu).radial)
+        found[BODIES[body]] = float(angles @ (is_near[1:] == body) / (2 * np.pi))
+    return found
 
 
 @partial(Kernel, optimise=False)
@@ -73,6 +95,7 @@ def measures(transfer: Transfer) -> Record:
         },
         "peak_throttle": float(peak),
         "least_distance_km": dict(zip(BODIES, distances_km.tolist(), strict=True)),
+        "revolutions": _revolutions(transfer, np.concatenate([*points])),
         "hamiltonian": float(final.mean() / cost_unit(transfer.objective, law)),
         "residuals": {
             "hamiltonian_drift": float(np.ptp(final) / scale),

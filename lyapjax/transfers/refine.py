@@ -9,6 +9,7 @@ from jaxtyping import ArrayLike
 from lyapjax.compiling.arrays import (
     Flag,
     Scalar,
+    Vector,
     array_module,
     cut_off,
     floats,
@@ -20,6 +21,7 @@ from lyapjax.compiling.arrays import (
 from lyapjax.errors import InputError
 from lyapjax.extremals.arcs import SPENT, STATE, TIME
 from lyapjax.extremals.free_ends import carry
+from lyapjax.extremals.least_fuel import with_other_burns
 from lyapjax.extremals.problem import Problem
 from lyapjax.extremals.sensitivity import differentiable
 from lyapjax.extremals.solving import Shot
@@ -31,12 +33,25 @@ from lyapjax.models.spacecraft import Spacecraft, exhaust_speed, greatest_thrust
 from lyapjax.models.system import System
 from lyapjax.numerics.continuation import Plan
 from lyapjax.orbits.end import End
-from lyapjax.orbits.orbit import Orbit
-from lyapjax.transfers.design import GivenAltitudes, GivenEnd, as_end, given_model, same_system
+from lyapjax.transfers.design import (
+    GivenAltitudes,
+    GivenEnd,
+    as_end,
+    given_model,
+    same_system,
+    systems_of,
+)
 from lyapjax.transfers.result import Transfer, as_shot, assembled
 
 _PLAN = Plan(shortest_step=4e-3, iterations=300)
 _MOVES = 40
+
+
+def _continued(old: End, new: End, key: str) -> tuple[End, End, Vector]:
+    try:
+        return old.continued_to(new)
+    except InputError as error:
+        raise InputError(error.problem, key) from None
 
 
 def start_and_target(
@@ -50,9 +65,8 @@ def start_and_target(
     """The transfer as a shot, and the problem of the same shape that has these new parts."""
     shot = as_shot(transfer)
     z, old, solved = frozen((shot.z, shot.problem, shot.solved))
-    (first, departure, shift), (second, arrival, other_shift) = (
-        before.continued_to(after) for before, after in zip(transfer._ends, ends, strict=True)
-    )
+    pairs = map(_continued, transfer._ends, ends, ("departure", "arrival"))
+    (first, departure, shift), (second, arrival, other_shift) = pairs
     xp = array_module(z, shift, other_shift)
     shifts = xp.concatenate([shift, other_shift])
     z = z + xp.pad(shifts, (len(z) - len(shifts), 0))
@@ -75,7 +89,12 @@ def carried(start: Shot, target: Problem) -> Shot:
     with np.errstate(all="ignore"):
         sound = start.solved & is_finite((start.z, target))
         shot, is_minimum, found = carry_outside(start._replace(solved=sound), target, _PLAN, _MOVES)
-    return Shot(shot.z, shot.problem, is_minimum & found.follows_switching, shot.error)
+        solved = is_minimum & found.follows_switching
+        # New burns change the arrays' shapes, which only plain values can do.
+        if not is_traced(solved) and sound and not solved and target.law.blend:
+            shot = with_other_burns(start, shot, target, _PLAN, _MOVES)
+            solved = shot.solved
+    return Shot(shot.z, shot.problem, solved, shot.error)
 
 
 def _in_kind_of(start: Shot, model: Model) -> Shot:
@@ -147,8 +166,8 @@ def refine(
 
     The other arguments are those of `transfer`. In a new `system`, which a new model or orbit also
     brings with it, each old orbit keeps the size that it was asked by. A `System` as the `model`
-    means its circular problem. A least-fuel transfer keeps its number of burns. Touches of an
-    altitude limit come and go as they must.
+    means its circular problem. Touches of an altitude limit come and go as they must. So do
+    burns, except under `jit` or `vmap`, where their number is fixed.
 
     The function is pure: `jit`, `vmap`, `grad` and `jacfwd` work through it, by the implicit
     function theorem. On failure `converged` is False, and the numbers are NaN, but their gradients
@@ -160,7 +179,7 @@ def refine(
     if model is not None:
         flown = given_model(model, system)
     else:
-        brought = [end.system for end in (departure, arrival) if isinstance(end, Orbit)]
+        brought = systems_of(departure, arrival)
         system = system if system is not None else next(iter(brought), transfer.system)
         expect(system, System, "system")
         flown = transfer.model if system is transfer.system else transfer.model.in_system(system)
@@ -188,7 +207,7 @@ def refine(
     shot = carried(start, known)
 
     # A failed lane differentiates the problem that is known to be sound, then discards it.
-    chosen = {name: getattr(shot.problem, name) for name in ("rules", "mode", "touches")}
+    chosen = {name: getattr(shot.problem, name) for name in ("rules", "mode", "touches", "gaps")}
     target, craft = cut_off((target._replace(**chosen), craft), shot.solved)
     z = differentiable(*select(shot.solved, (shot.z, target), (start.z, start.problem)))
     z = select(shot.solved, z, np.full(len(z), np.nan))

@@ -107,7 +107,7 @@ class Transfer(eqx.Module):
 
     @property
     def departure(self) -> Orbit | State | End:
-        """As it was given: an orbit or a fixed state."""
+        """As it was given: an orbit, a Keplerian orbit or a fixed state."""
         return self._ends[0].given
 
     @property
@@ -219,6 +219,21 @@ class Transfer(eqx.Module):
         from lyapjax.plots.transfers import plot_switching
 
         return plot_switching(self, ax)
+
+    def plot_inertial(self, ax: "Axes | None" = None, *, about: str | None = None) -> "Axes":
+        """Draw the path on inertial axes, coloured by its thrust, and return the matplotlib axes.
+
+        `about` is the body at the centre; by default, that about which the flight spirals.
+        """
+        from lyapjax.plots.spirals import plot_inertial
+
+        return plot_inertial(self, ax, about)
+
+    def plot_apses(self, ax: "Axes | None" = None, *, about: str | None = None) -> "Axes":
+        """Draw the periapsis, the apoapsis and the mass against time; `about` is as above."""
+        from lyapjax.plots.spirals import plot_apses
+
+        return plot_apses(self, ax, about)
 
     def save(self, folder: str | PathLike[str]) -> None:
         """Write the result folder: result.json, trajectory.csv, plots and report.html."""

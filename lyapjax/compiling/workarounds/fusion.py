@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
+from jaxtyping import PyTree
 
 from lyapjax.compiling.arrays import Array, Tree, is_traced
 
@@ -43,3 +44,10 @@ _shared.defjvps(lambda tangent, *_: stored(tangent))
 def shared(term: Tree) -> Tree:
     """`term`, with only its derivatives stored. It costs nothing where none are taken."""
     return _shared(term) if is_traced(term) else term
+
+
+def kept(terms: PyTree) -> PyTree:
+    """Each of the traced `terms`, `stored`. It is for code that also runs in NumPy."""
+    if isinstance(terms, tuple | list):
+        return type(terms)(map(kept, terms))
+    return stored(terms) if isinstance(terms, jax.core.Tracer) else terms

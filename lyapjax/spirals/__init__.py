@@ -1,0 +1,1 @@
+"""Many turns about one body, roughly: a direct method in orbital elements."""

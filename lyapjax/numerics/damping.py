@@ -23,6 +23,7 @@ class _State(NamedTuple):
     step: Vector
     damping: Scalar
     stalled: Flag
+    last_size: Scalar  # Of the step before.
 
 
 class _DampedNewton(optx.AbstractRootFinder):
@@ -40,12 +41,12 @@ class _DampedNewton(optx.AbstractRootFinder):
         residual, factors = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), structs[:2])
         no, infinite = jnp.array(False), jnp.full((), jnp.inf, float)
         root = Root(y, no, infinite, jnp.zeros((), int), residual, factors)
-        return _State(root, jnp.zeros_like(y), jnp.ones(()), no)
+        return _State(root, jnp.zeros_like(y), jnp.ones(()), no, jnp.zeros(()))
 
     def step(
         self, fn: Callable, y: Vector, args: PyTree, options: dict, state: _State, tags: frozenset
     ) -> tuple[Vector, _State, PyTree]:
-        old, step, damping, _ = state
+        old, step, damping, _, last_size = state
         trial = self.equations.move(y, damping * step, args)
         residual, factors = fn(trial, args)
         unit, residual_unit = self.equations.scales(trial, args)
@@ -61,6 +62,8 @@ class _DampedNewton(optx.AbstractRootFinder):
         first = old.iterations == 0
         close = old.error < self.stopping.enough
         contracts = jnp.minimum(size(simplified), size(new_step)) < (1 - damping / 4) * size(step)
+        # On a long spiral the corrections shrink in pairs, of which the second may be the larger.
+        contracts |= size(new_step) < last_size / 8
         # A correction may mostly undo the last one's error, so a plain fall of the residual counts.
         falls = error < jnp.maximum(self.stopping.enough, old.error / 30)
         accept = first | jnp.where(close, error < old.error, contracts | falls)
@@ -79,7 +82,8 @@ class _DampedNewton(optx.AbstractRootFinder):
         new = Root(trial, error < self.stopping.enough, error, old.iterations, residual, factors)
         root = select(accept, new, old)._replace(iterations=old.iterations + 1)
         stalled = (close & ~(error < old.error / 2)) | ~(damping >= self.stopping.least_damping)
-        return root.z, _State(root, jnp.where(accept, new_step, step), damping, stalled), factors
+        step, last_size = select(accept, (new_step, size(step)), (step, last_size))
+        return root.z, _State(root, step, damping, stalled, last_size), factors
 
     def terminate(
         self, fn: Callable, y: Vector, args: PyTree, options: dict, state: _State, tags: frozenset

@@ -16,13 +16,16 @@ if TYPE_CHECKING:
     from lyapjax.files.catalog import Catalog, read_catalog
     from lyapjax.files.results import load
     from lyapjax.files.running import run
+    from lyapjax.files.trajectories import read_trajectory
     from lyapjax.manifolds.connections import Connection, connections
     from lyapjax.manifolds.tubes import Tube, manifold
+    from lyapjax.models.ephemeris import Ephemeris
     from lyapjax.models.perturbed import Perturbed
     from lyapjax.models.spacecraft import Spacecraft
     from lyapjax.models.system import System
     from lyapjax.orbits.correction import correct_orbit, refine_orbit
     from lyapjax.orbits.families import Family, family, orbit
+    from lyapjax.orbits.inertial import InertialState, Trajectory
     from lyapjax.orbits.keplerian import Keplerian
     from lyapjax.orbits.orbit import Orbit
     from lyapjax.orbits.propagation import Arc, Section, Status, propagate
@@ -40,14 +43,17 @@ _HOMES = {
     "files.catalog": ("Catalog", "read_catalog"),
     "files.results": ("load",),
     "files.running": ("run",),
+    "files.trajectories": ("read_trajectory",),
     "manifolds.connections": ("Connection", "connections"),
     "manifolds.tubes": ("Tube", "manifold"),
+    "models.ephemeris": ("Ephemeris",),
     "models.perturbed": ("Perturbed",),
     "models.spacecraft": ("Spacecraft",),
     "models.system": ("System",),
     "orbits.propagation": ("Arc", "Section", "Status", "propagate"),
     "orbits.correction": ("correct_orbit", "refine_orbit"),
     "orbits.families": ("Family", "family", "orbit"),
+    "orbits.inertial": ("InertialState", "Trajectory"),
     "orbits.keplerian": ("Keplerian",),
     "orbits.orbit": ("Orbit",),
     "sweeps.driver": ("sweep",),
@@ -60,11 +66,12 @@ _HOMES = {
 }
 
 __all__ = [
-    "Arc", "Catalog", "Connection", "Family", "Front", "InputError", "Keplerian", "LyapjaxError",
-    "Orbit", "Perturbed", "Route", "Section", "SolveError", "Spacecraft", "Status", "Sweep",
-    "System", "Transfer", "Tube", "connections", "correct_orbit", "family", "front", "load",
-    "load_sweep", "manifold", "orbit", "propagate", "read_catalog", "refine", "refine_orbit", "run",
-    "sweep", "transfer", "tune_cpu",
+    "Arc", "Catalog", "Connection", "Ephemeris", "Family", "Front", "InertialState", "InputError",
+    "Keplerian", "LyapjaxError", "Orbit", "Perturbed", "Route", "Section", "SolveError",
+    "Spacecraft", "Status", "Sweep", "System", "Trajectory", "Transfer", "Tube", "connections",
+    "correct_orbit", "family", "front", "load", "load_sweep", "manifold", "orbit", "propagate",
+    "read_catalog", "read_trajectory", "refine", "refine_orbit", "run", "sweep", "transfer",
+    "tune_cpu",
 ]  # fmt: skip
 
 enable_float64()

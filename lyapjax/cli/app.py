@@ -86,7 +86,7 @@ def run(
     with prepare(device, logging.INFO), terminal.search_bar():
         from lyapjax.files.running import run_into
 
-        compile_ahead(checked.keys)
+        compile_ahead(checked)
         best, record = run_into(checked, folder)
     terminal.print_summary(best, record)
     terminal.say(f"Open {folder / 'report.html'}")

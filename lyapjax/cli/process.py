@@ -13,7 +13,7 @@ from lyapjax.compiling.workarounds.flags import tune_cpu
 from lyapjax.errors import LyapjaxError
 
 if TYPE_CHECKING:
-    from lyapjax.files.schema import MissionKeys
+    from lyapjax.files.mission import Mission
 
 _AHEAD = "compile ahead"
 
@@ -34,7 +34,7 @@ def prepare(device: str | None, level: int) -> Iterator[None]:
         log.removeHandler(handler)
 
 
-def compile_ahead(keys: "MissionKeys") -> None:
+def compile_ahead(mission: "Mission") -> None:
     """Compile the transfer's kernels on another core, while this one finds the orbits."""
     import jax
 
@@ -43,7 +43,7 @@ def compile_ahead(keys: "MissionKeys") -> None:
 
     def work(device: object) -> None:
         with jax.default_device(device), suppress(LyapjaxError):  # The solve reports bad input.
-            prepare_kernels(keys)
+            prepare_kernels(mission)
 
     threading.Thread(target=work, args=(default_device(),), name=_AHEAD).start()
 

@@ -40,7 +40,7 @@ def _print_rows(rows: summary.Rows) -> None:
 def print_summary(best: "Transfer", record: names.Record) -> None:
     _print_rows(summary.overview(record, best._ends))
     last = summary.alternatives(record) if best.front is None else summary.front(best.front.table())
-    for rows in (summary.burns(record), last):
+    for rows in (summary.burns(record), summary.eclipses(record), last):
         if len(rows) > 1:
             print()
             _print_rows(rows)

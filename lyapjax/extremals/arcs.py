@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Float
 
 from lyapjax.compiling.arrays import Array, Flag, Row, Rows, Scalar, Vector
-from lyapjax.extremals.hamiltonian import TINY, Extremal, Law, extremal_field, running_cost
+from lyapjax.extremals.hamiltonian import TINY, Extremal, Law, extremal_field, primer, running_cost
 from lyapjax.models.scales import coarsening, state_sizes
 from lyapjax.numerics.flow import JACOBIAN_LANES, flow
 from lyapjax.numerics.ode import Flowed, Ode
@@ -31,6 +31,10 @@ def extremal_at(points: Array) -> Extremal:
     return Extremal.of(points.transpose(-1, *range(points.ndim - 1)))
 
 
+def primer_at(points: Array, law: Law) -> Array:
+    return primer(points[..., TIME], extremal_at(points), law)
+
+
 def _time_of(rows: Rows, law: Law) -> Row:
     return rows[TIME] if law.model.depends_on_time else 0.0
 
@@ -42,7 +46,7 @@ def point_rates(rows: Rows, args: tuple[Law, Flag], mode: Row) -> list[Row]:
     time = _time_of(rows, law)
     rates = extremal_field(time, y, (law, mode))
     pace = jnp.where(regularised, law.model.pace(time, y.position), 1.0)
-    return [pace * rate for rate in (*rates.rows, 1.0, running_cost(y, rates, law, mode))]
+    return [pace * rate for rate in (*rates.rows, 1.0, running_cost(time, y, rates, law, mode))]
 
 
 def _sizes(rows: Rows, args: tuple[Law, Flag], mode: Row) -> list[Row]:

@@ -8,11 +8,10 @@ import numpy as np
 from jaxtyping import Float
 
 from lyapjax.compiling.arrays import Array, Flag, Scalar, Vector, array_module
-from lyapjax.extremals.arcs import LENGTH, POINT, TIME, extremal_at
-from lyapjax.extremals.hamiltonian import FULL, SMOOTH, per_fuel_price, primer
+from lyapjax.extremals.arcs import LENGTH, POINT, TIME, primer_at
+from lyapjax.extremals.hamiltonian import FULL, SMOOTH, per_fuel_price
 from lyapjax.extremals.problem import Problem, split
 from lyapjax.extremals.sampling import points_after
-from lyapjax.models.scales import squared_distances
 
 _SWITCHING_SLACK = 2e-7
 LIMIT_SLACK = 1e-6  # Lets a row of touches stand for a ride along the limit.
@@ -61,10 +60,8 @@ def audit(z: Vector, problem: Problem) -> Audit:
         lengths = now.lengths[..., None] * fractions
         points = points_after(law, now.starts[:, :, None], lengths, mode[None, :, None])
         rows = xp.moveaxis(points, -1, 0)
-        first, second = squared_distances(rows, law.model.centres(rows[TIME]))
-        values = xp.stack(
-            [first[0], second[1], sign[:, None] * primer(extremal_at(points[2]), law)]
-        )
+        first, second = law.model.squared_distances(rows[TIME], rows)
+        values = xp.stack([first[0], second[1], sign[:, None] * primer_at(points[2], law)])
         before = xp.clip(xp.argmin(values, axis=-1) - 1, 0, _SAMPLES - 3)
         starts = xp.take_along_axis(points, before[..., None, None], axis=2)[:, :, 0]
         step = now.lengths / (_SAMPLES - 1)

@@ -9,10 +9,10 @@ from typing import NamedTuple
 import numpy as np
 
 from lyapjax.extremals import sampling
-from lyapjax.extremals.arcs import LENGTH, POINT, SPENT, TIME, extremal_at
+from lyapjax.extremals.arcs import LENGTH, POINT, SPENT, TIME, primer_at
 from lyapjax.extremals.audit import audit
 from lyapjax.extremals.free_ends import releasing
-from lyapjax.extremals.hamiltonian import FULL, OFF, SMOOTH, primer
+from lyapjax.extremals.hamiltonian import FULL, OFF, SMOOTH
 from lyapjax.extremals.mesh import Segments, on_segments, touch_clocks
 from lyapjax.extremals.problem import no_touches
 from lyapjax.extremals.solving import DIRECT, Shot, advance
@@ -42,7 +42,7 @@ def _profile(shot: Shot) -> _Profile:
     return _Profile(
         np.append(0.0, np.cumsum(np.repeat(shot.nodes[:-1, LENGTH] / _SAMPLES, _SAMPLES))),
         points[:, TIME],
-        np.asarray(primer(extremal_at(points), law) / law.fuel_price),
+        np.asarray(primer_at(points, law) / law.fuel_price),
         points[:, SPENT] * float(law.exhaust / law.thrust),
         np.append(np.repeat(mode, _SAMPLES), mode[-1]),
     )

@@ -71,11 +71,12 @@ class Law(NamedTuple):
     time_price: Scalar = 0.0
 
 
-def primer(y: Extremal, law: Law) -> Array:
+def primer(time: Row, y: Extremal, law: Law) -> Array:
     """σ = |q_v|/m − q_m/exhaust, the gain in the Hamiltonian for a unit of thrust."""
     qx, qy, qz = y.q_velocity
     squares = shared(qx**2 + qy**2 + qz**2 + TINY**2)
-    return shared(array_module(squares).sqrt(squares) / (1 - y.spent) - y.q_mass / law.exhaust)
+    mass = (1 - y.spent) * law.model.scale(time)  # A thrust does less in a frame that has grown.
+    return shared(array_module(squares).sqrt(squares) / mass - y.q_mass / law.exhaust)
 
 
 def per_fuel_price(law: Law) -> Scalar:
@@ -98,7 +99,7 @@ def best_gain(sigma: Array, law: Law, mode: Row) -> Array:
 def hamiltonian(time: Row, y: Extremal, law: Law, mode: Row) -> Array:
     rates = *y.velocity, *law.model.acceleration(time, y.position, y.velocity, 1 - y.spent)
     coasting = sum(q * rate for q, rate in zip((*y.q_position, *y.q_velocity), rates, strict=True))
-    return best_gain(primer(y, law), law, mode) + coasting - law.time_price
+    return best_gain(primer(time, y, law), law, mode) + coasting - law.time_price
 
 
 def extremal_field(t: Row, y: Extremal, args: tuple[Law, Row]) -> Extremal:
@@ -115,15 +116,16 @@ def extremal_field(t: Row, y: Extremal, args: tuple[Law, Row]) -> Extremal:
     )
 
 
-def running_cost(y: Extremal, rates: Extremal, law: Law, mode: Row) -> Array:
+def running_cost(time: Row, y: Extremal, rates: Extremal, law: Law, mode: Row) -> Array:
     """cost(f) + time price, for the thrust f at which the extremal spends its mass."""
-    sigma, thrust = primer(y, law), law.exhaust * rates.spent
+    sigma, thrust = primer(time, y, law), law.exhaust * rates.spent
     return sigma * thrust - best_gain(sigma, law, mode) + law.time_price
 
 
-def best_thrust(y: Extremal, law: Law, mode: Row) -> jax.Array:
+def best_thrust(time: Row, y: Extremal, law: Law, mode: Row) -> jax.Array:
     """The thrust over the initial mass: the Hamiltonian's slope in σ."""
-    return jax.grad(lambda sigma: best_gain(sigma, law, mode).sum())(jnp.asarray(primer(y, law)))
+    sigma = jnp.asarray(primer(time, y, law))
+    return jax.grad(lambda sigma: best_gain(sigma, law, mode).sum())(sigma)
 
 
 def cost_unit(objective: str, law: Law) -> Scalar:

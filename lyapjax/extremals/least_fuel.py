@@ -7,12 +7,12 @@ import numpy as np
 from lyapjax.compiling.arrays import Scalar
 from lyapjax.errors import SolveError
 from lyapjax.extremals import sampling
-from lyapjax.extremals.arcs import LENGTH, POINT, Q_VELOCITY, SPENT, extremal_at
+from lyapjax.extremals.arcs import LENGTH, POINT, Q_VELOCITY, SPENT, primer_at
 from lyapjax.extremals.burns import bang_bang
-from lyapjax.extremals.hamiltonian import OFF, SMOOTH, cost_unit, primer
+from lyapjax.extremals.hamiltonian import OFF, SMOOTH, cost_unit
 from lyapjax.extremals.mesh import Segments, on_segments, touch_clocks, with_enough_arcs
 from lyapjax.extremals.problem import Problem
-from lyapjax.extremals.solving import Shot, failure, record, solve
+from lyapjax.extremals.solving import STEPWISE, Shot, failure, record, solve
 from lyapjax.extremals.touches import carry_outside
 from lyapjax.numerics.continuation import Plan
 
@@ -24,7 +24,7 @@ _ADVICE = "Try a slightly different time of flight or thrust, or objective: ener
 def _first_rounding(shot: Shot) -> Shot:
     """Price the fuel so that the rounded law starts with the same peak thrust as the energy's."""
     law = shot.problem.law
-    peak = float(primer(extremal_at(shot.nodes), law).max())
+    peak = float(primer_at(shot.nodes, law).max())
     throttle = min(peak / float(law.thrust), 0.9)
     rounded = law._replace(blend=1.0, softness=min(0.3, np.sqrt(throttle) / 2), fuel_price=1.0)
     primers = np.linspace(0, 4, 400)
@@ -63,8 +63,23 @@ def least_fuel(shot: Shot) -> Shot:
     raise failure(shot._replace(error=error), "bang-bang", reason, _ADVICE)
 
 
-def _rounded_off(exact: Shot, softness: float) -> Shot:
+def rejoined(shot: Shot) -> Shot:
+    """A solved shot with exact joints, and with its burns mended if that has moved them."""
+    for _ in range(3):
+        if not (shot.solved and any(shot.problem.joints)):
+            return shot
+        moved, is_minimum, found = carry_outside(shot, shot.problem, STEPWISE, rejoin=True)
+        if not moved.solved or found.follows_switching:
+            return moved._replace(solved=is_minimum)
+        shot = bang_bang(moved)
+    return shot._replace(solved=False)
+
+
+def rounded_off(exact: Shot) -> Shot:
     """From bang-bang control back to a rounded cost, under which burns come and go freely."""
+    law = exact.problem.law
+    throttle = exact.nodes[-1, SPENT] * law.exhaust / law.thrust / exact.duration
+    softness = float(0.03 * np.sqrt(throttle))
     whole = Segments.smooth(np.cumsum(exact.nodes[:-1, LENGTH])[-1])
     guess = on_segments(exact, whole.touching(*touch_clocks(exact)))
     return solve(guess._replace(problem=guess.problem.with_law(blend=1.0, softness=softness)))
@@ -73,14 +88,12 @@ def _rounded_off(exact: Shot, softness: float) -> Shot:
 def with_other_burns(start: Shot, reached: Shot, target: Problem, plan: Plan, moves: int) -> Shot:
     """The least fuel in `target`, where carrying the burns of `start` there has `reached` none."""
     if reached.solved and (mended := bang_bang(reached)).solved:
-        return mended
-    law = start.problem.law
-    throttle = start.nodes[-1, SPENT] * law.exhaust / law.thrust / start.duration
-    smooth = _rounded_off(start, float(0.03 * np.sqrt(throttle)))
+        return rejoined(mended)
+    smooth = rounded_off(start)
     own = {name: getattr(smooth.problem, name) for name in ("rules", "mode", "touches", "gaps")}
     goal = target._replace(**own).with_law(softness=smooth.problem.law.softness)
-    smooth, is_minimum, _ = carry_outside(smooth, goal, plan, moves)
+    smooth, is_minimum, _ = carry_outside(smooth, goal, plan, moves, rejoin=True)
     if is_minimum:
         with suppress(SolveError):
-            return least_fuel(smooth)._replace(stages=start.stages)
+            return rejoined(least_fuel(smooth))._replace(stages=start.stages)
     return reached._replace(solved=False)

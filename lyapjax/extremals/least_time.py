@@ -6,8 +6,8 @@ the limit the engine is always at full thrust.
 
 import numpy as np
 
-from lyapjax.extremals.arcs import COST, LENGTH, TIME, extremal_at
-from lyapjax.extremals.hamiltonian import FULL, SMOOTH, cost_unit, hamiltonian, primer
+from lyapjax.extremals.arcs import COST, LENGTH, TIME, extremal_at, primer_at
+from lyapjax.extremals.hamiltonian import FULL, SMOOTH, cost_unit, hamiltonian
 from lyapjax.extremals.mesh import with_enough_arcs
 from lyapjax.extremals.solving import DIRECT, Shot, advance, close_gaps, failure, record
 from lyapjax.extremals.touches import carry_outside, settled
@@ -40,7 +40,7 @@ def least_time(shot: Shot) -> Shot:
     for _ in range(_ROUNDS):
         if not shot.solved:
             break
-        if np.mean(primer(extremal_at(shot.nodes), law) < law.thrust) < 0.15:
+        if np.mean(primer_at(shot.nodes, law) < law.thrust) < 0.15:
             exact = _full_thrust(shot)
             if exact.solved and exact.duration <= shot.duration * (1 + 1e-9):
                 exact = exact._replace(stages=record(shot, "priced time", unit).stages)

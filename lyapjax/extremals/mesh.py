@@ -15,7 +15,6 @@ from lyapjax.extremals.hamiltonian import SMOOTH
 from lyapjax.extremals.problem import EndRules, Problem, no_touches, split
 from lyapjax.extremals.solving import Shot, solve
 from lyapjax.models.model import Model
-from lyapjax.models.scales import squared_distances
 from lyapjax.orbits.propagation import TIGHT
 
 # The first columns of a node, six at least, at each of some times.
@@ -110,7 +109,7 @@ def lay_nodes(path: Flight, segments: Segments, problem: Problem, parameters: Ve
 def close_touches(z: Vector, problem: Problem) -> Bool[Array, "2 arcs"]:
     """The problem's `touches` without those that have let go and drawn away. Pure."""
     later = split(z)[0][1:]
-    squares = squared_distances(later.T, problem.law.model.centres(later[:, TIME]))
+    squares = problem.law.model.squared_distances(later[:, TIME], later.T)
     heights = array_module(squares).stack(squares) / problem.limits[:, None] ** 2
     return problem.touches & (heights < NEAR_LIMIT**2)
 

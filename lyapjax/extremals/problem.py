@@ -3,7 +3,7 @@
 Its unknowns z are all the nodes, then the free parameters θ of the departure and of the arrival.
 """
 
-from typing import NamedTuple, Self
+from typing import NamedTuple, Self, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -13,12 +13,16 @@ from jaxtyping import Bool, Float, PyTree
 from lyapjax.compiling.arrays import Array, Flag, Scalar, Vector, array_module, interpolated
 from lyapjax.extremals.arcs import NODE_WIDTH, Nodes
 from lyapjax.extremals.hamiltonian import Law
+from lyapjax.models.circular import Circular
 from lyapjax.models.model import Model
 from lyapjax.orbits.end import End
 from lyapjax.orbits.propagation import TIGHT
+from lyapjax.orbits.stays import Joint
 
 ROUGH = 1e-8  # The integration tolerance for what serves only as a guess.
-_LINEAR = ("ends", "time", "gaps", "altitudes_km", "intrusion")
+_LINEAR = ("ends", "time", "gaps", "altitudes_km", "intrusion", "joints")
+
+Joints: TypeAlias = tuple[Joint | None, Joint | None]
 
 
 class EndRules(NamedTuple):
@@ -40,6 +44,7 @@ class EndRules(NamedTuple):
 class Problem(NamedTuple):
     """`mode` is each arc's; where it changes, the primer equals the fuel price. `ends` are bare.
 
+    An end that has one of the `joints` lies that far off its periodic orbit, on a stay.
     `touches` marks, for each body, the nodes after the first that stay at a closest approach to it.
     Only there can the flight touch its `limits`, which the fraction `intrusion` lowers for a guess.
 
@@ -62,6 +67,7 @@ class Problem(NamedTuple):
     tol: Scalar = TIGHT
     altitudes_km: tuple[Scalar, Scalar] = (0.0, 0.0)
     intrusion: Scalar = 0.0
+    joints: Joints = (None, None)
 
     @property
     def limits(self) -> Float[Array, " 2"]:
@@ -79,7 +85,7 @@ def least_distances(model: Model, altitudes_km: tuple[Scalar, Scalar]) -> Float[
     system, xp = model.system, array_module(model, altitudes_km)
     radii_km = xp.asarray([system.primary_radius_km, system.secondary_radius_km])
     asked = (radii_km + xp.asarray(altitudes_km)) / system.length_km
-    radii = xp.asarray([body.radius for body in model.bodies(0.0)])
+    radii = xp.asarray([body.radius for body in Circular(system).bodies(0.0)])
     return xp.where(asked >= radii, asked, radii)
 
 
@@ -102,9 +108,15 @@ def between(start: Problem, target: Problem, fraction: Scalar) -> Problem:
 
     def linear_parts(problem: Problem) -> PyTree:
         own = {name: getattr(problem, name) for name in _LINEAR}
-        return problem.law.model, problem.law.blend, problem.rules.held, own
+        return problem.law.blend, problem.rules.held, own
 
-    model, blend, held, own = interpolated(linear_parts(start), linear_parts(target), fraction)
+    first, second = (
+        old and new and old.leading_to(new)
+        for old, new in zip(start.joints, target.joints, strict=True)
+    )
+    start = start._replace(joints=(first, second))
+    model = start.law.model.between(target.law.model, fraction)
+    blend, held, own = interpolated(linear_parts(start), linear_parts(target), fraction)
     law = jax.tree.map(geometric, *(one.law._replace(model=None) for one in (start, target)))  # type: ignore[arg-type]
     return target.with_rules(held=held)._replace(
         law=law._replace(model=model, blend=blend),

@@ -75,7 +75,7 @@ class Reading(NamedTuple):
 def _reading_lanes(law: Law, times: Vector, rows: Array, mode: Vector) -> Reading:
     y = Extremal.of(rows)
     values = jax.jvp(lambda t: hamiltonian(t, y, law, mode), (times,), (jnp.ones_like(times),))
-    return Reading(best_thrust(y, law, mode), *values)
+    return Reading(best_thrust(times, y, law, mode), *values)
 
 
 def read(law: Law, points: Points, mode: Row) -> Reading:

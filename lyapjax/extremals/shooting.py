@@ -28,8 +28,9 @@ from lyapjax.extremals.arcs import (
     Nodes,
     extremal_at,
     fly_arcs,
+    primer_at,
 )
-from lyapjax.extremals.hamiltonian import SMOOTH, TINY, hamiltonian, per_fuel_price, primer
+from lyapjax.extremals.hamiltonian import SMOOTH, TINY, hamiltonian, per_fuel_price
 from lyapjax.extremals.problem import Problem, split
 from lyapjax.extremals.sliding import Blocks, node_sizes, slid, straightened
 from lyapjax.extremals.transversality import cost_gradient, end_points
@@ -69,11 +70,13 @@ def _touch_rows(
     offset = later[:, :3].T - place
     distance = jnp.sqrt((offset**2).sum(axis=0))
     outward = shared(offset / distance[None])
+    scale, growth = jax.jvp(model.scale, (time,), (jnp.ones_like(time),))
     limit = jnp.where(is_first, problem.limits[0], problem.limits[1]) * (1 - problem.intrusion)
     size = jnp.sqrt((later[:, Q_STATE] ** 2).sum(axis=1) + 1e-18)
-    eta, height = (outward * jumps).sum(axis=0), size * (distance / limit - 1)
+    eta, height = (outward * jumps).sum(axis=0), size * (distance * scale / limit - 1)
     amend = shared(jnp.where((is_first | is_second) & (height < eta), height - eta, 0.0))
-    return outward * amend[None], (outward * (later[:, 3:6].T - motion)).sum(axis=0)
+    climb = (outward * (later[:, 3:6].T - motion)).sum(axis=0) + distance * growth / scale
+    return outward * amend[None], climb
 
 
 def _residual(z: Vector, problem: Problem) -> Vector:
@@ -93,7 +96,7 @@ def _residual(z: Vector, problem: Problem) -> Vector:
     jumps = jumps.at[Q_POSITION].add(amends)
 
     # An arc is as long as the next, unless it ends at a switch, a touch or the wide gap.
-    switching = primer(extremal_at(later), law) * per_fuel_price(law) - 1
+    switching = primer_at(later, law) * per_fuel_price(law) - 1
     spacing = jnp.where(_switches(problem), switching, later[:, LENGTH] - earlier[:, LENGTH])
     spacing = jnp.where(problem.touches.any(axis=0), climb, spacing)
     at_jump = np.arange(1.0, len(nodes)) == problem.jump_node

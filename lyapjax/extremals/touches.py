@@ -15,13 +15,13 @@ from lyapjax.extremals import sampling
 from lyapjax.extremals.arcs import LENGTH, TIME
 from lyapjax.extremals.audit import LIMIT_SLACK, Audit, audit
 from lyapjax.extremals.free_ends import Count, carry, free_ends
+from lyapjax.extremals.joints import are_exact, exact_joints
 from lyapjax.extremals.mesh import close_touches
-from lyapjax.extremals.problem import EndRules, Problem, split
+from lyapjax.extremals.problem import EndRules, Joints, Problem, split
 from lyapjax.extremals.solving import STEPWISE, Shot, Slopes
-from lyapjax.models.scales import squared_distances
 from lyapjax.numerics.continuation import Plan
 
-_MOST_NEW_TOUCHES = 12
+_MOST_ROUNDS = 12
 
 
 class Carried(NamedTuple):
@@ -39,9 +39,11 @@ class _Nodes(NamedTuple):
     mode: Float[Array, " arcs"]
     touches: Bool[Array, "2 arcs"]
     rules: EndRules
+    joints: Joints
 
     def of(self, problem: Problem) -> Problem:
-        return problem._replace(mode=self.mode, touches=self.touches, rules=self.rules)
+        own = {name: getattr(self, name) for name in self._fields[1:]}
+        return problem._replace(**own)
 
 
 class _Round(NamedTuple):
@@ -58,7 +60,7 @@ class _Round(NamedTuple):
 def touch_times(shot: Shot) -> tuple[Int[np.ndarray, " touches"], Vector]:
     """The body and the time of each point at which a solved flight is on a limit."""
     later, problem = shot.nodes[1:], shot.problem
-    squares = np.stack(squared_distances(later.T, problem.law.model.centres(later[:, TIME])))
+    squares = np.stack(problem.law.model.squared_distances(later[:, TIME], later.T))
     on_limit = problem.touches & (np.sqrt(squares) < problem.limits[:, None] * (1 + LIMIT_SLACK))
     arcs, bodies = np.nonzero(on_limit.T)
     return bodies, later[arcs, TIME]
@@ -86,36 +88,48 @@ def _with_touch(z: Vector, problem: Problem, found: Audit) -> _Nodes:
     clock = clock[before] + share * (clock[after] - clock[before])
     lengths = xp.diff(clock)
     nodes = xp.column_stack([sampling.at_clock(z, problem, clock), xp.append(lengths, lengths[-1])])
-    return _Nodes(xp.append(nodes, parameters), mode, touches, problem.rules)
+    return _Nodes(xp.append(nodes, parameters), mode, touches, problem.rules, problem.joints)
 
 
-def carry_outside(shot: Shot, target: Problem, plan: Plan, moves: int = 25) -> Carried:
-    """`carry`, with as many more touches as the flight needs. Pure."""
+def carry_outside(
+    shot: Shot, target: Problem, plan: Plan, moves: int = 25, rejoin: bool = False
+) -> Carried:
+    """`carry`, with as many more touches as the flight needs. Pure.
+
+    With `rejoin`, the joints with any stays are made anew until the flight ends exactly on them.
+    """
+    rejoin = rejoin and any(target.joints)
+
+    def is_done(now: _Round) -> Flag:
+        return now.audit.keeps_out & (not rejoin or are_exact(now.nodes.z, now.nodes.of(target)))
 
     def goes_on(now: _Round) -> Flag:
-        is_low = now.solved & ~now.audit.keeps_out & (now.number <= _MOST_NEW_TOUCHES)
-        return xp.logical_or(now.number == 0, is_low)
+        return xp.logical_or(
+            now.number == 0, now.solved & ~is_done(now) & (now.number <= _MOST_ROUNDS)
+        )
 
     def turn(now: _Round) -> _Round:
-        nodes, start, is_first = now.nodes, shot.problem, now.number == 0
-        if xp is not np or not is_first:
-            nodes = select(is_first, nodes, _with_touch(nodes.z, nodes.of(target), now.audit))
-            low = target._replace(intrusion=1 - now.audit.clearances.min())
-            start = select(is_first, start, low)
-        guess = Shot(nodes.z, nodes.of(start), now.solved, now.error, now.slopes, now.iterations)
+        nodes, start, is_low = now.nodes, target, xp.logical_not(now.audit.keeps_out)
+        if xp is not np or is_low:
+            nodes = select(is_low, _with_touch(nodes.z, nodes.of(target), now.audit), nodes)
+            start = target._replace(intrusion=xp.where(is_low, 1 - now.audit.clearances.min(), 0.0))
+        start = nodes.of(select(xp.equal(now.number, 0), shot.problem, start))
+        guess = Shot(nodes.z, start, now.solved, now.error, now.slopes, now.iterations)
+        if rejoin:
+            nodes = nodes._replace(joints=exact_joints(nodes.z, nodes.of(target)))
         new, is_minimum = carry(guess, nodes.of(target), plan, moves)
         nodes = nodes._replace(z=new.z, rules=new.problem.rules)
         outcome = new.solved, is_minimum, new.error, new.slopes, new.iterations
         return _Round(now.number + 1, nodes, *outcome, audit(new.z, new.problem))
 
     xp, old = array_module(shot.z, shot.solved, shot.problem, target), shot.problem
-    nodes = _Nodes(shot.z, target.mode, target.touches, old.rules)
+    nodes = _Nodes(shot.z, target.mode, target.touches, old.rules, old.joints)
     blank = Audit(np.ones(2), np.zeros(2), np.ones(2), 0.0, 0.0)
     first = _Round(
         0, nodes, shot.solved, False, shot.error, shot.shaped_slopes, shot.iterations, blank
     )
     last = repeat(xp, goes_on, turn, first)
-    solved, problem = last.solved & last.audit.keeps_out, last.nodes.of(target)
+    solved, problem = last.solved & is_done(last), last.nodes.of(target)
     moved = Shot(
         last.nodes.z, problem, solved, last.error, last.slopes, last.iterations, shot.stages
     )

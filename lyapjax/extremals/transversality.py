@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float
 
-from lyapjax.compiling.arrays import Array, Vector, is_traced
+from lyapjax.compiling.arrays import Array, Scalar, State, Vector, is_traced
 from lyapjax.compiling.kernels import Kernel
 from lyapjax.extremals.arcs import Q_STATE, SPENT, TIME, extremal_at
 from lyapjax.extremals.hamiltonian import OFF
@@ -28,12 +28,17 @@ class EndPoints(NamedTuple):
 
 @jax.jit  # Traced once, however many equations use it.
 def end_points(z: Vector, problem: Problem) -> EndPoints:
-    (nodes, parameters), (departure, arrival) = split(z), problem.ends
+    (nodes, parameters), departure, model = split(z), problem.ends[0], problem.law.model
+
+    def state(side: int, time: Scalar, own: Vector) -> State:
+        end, joint = problem.ends[side], problem.joints[side]
+        on_end = end.state_in(model, time, own)
+        return on_end if joint is None else on_end + joint.offset(model, time, own[0])
 
     def states(values: Vector) -> jax.Array:
         first, second = values[1 : 1 + departure.count], values[1 + departure.count :]
         delay, flight = values[0], nodes[-1, TIME]
-        return jnp.stack([departure.state(delay, first), arrival.state(flight + delay, second)])
+        return jnp.stack([state(0, delay, first), state(1, flight + delay, second)])
 
     values = jnp.append(0.0, parameters)
     along = partial(jax.jvp, states, (values,))
@@ -45,6 +50,16 @@ def cost_gradient(z: Vector, points: EndPoints) -> Vector:
     """∂cost/∂θ along a family of solutions with held ends: ∓q·∂x/∂θ at each end."""
     costates = split(z)[0][np.array([0, -1]), Q_STATE] * np.array([[-1.0], [1.0]])
     return (points.tangents * costates[None]).sum(axis=(1, 2))
+
+
+@partial(Kernel, optimise=False)
+def _moving_part(z: Vector, problem: Problem) -> Scalar:
+    return split(z)[0][-1, Q_STATE] @ end_points(z, problem).motion[1]
+
+
+def arrival_motion(z: Vector, problem: Problem) -> Scalar:
+    """q·∂x/∂t of an arrival that moves. The cost's slope in the time of flight is this less H."""
+    return _moving_part(z, problem) if problem.law.model.depends_on_time else 0.0
 
 
 @partial(Kernel, optimise=False)

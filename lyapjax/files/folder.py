@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from lyapjax.errors import InputError, SolveError
+from lyapjax.files.dated import EXPORTS, exports
 from lyapjax.files.report import report_page
 from lyapjax.files.results import (
     FORMAT,
@@ -18,9 +19,10 @@ from lyapjax.files.results import (
     solution_record,
 )
 from lyapjax.files.text import PathName, json_bytes, read_json, writable_folder, write_files
+from lyapjax.models.ephemeris import Ephemeris
 from lyapjax.models.names import BODIES, Record
 from lyapjax.plots.axes import png
-from lyapjax.plots.spirals import plot_apses, plot_inertial
+from lyapjax.plots.spirals import inertial_views, plot_apses, plot_inertial
 from lyapjax.plots.transfers import is_spatial, plot_control, plot_switching, plot_trajectory
 from lyapjax.search.from_path import close_passes
 from lyapjax.transfers.front import Front
@@ -28,10 +30,9 @@ from lyapjax.transfers.measures import drawing_times, wells
 from lyapjax.transfers.result import Transfer, expect_converged
 
 FAILURE_FILE = "failure.json"
-_SPIRAL_PLOTS = {"inertial": plot_inertial, "apses": plot_apses}
 _SOMETIMES_WRITTEN = (
-    *("trajectory-3d.png", "switching.png", "front.csv", "front.png", FAILURE_FILE),
-    *(f"{name}-{body}.png" for name in _SPIRAL_PLOTS for body in BODIES),
+    *("trajectory-3d.png", "switching.png", "front.csv", "front.png", FAILURE_FILE, *EXPORTS),
+    *(f"{name}-{body}.png" for name in ("inertial", "apses") for body in BODIES),
 )
 _SAMPLES = 2001
 _HEADER = (
@@ -68,8 +69,9 @@ def _pictures(transfer: Transfer) -> dict[str, bytes]:
     if is_spatial(transfer):
         pictures["trajectory-3d.png"] = png(lambda ax: plot_trajectory(transfer, ax), "3d")
     for body in (BODIES[k] for k in wells(transfer)):
-        for name, draw in _SPIRAL_PLOTS.items():
-            pictures[f"{name}-{body}.png"] = png(partial(draw, transfer, about=body))
+        pictures[f"apses-{body}.png"] = png(partial(plot_apses, transfer, about=body))
+    for body in (BODIES[k] for k in inertial_views(transfer)):
+        pictures[f"inertial-{body}.png"] = png(partial(plot_inertial, transfer, about=body))
     if transfer.objective == "fuel":
         pictures["switching.png"] = png(lambda ax: plot_switching(transfer, ax))
     if transfer.front is not None:
@@ -91,6 +93,7 @@ def save(transfer: Transfer, folder: PathName, title: str = "Low-thrust transfer
     page = report_page(transfer, record, title, pictures).encode(errors="replace")
     files = {"trajectory.csv": _trajectory_csv(transfer), **pictures, "report.html": page}
     files |= {} if transfer.front is None else _front_files(transfer.front)
+    files |= exports(transfer, title) if isinstance(transfer.model, Ephemeris) else {}
     write_files(path, files | {RESULT_FILE: json_bytes(record)})
     for name in (*_SOMETIMES_WRITTEN, *(old.name for old in path.glob("front-[0-9][0-9].json"))):
         if name not in files:

@@ -1,6 +1,7 @@
 """Reading and checking a mission, with errors that name the file, the line and the key. No JAX."""
 
 import copy
+import datetime
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
@@ -13,8 +14,10 @@ from lyapjax.errors import InputError
 from lyapjax.files import jpl, yaml_data
 from lyapjax.files.schema import EndKeys, MissionKeys, altitude_keys, system_constants
 from lyapjax.files.text import PathName, read_text
-from lyapjax.models import names
+from lyapjax.files.trajectories import read_tabulated
+from lyapjax.models import epochs, names, planetary
 from lyapjax.models.names import Record
+from lyapjax.models.tabulated import Tabulated
 
 MOST_BYTES = 2**20
 _RIVALS = (("time_of_flight", "time_of_flight_days"), names.SIZES)
@@ -94,10 +97,22 @@ def with_values(data: Mapping[str, object], values: Mapping[str, object]) -> Rec
     return result
 
 
+def beside(folder: Path, name: str) -> Path:
+    """A file that a mission in this folder names, perhaps as Windows would."""
+    return folder / name.replace("\\", "/")
+
+
+def trajectory_file(end: EndKeys, folder: Path) -> Tabulated:
+    try:
+        return read_tabulated(beside(folder, end.trajectory), end.object)
+    except InputError as error:
+        raise InputError(error.problem, error.key or "trajectory") from None
+
+
 def catalog_row(end: EndKeys, mu: float, folder: Path) -> tuple[np.ndarray, float]:
     """The state and the period in the row that `end` names."""
     try:
-        table = jpl.read_table(folder / str(end.catalog).replace("\\", "/"))
+        table = jpl.read_table(beside(folder, end.catalog))
     except InputError as error:
         raise InputError(str(error), "catalog") from None
     jpl.check_mass_ratio(table, mu, "catalog")
@@ -112,6 +127,17 @@ def check_mission(given: Record, source: Source) -> Mission:
         if end.catalog is not None:
             with source.blamed(key):
                 catalog_row(end, keys.system.mu, source.folder)
+        if end.trajectory is not None:
+            with source.blamed(key):
+                trajectory_file(end, source.folder)
+    if (model := keys.model) is not None and keys.is_dated:
+        with source.blamed("model"):
+            date = (
+                float(epochs.epoch_of(model.epoch).whole)
+                + (model.delay_days or 0) * names.SECONDS_A_DAY
+            )
+            kernel = None if model.kernel is None else str(beside(source.folder, model.kernel))
+            planetary.expect_covered(kernel, date, "the departure is on")
     return Mission(given, keys, source)
 
 
@@ -139,13 +165,15 @@ def read_mission(
 
 
 def _plain(value: object) -> Any:
-    """Arrays, tuples and paths as a file would have them."""
+    """Arrays, tuples, dates and paths as a file would have them."""
     if isinstance(value, Mapping):
         return {str(key): _plain(item) for key, item in value.items()}
     if isinstance(value, list | tuple | range):
         return [_plain(item) for item in value]
-    if isinstance(value, Path):
+    if isinstance(value, Path | np.datetime64):
         return str(value)
+    if isinstance(value, datetime.date):
+        return value.isoformat()
     return value.tolist() if hasattr(value, "tolist") else value
 
 

@@ -11,6 +11,11 @@ from lyapjax.models.names import Record
 from lyapjax.plots.scene import interactive_scene
 from lyapjax.transfers.result import Transfer
 
+_FRAMES = (
+    "Rotating frame of the circular restricted three-body problem",
+    "Frame that turns and pulsates with the two bodies of the ephemeris",
+)
+
 
 def _table(title: str, rows: summary.Rows, has_header: bool) -> str:
     if len(rows) == has_header:
@@ -29,6 +34,7 @@ def report_page(transfer: Transfer, record: Record, title: str, pictures: dict[s
         if transfer.front is None
         else _table("Front", summary.front(transfer.front.table()), True),
         _table("Burns", summary.burns(record), True),
+        _table("Eclipses", summary.eclipses(record), True),
         _table("Optimality checks", summary.checks(record), False),
         _table("Stages", summary.stages(record), True),
         _table("Other local optima", summary.alternatives(record), True),
@@ -49,6 +55,7 @@ def report_page(transfer: Transfer, record: Record, title: str, pictures: dict[s
         tables="".join(tables),
         images="".join(images),
         mission=html.escape(mission),
+        frame=_FRAMES["dates" in record],
         version=html.escape(record["version"]),
         plotly=script.read_text("utf-8"),
         scene=json.dumps(interactive_scene(transfer)).replace("<", "\\u003c"),

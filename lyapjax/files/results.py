@@ -11,15 +11,18 @@ from lyapjax.errors import InputError, SolveError, Stage
 from lyapjax.extremals import sampling
 from lyapjax.extremals.arcs import COST, COSTATE, EXTREMAL, LENGTH, NODE_WIDTH, SPENT, STATE, TIME
 from lyapjax.extremals.hamiltonian import Law, cost_unit
+from lyapjax.extremals.joints import blank_joints, exact_joints
 from lyapjax.extremals.problem import EndRules, Problem, no_touches
 from lyapjax.extremals.second_order import Optimality
 from lyapjax.extremals.solving import Shot
 from lyapjax.extremals.touches import touch_times
+from lyapjax.files.dated import dated_record
 from lyapjax.files.schema import ENDS, MODELS
 from lyapjax.files.text import PathName, read_json
 from lyapjax.models import names
 from lyapjax.models.arguments import stored_array
 from lyapjax.models.circular import as_model
+from lyapjax.models.ephemeris import Ephemeris
 from lyapjax.models.model import Model
 from lyapjax.models.names import BODIES, OBJECTIVES, Record
 from lyapjax.models.spacecraft import Spacecraft, exhaust_speed, greatest_thrust
@@ -127,9 +130,10 @@ def solution_record(transfer: Transfer) -> Record:
         "first_guess": history.source,
         "stages": [stage._asdict() for stage in history.stages],
         "alternatives": [other._asdict() for other in history.alternatives],
+        **({"circular": history.circular._asdict()} if history.circular else {}),
         "mission": json.loads(history.mission or "null"),
-        "departure": departure.record(nodes[0, STATE]),
-        "arrival": arrival.record(nodes[-1, STATE]),
+        "departure": departure.record(nodes[0, STATE], 0.0, shot.parameters[: departure.count]),
+        "arrival": arrival.record(nodes[-1, STATE], times[-1], shot.parameters[departure.count :]),
         "nodes": {"t": times, "y": y},
         "solver": {
             **{key: getattr(problem.law, key) for key in _PRICES},
@@ -157,6 +161,8 @@ def result_record(transfer: Transfer) -> Record:
     figures["sensitivities"] = fuel_sensitivities(transfer)
     if transfer.front is not None:
         figures["front"] = [point_file(number) for number in range(len(transfer.front))]
+    if isinstance(transfer.model, Ephemeris):
+        figures |= dated_record(transfer, bulk["nodes"])
     return record | figures | bulk
 
 
@@ -187,12 +193,21 @@ def _stored_model(record: Record, given: Model | None) -> Model:
     keys = {"kind": "circular", **record.get("model", {}), "system": record["system"]}
     if given is not None:
         own = _as_json(given.record())
-        for key in (key for key in keys if key != "force" and keys[key] != own.get(key)):
+        for key in (
+            key for key in keys if key not in ("force", "kernel") and keys[key] != own.get(key)
+        ):
             raise InputError(f"has the {key} {keys[key]}, but the model given has {own.get(key)}")
         return given
     name, _ = keys.pop("kind"), keys.pop("system")
     if kind := next((one for one in MODELS if one.name == name), None):
-        return kind.load()(system, **keys)
+        keys.pop("gm_km3_s2", None)  # They are there for the reader.
+        try:
+            return kind.load()(system, **keys)
+        except InputError as error:
+            if error.key != "kernel":
+                raise
+            remedy = "pass model=lyapjax.Ephemeris(...) with the kernel's place"
+            raise InputError(f"was flown with the kernel {error.problem}; {remedy}") from None
     if "force" not in keys:
         raise InputError(f"has a model, {name}, that this version does not know; upgrade lyapjax")
     force = f"the force '{keys['force']}' with the parameters {keys['parameters']}"
@@ -242,8 +257,10 @@ def from_record(record: Record, given: Model | None = None) -> Transfer:
         gaps=np.zeros_like(z),
         **_stored_limits(solver, count - 1),
     )
+    problem = problem._replace(joints=blank_joints(model, ends))
+    problem = problem._replace(joints=exact_joints(z, problem))
     shot = Shot(z, problem, True, stored_array(record["residuals"]["shooting"]))
-    if given is not None:
+    if given is not None or record.get("model", {}).get("kernel"):
         _expect_same_flight(shot)
 
     verdict = record["optimality"]
@@ -260,6 +277,7 @@ def from_record(record: Record, given: Model | None = None) -> Transfer:
         None if record["mission"] is None else json.dumps(record["mission"]),
         Survey(**record["search"]) if record.get("search") else None,
         tuple(map(str, record.get("warnings", ()))),
+        circular=Alternative(**record["circular"]) if "circular" in record else None,
     )
     return assembled(craft, ends, objective, shot, history)
 

@@ -12,12 +12,13 @@ from lyapjax.compiling.devices import in_threads
 from lyapjax.errors import SolveError
 from lyapjax.extremals.arcs import NODE_WIDTH
 from lyapjax.extremals.hamiltonian import Law
+from lyapjax.extremals.joints import blank_joints
 from lyapjax.extremals.mesh import ARC_COUNTS
 from lyapjax.extremals.problem import EndRules, Problem, no_touches
 from lyapjax.extremals.sensitivity import reported_jacobians
 from lyapjax.extremals.solving import STEPWISE, follow_shot
-from lyapjax.files.mission import Mission, catalog_row, single_mission
-from lyapjax.files.schema import EndKeys, MissionKeys, ModelKeys
+from lyapjax.files.mission import Mission, beside, catalog_row, single_mission, trajectory_file
+from lyapjax.files.schema import EndKeys, ModelKeys
 from lyapjax.files.text import PathName, writable_folder
 from lyapjax.models import names
 from lyapjax.models.circular import Circular
@@ -26,9 +27,11 @@ from lyapjax.models.names import Record
 from lyapjax.models.spacecraft import Spacecraft
 from lyapjax.models.system import System
 from lyapjax.orbits.end import End
+from lyapjax.orbits.fixed_state import FixedState
+from lyapjax.orbits.inertial import InertialState, Trajectory
 from lyapjax.search.paths import prepare_relaxation
 from lyapjax.search.request import Request, Route
-from lyapjax.transfers.design import design, expect_ends_above_limits
+from lyapjax.transfers.design import design, with_usable_ends
 from lyapjax.transfers.result import Transfer, with_history
 
 _log = logging.getLogger("lyapjax")
@@ -50,20 +53,23 @@ def _usable_end(text: str, system: System) -> End:
     return end
 
 
-def _model_of(keys: MissionKeys) -> Model:
-    model = keys.model or ModelKeys()
-    return model.form.load()(System(**keys.system.model_dump()), **model.given)
+def _model_of(mission: Mission) -> Model:
+    keys, system = mission.keys.model or ModelKeys(), System(**mission.keys.system.model_dump())
+    files = {} if keys.kernel is None else {"kernel": beside(mission.source.folder, keys.kernel)}
+    return keys.form.load()(system, **keys.given | files)
 
 
 def request_of(mission: Mission) -> Request:
     keys, source = mission.keys, mission.source
     with source.blamed("model"):
-        model = _model_of(keys)
+        model = _model_of(mission)
     system = model.system
 
     def find(name: str) -> End:
         with source.blamed(name):
             end = without_files(getattr(keys, name), system, source.folder)
+            if end.trajectory is not None:
+                return Trajectory.of(trajectory_file(end, source.folder))
             return _usable_end(end.model_dump_json(exclude_none=True), system)
 
     departure, arrival = in_threads(find, ("departure", "arrival"))
@@ -83,16 +89,20 @@ def request_of(mission: Mission) -> Request:
         names.altitudes(keys.least_altitude_km and keys.least_altitude_km.model_dump()),
     )
     with source.blamed():
-        expect_ends_above_limits(request)
-    return request
+        return with_usable_ends(request)
 
 
-def prepare_kernels(keys: MissionKeys) -> None:
+def prepare_kernels(mission: Mission) -> None:
     """Compile a mission's largest kernels for the usual number of arcs. Only the shapes matter."""
-    model, arcs = _model_of(keys), ARC_COUNTS[0]
-    first, second = (
+    keys, model, arcs = mission.keys, _model_of(mission), ARC_COUNTS[0]
+    departure, arrival = (
         end.form.load().shaped_like(model.system, **end.given)
         for end in (keys.departure, keys.arrival)
+    )
+    ends = departure, arrival
+    first, second = (
+        FixedState(np.zeros(6)) if isinstance(end, InertialState | Trajectory) else end
+        for end in ends
     )
     rules = EndRules.holding(np.zeros(first.count + second.count))
     z, law = (
@@ -103,7 +113,10 @@ def prepare_kernels(keys: MissionKeys) -> None:
     if keys.method == "auto" and keys.route is None:
         prepare_relaxation((first, second))
     follow_shot.prepare(z, problem, problem, STEPWISE)
-    reported_jacobians.prepare(z, problem.with_law(model=model))
+    real = problem.with_law(model=model)._replace(ends=ends, joints=blank_joints(model, ends))
+    if type(model) is not Circular:
+        follow_shot.prepare(z, real, real, STEPWISE)
+    reported_jacobians.prepare(z, real)
 
 
 def with_mission(transfer: Transfer, mission: Mission) -> Transfer:

@@ -19,7 +19,7 @@ from pydantic import (
 
 from lyapjax.errors import InputError
 from lyapjax.files.text import as_number
-from lyapjax.models import conics, names
+from lyapjax.models import conics, epochs, names
 from lyapjax.models.names import Record
 
 
@@ -134,6 +134,8 @@ def kind(path: str, **types: object) -> Kind:
 
 
 _STATE = Annotated[list[Finite], Field(min_length=6, max_length=6), BeforeValidator(_state)]
+_CENTER = Annotated[str, *_word(names.CENTERS)]
+_EPOCH = Annotated[str, BeforeValidator(lambda value: epochs.as_text(value, ""))]
 _ROW = Annotated[int, *_whole(0, 10**9)]
 _FAMILY_KEYS = {
     "family": Annotated[str, *_word(names.FAMILIES)],
@@ -159,10 +161,13 @@ ENDS = [
     kind("orbits.periodic_end.PeriodicEnd", state=_STATE, period=Duration),
     kind("orbits.periodic_end.PeriodicEnd", catalog=str, row=_ROW),
     kind("orbits.keplerian.Keplerian", **_KEPLERIAN_KEYS),
+    kind("orbits.inertial.InertialState", state_km=_STATE, center=_CENTER | None),
+    kind("orbits.inertial.Trajectory", trajectory=str, object=str | int | None),
 ]
 # A mission names its model by the class's name, in lower case.
 MODELS = [
     kind("models.circular.Circular"),
+    kind("models.ephemeris.Ephemeris", epoch=_EPOCH, delay_days=Finite | None, kernel=str | None),
 ]
 
 
@@ -175,6 +180,7 @@ class EndKeys(_all_keys(ENDS)):  # type: ignore[misc]
     """A periodic orbit, a fixed {state}, or a Keplerian {about, periapsis_km, apoapsis_km}.
 
     A periodic orbit is {family, point, branch, SIZE}, {state, period} or {catalog, row}.
+    The ephemeris model also takes {state_km, center} and {trajectory, object}.
     """
 
     @property
@@ -290,11 +296,20 @@ class MissionKeys(Keys):
         """So that a mission is the same whether it names the default or not."""
         return None if value in (ModelKeys(), 1, "neighbour") else value
 
+    @property
+    def is_dated(self) -> bool:
+        return self.model is not None and self.model.kind == "ephemeris"
+
     @model_validator(mode="after")
     def _consistent(self) -> "MissionKeys":
         time_days = self.system.time_s / names.SECONDS_A_DAY
         names.given_times(self.time_of_flight, self.time_of_flight_days, time_days)
+        if self.is_dated:
+            names.is_solar(self.system)
         for key, end in (("departure", self.departure), ("arrival", self.arrival)):
+            for name in end.given.keys() & {"state_km", "trajectory"} if not self.is_dated else ():
+                problem = "needs a date; add model: {kind: ephemeris, epoch: 2028-01-12}, say"
+                raise InputError(problem, f"{key}.{name}")
             if end.state is not None:
                 names.check_position(end.state, self.system, f"{key}.state")
             if end.about is not None:

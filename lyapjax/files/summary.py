@@ -1,5 +1,6 @@
 """A result in physical units, as rows of text, for the terminal and for the report."""
 
+import math
 from collections.abc import Iterable, Mapping, Sequence
 
 from lyapjax.models.names import BODIES, SECONDS_A_DAY, Record
@@ -16,6 +17,8 @@ def _days(record: Record) -> float:
 
 
 def _model(model: Record) -> str:
+    if model["kind"] == "ephemeris":
+        return f"ephemeris: the Earth, the Moon and the Sun of {model['kernel'] or 'DE440'}"
     own = (f"{key} {value}" for key, value in model.items() if key not in ("kind", "system"))
     return ", ".join([model["kind"], *own])[:200]
 
@@ -25,6 +28,31 @@ def duration(days: float) -> str:
         (pair for pair in (("days", 1), ("h", 1 / 24)) if days >= pair[1]), ("s", 1 / SECONDS_A_DAY)
     )
     return f"{days / size:.4g} {unit}"
+
+
+def _dates(record: Record) -> Rows:
+    return (
+        [("Dates", "{departure} to {arrival}".format(**record["dates"]))]
+        if "dates" in record
+        else []
+    )
+
+
+def _beside_circular(record: Record) -> Rows:
+    if (own := record.get("circular")) is None:
+        return []
+    craft, days = record["spacecraft"], own["time_of_flight"] * _days(record)
+    speed = -craft["isp_s"] * craft["g0"] * math.log1p(-own["fuel_kg"] / craft["mass_kg"])
+    figures = f"cost {own['cost']:.6g}, {own['fuel_kg']:.6g} kg, {speed:.6g} m/s, {days:.6g} days"
+    return [("In the circular model", figures)]
+
+
+def _shadows(record: Record) -> Rows:
+    if "eclipses" not in record:
+        return []
+    lengths = [(one["stop"] - one["start"]) * _days(record) for one in record["eclipses"]]
+    some = f"{len(lengths)}, of up to {duration(max(lengths, default=0))}"
+    return [("Eclipses", f"{some}; the engine was not cut in them" if lengths else "none")]
 
 
 def overview(record: Record, ends: Sequence[object]) -> Rows:
@@ -39,6 +67,7 @@ def overview(record: Record, ends: Sequence[object]) -> Rows:
     rows = [
         ("Objective", f"least {record['objective']}"),
         ("Model", _model(record["model"])),
+        *_dates(record),
         ("Departure", str(ends[0])),
         ("Arrival", str(ends[1])),
         (
@@ -52,8 +81,10 @@ def overview(record: Record, ends: Sequence[object]) -> Rows:
         ("Cost", f"{record['cost']:.6g}"),
         ("Fuel", f"{record['fuel_kg']:.6g} kg"),
         ("Δv", f"{record['delta_v_m_s']:.6g} m/s"),
+        *_beside_circular(record),
         ("Peak thrust", f"{record['peak_throttle'] * craft['thrust_n']:.4g} N"),
         ("Least altitude", "; ".join(altitudes)),
+        *_shadows(record),
         ("C¹, C², C³", "{C1:.6g}, {C2:.6g}, {C3:.6g} m²/s³".format(**record["costs"])),
     ]
     if turns := [f"{x:.1f} about the {body}" for body, x in record["revolutions"].items()]:
@@ -119,6 +150,20 @@ def burns(record: Record) -> Rows:
     return [("Burn", "Start, day", "End, day", "Length")] + [
         (str(k), f"{on * days:.5f}", f"{off * days:.5f}", duration((off - on) * days))
         for k, (on, off) in enumerate(record.get("burns", []), 1)
+    ]
+
+
+def eclipses(record: Record) -> Rows:
+    days = _days(record)
+    return [("Eclipse by the", "Kind", "Start", "Day", "Length")] + [
+        (
+            x["body"].title(),
+            x["kind"],
+            x["date"],
+            f"{x['start'] * days:.4f}",
+            duration((x["stop"] - x["start"]) * days),
+        )
+        for x in record.get("eclipses", [])
     ]
 
 

@@ -37,6 +37,11 @@ class Circular(Model):
     def pace(self, time: Row, position: Rows) -> Array:
         return three_body.pace(position, self.system.mu)
 
+    def relative(self, time: Row, body: int, state: Rows) -> list[Row]:
+        """A state from a body: on the frame's axes, but true to size and with inertial speeds."""
+        x, (_, y, z, vx, vy, vz) = state[0] - (body - self.system.mu), state
+        return [x, y, z, vx - y, vy + x, vz]
+
     def as_circular(self) -> Self:
         return self
 
@@ -58,5 +63,7 @@ def as_model(given: object, key: str) -> Model:
     if isinstance(given, System):
         return Circular(given)
     if not isinstance(given, Model):
-        raise InputError(f"must be a lyapjax.System or lyapjax.Perturbed, got {given!r:.60}", key)
+        raise InputError(
+            f"must be a lyapjax.System, Ephemeris or Perturbed, got {given!r:.60}", key
+        )
     return given.current()

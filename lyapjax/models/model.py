@@ -8,8 +8,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Float
 
-from lyapjax.compiling.arrays import Array, Row, Rows, Scalar, State, States, Vector
+from lyapjax.compiling.arrays import Array, Row, Rows, Scalar, State, States, Vector, interpolated
 from lyapjax.models.names import Record
+from lyapjax.models.scales import squared_distances
 from lyapjax.models.system import System
 
 
@@ -54,6 +55,21 @@ class Model(eqx.Module):
         The search solves that, and then continues on the numbers to their true values.
         """
 
+    def scale(self, time: Row) -> Row:
+        """The true length of the frame's unit, which changes if the frame pulsates."""
+        return 1.0
+
+    def osculating(self, time: Scalar, body: int, state: State) -> State:
+        """The state with the elements about a body that `state` has in the circular problem."""
+        return state
+
+    def continued_to(self, target: "Model") -> Self:
+        """This model in the shape of `target`, if it can take that."""
+        return self
+
+    def between(self, target: Self, fraction: Scalar) -> Self:
+        return interpolated(self, target, fraction)
+
     @property
     def depends_on_time(self) -> bool:
         """False spares every Jacobian a column. The methods may then be given any time."""
@@ -88,6 +104,11 @@ class Model(eqx.Module):
 
     def centres(self, time: Row) -> list[Rows]:
         return [body.centre for body in self.bodies(time)]
+
+    def squared_distances(self, time: Row, position: Rows) -> list[Array]:
+        """From the centre of each body, true to size."""
+        factor = self.scale(time) ** 2
+        return [factor * square for square in squared_distances(position, self.centres(time))]
 
     def vector_field(self, t: Scalar, state: State, args: None = None) -> Float[jax.Array, " 6"]:
         """The rate of a coast at the initial mass, in the form that `diffrax.ODETerm` takes."""

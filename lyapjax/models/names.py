@@ -33,6 +33,7 @@ SYSTEMS = {
 }
 
 BODIES = ("primary", "secondary")
+CENTERS = ("earth", "moon")
 FAMILIES = ("lyapunov", "halo", "vertical", "dro")
 POINTS = ("L1", "L2", "L3")
 HALO_BRANCHES = ("north", "south")
@@ -183,6 +184,16 @@ def check_position(position: Sequence[float], system: "System | SystemKeys", key
                 f"{radius_km:g} km); states are nondimensional, from the barycentre",
                 key,
             )
+
+
+def is_solar(system: "System | SystemKeys") -> bool:
+    """Whether it is the Sun and the Earth, and not the Earth and the Moon. It must be one."""
+    for name in ("earth-moon", "sun-earth"):
+        pairs = zip(SYSTEM_KEYS[:3], SYSTEMS[name], strict=False)
+        if all(abs(getattr(system, key) / known - 1) < 0.05 for key, known in pairs):
+            return name == "sun-earth"
+    problem = "must be earth-moon or sun-earth for the ephemeris model"
+    raise InputError(f"{problem}, or have constants within 5% of theirs", "system")
 
 
 def route_side(value: object, key: str) -> str:

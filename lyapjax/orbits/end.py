@@ -1,15 +1,28 @@
 """What the solver knows of a transfer's departure or arrival: one abstract class."""
 
 from abc import abstractmethod
-from typing import ClassVar, Self
+from typing import ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import numpy as np
 
 from lyapjax.compiling.arrays import Scalar, State, States, Vector, floats
+from lyapjax.models.model import Model
 from lyapjax.models.names import Record
 from lyapjax.models.system import System
 from lyapjax.orbits.orbit import Orbit
+
+
+class Times(NamedTuple):
+    """When a flight may be at an end."""
+
+    earliest: float = 0.0
+    likely: float = 0.0
+    latest: float = 0.0
+
+    @property
+    def is_fixed(self) -> bool:
+        return self.earliest == self.latest
 
 
 class End(eqx.Module):
@@ -30,6 +43,18 @@ class End(eqx.Module):
         A parameter is in turns, or on a like scale: the descent's steps are a few hundredths.
         The search draws its first guesses of each from 0 to 1.
         """
+
+    def state_in(self, model: Model, time: Scalar, parameters: Vector) -> State:
+        """`state` is that in the circular problem. An end that is tied to a body moves with it."""
+        return self.state(time, parameters)
+
+    def in_model(self, model: Model, times: Times | None) -> Self:
+        """The end, ready for `state_in` at these times, if they are known; or `InputError`."""
+        return self
+
+    def sketch(self, model: Model, times: Times) -> "End":
+        """What stands for the end in a search of the circular problem."""
+        return self
 
     @property
     def strides(self) -> Vector:
@@ -87,7 +112,7 @@ class End(eqx.Module):
         """At once, a bare end with the shapes that `from_keys` will give, to compile ahead for."""
         return cls.from_keys(system, **keys).bare()
 
-    def record(self, reached: State) -> Record:
+    def record(self, reached: State, time: Scalar, parameters: Vector) -> Record:
         """What a result file says of the end, where the flight has the state `reached`."""
         return {"state": reached, "period": None, type(self).__name__.lower(): self._keys}
 

@@ -47,7 +47,7 @@ class FixedState(End):
     def from_keys(cls, system: System, **keys: object) -> Self:
         return cls(as_states(keys["state"], "state"))
 
-    def record(self, reached: State) -> Record:
+    def record(self, reached: State, time: Scalar, parameters: Vector) -> Record:
         return {"state": self.point, "period": None}
 
     @classmethod

@@ -21,6 +21,7 @@ from lyapjax.compiling.arrays import (
 from lyapjax.errors import InputError
 from lyapjax.models import conics, names
 from lyapjax.models.arguments import checked, expect
+from lyapjax.models.model import Model
 from lyapjax.models.names import BODIES, Record
 from lyapjax.models.system import System
 from lyapjax.orbits.end import End
@@ -158,6 +159,9 @@ class Keplerian(End):
         (x, y, z), (vx, vy, vz) = vectors.T
         return xp.stack([x + BODIES.index(self.about) - self.system.mu, y, z, vx + y, vy - x, vz])
 
+    def state_in(self, model: Model, time: Scalar, parameters: Vector) -> State:
+        return model.osculating(time, BODIES.index(self.about), self.state(time, parameters))
+
     @property
     def strides(self) -> Vector:
         return np.full(self.count, 0.1)
@@ -209,8 +213,8 @@ class Keplerian(End):
     def from_keys(cls, system: System, **keys: object) -> Self:
         return cls(system, **keys)  # type: ignore[arg-type]
 
-    def record(self, reached: State) -> Record:
-        angles = self._angles_at(np.asarray(reached))
+    def record(self, reached: State, time: Scalar, parameters: Vector) -> Record:
+        angles = self._angles_at(np.asarray(self.state(time, parameters)))
         return {"state": reached, "period": None, "elements": self._keys, "angles": angles}
 
     def _angles_at(self, state: np.ndarray) -> dict[str, float]:

@@ -32,6 +32,7 @@ from lyapjax.models.arguments import stored_array
 from lyapjax.models.names import Record
 from lyapjax.models.scales import error_sizes
 from lyapjax.models.system import System
+from lyapjax.numerics.polynomials import to_powers
 from lyapjax.orbits.correction import correct_orbit, refine_orbit
 from lyapjax.orbits.end import End
 from lyapjax.orbits.families import orbit as family_member
@@ -44,11 +45,8 @@ Pieces: TypeAlias = Float[Array, "pieces terms 6"]
 _TERMS = 16
 _FEWEST_PIECES, _MOST_PIECES = 64, 4096
 _POINTS = chebyshev.chebpts1(_TERMS - 1)
-# From a slope at those points to the Chebyshev series of its integral from 0, and on to powers.
+# From a slope at those points to the Chebyshev series of its integral from 0.
 _INTEGRAL = chebyshev.chebint(np.linalg.inv(chebyshev.chebvander(_POINTS, _TERMS - 2)))
-_POWERS = np.transpose(
-    [np.pad(chebyshev.cheb2poly(row), (0, _TERMS))[:_TERMS] for row in np.eye(_TERMS)]
-)
 
 
 def _fit(orbit: Orbit, count: int) -> tuple[Pieces, Scalar]:
@@ -68,7 +66,7 @@ def _fit(orbit: Orbit, count: int) -> tuple[Pieces, Scalar]:
     slopes = xp.stack(three_body.drift(rows, mu), axis=-1) * step[..., None]
     series = _INTEGRAL[None] @ slopes
     sizes = xp.stack(error_sizes(states[:, 0].T, three_body.centres(mu)), axis=-1)
-    pieces = _POWERS[None] @ series + states[:, :1] * np.eye(_TERMS)[None, :, :1]
+    pieces = to_powers(_TERMS)[None] @ series + states[:, :1] * np.eye(_TERMS)[None, :, :1]
     return pieces, (abs(series[:, -2:]) / sizes[:, None]).max()
 
 
@@ -171,7 +169,7 @@ class PeriodicEnd(End):
     def shaped_like(cls, system: System, **keys: object) -> Self:
         return cls(np.zeros((_FEWEST_PIECES, _TERMS, 6)), 0.0, None)
 
-    def record(self, reached: State) -> Record:
+    def record(self, reached: State, time: Scalar, parameters: Vector) -> Record:
         orbit = self.orbit
         summary = {"state": orbit.state, "period": orbit.period, "jacobi": orbit.jacobi}
         return summary | orbit.label._asdict() | {"loop": orbit.loop._asdict()}

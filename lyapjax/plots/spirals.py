@@ -5,14 +5,15 @@ from matplotlib.axes import Axes
 from matplotlib.patches import Circle
 
 from lyapjax.models import conics
+from lyapjax.models.ephemeris import Ephemeris
 from lyapjax.models.names import BODIES
 from lyapjax.models.three_body import hill_radius
 from lyapjax.plots import axes
 from lyapjax.plots.axes import Positions, axes_or_new, body_names, in_view, thrust_arcs, with_legend
-from lyapjax.plots.transfers import flight
+from lyapjax.plots.transfers import flight, time_label, with_dates
 from lyapjax.spirals.blend import Conic
-from lyapjax.spirals.elements import to_inertial
-from lyapjax.transfers.measures import wells
+from lyapjax.transfers.inertial import ephemeris_of
+from lyapjax.transfers.measures import seen_from, wells
 from lyapjax.transfers.result import Samples, Transfer
 
 _REACH = 1.5  # Further from the secondary than this many Hill radii, nothing is drawn about it.
@@ -20,18 +21,24 @@ _REACH = 1.5  # Further from the secondary than this many Hill radii, nothing is
 
 def _body(transfer: Transfer, about: str | None) -> int:
     if about is None:
-        return next(iter(wells(transfer)), 1)
+        return next(iter(inertial_views(transfer)), 1)
     return BODIES.index(conics.body(about, transfer.system, "about"))
+
+
+def inertial_views(transfer: Transfer) -> list[int]:
+    """The bodies about which to draw a result: those of a spiral, and on a date the Earth."""
+    earth = [int(transfer.model.is_solar)] if isinstance(transfer.model, Ephemeris) else []
+    return list(dict.fromkeys([*wells(transfer), *earth]))
 
 
 def _about(transfer: Transfer, at: Samples, body: int) -> tuple[Positions, Conic]:
     """Inertial positions in km, NaN out of the body's reach; and the osculating orbits."""
-    mu, states, times = float(transfer.system.mu), np.asarray(at.state).T, np.asarray(at.time)
-    path = np.array(to_inertial(states, times, body, mu)[0])
+    orbits, path = seen_from(transfer, body, np.asarray(at.time), np.asarray(at.state))
+    mu = float(transfer.system.mu)
     distances = np.linalg.norm(path, axis=0)
     reach = max(_REACH * hill_radius(mu), 3 * distances.min()) if body else np.inf
     path = np.where((distances < reach)[None], path * float(transfer.system.length_km), np.nan)
-    return path, Conic.of(states, times, body, mu)
+    return path, orbits
 
 
 def _orbit_axes(pole: np.ndarray) -> np.ndarray:
@@ -47,9 +54,16 @@ def plot_inertial(transfer: Transfer, ax: Axes | None = None, about: str | None 
     labels = [f"{axis}, km from the {name}" for axis in "xyz"]
     # A steeply tilted spiral would be seen edge on, so it is drawn in its lowest orbit's plane.
     pole = orbits.pole[:, np.argmin(orbits.axis)]
-    if ax.name != "3d" and abs(pole[2]) < 0.85:
-        path = _orbit_axes(pole) @ path
+    turn = np.eye(3)
+    if ax.name != "3d" and body in wells(transfer) and abs(pole[2]) < 0.85:
+        turn = _orbit_axes(pole)
         labels = [f"{way} the lowest orbit's line of nodes, km" for way in ("along", "across")]
+    elif isinstance(transfer.model, Ephemeris):
+        labels = [f"ICRF {label}" for label in labels]
+    path = turn @ path
+    if isinstance(transfer.model, Ephemeris) and body == transfer.model.is_solar:
+        moon = ephemeris_of(transfer).moon_and_sun(np.asarray(at.time))[0][:, :3]
+        ax.plot(*in_view(ax, turn @ moon.T), ":", color=axes.BODY, linewidth=1, label="Moon")
     thrust_arcs(ax, path, np.asarray(at.throttle), float(transfer.spacecraft.thrust_n))
     axes.mark_ends(ax, path)
     radius = float(getattr(transfer.system, f"{BODIES[body]}_radius_km"))
@@ -62,7 +76,7 @@ def plot_inertial(transfer: Transfer, ax: Axes | None = None, about: str | None 
     )
     if ax.name != "3d":
         ax.add_patch(Circle((0, 0), radius, color=axes.BODY))
-    return axes.to_scale(ax)
+    return with_dates(axes.to_scale(ax), transfer)
 
 
 def plot_apses(transfer: Transfer, ax: Axes | None = None, about: str | None = None) -> Axes:
@@ -78,7 +92,7 @@ def plot_apses(transfer: Transfer, ax: Axes | None = None, about: str | None = N
     ax.plot(days, p / (1 + orbits.eccentricity), color=axes.ARRIVAL, label="periapsis")
     ax.plot([], [], "--", color=axes.THRUST, label="mass")
     name = body_names(transfer.system)[body]
-    ax.set(xlabel="time, days", ylabel=f"km from the {name}'s centre", yscale="log")
+    ax.set(xlabel=time_label(transfer), ylabel=f"km from the {name}'s centre", yscale="log")
     ax.grid(alpha=0.2, which="both")
     beside = ax.twinx()
     beside.plot(days, at.mass_kg, "--", color=axes.THRUST)

@@ -4,16 +4,39 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm
 
+from lyapjax.models.epochs import Epoch, epoch_of, for_people
+from lyapjax.models.names import SECONDS_A_DAY
 from lyapjax.plots.axes import axes_or_new, with_legend
 
 _MOST_LINES = 6
+_DELAY = "model.delay_days"
+
+
+def _mark_dates(ax: Axes, epoch: Epoch) -> None:
+    def label(days: float, _: float) -> str:
+        date = for_people(Epoch(epoch.whole, epoch.rest + days * SECONDS_A_DAY))
+        return f"{days:g}\n{date[:10]}"
+
+    ax.xaxis.set_major_formatter(label)
+    ax.locator_params(axis="x", nbins=6)
+    ax.set_xlabel(f"departure, in days after {for_people(epoch)}")
 
 
 def plot_grid(
-    axes: dict[str, list[float]], values: np.ndarray, label: str, ax: Axes | None = None
+    axes: dict[str, list[float]],
+    values: np.ndarray,
+    label: str,
+    ax: Axes | None = None,
+    epoch: str | None = None,
 ) -> Axes:
-    """`values` has one dimension for each of `axes`. Past the two longest, the least is shown."""
-    ax, keys = axes_or_new(ax), sorted(axes, key=lambda key: -len(axes[key]))
+    """`values` has one dimension for each of `axes`. Past the two longest, the least is shown.
+
+    A delay after the `epoch` goes across, as the date of departure.
+    """
+    ax, keys = (
+        axes_or_new(ax),
+        sorted(axes, key=lambda key: (key != _DELAY or len(axes[key]) < 2, -len(axes[key]))),
+    )
     values = values.transpose([list(axes).index(key) for key in keys])
     if any(len(axes[key]) > 1 for key in keys[2:]):
         label = f"least {label} over {', '.join(keys[2:])}"
@@ -26,6 +49,8 @@ def plot_grid(
     x, values, known = np.array(axes[keys[0]])[across], values[across], values[np.isfinite(values)]
     logarithmic = len(known) > 0 and known.min() > 0 and known.max() > 50 * known.min()
     ax.set_xlabel(keys[0])
+    if keys[0] == _DELAY and epoch is not None:
+        _mark_dates(ax, epoch_of(epoch))
 
     if values.shape[1] > _MOST_LINES:
         up = np.argsort(axes[keys[1]])

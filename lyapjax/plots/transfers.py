@@ -4,7 +4,12 @@ import jax
 import numpy as np
 from matplotlib.axes import Axes
 
+from lyapjax.extremals.joints import stays
+from lyapjax.models.ephemeris import Ephemeris
+from lyapjax.models.epochs import for_people
 from lyapjax.models.names import Record
+from lyapjax.orbits.periodic_end import PeriodicEnd
+from lyapjax.orbits.stays import along
 from lyapjax.plots import axes
 from lyapjax.plots.axes import (
     Positions,
@@ -15,12 +20,30 @@ from lyapjax.plots.axes import (
     with_legend,
 )
 from lyapjax.transfers.measures import drawing_times, wells
-from lyapjax.transfers.result import Samples, Transfer, expect_converged
+from lyapjax.transfers.result import Samples, Transfer, as_shot, expect_converged
 
 
 def flight(transfer: Transfer) -> Samples:
     expect_converged(transfer, "plotted")
     return jax.device_get(transfer.sample(drawing_times(transfer)))
+
+
+def time_label(transfer: Transfer) -> str:
+    model = transfer.model
+    return (
+        f"days since {for_people(model.date())}" if isinstance(model, Ephemeris) else "time, days"
+    )
+
+
+def with_dates(ax: Axes, transfer: Transfer) -> Axes:
+    """Those of the departure and the arrival, in the corner of a view of space."""
+    if isinstance(model := transfer.model, Ephemeris):
+        first, last = (
+            for_people(model.date(t))[:10] for t in (0.0, float(transfer.time_of_flight))
+        )
+        place: Record = {"xycoords": "axes fraction", "ha": "right", "fontsize": "small"}
+        ax.annotate(f"{first} to {last}", (0.99, 0.01), color="#555", **place)
+    return ax
 
 
 def is_spatial(transfer: Transfer) -> bool:
@@ -38,6 +61,18 @@ def end_outlines(transfer: Transfer) -> list[tuple[str, str, Positions]]:
         for end, (key, colour, time) in zip(transfer._ends, styles, strict=True)
         if (curve := end.outline()) is not None
     ]
+
+
+def stay_outlines(transfer: Transfer) -> list[tuple[str, str, Positions]]:
+    """The same of each stay."""
+    shot, styles = as_shot(transfer), (("before", axes.DEPARTURE), ("after", axes.ARRIVAL))
+    model, found = shot.problem.law.model, []
+    for k, (stay, _) in stays(shot.z, shot.problem).items():
+        (when, colour), end = styles[k], shot.problem.ends[k]
+        assert isinstance(end, PeriodicEnd)
+        times, states = along(stay, end, model)
+        found.append((f"stay {when} the flight", colour, kilometres(model, states, times)))
+    return found
 
 
 def thrust_arrows(transfer: Transfer, length_km: float) -> tuple[Positions, Positions, float]:
@@ -66,6 +101,8 @@ def plot_trajectory(transfer: Transfer, ax: Axes | None = None) -> Axes:
     ax, orbits = axes_or_new(ax), end_outlines(transfer)
     for name, colour, positions in orbits:
         ax.plot(*in_view(ax, positions), color=colour, linewidth=3.5, alpha=0.55, label=name)
+    for name, colour, positions in stay_outlines(transfer):
+        ax.plot(*in_view(ax, positions), "--", color=colour, linewidth=0.8, label=name)
     if wells(transfer):
         axes.thrust_arcs(ax, path, np.asarray(at.throttle), float(transfer.spacecraft.thrust_n))
     else:
@@ -73,11 +110,11 @@ def plot_trajectory(transfer: Transfer, ax: Axes | None = None) -> Axes:
         _draw_arrows(ax, transfer, 0.08 * np.ptp(path, axis=1).max())
     axes.mark_ends(ax, path)
     drawn = np.concatenate([path, *(positions for *_, positions in orbits)], axis=1)
-    return finish_space(ax, transfer.model, drawn)
+    return with_dates(finish_space(ax, transfer.model, drawn), transfer)
 
 
-def _finish_history(ax: Axes, label: str) -> Axes:
-    ax.set(xlabel="time, days", ylabel=label)
+def _finish_history(ax: Axes, transfer: Transfer, label: str) -> Axes:
+    ax.set(xlabel=time_label(transfer), ylabel=label)
     ax.grid(alpha=0.2)
     return with_legend(ax)
 
@@ -98,7 +135,10 @@ def plot_control(transfer: Transfer, ax: Axes | None = None) -> Axes:
             linestyle=":",
             label="engine's limit",
         )
-    return _finish_history(ax, "thrust, N")
+    for index, one in enumerate(transfer.eclipses if isinstance(transfer.model, Ephemeris) else ()):
+        span = (time * float(transfer.system.time_days) for time in (one.start, one.stop))
+        ax.axvspan(*span, color=axes.BODY, alpha=0.4, label=None if index else "eclipse")
+    return _finish_history(ax, transfer, "thrust, N")
 
 
 def plot_switching(transfer: Transfer, ax: Axes | None = None) -> Axes:
@@ -111,4 +151,4 @@ def plot_switching(transfer: Transfer, ax: Axes | None = None) -> Axes:
         ax.axvspan(
             on, off, color=axes.THRUST, alpha=0.4, linewidth=1, label=None if index else "burn"
         )
-    return _finish_history(ax, "S")
+    return _finish_history(ax, transfer, "S")

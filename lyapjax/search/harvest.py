@@ -25,6 +25,7 @@ _REFINED, _OF_A_KIND, _DEARER = 26, 10, 6  # A front refines fewer for each of i
 _MARGINS = {"energy": 0.01, "fuel": 0.015, "time": 0.015}  # How far an estimate may be too high.
 _WORTH_RETRIES = 0.99  # Times the best so far.
 _SPARE_GAP = 1.1  # Paths whose costs are closer than this mostly lead to one optimum.
+_SKETCH_GAP = 1.03
 
 
 class Harvest(NamedTuple):
@@ -32,11 +33,11 @@ class Harvest(NamedTuple):
     tried: Sequence[Attempt] = ()
 
 
-def _spaced(paths: Sequence[Path], count: int) -> list[Path]:
+def _spaced(paths: Sequence[Path], count: int, gap: float = _SPARE_GAP) -> list[Path]:
     """Up to `count` paths after the first, each well dearer than the last."""
     chosen = list(paths[:1])
     for path in paths:
-        if len(chosen) <= count and path.fit.cost > _SPARE_GAP * chosen[-1].fit.cost:
+        if len(chosen) <= count and path.fit.cost > gap * chosen[-1].fit.cost:
             chosen.append(path)
     return chosen[1:]
 
@@ -126,7 +127,8 @@ def harvested(pool: Pool, harvest: Harvest, batches: int, spares: int = 0) -> Ha
             if isinstance(outcome, SolveError) and failures[path.window] > 1:
                 waiting = [other for other in waiting if not is_same_route(other, path, 0.03)]
     is_empty = not harvest.found
-    others = _spaced([*paths[:1], *waiting], _DEARER if is_empty else spares)
+    gap = _SKETCH_GAP if request.is_sketch and not is_empty else _SPARE_GAP
+    others = _spaced([*paths[:1], *waiting], _DEARER if is_empty else spares, gap)
     return _with(request, harvest, others, may_persist=is_empty)
 
 

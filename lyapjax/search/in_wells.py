@@ -44,7 +44,7 @@ def _expect_room(request: Request, climb: Climb) -> None:
 
 def _in_range(request: Request, climb: Climb, failures: list[SolveError]) -> Outcome:
     """A few of a range's times are searched, from the longest on, until one has no answer."""
-    found, survey = from_spirals(request, climb, failures)
+    found, survey, _ = from_spirals(request, climb, failures)
     times = spread(front_times(request), _FRONT_POINTS) if request.shortest and found else []
     for time in (time for time in times[-2::-1] if time > climb.least):
         more = from_spirals(request._replace(time=time, effort=request.effort / 2), climb, [])
@@ -70,5 +70,5 @@ def in_wells(request: Request, climb: Climb, failures: list[SolveError]) -> Outc
     has_few = climb.turns_in(spirals.time or climb.time) < _POOL_TURNS
     if not has_few or (is_settled and climb.period < _SHALLOW):
         return outcome
-    found, survey = from_pool(request, outcome.found, failures)
+    found, survey, _ = from_pool(request, outcome.found, failures)
     return Outcome(found, survey._replace(guesses=survey.guesses + outcome.survey.guesses))

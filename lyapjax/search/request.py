@@ -14,10 +14,12 @@ from lyapjax.models.circular import Circular
 from lyapjax.models.model import Model
 from lyapjax.models.spacecraft import Spacecraft, exhaust_speed, greatest_thrust
 from lyapjax.models.system import System
-from lyapjax.orbits.end import End
+from lyapjax.orbits.end import End, Times
 from lyapjax.orbits.orbit import Orbit
 
 Value = TypeVar("Value")
+
+LONGEST_FREE = 40.0  # The longest flight that is sought, where its time is free.
 
 
 class Route(eqx.Module):
@@ -59,7 +61,8 @@ class Request(NamedTuple):
     """`time` is the time of flight, if one was given; for least time it is only a first guess.
 
     With `shortest`, any time from that to `time` will do. `least_altitude_km` has the
-    limit above each body that was given one.
+    limit above each body that was given one. A sketch wants its runners-up solved too, as they
+    may win on a date.
     """
 
     model: Model
@@ -72,6 +75,7 @@ class Request(NamedTuple):
     shortest: float | None = None
     effort: float = 1.0
     least_altitude_km: Mapping[str, float] = {}
+    is_sketch: bool = False
 
     @property
     def altitudes_km(self) -> tuple[float, float]:
@@ -85,6 +89,13 @@ class Request(NamedTuple):
     @property
     def ends(self) -> tuple[End, End]:
         return self.departure, self.arrival
+
+    @property
+    def end_times(self) -> tuple[Times, Times]:
+        """Of the departure and of the arrival."""
+        if self.time is None or self.objective == "time":
+            return Times(), Times(0.0, self.time or np.pi, max(2 * (self.time or 0), LONGEST_FREE))
+        return Times(), Times(self.shortest or self.time, self.time, self.time)
 
     @property
     def orbits(self) -> list[Orbit]:

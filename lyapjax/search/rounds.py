@@ -42,10 +42,11 @@ class Survey(NamedTuple):
 
 
 class Outcome(NamedTuple):
-    """`found` has the best first."""
+    """`found` has the best first. In the ephemeris, `circular` is the best without it."""
 
     found: Sequence[Found]
     survey: Survey
+    circular: Found | None = None
 
 
 def _stints(pool: Pool, number: int) -> list[tuple[int, int]]:
@@ -107,7 +108,8 @@ def from_pool(request: Request, found: Sequence[Found], failures: list[SolveErro
         if len(pools) == 1 and any(one.cost == 0 for one in harvest.found):
             break
         pools[0] = _bred(pools[0], number, breed)
-        has_spares = request.objective == "energy" and len(pools) == 1 and number == _ROUNDS - 1
+        has_spares = request.objective == "energy" or request.is_sketch
+        has_spares &= len(pools) == 1 and number == _ROUNDS - 1
         harvest = harvested(pools[0], harvest, _BATCHES if number else 0, _SPARES * has_spares)
         if len(pools) > 1:
             pools[1] = _bred(joined(pools[1], pools[0]), number, breed)

@@ -70,9 +70,7 @@ def route_tracks(request: Request) -> list[Track]:
     """Those that the route allows. The first is the paper's own guess."""
     for key in ("departure", "arrival"):
         if not has_manifolds(getattr(request, key)):
-            problem = (
-                f"needs manifolds, but the {key} is a fixed state or a stable orbit; remove it"
-            )
+            problem = f"needs manifolds, but the {key} is no unstable periodic orbit; remove it"
             raise InputError(problem, "route" if request.route.narrows else "method")
     found = _section_splices(request)
     if not found:

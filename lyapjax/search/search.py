@@ -2,9 +2,11 @@
 
 from lyapjax.errors import InputError, SolveError
 from lyapjax.extremals.second_order import NOT_A_MINIMUM
+from lyapjax.models.ephemeris import Ephemeris
 from lyapjax.search import steps
 from lyapjax.search.along_tracks import along_route, directly, from_tracks
 from lyapjax.search.in_wells import in_wells, quick_advice
+from lyapjax.search.on_date import on_date, sketch
 from lyapjax.search.request import Request, Route
 from lyapjax.search.rounds import Outcome, Survey, from_pool
 from lyapjax.search.routes import ends_meet, unasked_tracks
@@ -86,6 +88,10 @@ def _explained(request: Request, method: str, error: SolveError) -> SolveError:
 
 def search(request: Request, method: str) -> Outcome:
     """The distinct local optima found. There is one at least."""
+    if isinstance(request.model, Ephemeris):
+        routes, survey, _ = search(sketch(request), method)
+        # What a circular path was estimated to cost says nothing beside a real cost.
+        return Outcome(on_date(request, routes), survey._replace(unfinished=None), routes[0])
     try:
         return _unexplained(request, method)
     except SolveError as error:

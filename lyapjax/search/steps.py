@@ -31,10 +31,12 @@ _STAGES = (
     "free ends",
     "clearance",
     "model",
+    "ephemeris",
     "exhaust speed",
     "thrust",
     "bang-bang",
     "full thrust",
+    "stays",
 )
 _CONTINUATION = Plan(first_step=0.3, iterations=300)
 
@@ -42,7 +44,8 @@ _CONTINUATION = Plan(first_step=0.3, iterations=300)
 class Found(NamedTuple):
     """`source` is the kind of guess, and `finds` counts the guesses that led here.
 
-    `estimate` is the cost that its relaxed path foretold, if it had one.
+    `estimate` is the cost that its relaxed path foretold, if it had one. `smooth` is the solution
+    with a smooth throttle from which one of least fuel or time was sharpened.
     """
 
     shot: Shot
@@ -50,6 +53,7 @@ class Found(NamedTuple):
     optimality: Optimality = Optimality()
     finds: int = 1
     estimate: float = np.inf
+    smooth: Shot | None = None
 
     @property
     def cost(self) -> float:
@@ -190,4 +194,5 @@ def finished(request: Request, found: Found) -> Found:
     shot = _with_thrust(request, _with_exhaust(request, _in_model(request, found.shot)))
     if request.objective == "energy":
         return found._replace(shot=shot, optimality=second_order(shot))
-    return found._replace(shot=(least_fuel if request.objective == "fuel" else least_time)(shot))
+    exact = (least_fuel if request.objective == "fuel" else least_time)(shot)
+    return found._replace(shot=exact, smooth=shot)

@@ -8,7 +8,7 @@ from typing import TypeAlias
 import numpy as np
 
 from lyapjax.models import names
-from lyapjax.search.request import Request
+from lyapjax.search.request import LONGEST_FREE, Request
 from lyapjax.search.routes import usual_time
 from lyapjax.search.steps import Found
 
@@ -37,7 +37,7 @@ def spread(times: Sequence[float], count: int) -> list[float]:
 
 def windows_of(request: Request) -> list[Window]:
     if request.objective == "time":
-        return [(1e-6, min(max(40.0, 2 * usual_time(request)), names.MAX_TIME_OF_FLIGHT))]
+        return [(1e-6, min(max(LONGEST_FREE, 2 * usual_time(request)), names.MAX_TIME_OF_FLIGHT))]
     # The times between these are filled in from solved transfers.
     times = spread(front_times(request), 11 if request.orbits else 21)
     # Where the spacecraft can wait, the longest time of a window is its best.

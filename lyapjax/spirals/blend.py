@@ -29,7 +29,11 @@ class Conic(NamedTuple):
     @classmethod
     def of(cls, state: Rows, time: Row, body: int, mu: float) -> Self:
         position, velocity = map(np.array, to_inertial(state, time, body, mu))
-        spin, mass = np.cross(position, velocity, axis=0), float(mass_of(body, mu))
+        return cls.through(position, velocity, float(mass_of(body, mu)))
+
+    @classmethod
+    def through(cls, position: np.ndarray, velocity: np.ndarray, mass: float) -> Self:
+        spin = np.cross(position, velocity, axis=0)
         distance, size = (np.linalg.norm(x, axis=0, keepdims=True) for x in (position, spin))
         apse = np.cross(velocity, spin, axis=0) / mass - position / distance
         inverse = np.maximum(2 / distance[0] - (velocity**2).sum(axis=0) / mass, 1e-3 / distance[0])

@@ -1,6 +1,7 @@
 """A sweep's folder: sweep.json says which sweep it is, and sweep.csv holds the rows so far."""
 
 import csv
+import hashlib
 import io
 import logging
 import math
@@ -14,7 +15,7 @@ import numpy as np
 
 from lyapjax import __version__
 from lyapjax.errors import InputError
-from lyapjax.files.mission import Mission, Source, catalog_row, validated
+from lyapjax.files.mission import Mission, Source, beside, catalog_row, validated
 from lyapjax.files.schema import MissionKeys
 from lyapjax.files.text import PathName, as_number, json_bytes, read_json, read_text, write_files
 from lyapjax.models import names
@@ -34,6 +35,11 @@ _FIGURES = COLUMNS[1:6]
 _log = logging.getLogger("lyapjax")
 
 
+def _digest(path: Path) -> str:
+    with open(path, "rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
 def identity(grid: Grid) -> Record:
     """What makes two sweeps the same, however they are spelt."""
     keys, folder = grid.mission.keys, grid.mission.source.folder
@@ -42,7 +48,13 @@ def identity(grid: Grid) -> Record:
         for end in (keys.departure, keys.arrival)
         if end.catalog
     ]
+    digests = [
+        _digest(beside(folder, end.trajectory))
+        for end in (keys.departure, keys.arrival)
+        if end.trajectory
+    ]
     return {
+        **({"trajectory_files": digests} if digests else {}),
         "mission": keys.model_dump(mode="json", exclude={"sweep"}, exclude_none=True),
         "axes": [[key, values] for key, values in grid.axes.items()],
         "catalog_rows": [[*state.tolist(), float(period)] for state, period in rows],
@@ -169,7 +181,8 @@ class Sweep(eqx.Module):
         column = names.choice(column or usual, _FIGURES, "column")
         values = np.full(grid.size, np.nan)
         values[self.table["case"]] = self.table[column]
-        return plot_grid(grid.axes, values.reshape(grid.shape), column, ax)
+        model = grid.mission.keys.model
+        return plot_grid(grid.axes, values.reshape(grid.shape), column, ax, model and model.epoch)
 
     def __repr__(self) -> str:
         grid, converged = self._job.grid, int((self.table["status"] == "converged").sum())

@@ -8,7 +8,7 @@ from lyapjax.extremals.arcs import SPENT, TIME
 from lyapjax.extremals.audit import audit
 from lyapjax.extremals.solving import Shot
 from lyapjax.models.names import BODIES
-from lyapjax.models.scales import squared_distances
+from lyapjax.search.on_date import strays
 from lyapjax.search.request import Request
 from lyapjax.search.rounds import Survey
 
@@ -18,7 +18,7 @@ _MOST_SPENT = 0.9
 
 def _low_passes(request: Request, shot: Shot) -> Iterator[str]:
     system, ends = request.system, shot.nodes[[0, -1]]
-    at_ends = np.sqrt(squared_distances(ends.T, request.model.centres(ends[:, TIME]))).min(axis=1)
+    at_ends = np.sqrt(request.model.squared_distances(ends[:, TIME], ends.T)).min(axis=1)
     for k, distance in enumerate(audit(shot.z, shot.problem).distances):
         body, radius_km = BODIES[k], getattr(system, f"{BODIES[k]}_radius_km")
         height = distance * system.length_km - radius_km
@@ -37,6 +37,11 @@ def cautions(request: Request, shot: Shot, survey: Survey | None = None) -> tupl
         found.append(
             f"The flight burns {100 * spent:.2f}% of the spacecraft's mass, "
             "as nothing limits the fuel. Check isp_s and thrust_n."
+        )
+    for k, far in strays(request, shot).items():
+        found.append(
+            f"The stay at the {('departure', 'arrival')[k]} strays from its orbit by {far:.0%} of "
+            "that orbit's extent. On another date it may keep closer."
         )
     if survey is not None and survey.unfinished is not None:
         found.append(

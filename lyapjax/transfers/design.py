@@ -19,7 +19,7 @@ from lyapjax.models.model import Model
 from lyapjax.models.names import Record
 from lyapjax.models.spacecraft import Spacecraft
 from lyapjax.models.system import System
-from lyapjax.orbits.end import End
+from lyapjax.orbits.end import End, Times
 from lyapjax.orbits.fixed_state import FixedState
 from lyapjax.orbits.keplerian import Keplerian
 from lyapjax.orbits.orbit import Orbit
@@ -74,10 +74,24 @@ def given_model(model: Model | System, system: System | None) -> Model:
     return found
 
 
-def expect_ends_above_limits(request: Request) -> None:
-    system = request.system
+def in_model(end: End, model: Model, times: Times | None, key: str) -> End:
+    try:
+        return end.in_model(model, times)
+    except InputError as error:
+        raise InputError(error.problem, error.key or key) from None
+
+
+def with_usable_ends(request: Request) -> Request:
+    """With its ends put in its model, and checked against its altitude limits."""
+    system, models = request.system, [request.model] * 2
+    ends = tuple(map(in_model, request.ends, models, request.end_times, ("departure", "arrival")))
+    request = request._replace(departure=ends[0], arrival=ends[1])
+    sketches = [
+        end.sketch(request.model, times) if times.is_fixed else end
+        for end, times in zip(ends, request.end_times, strict=True)
+    ]
     for body, limit in request.least_altitude_km.items():
-        for name, end in zip(("departure", "arrival"), request.ends, strict=True):
+        for name, end in zip(("departure", "arrival"), sketches, strict=True):
             distance_km = end.least_distances(system)[names.BODIES.index(body)] * system.length_km
             if (
                 height := distance_km - getattr(system, f"{body}_radius_km")
@@ -86,6 +100,7 @@ def expect_ends_above_limits(request: Request) -> None:
                 raise InputError(
                     f"{problem} of the {body}'s surface; lower the limit", "least_altitude_km"
                 )
+    return request
 
 
 def _as_transfer(request: Request, found: Found, **history: object) -> Transfer:
@@ -105,7 +120,7 @@ def design(request: Request, method: str) -> Transfer:
     if request.objective == "time" and request.shortest is not None:
         _log.warning("For least time, a range of times only gives a first guess: its longest.")
         request = request._replace(shortest=None)
-    found, survey = search(request, method)
+    found, survey, circular = search(request, method)
     *shorter, best = found[:1] if request.shortest is None else unbeaten(found)
     for stage in best.shot.stages:
         _log.info("  %s: cost %.6g after %d iterations", stage.name, stage.cost, stage.iterations)
@@ -115,6 +130,7 @@ def design(request: Request, method: str) -> Transfer:
     for warning in warnings:
         _log.warning("Warning: %s", warning)
     made = _as_transfer(request, best, alternatives=alternatives, survey=survey, warnings=warnings)
+    made = with_history(made, circular=circular and _alternative(request, circular))
     if request.shortest is None:
         return made
     points = [_as_transfer(request, one, warnings=cautions(request, one.shot)) for one in shorter]
@@ -149,14 +165,15 @@ def transfer(
 ) -> Transfer:
     """Search for the best flight of `spacecraft` from `departure` to `arrival`.
 
-    Each end is an `Orbit`, with its phase free, a `Keplerian` orbit, or a fixed state.
+    Each end is an `Orbit`, with its phase free, a `Keplerian` orbit, or a fixed state. In the
+    ephemeris it may also be an `InertialState`, or what `read_trajectory` gives.
     `objective` is "energy", "fuel" or "time". Give at most one of `time_of_flight` and
     `time_of_flight_days`; for "time" it is only a first guess. With a pair of times, the result is
     the best in that range, and has a `front`. `effort` scales the work of the search.
     `least_altitude_km` is a limit above both bodies, or a mapping from "primary" or "secondary" to
     one. `route` narrows the search, and `method="staged"` takes the paper's steps.
-    `model` is what the flight goes through, such as a `Perturbed`; by default it is the circular
-    problem of `system`, or else of the orbits.
+    `model` is what the flight goes through, an `Ephemeris` or a `Perturbed`; by default it is the
+    circular problem of `system`, or else of the orbits.
 
     The search is deterministic and bounded, and raises `SolveError` if it finds nothing.
     """
@@ -188,8 +205,7 @@ def transfer(
         names.effort(effort, "effort"),
         names.altitudes(least_altitude_km),
     )
-    expect_ends_above_limits(request)
-    return design(request, names.choice(method, names.METHODS, "method"))
+    return design(with_usable_ends(request), names.choice(method, names.METHODS, "method"))
 
 
 def front(

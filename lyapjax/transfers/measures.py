@@ -15,13 +15,15 @@ from lyapjax.extremals.audit import audit
 from lyapjax.extremals.hamiltonian import TINY, cost_unit
 from lyapjax.extremals.problem import Problem, split
 from lyapjax.extremals.sensitivity import reported_jacobians
-from lyapjax.extremals.transversality import cost_gradient, end_points
+from lyapjax.extremals.transversality import arrival_motion, cost_gradient, end_points
+from lyapjax.models import pulsating
+from lyapjax.models.ephemeris import Ephemeris
 from lyapjax.models.names import BODIES, Record
 from lyapjax.models.scales import squared_distances
 from lyapjax.models.three_body import centres, hill_radius
 from lyapjax.search.wells import well_of
 from lyapjax.spirals.blend import Conic
-from lyapjax.spirals.elements import swept_angles
+from lyapjax.spirals.elements import swept_angles, to_inertial
 from lyapjax.transfers.result import Transfer, as_shot
 
 _GAUSS_POINTS = 40
@@ -42,12 +44,33 @@ def wells(transfer: Transfer) -> list[int]:
     return [body for body in found if body is not None]
 
 
+def seen_from(
+    transfer: Transfer, body: int, times: np.ndarray, states: Float[np.ndarray, "n 6"]
+) -> tuple[Conic, Float[np.ndarray, "3 n"]]:
+    """The osculating orbits and the positions, on inertial axes: on a date, the ICRF's."""
+    model, mu = as_shot(transfer).problem.law.model, float(transfer.system.mu)
+    if not isinstance(model, Ephemeris):
+        return Conic.of(states.T, times, body, mu), np.array(
+            to_inertial(states.T, times, body, mu)[0]
+        )
+    axes, apart = model.frame(times).axes, np.stack(model.relative(times, body, states.T), axis=1)
+    position, velocity = (
+        np.asarray(
+            pulsating.times(axes, apart[:, k : k + 3]).T / np.reshape(model.scale(times), (1, -1))
+        )
+        for k in (0, 3)
+    )
+    return Conic.through(position, velocity, float(model.masses()[body])), position
+
+
 def _revolutions(transfer: Transfer, points: Float[np.ndarray, "n 16"]) -> dict[str, float]:
     """About each body of a spiral, on inertial axes."""
     mu, rows, found = float(transfer.system.mu), points.T, {}
     is_near = squared_distances(rows, centres(mu))[1] < hill_radius(mu) ** 2
     for body in wells(transfer):
-        angles = swept_angles(Conic.of(rows[STATE], rows[TIME], body, mu).radial)
+        angles = swept_angles(
+            seen_from(transfer, body, points[:, TIME], points[:, STATE])[0].radial
+        )
         found[BODIES[body]] = float(angles @ (is_near[1:] == body) / (2 * np.pi))
     return found
 
@@ -85,6 +108,10 @@ def measures(transfer: Transfer) -> Record:
     peak = min(float(found.peak_primer / law.thrust), 1.0) if is_energy else mode.max()
     # dH/dt = ∂H/∂t along an extremal, so every point foretells the same final H.
     final = reading.hamiltonian + _still_to_come(dt * reading.hamiltonian_rate)
+    # H jumps at a touch of a body that moves.
+    jumps = shot.problem.touches.any(axis=0) & isinstance(law.model, Ephemeris)
+    stretches = np.split(final, np.flatnonzero(jumps) + 1)
+    slope = stretches[-1].mean() - arrival_motion(shot.z, shot.problem)
     scale = np.abs(shot.nodes[:, COSTATE]).max() + TINY
     distances_km = found.distances * system.length_km
     return {
@@ -96,9 +123,9 @@ def measures(transfer: Transfer) -> Record:
         "peak_throttle": float(peak),
         "least_distance_km": dict(zip(BODIES, distances_km.tolist(), strict=True)),
         "revolutions": _revolutions(transfer, np.concatenate([*points])),
-        "hamiltonian": float(final.mean() / cost_unit(transfer.objective, law)),
+        "hamiltonian": float(slope / cost_unit(transfer.objective, law)),
         "residuals": {
-            "hamiltonian_drift": float(np.ptp(final) / scale),
+            "hamiltonian_drift": float(max(map(np.ptp, stretches)) / scale),
             "transversality": float(_transversality(shot.z, shot.problem) / scale),
             "switching": max(float(found.contradiction), 0.0),
         },

@@ -29,11 +29,13 @@ from lyapjax.extremals.arcs import (
     STATE,
     TIME,
     extremal_at,
+    primer_at,
 )
-from lyapjax.extremals.hamiltonian import FULL, TINY, cost_unit, hamiltonian, primer
+from lyapjax.extremals.hamiltonian import FULL, TINY, cost_unit, hamiltonian
 from lyapjax.extremals.problem import Problem
 from lyapjax.extremals.second_order import Optimality
 from lyapjax.extremals.solving import Shot
+from lyapjax.extremals.transversality import arrival_motion
 from lyapjax.models.arguments import is_plain
 from lyapjax.models.model import Model
 from lyapjax.models.spacecraft import Spacecraft
@@ -45,6 +47,7 @@ from lyapjax.search.rounds import Survey
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+    from lyapjax.transfers.eclipses import Eclipse
     from lyapjax.transfers.front import Front
 
 
@@ -70,6 +73,7 @@ class History:
     survey: Survey | None = None
     warnings: tuple[str, ...] = ()
     front: "Front | None" = None
+    circular: Alternative | None = None
 
 
 class Samples(eqx.Module):
@@ -138,11 +142,11 @@ class Transfer(eqx.Module):
 
     @property
     def hamiltonian(self) -> Float[Array, ""]:
-        """H at the arrival: d(cost)/d(time) is −H. Only a force with time in it makes H vary."""
+        """H at the arrival, less p·∂x/∂t if that moves, so that d(cost)/d(time) is −H."""
         shot = as_shot(self)
         last, problem = shot.nodes[-1], shot.problem
         value = hamiltonian(last[TIME], extremal_at(last), problem.law, problem.mode[-1])
-        return to_jax(value / self._unit)
+        return to_jax((value - arrival_motion(shot.z, problem)) / self._unit)
 
     @property
     def burns(self) -> Float[Array, "burns 2"]:
@@ -162,6 +166,19 @@ class Transfer(eqx.Module):
     @property
     def alternatives(self) -> tuple[Alternative, ...]:
         return self._history.alternatives
+
+    @property
+    def circular(self) -> Alternative | None:
+        """The best transfer of the circular problem, if this one was sought in the ephemeris."""
+        return self._history.circular
+
+    @property
+    def eclipses(self) -> "tuple[Eclipse, ...]":
+        """By the Earth and the Moon, in the ephemeris model. The engine is not cut in them."""
+        from lyapjax.transfers.eclipses import eclipses
+
+        expect_converged(self, "searched for eclipses")
+        return eclipses(self)
 
     @property
     def survey(self) -> Survey | None:
@@ -198,7 +215,7 @@ class Transfer(eqx.Module):
             "thrust_n": self.spacecraft.thrust_n * throttle[..., None] * direction,
             "throttle": throttle,
             "costate": points[..., COSTATE] / self._unit,
-            "switching": primer(extremal_at(points), law) * law.thrust / self._unit,
+            "switching": primer_at(points, law) * law.thrust / self._unit,
         }
         return Samples(**to_jax(columns))
 
@@ -236,7 +253,10 @@ class Transfer(eqx.Module):
         return plot_apses(self, ax, about)
 
     def save(self, folder: str | PathLike[str]) -> None:
-        """Write the result folder: result.json, trajectory.csv, plots and report.html."""
+        """Write the result folder: result.json, trajectory.csv, plots and report.html.
+
+        A transfer in the ephemeris also gets trajectory.oem and trajectory.bsp.
+        """
         from lyapjax.files.folder import save
 
         save(self, folder)

@@ -38,7 +38,7 @@ def test_the_parameters_span_the_free_angles_and_none_is_idle(
         )
         parameters, free = random.uniform(0.1, 0.9, end.count), [k for k in ANGLES if k not in keys]
         state = end.state(0.0, parameters)
-        record = end.record(state)
+        record = end.record(state, 0.0, parameters)
         angles = record["angles"]
         assert given.items() <= angles.items()
         assert state == approx(keplerian_state(record, angles, system), abs=1e-9)

@@ -1,0 +1,116 @@
+"""SPICE's SPK files of spacecraft. No JAX."""
+
+import os
+import struct
+import tempfile
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import partial
+from itertools import islice
+from pathlib import Path
+from types import ModuleType
+
+import numpy as np
+
+from lyapjax.errors import InputError
+from lyapjax.files.conventions import DEGREE, Wanted, as_name, centre_number, chosen, to_icrf
+from lyapjax.models.epochs import from_extra
+from lyapjax.models.planetary import EARTH
+from lyapjax.models.tabulated import Seconds, Segment, StatesKm, Tabulated
+
+CRAFT = -999  # The NAIF number of the spacecraft in a file that we write.
+_MOST_SEGMENTS = 100_000
+_SPICE = threading.Lock()  # Its state is global.
+
+# A segment's first and last date, object, centre, frame and type, and its first and last word.
+Summary = tuple[float, float, int, int, int, int, int, int]
+
+
+def is_spk(start: bytes) -> bool:
+    return start.startswith((b"DAF/", b"NAIF/DAF"))
+
+
+@contextmanager
+def _spice(problem: str) -> Iterator[ModuleType]:
+    spice = from_extra("spiceypy")
+    with _SPICE:
+        try:
+            yield spice
+        except spice.SpiceyError as error:
+            raise InputError(f"{problem}: {error.long or error.short:.200}") from None
+
+
+def _summaries(path: Path) -> list[tuple[bytes, Summary]]:
+    """Read without SPICE, which trusts a file to be whole."""
+    daf = from_extra("jplephem.daf")
+    try:
+        with open(path, "rb") as file:
+            opened = daf.DAF(file)
+            if (opened.nd, opened.ni) != (2, 6) or opened.locidw not in (b"DAF/SPK", b"NAIF/DAF"):
+                raise ValueError("it is another kind of SPICE kernel")
+            found = list(islice(opened.summaries(), _MOST_SEGMENTS + 1))
+        if not 0 < len(found) <= _MOST_SEGMENTS:
+            raise ValueError(f"it must have from 1 to {_MOST_SEGMENTS} segments")
+        if not all(0 < one[6] <= one[7] <= os.path.getsize(path) // 8 for _, one in found):
+            raise ValueError("it is cut off")
+        if not all(abs(one[0]) < 1e13 and abs(one[1]) < 1e13 for _, one in found):
+            raise ValueError("its dates are garbled")
+    except (OSError, ValueError, OverflowError, struct.error) as error:
+        raise InputError(f"is not a whole SPK file: {error!s:.120}") from None
+    return found
+
+
+def _states(path: Path, summary: Summary, turn: np.ndarray, origin: float, at: Seconds) -> StatesKm:
+    dates = (origin + at).clip(*summary[:2])
+    with _spice("cannot be read by SPICE") as spice:
+        handle, packed = spice.dafopr(str(path)), spice.dafps(2, 6, summary[:2], summary[2:])
+        try:
+            states = np.array([spice.spkpvn(handle, packed[:5], date)[1] for date in dates])
+        finally:
+            spice.dafcls(handle)
+    states[:, :3] += (origin - dates + at)[:, None] * states[:, 3:]  # What one double has lost.
+    return states @ turn
+
+
+def read_spk(path: Path, wanted: Wanted) -> Tabulated:
+    found, labels = _summaries(path), dict[int, list[str]]()
+    for label, summary in found:
+        labels.setdefault(summary[2], []).append(label.decode("ascii", "replace").strip())
+    with _spice("cannot be read by SPICE") as spice:
+        names = {k: spice.bodc2s(k) for _, summary in found for k in summary[2:4]}
+        frames = {summary[4]: spice.frmnam(summary[4]) or str(summary[4]) for _, summary in found}
+        known = isinstance(wanted, str) and wanted.isascii() and wanted.strip()
+        with spice.no_found_check():
+            number, is_known = spice.bods2c(known) if known else (0, False)
+    titles = {
+        k: own[0] or names[k] if names[k] == str(k) else names[k] for k, own in labels.items()
+    }
+    aliases = {
+        k: [k, *own, *[wanted] * bool(is_known and k == number)] for k, own in labels.items()
+    }
+    craft = chosen({k: (f"{titles[k]} ({k})", aliases[k]) for k in labels}, wanted)
+
+    own = [summary for _, summary in found if summary[2] == craft and summary[0] < summary[1]]
+    origin, segments = float(round(own[0][0])) if own else 0.0, []
+    for summary in own:
+        start, stop, _, centre, frame = summary[:5]
+        states = partial(_states, path, summary, to_icrf(frames[frame]), origin)
+        segments.append(
+            Segment(centre_number(centre, names[centre]), start - origin, stop - origin, states)
+        )
+    if segments:
+        segments[0].states(np.array([segments[0].start]))  # A damaged file fails now, by its name.
+    return Tabulated(titles[craft], origin, segments)
+
+
+def spk_bytes(name: str, origin: float, seconds: Seconds, states: StatesKm) -> bytes:
+    """States from the Earth, as one segment of type 13."""
+    dates, moved = origin + seconds, states.copy()
+    moved[:, :3] += (dates - origin - seconds)[:, None] * states[:, 3:]
+    with tempfile.TemporaryDirectory() as folder, _spice("the SPK file cannot be made") as spice:
+        path, label = Path(folder, "trajectory.bsp"), as_name(name, 40)
+        handle, span = spice.spkopn(str(path), label, 0), (dates[0], dates[-1])
+        spice.spkw13(handle, CRAFT, EARTH, "J2000", *span, label, DEGREE, len(dates), moved, dates)
+        spice.spkcls(handle)
+        return path.read_bytes()

@@ -1,0 +1,349 @@
+"""The Earth, the Moon and the Sun of JPL's ephemeris, as a model."""
+
+import os
+from typing import NamedTuple, Self
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import ArrayLike, Float
+
+from lyapjax.compiling.arrays import (
+    Array,
+    Row,
+    Rows,
+    Scalar,
+    State,
+    States,
+    array_module,
+    floats,
+    frozen,
+    interpolated,
+    is_traced,
+    to_jax,
+)
+from lyapjax.compiling.workarounds.fusion import shared
+from lyapjax.errors import InputError
+from lyapjax.models import names, planetary, pulsating, three_body
+from lyapjax.models.arguments import as_states, checked, expect, is_plain
+from lyapjax.models.circular import Circular
+from lyapjax.models.epochs import Epoch, calendar, epoch_of
+from lyapjax.models.model import Body, Model
+from lyapjax.models.names import SECONDS_A_DAY, Record
+from lyapjax.models.planetary import GM
+from lyapjax.models.pulsating import Coefficients, Table, Vectors, cross, length_of, times
+from lyapjax.models.scales import squared_distances
+from lyapjax.models.system import System
+from lyapjax.numerics.polynomials import derivative, value_of
+
+_DEEP = 0.3  # Of a Hill radius.
+
+
+class Frame(NamedTuple):
+    """From the pulsating frame to ICRF axes about the Earth. All is nondimensional.
+
+    `origin` is the primary's state, `axes` is lR, and `turning` is M, both as in `pulsating`.
+    """
+
+    origin: States
+    axes: Float[Array, "*batch 3 3"]
+    turning: Float[Array, "*batch 3 3"]
+
+    @property
+    def inverse(self) -> Float[Array, "*batch 3 3"]:
+        return self.axes.swapaxes(-1, -2) / (self.axes[..., :1] ** 2).sum(axis=-2, keepdims=True)
+
+
+def _joined(position: Vectors, velocity: Vectors) -> States:
+    return array_module(position, velocity).concatenate([position, velocity], axis=-1)
+
+
+class Ephemeris(Circular):
+    """The Earth, the Moon and the Sun as point masses, where JPL's ephemeris has them.
+
+    `system` is "earth-moon" or "sun-earth", and gives the units. Time counts from `epoch` plus
+    `delay_days`. The epoch is a `datetime`, or ISO 8601 text, in UTC unless TDB or TT follows.
+    `kernel` names an SPK file, by default DE440. States are in the frame that turns and pulsates
+    with the two bodies; `to_inertial` and `from_inertial` convert them.
+
+    Results can be differentiated in `delay_days`, and a new date compiles nothing.
+    """
+
+    delay_days: Scalar
+    kernel: str | None = eqx.field(static=True)
+    _epoch: Epoch
+    _strength: Scalar
+    _table: Table
+    is_solar: bool = eqx.field(static=True)
+
+    def __init__(
+        self,
+        system: System,
+        epoch: object,
+        delay_days: ArrayLike = 0.0,
+        kernel: str | os.PathLike[str] | None = None,
+    ) -> None:
+        expect(system, System, "system")
+        if not is_plain(known := frozen(system)):
+            raise InputError("must be known, and not traced, for the ephemeris", "system")
+        if not isinstance(kernel, str | os.PathLike | None):
+            raise InputError(f"must be the name of an SPK file, got {kernel!r:.60}", "kernel")
+        self.system, self.is_solar, self._strength = system, names.is_solar(known), 1.0
+        self.kernel = None if kernel is None else os.path.abspath(kernel)
+        self._epoch = epoch_of(epoch)
+        self.delay_days = checked(delay_days, names.finite, "delay_days")
+        delay = frozen(self.delay_days)
+        date = float(self._epoch.whole) + (
+            0.0 if is_traced(delay) else float(delay) * SECONDS_A_DAY
+        )
+        planetary.expect_covered(self.kernel, date, "the departure is on")
+        self._table = pulsating.table_for(self.kernel, date, self.is_solar)
+
+    @property
+    def epoch(self) -> str:
+        """In TDB, without the delay."""
+        return f"{calendar(self._epoch, 9)} TDB"
+
+    @property
+    def units(self) -> State:
+        """The km or km/s in a unit of each number of a state."""
+        xp, system = array_module(self.system), self.system
+        return xp.repeat(xp.stack([system.length_km, system.length_km / system.time_s]), 3)
+
+    def date(self, time: Row = 0.0) -> Epoch:
+        delay = self.delay_days * SECONDS_A_DAY
+        return Epoch(self._epoch.whole, self._epoch.rest + delay + time * self.system.time_s)
+
+    def delayed(self, days: Scalar) -> Self:
+        """With another `delay_days`, and the same years of the kernel."""
+        return eqx.tree_at(lambda model: model.delay_days, self, days)
+
+    def expect_covered(self, time: float, what: str) -> None:
+        """Raise `InputError` if this time is beyond the kernel, or the part of it that is held."""
+        date, (first, last) = float(sum(self.date(time))), self._table.span
+        planetary.expect_covered(self.kernel, date, what)
+        if not first <= date <= last:
+            held = " to ".join(calendar(Epoch(float(one)))[:10] for one in (first, last))
+            problem = f"{what} {calendar(Epoch(date))[:10]}, and this model holds only {held}"
+            raise InputError(f"{problem}; move the epoch, or shorten the flight", "epoch")
+
+    def _place(self, time: Row) -> tuple[Array, Array]:
+        """The table's piece, and the place on it, which is NaN beyond the table."""
+        xp, table, (whole, rest) = array_module(self, time), self._table, self.date()
+        start = (whole - table.origin + rest) / table.length
+        before = xp.floor(frozen(start))  # Kept apart, so that it takes no digits from the time.
+        since = xp.asarray(start - before + time * (self.system.time_s / table.length))
+        first, last = (table.span - table.origin) / table.length - before
+        piece = xp.clip(xp.floor(xp.nan_to_num(frozen(since))), first, last - 1)
+        beyond = xp.where((first <= since) & (since <= last), 0.0, np.nan)
+        return xp.nan_to_num(before + piece).astype(int), 2 * (since - piece) - 1 + beyond
+
+    def _real(self, time: Row) -> Coefficients:
+        (index, x), system = self._place(time), self.system
+        xp = array_module(self, time)
+        values = value_of(xp.asarray(self._table.coefficients)[index], x)
+        rows = [values[..., k] * system.time_s**n for k, n in enumerate(pulsating.PER_SECOND)]
+        return Coefficients.of([rows[0] / system.length_km, *rows[1:]])
+
+    def _blended(self, time: Row) -> Coefficients:
+        real, zero = self._real(time), (0.0, 0.0, 0.0)
+        push = (-self.system.mu, 0.0, 0.0)
+        circular = Coefficients(1.0, 0.0, 0.0, 1.0, 0.0, 0.0, 0.0, 0.0, push, zero, real.third)
+        return jax.tree.map(lambda a, b: shared(a + self._strength * (b - a)), circular, real)
+
+    def masses(self) -> tuple[Scalar, ...]:
+        """GM of the primary and the secondary."""
+        system, pair = self.system, ("sun", "earth") if self.is_solar else ("earth", "moon")
+        real = tuple(GM[name] * system.time_s**2 / system.length_km**3 for name in pair)
+        return interpolated((1 - system.mu, system.mu), real, self._strength)
+
+    def _centres(self, now: Coefficients) -> tuple[Rows, Rows]:
+        first, second = three_body.centres(self.system.mu)
+        if self.is_solar:
+            second = tuple(a + b for a, b in zip(second, now.offset, strict=True))
+        return first, second
+
+    def _pulls(self, now: Coefficients, position: Rows) -> list[Array]:
+        """Each of the pair's GM over its distance cubed."""
+        squares = (
+            shared(x * now.distance**2) for x in squared_distances(position, self._centres(now))
+        )
+        return [
+            shared(mass / (square * array_module(square).sqrt(square)))
+            for mass, square in zip(self.masses(), squares, strict=True)
+        ]
+
+    def acceleration(self, time: Row, position: Rows, velocity: Rows, mass: Row) -> Rows:
+        now = self._blended(time)
+        first, second = self._pulls(now, position)
+        x = position[0] + self.system.mu, position[1], position[2]
+        square = shared(squared_distances(x, [now.third])[0])
+        third = shared(now.pull / (square * array_module(square).sqrt(square)))
+        secondary, coriolis = self._centres(now)[1], now.turned(velocity)
+        euler = cross(now.roll_rate, now.spin_rate, x)
+        inward = cross(now.roll, now.spin, cross(now.roll, now.spin, x))
+        return [
+            (now.push[k] + third * (now.third[k] - x[k]))
+            + second * (secondary[k] - position[k])
+            - (first + now.stretch) * x[k]
+            - (2 * coriolis[k] + euler[k] + inward[k])
+            for k in range(3)
+        ]
+
+    def bodies(self, time: Row) -> tuple[Body, Body]:
+        now = self._blended(time)
+        first, second = (
+            Body(centre, body.radius / now.distance)
+            for centre, body in zip(self._centres(now), super().bodies(time), strict=True)
+        )
+        return first, second
+
+    def pace(self, time: Row, position: Rows) -> Array:
+        now = self._blended(time)
+        first, second = self._pulls(now, position)
+        return shared(1 / array_module(first).sqrt(1 / now.distance**3 + first + second))
+
+    def scale(self, time: Row) -> Row:
+        return self._blended(time).distance
+
+    def as_circular(self) -> Self:
+        return eqx.tree_at(lambda model: model._strength, self, 0.0)
+
+    def in_system(self, system: System) -> Self:
+        if is_traced(system, self.system) and system is not self.system:
+            raise InputError("must be known, and not traced, for the ephemeris", "system")
+        if not is_traced(system) and names.is_solar(system) != self.is_solar:
+            raise InputError("must have the same two bodies as the ephemeris model", "system")
+        return super().in_system(system)
+
+    def continued_to(self, target: Model) -> Self:
+        """Two dates can be blended only on one table."""
+        if not (isinstance(target, Ephemeris) and target.is_solar == self.is_solar):
+            return self
+        own = self.system, self._epoch, self.delay_days, self._strength
+        return eqx.tree_at(lambda m: (m.system, m._epoch, m.delay_days, m._strength), target, own)
+
+    def between(self, target: Self, fraction: Scalar) -> Self:
+        """The table is left alone, or `vmap` would copy it for each lane."""
+        whole, rest = self._epoch
+        start = self.system, whole - target._epoch.whole + rest, self.delay_days, self._strength
+
+        def numbers(model: Ephemeris) -> tuple[System, Scalar, Scalar, Scalar]:
+            return model.system, model._epoch.rest, model.delay_days, model._strength
+
+        return eqx.tree_at(numbers, target, interpolated(start, numbers(target), fraction))
+
+    def _about(self, time: Row, body: int) -> tuple[list[Row], Coefficients]:
+        """The rows of a body's state, and the frame's coefficients."""
+        xp, now, velocity = array_module(self, time), self._blended(time), list[Row]([0.0] * 3)
+        if body and self.is_solar:
+            index, x = self._place(time)
+            slopes = value_of(derivative(xp.asarray(self._table.coefficients)[index]), x)
+            rate = 2 * self._strength * self.system.time_s / self._table.length
+            velocity = [rate * row for row in Coefficients.of(xp.moveaxis(slopes, -1, 0)).offset]
+        return [*self._centres(now)[body], *velocity], now
+
+    def relative(self, time: Row, body: int, state: Rows) -> list[Row]:
+        centre, now = self._about(time, body)
+        apart = [(state[k] - centre[k]) * now.distance for k in range(6)]
+        return [*apart[:3], *(a + b for a, b in zip(apart[3:], now.turned(apart[:3]), strict=True))]
+
+    def _placed(self, time: Row, body: int, relative: Rows) -> list[Row]:
+        """The inverse of `relative`."""
+        (centre, now), position = self._about(time, body), relative[:3]
+        velocity = (a - b for a, b in zip(relative[3:], now.turned(position), strict=True))
+        return [a + b / now.distance for a, b in zip(centre, (*position, *velocity), strict=True)]
+
+    def osculating(self, time: Scalar, body: int, state: State) -> State:
+        mu, apart = self.system.mu, super().relative(time, body, state)
+        faster = (self.masses()[body] / (1 - mu, mu)[body]) ** 0.5
+        rows = self._placed(time, body, [*apart[:3], *(faster * row for row in apart[3:])])
+        return array_module(rows).stack(rows)
+
+    def likeness(self, time: Row, states: States) -> States:
+        """What stands for real states in this model, which may be on its way from the circular.
+
+        In the circular problem, a state deep in a well keeps its size and speed about that body.
+        Any other keeps its place in the frame, and its speed in the pair's own pace.
+        """
+        xp, mu = array_module(self, time, states), self.system.mu
+        real, rows = (
+            eqx.tree_at(lambda model: model._strength, self, 1.0),
+            xp.moveaxis(states, -1, 0),
+        )
+        like = [*rows[:3], *(row * real.scale(time) ** 1.5 for row in rows[3:])]
+        for body, share in enumerate((1 - mu, mu)):
+            apart = real.relative(time, body, rows)
+            height = sum(row**2 for row in apart[:3]) / (_DEEP * three_body.hill_radius(share)) ** 2
+            like = interpolated(
+                like, self.as_circular()._placed(time, body, apart), 1 / (1 + height**4)
+            )
+        return interpolated(xp.stack(like, axis=-1), states, self._strength)
+
+    def moon_and_sun(self, time: Row) -> tuple[States, States]:
+        """Their states from the Earth, on ICRF axes, in km and km/s."""
+        (index, x), table = self._place(time), self._table
+        terms = array_module(self, time).asarray(table.bodies)[index]
+        at, rate = value_of(terms, x), value_of(derivative(terms), x) * 2 / table.length
+        return _joined(at[..., :3], rate[..., :3]), _joined(at[..., 3:], rate[..., 3:])
+
+    def frame(self, time: Row) -> Frame:
+        xp, system, now = array_module(self, time), self.system, self._real(time)
+        moon, sun = self.moon_and_sun(time)
+        at = _joined(moon[..., :3], sun[..., :3]) / system.length_km
+        rate = _joined(moon[..., 3:], sun[..., 3:]) * (system.time_s / system.length_km)
+        (origin, line), (drift, turn) = (pulsating.pair_of(x, self.is_solar) for x in (at, rate))
+        axes = pulsating.axes_of(line, turn).swapaxes(-1, -2) * length_of(line)[..., None]
+        turning = xp.stack([xp.stack(now.turned(unit), axis=-1) for unit in np.eye(3)], axis=-1)
+        return Frame(_joined(origin, drift), axes, turning)
+
+    def _shift(self, like: States) -> States:
+        """From the barycentre's place in the frame to the primary's."""
+        return self.system.mu * np.eye(6)[0].reshape(*[1] * (like.ndim - 1), 6)
+
+    def inertial(self, time: Row, states: States) -> States:
+        """`to_inertial`, but nondimensional, with one time for each state."""
+        frame, moved = self.frame(time), states + self._shift(states)
+        velocity = moved[..., 3:] + times(frame.turning, moved[..., :3])
+        return frame.origin + _joined(
+            times(frame.axes, moved[..., :3]), times(frame.axes, velocity)
+        )
+
+    def rotating(self, time: Row, states: States) -> States:
+        """The inverse of `inertial`."""
+        frame = self.frame(time)
+        moved = states - frame.origin
+        position, velocity = (times(frame.inverse, moved[..., k : k + 3]) for k in (0, 3))
+        return _joined(position, velocity - times(frame.turning, position)) - self._shift(states)
+
+    def _with_units(self, time: ArrayLike, given: ArrayLike, key: str) -> tuple[Array, ...]:
+        """The times, the states, and the km or km/s in a unit of each, broadcast together."""
+        at, states = floats(time, "time"), as_states(given, key)
+        xp = array_module(self, at, states)
+        try:
+            batch = np.broadcast_shapes(at.shape, states.shape[:-1])
+        except ValueError:
+            problem = f"has shape {at.shape}, but states have {states.shape}"
+            raise InputError(problem, "time") from None
+        return xp.broadcast_to(at, batch), *(
+            xp.broadcast_to(x, (*batch, 6)) for x in (states, self.units)
+        )
+
+    def to_inertial(self, time: ArrayLike, states: ArrayLike) -> Float[jax.Array, "*batch 6"]:
+        """`states` of the frame at each `time`, as km and km/s from the Earth on ICRF axes."""
+        at, rotating, units = self._with_units(time, states, "states")
+        return to_jax(self.inertial(at, rotating) * units)
+
+    def from_inertial(self, time: ArrayLike, states_km: ArrayLike) -> Float[jax.Array, "*batch 6"]:
+        """The frame's states at each `time`, from km and km/s from the Earth on ICRF axes."""
+        at, inertial, units = self._with_units(time, states_km, "states_km")
+        return to_jax(self.rotating(at, inertial / units))
+
+    def record(self) -> Record:
+        own = {"epoch": self.epoch, "delay_days": self.delay_days, "kernel": self.kernel}
+        return {"kind": "ephemeris", "system": vars(self.system), **own, "gm_km3_s2": GM}
+
+    def __repr__(self) -> str:
+        if not is_plain((self._epoch, self.delay_days)):
+            return "Ephemeris(traced or a batch)"
+        return f"Ephemeris({self.system}, {calendar(self.date(), 3)} TDB)"

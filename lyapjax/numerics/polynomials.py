@@ -1,0 +1,121 @@
+"""Polynomial pieces. A piece's variable runs from −1 to 1, and its terms go by rising powers."""
+
+from collections.abc import Callable
+from functools import cache
+from typing import NamedTuple, Self, TypeAlias
+
+import jax
+import numpy as np
+from jaxtyping import Float
+from numpy.polynomial import chebyshev
+
+from lyapjax.compiling.arrays import Array, Row, Vector, array_module, frozen, is_traced
+from lyapjax.compiling.workarounds.fusion import stored
+
+Terms: TypeAlias = Float[Array, "*batch terms columns"]
+Values: TypeAlias = Float[Array, "*batch columns"]
+
+PIECES, TERMS = 2048, 12  # Of every `Piecewise`, so that there is one shape to compile.
+_POINTS = chebyshev.chebpts1(TERMS + 4)
+_SERIES = np.linalg.inv(chebyshev.chebvander(_POINTS, len(_POINTS) - 1))
+
+
+@cache
+def to_powers(terms: int) -> Float[np.ndarray, "terms terms"]:
+    """The matrix that turns a Chebyshev series into powers."""
+    rows = [np.pad(chebyshev.cheb2poly(row), (0, terms))[:terms] for row in np.eye(terms)]
+    return np.transpose(rows)
+
+
+def derivative(terms: Terms) -> Terms:
+    powers = np.arange(1.0, terms.shape[-2])
+    return terms[..., 1:, :] * powers.reshape(*[1] * (terms.ndim - 2), -1, 1)
+
+
+def _horner(terms: Terms, x: Array) -> Values:
+    total = terms[..., -1, :]
+    for power in range(terms.shape[-2] - 2, -1, -1):
+        total = total * x[..., None] + terms[..., power, :]
+    return total
+
+
+# With this rule, a Jacobian sums the terms twice, and not once for each of its columns.
+_traced: jax.custom_jvp = jax.custom_jvp(lambda terms, x: stored(_horner(terms, x)))
+_traced.defjvps(None, lambda dx, _, terms, x: _traced(derivative(terms), x) * dx[..., None])
+
+
+def value_of(terms: Terms, x: Array) -> Values:
+    """Each polynomial at its own `x`. Derivatives are in `x` alone."""
+    return _traced(terms, x) if is_traced(terms, x) else _horner(terms, x)
+
+
+class Piecewise(NamedTuple):
+    """A function of one variable on `spans`, which are in order but need not touch."""
+
+    spans: Float[Array, "pieces 2"]
+    terms: Float[Array, "pieces terms columns"]
+
+    @classmethod
+    def padded(cls, spans: Array, terms: Array) -> Self:
+        kept = np.arange(PIECES).clip(max=len(spans) - 1)
+        return cls(spans[kept], terms[kept])
+
+    def at(self, place: Row, slack: float = 0.0) -> Values:
+        """Outside the spans it stays at the last value for `slack`, and is NaN from there on."""
+        xp = array_module(self, place)
+        spans, place = xp.asarray(self.spans), xp.asarray(place)
+        index = (spans[:, 0] <= frozen(place)[..., None]).sum(axis=-1).clip(1) - 1
+        start, stop = spans[index, 0], spans[index, 1]
+        within = xp.where(place < start, start, xp.where(place > stop, stop, place))
+        values = value_of(xp.asarray(self.terms)[index], 2 * (within - start) / (stop - start) - 1)
+        return values + xp.where(abs(place - within) <= slack, 0.0, np.nan)[..., None]
+
+    def nearest(self, place: float, count: int) -> Self:
+        """Up to `count` distinct pieces, not padded."""
+        own = np.unique(self.spans[:, 0], return_index=True)[1]
+        kept = own[_nearest(np.asarray(self.spans[own]), place, count)]
+        return type(self)(self.spans[kept], self.terms[kept])
+
+
+def _nearest(spans: np.ndarray, place: float, count: int) -> np.ndarray:
+    apart = np.maximum(spans[:, 0] - place, place - spans[:, 1])
+    return np.sort(np.argsort(apart, kind="stable")[:count])
+
+
+def fitted(
+    function: Callable[[np.ndarray], Values],
+    spans: Float[np.ndarray, "spans 2"],
+    tolerance: Vector,
+    *,
+    near: float,
+    shortest: float,
+    breaks: np.ndarray | None = None,
+) -> Piecewise:
+    """`function` on `spans`, to a `tolerance` for each column, and a hundredth of that at `near`.
+
+    Pieces are halved until they fit or are the `shortest`, and by preference at `breaks`, where
+    the function is not smooth. If there come to be too many, those furthest from `near` go.
+    """
+    terms, is_done = np.zeros((len(spans), TERMS, len(tolerance))), np.zeros(len(spans), bool)
+    breaks = np.concatenate([[-np.inf], [] if breaks is None else breaks, [np.inf]])
+    while not is_done.all():
+        kept = _nearest(spans, near, PIECES)
+        spans, terms, is_done = spans[kept], terms[kept], is_done[kept]
+        start, stop = spans[~is_done].T
+        places = start[:, None] + np.outer(stop - start, (_POINTS + 1) / 2)
+        series = _SERIES @ np.reshape(function(places.ravel()), (*places.shape, len(tolerance)))
+        error = (np.abs(series[:, TERMS:]).sum(axis=1) / tolerance).max(axis=1)
+        is_near = (start <= near) & (near <= stop)
+        terms[~is_done] = to_powers(TERMS) @ series[:, :TERMS]
+        is_done[~is_done] = ~(error > np.where(is_near, 0.01, 1)) | (stop - start <= shortest)
+
+        middles = spans.mean(axis=1)
+        beside = breaks[np.searchsorted(breaks, middles)[:, None] + np.array([-1, 0])]
+        closest = np.take_along_axis(beside, abs(beside - middles[:, None]).argmin(1)[:, None], 1)
+        is_inner = (spans[:, 0] < closest[:, 0]) & (closest[:, 0] < spans[:, 1])
+        cuts = np.where(is_inner, closest[:, 0], middles)[~is_done]
+        spans, terms, is_done = (np.repeat(x, 2 - is_done, 0) for x in (spans, terms, is_done))
+        halves = np.flatnonzero(~is_done)
+        spans[halves[::2], 1] = spans[halves[1::2], 0] = cuts
+    kept = _nearest(spans, near, PIECES)
+    return Piecewise.padded(spans[kept], terms[kept])

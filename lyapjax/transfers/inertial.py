@@ -1,0 +1,79 @@
+"""A transfer in the ephemeris as other tools see it: from the Earth, on ICRF axes."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from lyapjax.errors import InputError
+from lyapjax.extremals import sampling
+from lyapjax.extremals.arcs import STATE, TIME
+from lyapjax.models.ephemeris import Ephemeris
+from lyapjax.models.tabulated import Seconds, StatesKm, interpolate
+from lyapjax.transfers.result import Transfer, as_shot
+
+_MISS_KM = 1e-3
+_TICK_S = 1 / 64  # Exact both in a double and in six decimals.
+
+
+class Ephemerides(NamedTuple):
+    """States at `seconds` after the `origin`, which is a whole second of TDB past J2000."""
+
+    origin: float
+    seconds: Seconds
+    states: StatesKm
+
+
+def ephemeris_of(transfer: Transfer) -> Ephemeris:
+    """In NumPy's arrays."""
+    model = as_shot(transfer).problem.law.model
+    if not isinstance(model, Ephemeris):
+        raise InputError("this transfer has no date; solve it with model=lyapjax.Ephemeris(...)")
+    return model
+
+
+def _graded(steps: Seconds, halved: np.ndarray) -> np.ndarray:
+    """Also halve each step that would be thrice its neighbour, or interpolation would ring."""
+    while True:
+        new = np.pad(np.where(halved, steps / 2, steps), 1, constant_values=np.inf)
+        more = ~halved & (steps > 3 * np.minimum(new[:-2], new[2:]))
+        if not more.any():
+            return halved
+        halved = halved | more
+
+
+def tabulate(transfer: Transfer, degree: int) -> Ephemerides:
+    """Samples that both Hermite's and Lagrange's polynomials of this degree follow to a metre.
+
+    They crowd where the path bends, and where the engine starts or stops.
+    """
+    shot, model = as_shot(transfer), ephemeris_of(transfer)
+    (whole, rest), unit = model.date(), float(model.system.time_s)
+    origin, start = float(whole) + math.floor(rest), float(rest) % 1
+
+    def states_at(seconds: Seconds) -> StatesKm:
+        times = ((seconds - start) / unit).clip(0, shot.duration)
+        states = np.array(model.inertial(times, shot.at(times)[:, STATE]) * model.units[None])
+        states[:, :3] += (seconds - start - times * unit)[:, None] * states[:, 3:]
+        return states
+
+    # The first and the last sample are the whole microseconds just outside the flight.
+    first, last = math.floor(start * 1e6), math.ceil((start + shot.duration * unit) * 1e6)
+    clock = np.linspace(0, 1, 2 * degree + 4 * len(shot.nodes))[1:-1]
+    inner = sampling.at_clock(shot.z, shot.problem, clock * shot.nodes[:-1, -1].sum())[:, TIME]
+    inner = np.round((start + inner * unit) / _TICK_S) * _TICK_S
+    seconds = np.unique([first / 1e6, *inner.clip(first / 1e6, last / 1e6), last / 1e6])
+    states = states_at(seconds)
+    while True:
+        steps = np.diff(seconds)
+        middles = np.round((seconds[:-1] + steps / 2) / _TICK_S) * _TICK_S
+        true = states_at(middles)
+        misses = [
+            interpolate(seconds, states, rule, degree, middles) - true for rule in (True, False)
+        ]
+        is_off = np.linalg.norm(np.array(misses)[..., :3], axis=-1).max(axis=0) > _MISS_KM
+        halved = np.flatnonzero(_graded(steps, is_off) & (steps > 8 * _TICK_S))
+        if not halved.size:
+            return Ephemerides(origin, seconds, states)
+        seconds = np.insert(seconds, halved + 1, middles[halved])
+        states = np.insert(states, halved + 1, true[halved], axis=0)

@@ -11,6 +11,7 @@ from lyapjax.extremals.hamiltonian import FULL, SMOOTH, cost_unit, hamiltonian
 from lyapjax.extremals.mesh import with_enough_arcs
 from lyapjax.extremals.solving import DIRECT, Shot, advance, close_gaps, failure, record
 from lyapjax.extremals.touches import carry_outside, settled
+from lyapjax.extremals.transversality import arrival_motion
 from lyapjax.numerics.continuation import Plan
 
 _ROUNDS = 12
@@ -34,7 +35,8 @@ def least_time(shot: Shot) -> Shot:
     unit = float(cost_unit("energy", law))
     if not shot.problem.free_time:
         # The cost falls with time at the rate −H; start from the price that this time is worth.
-        price = max(float(hamiltonian(last[TIME], extremal_at(last), law, SMOOTH)), 0.3 * unit)
+        worth = hamiltonian(last[TIME], extremal_at(last), law, SMOOTH)
+        price = max(float(worth - arrival_motion(shot.z, shot.problem)), 0.3 * unit)
         priced = shot.problem.with_law(time_price=price)._replace(free_time=True)
         shot = close_gaps(shot._replace(problem=priced))
     for _ in range(_ROUNDS):

@@ -59,7 +59,8 @@ def _moving_part(z: Vector, problem: Problem) -> Scalar:
 
 def arrival_motion(z: Vector, problem: Problem) -> Scalar:
     """q·∂x/∂t of an arrival that moves. The cost's slope in the time of flight is this less H."""
-    return _moving_part(z, problem) if problem.law.model.depends_on_time else 0.0
+    may_move = problem.ends[1].moves or problem.law.model.depends_on_time
+    return _moving_part(z, problem) if may_move else 0.0
 
 
 @partial(Kernel, optimise=False)

@@ -35,12 +35,19 @@ class Path(NamedTuple):
     last: Root
 
 
+class _State(NamedTuple):
+    path: Path
+    step: Scalar
+    secant: Vector
+
+
 def follow(
     equations: Equations, z: Vector, args_at: Callable[[Scalar], PyTree], plan: Plan
 ) -> Path:
     """Carry `z` from `args_at(0)` to `args_at(1)`, in adaptive steps.
 
-    Newton's first step from the last root is the linear predictor: the tangent to the path.
+    Each guess lies on the secant through the last two roots. Newton's first step from the last
+    root would be the tangent, but on a spiral that needs steps five times as short.
     """
 
     @jax.jit
@@ -51,24 +58,28 @@ def follow(
         )
         return newton(equations, guess, args_at(fraction), stopping)
 
-    def unfinished(state: tuple[Path, jax.Array]) -> Flag:
-        path, step = state
+    def unfinished(state: _State) -> Flag:
+        path, step, _ = state
         return (
             (path.fraction < 1) & (step >= plan.shortest_step) & (path.iterations < plan.iterations)
         )
 
-    def advance(state: tuple[Path, jax.Array]) -> tuple[Path, jax.Array]:
-        path, step = state
+    def advance(state: _State) -> _State:
+        path, step, secant = state
         fraction = jnp.where(path.fraction + 1.2 * step >= 1, 1.0, path.fraction + step)
-        root, step = correct(path.z, fraction), fraction - path.fraction
+        step = fraction - path.fraction
+        root = correct(path.z + step * secant, fraction)
+        secant = jnp.where(root.converged, (root.z - path.z) / step, secant)
         z, reached = select(root.converged, (root.z, fraction), (path.z, path.fraction))
         growth = jnp.where(root.iterations <= 4, 2.5, jnp.where(root.iterations <= 6, 1.5, 0.9))
         next_step = jnp.where(
             root.converged, jnp.maximum(growth * step, plan.shortest_step), step / 3
         )
-        return Path(z, reached, path.iterations + root.iterations, root), next_step
+        return _State(Path(z, reached, path.iterations + root.iterations, root), next_step, secant)
 
     zero = jnp.zeros(())
     blank = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), correct.eval_shape(z, zero))
-    start = Path(z, zero, jnp.zeros((), int), blank), zero + plan.first_step
-    return jax.lax.while_loop(unfinished, advance, start)[0]
+    start = _State(
+        Path(z, zero, jnp.zeros((), int), blank), zero + plan.first_step, jnp.zeros_like(z)
+    )
+    return jax.lax.while_loop(unfinished, advance, start).path

@@ -34,6 +34,7 @@ class End(eqx.Module):
 
     count: eqx.AbstractClassVar[int]  # Of free parameters.
     result_format: ClassVar[int] = 2  # The first that can hold this kind.
+    moves: ClassVar[bool] = False  # With time. It helps the search where the time is free.
     noun: ClassVar[str] = "an end of the same kind"  # For messages.
 
     @abstractmethod
@@ -60,6 +61,11 @@ class End(eqx.Module):
     def strides(self) -> Vector:
         """The longest step that Newton's method should take in each parameter."""
         return np.full(self.count, 0.25)
+
+    @property
+    def span_of_times(self) -> tuple[float, float]:
+        """The first and the last at which the end is known."""
+        return -np.inf, np.inf
 
     @property
     def orbit(self) -> Orbit | None:

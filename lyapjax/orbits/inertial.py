@@ -32,9 +32,14 @@ class Moving(End):
     pieces: Piecewise
 
     count: ClassVar[int] = 0
+    moves: ClassVar[bool] = True
 
     def state(self, time: Scalar, parameters: Vector) -> State:
         return self.pieces.at(time, slack=np.inf)
+
+    @property
+    def span_of_times(self) -> tuple[float, float]:
+        return float(self.pieces.spans[0, 0]), float(self.pieces.spans[-1, 1])
 
 
 class _Inertial(End):

@@ -34,7 +34,7 @@ _log = logging.getLogger("lyapjax")
 
 _ROUTES = 4  # That are carried over, for each unit of effort.
 _MOST_GAIN = {"energy": 1.8, "fuel": 1.35, "time": 1.15}  # By which a date may cheapen a route.
-_PLAN = Plan(first_step=0.3, iterations=400)
+_PLAN = Plan(first_step=0.3, iterations=600)
 _ADVICE = "Try an epoch some days away, another time of flight, or a higher effort."
 
 

@@ -37,13 +37,17 @@ class Task(NamedTuple):
 
 
 class Place(NamedTuple):
-    """Where a step starts. `holds` project on the directions in which each end is not free."""
+    """Where a step starts. `holds` project on the directions in which each end is not free.
+
+    If the arrival moves, the time of flight changes by `timing` times the last node's step.
+    """
 
     nodes: Nodes
     time: Lane
     mesh: Lane
     barrier: Lane
     holds: tuple[Block, Block]
+    timing: Node | None
 
 
 class _Sweep(NamedTuple):
@@ -88,6 +92,9 @@ def _eliminated(task: Task, at: Place, damping: Lane, factors: Factors) -> _Swee
         pulls, own = inner_products(slopes, sides), inner_products(sides[:, :1], sides)[0]
         gradient = pulls[:, 1] + model.running[None] * stretch
         border = flown(jnp.stack([pulls[:, 0], stretch, gradient], axis=1))
+        if at.timing is not None:
+            timing = jnp.pad(jnp.where((k + 1 == pieces)[None], at.timing, 0.0), ((6, 0), (0, 0)))
+            border += jnp.stack([0 * timing, -timing, prices.time[None] * timing], axis=1)
         corner = flown(jnp.stack([own[0], dt, own[1] + model.running * dt, dt, 0 * dt, 0 * dt]))
 
         top = flown(inner_products(slopes[:, :6], slopes))
@@ -127,6 +134,8 @@ def step(
     new_time = jnp.clip(
         jnp.clip(wanted, time / _MOST_STRETCH, time * _MOST_STRETCH), task.shortest, task.longest
     )
+    if at.timing is not None:
+        new_time = jnp.where(at.timing.any(axis=0), time, new_time)
     rest, determinant = new_time - time - drift, a * d - b * b
     eta, nu = -(slope * d + b * rest) / determinant, (a * rest + b * slope) / determinant
     last = task.pieces.max()
@@ -138,4 +147,7 @@ def step(
         return moved, jax.lax.dynamic_update_index_in_dim(steps, moved, last - count, 0)
 
     _, steps = jax.lax.fori_loop(0, last + 1, substitute, (jnp.zeros_like(steps[0]), steps))
+    if at.timing is not None:
+        moved = new_time + (at.timing * last_of(steps, task)).sum(axis=0)
+        new_time = jnp.clip(moved, jnp.maximum(task.shortest, time / 2), task.longest)
     return new_time, sweep.factors, steps

@@ -90,6 +90,10 @@ def _tried(task: Task, ends: tuple[End, End], lanes: Lanes) -> _Trial:
 
     times, parameters = (0 * lanes.time, lanes.time), jnp.split(lanes.parameters, [ends[0].count])
     (first, last), tangents = zip(*map(on_end, ends, times, parameters), strict=True)
+    if ends[1].moves:  # Then a free time is one more of its parameters.
+        motion = jax.vmap(jax.jacfwd(ends[1].state), (0, 1), -1)(lanes.time, parameters[1])
+        motion = jnp.where((task.shortest < task.longest)[None], motion, 0.0)
+        tangents = tangents[0], jnp.concatenate([tangents[1], motion[None]])
     index = np.arange(len(lanes.nodes))[:, None, None]
     nodes = jnp.where(index >= task.pieces[None, None], last[None], lanes.nodes)
     nodes = jnp.where(index == 0, first[None], nodes)
@@ -128,7 +132,8 @@ def relax(
         (nodes, parameters, time), tangents, sums = _by_lane(mends, trial, best)
 
         holds, (first, last) = zip(*map(_hold, tangents), strict=True)
-        at = Place(nodes, time, sums.mesh, BARRIER * sums.cost**2 / sums.merit, holds)
+        last, timing = last[: ends[1].count], last[-1] if ends[1].moves else None
+        at = Place(nodes, time, sums.mesh, BARRIER * sums.cost**2 / sums.merit, holds, timing)
         unit = prices.energy + prices.fuel / (2 * (sums.impulse / time + prices.softness**2))
         felt = unit * damping * jnp.where(mends, _MENDING * _GOOD**now.mendings, 1.0)
         time, factors, steps = step(task, at, felt, now.factors, now.steps)
@@ -139,7 +144,9 @@ def relax(
         )
 
     capacity, _, count = lanes.nodes.shape
-    tangents = tuple(jnp.zeros((end.count, 6, count)) for end in ends)
+    tangents = tuple(
+        jnp.zeros((n, 6, count)) for n in (ends[0].count, ends[1].count + ends[1].moves)
+    )
     unseen = _Trial(lanes, tangents, Sums(*jnp.full((4, count), np.inf)))
     memory = jnp.zeros((capacity, 6, 9, count)), jnp.zeros_like(lanes.nodes)
     first = _State(unseen, lanes, damping / _GOOD, jnp.zeros(count), *memory)

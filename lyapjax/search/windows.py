@@ -37,7 +37,9 @@ def spread(times: Sequence[float], count: int) -> list[float]:
 
 def windows_of(request: Request) -> list[Window]:
     if request.objective == "time":
-        return [(1e-6, min(max(LONGEST_FREE, 2 * usual_time(request)), names.MAX_TIME_OF_FLIGHT))]
+        first, last = request.arrival.span_of_times
+        longest = min(max(LONGEST_FREE, 2 * usual_time(request)), names.MAX_TIME_OF_FLIGHT, last)
+        return [(max(first, 1e-6), longest)]
     # The times between these are filled in from solved transfers.
     times = spread(front_times(request), 11 if request.orbits else 21)
     # Where the spacecraft can wait, the longest time of a window is its best.

@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 
 import lyapjax as lj
+from benchmarks import verify, verify_ephemeris
 from benchmarks.machine import print_hardware
-from benchmarks.verify import faults
 
 SYSTEMS = ("earth-moon", "earth-moon", "sun-earth", "saturn-titan", "jupiter-europa")
 FAMILIES = ("lyapunov", "lyapunov", "halo", "halo", "halo", "vertical", "dro")
@@ -39,15 +39,15 @@ def draw_end(random: np.random.Generator, system: lj.System) -> dict[str, Any]:
     return keys | {"period": float(usable[random.integers(len(usable))].period)}
 
 
-def draw_mission(seed: int, number: int) -> dict[str, Any]:
+def draw_mission(seed: int, number: int, is_dated: bool = False) -> dict[str, Any]:
     random = np.random.default_rng([seed, number])
-    name = str(random.choice(SYSTEMS))
+    name = str(random.choice(SYSTEMS[:3] if is_dated else SYSTEMS))
     system = lj.System.named(name)
     # Ample: from a third to all of the secondary's pull at its Hill radius.
     acceleration = (
         random.uniform(1, 3) * (system.mu / 3) ** (1 / 3) * system.speed_m_s / system.time_s
     )
-    return {
+    mission = {
         "system": name,
         "spacecraft": {"mass_kg": 1000, "thrust_n": round(1000 * acceleration, 5), "isp_s": 3000},
         "departure": draw_end(random, system),
@@ -55,9 +55,12 @@ def draw_mission(seed: int, number: int) -> dict[str, Any]:
         "objective": str(random.choice(["energy", "energy", "fuel", "fuel", "time"])),
         "time_of_flight": round(random.uniform(3, 10), 3),
     }
+    model = {"kind": "ephemeris", "epoch": "2025-01-01", "delay_days": random.uniform(0, 7000)}
+    return mission | {"model": model} if is_dated else mission
 
 
 def attempt(mission: dict[str, Any], keep: Path | None) -> tuple[str, str, float]:
+    from lyapjax.files.dated import dated_record
     from lyapjax.files.results import solution_record
 
     start = time.perf_counter()
@@ -66,9 +69,13 @@ def attempt(mission: dict[str, Any], keep: Path | None) -> tuple[str, str, float
     except lj.LyapjaxError as error:
         return "failed", str(error)[:110], time.perf_counter() - start
     seconds, record = time.perf_counter() - start, solution_record(best)
+    if is_dated := "model" in mission:
+        record |= dated_record(best, record["nodes"])
     if keep:
         keep.write_text(json.dumps(record))
-    wrong = faults(record)
+    wrong = (verify_ephemeris if is_dated else verify).faults(record)
+    if wrong and all("strays" in x for x in wrong) and "strays" in "".join(best.warnings):
+        return "warned", ", ".join(wrong), seconds
     return (
         "wrong" if wrong else "verified",
         ", ".join(wrong) or f"cost {record['cost']:.5g}",
@@ -81,6 +88,7 @@ def main() -> int:
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--count", type=int, default=200)
     parser.add_argument("--keep", type=Path, help="a folder for each solution's JSON")
+    parser.add_argument("--dated", action="store_true", help="in the ephemeris, on random dates")
     options = parser.parse_args()
     logging.getLogger("lyapjax").setLevel(logging.ERROR)
     print_hardware()
@@ -89,7 +97,7 @@ def main() -> int:
 
     outcomes, times = Counter[str](), []
     for number in range(options.count):
-        mission = draw_mission(options.seed, number)
+        mission = draw_mission(options.seed, number, options.dated)
         outcome, detail, seconds = attempt(
             mission, options.keep and options.keep / f"{number}.json"
         )
@@ -100,7 +108,9 @@ def main() -> int:
         print(f"{number:3} {outcome:8} {seconds:5.1f} s  {what}: {detail}", flush=True)
         outcomes[outcome] += 1
         times.append(seconds)
-    print(", ".join(f"{outcomes[kind]} {kind}" for kind in ("verified", "failed", "wrong")))
+    print(
+        ", ".join(f"{outcomes[kind]} {kind}" for kind in ("verified", "warned", "failed", "wrong"))
+    )
     print(f"seconds each, with compiling: median {np.median(times):.1f}, longest {max(times):.1f}")
     return int(outcomes["wrong"] > 0 or outcomes["verified"] < 0.99 * options.count)
 

@@ -164,21 +164,19 @@ class Ephemeris(Circular):
         return first, second
 
     def _pulls(self, now: Coefficients, position: Rows) -> list[Array]:
-        """Each of the pair's GM over its distance cubed."""
-        squares = (
-            shared(x * now.distance**2) for x in squared_distances(position, self._centres(now))
-        )
+        """Each body's GM over its distance cubed."""
+        third = (now.third[0] - self.system.mu, *now.third[1:])
+        squares = map(shared, squared_distances(position, [*self._centres(now), third]))
+        masses = (*(mass / now.distance**3 for mass in self.masses()), now.pull)
         return [
             shared(mass / (square * array_module(square).sqrt(square)))
-            for mass, square in zip(self.masses(), squares, strict=True)
+            for mass, square in zip(masses, squares, strict=True)
         ]
 
     def acceleration(self, time: Row, position: Rows, velocity: Rows, mass: Row) -> Rows:
         now = self._blended(time)
-        first, second = self._pulls(now, position)
+        first, second, third = self._pulls(now, position)
         x = position[0] + self.system.mu, position[1], position[2]
-        square = shared(squared_distances(x, [now.third])[0])
-        third = shared(now.pull / (square * array_module(square).sqrt(square)))
         secondary, coriolis = self._centres(now)[1], now.turned(velocity)
         euler = cross(now.roll_rate, now.spin_rate, x)
         inward = cross(now.roll, now.spin, cross(now.roll, now.spin, x))
@@ -200,8 +198,8 @@ class Ephemeris(Circular):
 
     def pace(self, time: Row, position: Rows) -> Array:
         now = self._blended(time)
-        first, second = self._pulls(now, position)
-        return shared(1 / array_module(first).sqrt(1 / now.distance**3 + first + second))
+        pulls = self._pulls(now, position)
+        return shared(1 / array_module(pulls).sqrt(sum(pulls, 1 / now.distance**3)))
 
     def scale(self, time: Row) -> Row:
         return self._blended(time).distance

@@ -12,12 +12,13 @@ from lyapjax.errors import InputError, SolveError
 from lyapjax.extremals import sampling
 from lyapjax.extremals.arcs import POINT, STATE, TIME
 from lyapjax.extremals.hamiltonian import SMOOTH, cost_unit
-from lyapjax.extremals.joints import blank_joints, stays
+from lyapjax.extremals.joints import blank_joints, exact_joints, stays
 from lyapjax.extremals.least_fuel import least_fuel, rejoined, rounded_off
 from lyapjax.extremals.least_time import least_time
 from lyapjax.extremals.mesh import with_enough_arcs
-from lyapjax.extremals.second_order import second_order
-from lyapjax.extremals.solving import Shot, failure, record
+from lyapjax.extremals.problem import EndRules, Problem
+from lyapjax.extremals.second_order import Optimality, second_order
+from lyapjax.extremals.solving import Shot, failure, record, solve
 from lyapjax.extremals.touches import carry_outside
 from lyapjax.models.circular import Circular
 from lyapjax.models.ephemeris import Ephemeris
@@ -60,7 +61,7 @@ def sketch(request: Request) -> Request:
 def _starts(request: Request, found: Found) -> Iterator[Shot]:
     """Circular solutions on the route. Burns come and go on the way, so fuel needs a smooth one."""
     shot, smooth = found.shot, found.smooth
-    if shot.is_natural:
+    if shot.is_natural or shot.problem.mode[0] == SMOOTH:
         yield shot._replace(
             problem=shot.problem._replace(mode=np.full_like(shot.problem.mode, SMOOTH))
         )
@@ -84,6 +85,14 @@ def _expect_clear_of_the_moon(model: Ephemeris, shot: Shot) -> None:
         raise failure(shot, "ephemeris", "the flight would pass through the Moon", _ADVICE)
 
 
+def _leapt(start: Shot, target: Problem) -> Shot:
+    """Straight into the ephemeris, with the ends held. Its gaps close by another way, which may
+    get round the fold at which continuation on the model has ended."""
+    held = target._replace(rules=EndRules.holding(start.parameters))
+    guess = Shot(start.z, held._replace(joints=exact_joints(start.z, held)), stages=start.stages)
+    return solve(guess) if start.solved else guess
+
+
 def _carried(request: Request, start: Shot) -> Shot:
     model, ends = request.model, (request.departure.bare(), request.arrival.bare())
     assert isinstance(model, Ephemeris)
@@ -92,6 +101,8 @@ def _carried(request: Request, start: Shot) -> Shot:
     )
     start = start._replace(problem=target.with_law(model=model.as_circular()))
     shot, is_minimum, _ = carry_outside(start, target, _PLAN, moves=60, rejoin=True)
+    if not is_minimum and (leapt := _leapt(start, target)).solved:
+        shot, is_minimum, _ = carry_outside(leapt, leapt.problem, _PLAN, moves=60, rejoin=True)
     reason = "no route of the circular problem could be carried into the ephemeris"
     if not all(np.isfinite(joint.local).all() for joint in filter(None, shot.problem.joints)):
         reason = "no coast was found that follows the periodic orbit for two turns on that date"
@@ -117,7 +128,7 @@ def _on_route(request: Request, found: Found) -> Found | SolveError:
         except SolveError as error:
             failures.append(error)
             continue
-        verdict = second_order(shot) if request.objective == "energy" else found.optimality
+        verdict = second_order(shot) if request.objective == "energy" else Optimality()
         return found._replace(shot=shot, optimality=verdict, smooth=None)
     return steps.furthest(failures)
 
@@ -132,18 +143,15 @@ def strays(request: Request, shot: Shot) -> dict[int, float]:
     return {k: far for k, far in found.items() if far > MOST_STRAY}
 
 
-def on_date(request: Request, routes: Sequence[Found]) -> list[Found]:
-    """The best first. `routes` solve the `sketch` of the request."""
+def on_date(request: Request, routes: Sequence[Found], objective: str) -> list[Found]:
+    """The best first. `routes` solve the `sketch` of the request, for this objective."""
     found, failures, is_front = list[Found](), list[SolveError](), request.shortest is not None
     routes = unbeaten(routes) if is_front else routes
     wanted = len(routes) if is_front else math.ceil(_ROUTES * request.effort)
     for first in range(0, len(routes), 2):
-        bar = np.inf if is_front else min((one.cost for one in found), default=np.inf)
-        pair = [
-            one
-            for one in routes[first : first + 2]
-            if one.cost < _MOST_GAIN[request.objective] * bar
-        ]
+        rivals = found if objective == request.objective and not is_front else []
+        bar = min((one.cost for one in rivals), default=np.inf)
+        pair = [one for one in routes[first : first + 2] if one.cost < _MOST_GAIN[objective] * bar]
         if len(found) >= wanted or not pair:
             break
         progress = {"progress": (len(found), min(wanted, len(routes)))}

@@ -86,12 +86,31 @@ def _explained(request: Request, method: str, error: SolveError) -> SolveError:
     return SolveError(error.stage, error.reason, advice, error.residual, error.stages)
 
 
+def _dated(request: Request, method: str) -> Outcome:
+    circular = sketch(request)
+    routes, survey, _ = search(circular, method)
+    # What a circular path was estimated to cost says nothing beside a real cost.
+    survey = survey._replace(unfinished=None)
+    try:
+        return Outcome(on_date(request, routes, request.objective), survey, routes[0])
+    except SolveError as error:
+        failure = error
+    # Least energy has other routes, and smoother ones; or else more of them.
+    time = 1.2 * routes[0].shot.duration if request.objective == "time" else circular.time
+    effort = request.effort * (2 if request.objective == "energy" else 1)
+    try:
+        others = _unexplained(
+            circular._replace(objective="energy", time=time, effort=effort), method
+        )
+        return Outcome(on_date(request, others.found, "energy"), survey, routes[0])
+    except SolveError:
+        raise failure from None
+
+
 def search(request: Request, method: str) -> Outcome:
     """The distinct local optima found. There is one at least."""
     if isinstance(request.model, Ephemeris):
-        routes, survey, _ = search(sketch(request), method)
-        # What a circular path was estimated to cost says nothing beside a real cost.
-        return Outcome(on_date(request, routes), survey._replace(unfinished=None), routes[0])
+        return _dated(request, method)
     try:
         return _unexplained(request, method)
     except SolveError as error:

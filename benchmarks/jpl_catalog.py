@@ -5,6 +5,7 @@ index, and by its period, to compare the Jacobi constant.
 """
 
 import argparse
+import csv
 import logging
 import sys
 from collections import Counter
@@ -62,13 +63,26 @@ def find(
         return (members[np.argmin(misses)], int(np.argmin(misses)) + 1) if members else (None, 0)
 
 
-def compare(catalog: lj.Catalog, row: int) -> tuple[str, dict[str, float]]:
+def named_families(path: Path) -> list[dict[str, str]] | None:
+    """Each row's family, point and branch, if the file has those columns."""
+    with open(path, encoding="utf-8-sig", newline="") as file:
+        rows = csv.DictReader(file)
+        if "family" not in (rows.fieldnames or ()) or "branch" not in rows.fieldnames:
+            return None
+        return [
+            {key: row[key] for key in ("family", "point", "branch") if row[key]} for row in rows
+        ]
+
+
+def compare(
+    catalog: lj.Catalog, row: int, named: dict[str, str] | None
+) -> tuple[str, dict[str, float]]:
     system, state = catalog.system, catalog.states[row]
     wanted = {key: catalog.columns[key][row] for key in LIMITS}
     path, misses = fly(system, state, wanted["period"]), dict.fromkeys(LIMITS, np.inf)
     if is_inside(system, path):
         return "inside a body", {}
-    for keys in likely_families(system, state, path):
+    for keys in [named] if named else likely_families(system, state, path):
         first, number = find(system, keys, {"jacobi": wanted["jacobi"]}, "period", wanted["period"])
         second, _ = find(system, keys, {"period": wanted["period"]}, "jacobi", wanted["jacobi"])
         if first is None or second is None:
@@ -78,7 +92,10 @@ def compare(catalog: lj.Catalog, row: int) -> tuple[str, dict[str, float]]:
             "period": abs(float(first.period) - wanted["period"]),
             "stability_index": abs(float(first.stability_index) / wanted["stability_index"] - 1),
         }
-        if all(these[key] <= limit for key, limit in LIMITS.items()):
+        # The catalog's periods are off by up to 1e-11. Along L4's families, where the period barely
+        # changes, that alone moves the Jacobi constant by more than its limit.
+        limits = LIMITS | ({"jacobi": 10 * LIMITS["jacobi"]} if these["period"] < 2e-11 else {})
+        if all(these[key] <= limit for key, limit in limits.items()):
             return "first member" if number == 1 else "later member", these
         misses = min(misses, these, key=lambda found: found["period"])
     return "missed", misses
@@ -88,6 +105,7 @@ def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
     parser.add_argument("--rows", type=int, default=40, help="rows of each file, evenly spread")
+    parser.add_argument("--system", default="earth-moon", help="of files that name their families")
     options = parser.parse_args()
     logging.getLogger("lyapjax").setLevel(logging.ERROR)
 
@@ -98,9 +116,10 @@ def main() -> int:
     for path in sorted(
         path for path in options.folder.iterdir() if path.suffix in (".csv", ".json")
     ):
-        catalog = lj.read_catalog(path)
+        named = named_families(path) if path.suffix == ".csv" else None
+        catalog = lj.read_catalog(path, system=lj.System.named(options.system) if named else None)
         rows = np.unique(np.linspace(0, len(catalog) - 1, options.rows).round().astype(int))
-        results = {row: compare(catalog, row) for row in rows}
+        results = {row: compare(catalog, row, named and named[row]) for row in rows}
         counts = Counter(kind for kind, _ in results.values())
         matches = [misses for kind, misses in results.values() if kind.endswith("member")]
         worst = [f"{max(one[key] for one in matches):.0e}" if matches else "" for key in LIMITS]

@@ -23,10 +23,11 @@ if TYPE_CHECKING:
     from lyapjax.models.perturbed import Perturbed
     from lyapjax.models.spacecraft import Spacecraft
     from lyapjax.models.system import System
-    from lyapjax.orbits.correction import correct_orbit, refine_orbit
+    from lyapjax.orbits.correction import refine_orbit
     from lyapjax.orbits.families import Family, family, orbit
     from lyapjax.orbits.inertial import InertialState, Trajectory
     from lyapjax.orbits.keplerian import Keplerian
+    from lyapjax.orbits.nearest import correct_orbit
     from lyapjax.orbits.orbit import Orbit
     from lyapjax.orbits.propagation import Arc, Section, Status, propagate
     from lyapjax.search.request import Route
@@ -37,7 +38,7 @@ if TYPE_CHECKING:
     from lyapjax.transfers.refine import refine
     from lyapjax.transfers.result import Transfer
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 _HOMES = {
     "files.catalog": ("Catalog", "read_catalog"),
@@ -51,7 +52,8 @@ _HOMES = {
     "models.spacecraft": ("Spacecraft",),
     "models.system": ("System",),
     "orbits.propagation": ("Arc", "Section", "Status", "propagate"),
-    "orbits.correction": ("correct_orbit", "refine_orbit"),
+    "orbits.correction": ("refine_orbit",),
+    "orbits.nearest": ("correct_orbit",),
     "orbits.families": ("Family", "family", "orbit"),
     "orbits.inertial": ("InertialState", "Trajectory"),
     "orbits.keplerian": ("Keplerian",),

@@ -138,11 +138,13 @@ def orbit(
         str, _option("A name, or '{mu: ..., length_km: ..., time_s: ...}'.", "SYSTEM")
     ] = "earth-moon",
     family: Annotated[str | None, _option(", ".join(names.FAMILIES), "NAME")] = None,
-    point: Annotated[str | None, _option("L1, L2 or L3.", "POINT")] = None,
-    branch: Annotated[str | None, _option("north or south, for a halo.", "NAME")] = None,
+    point: Annotated[str | None, _option("L1 to L5.", "POINT")] = None,
+    branch: Annotated[
+        str | None, _option("north, south, east, west, or such as 3:1.", "NAME")
+    ] = None,
     jacobi: Annotated[str | None, _option("Size: the Jacobi constant.")] = None,
     energy: Annotated[str | None, _option("Size: the energy.")] = None,
-    period: Annotated[str | None, _option("Size, or with --state a guess.")] = None,
+    period: Annotated[str | None, _option("Size; or with --state a guess, or auto.")] = None,
     period_days: Annotated[
         str | None, typer.Option("--period-days", "--period_days", metavar="NUMBER", help="Size.")
     ] = None,
@@ -175,8 +177,8 @@ def orbit(
 
     options["state"] = state and state.strip("[]() ").replace(",", " ").split()
     end = validated(EndKeys, {key: options.get(key) for key in EndKeys.model_fields})
-    if state and end.period is None:
-        raise InputError("is needed with a state; give a rough one", "period")
+    if state and end.period is None and end.period_days is None:
+        raise InputError("is needed with a state; give a rough one, or auto", "period")
     try:
         constants = validated(SystemKeys, system_constants(parse(system, "--system")[0]))
     except InputError as error:
@@ -214,7 +216,7 @@ def sweep(
     if case is not None:
         names.whole(case, "--case", 0, size - 1)
     with (
-        prepare(None if scheduler else device, logging.WARNING),
+        prepare(None if scheduler or workers else device, logging.WARNING),
         terminal.progress_bar() as progress,
     ):
         from lyapjax.sweeps import driver

@@ -1,5 +1,6 @@
 """What the command line prints. Answers go to standard output, and all else to standard error."""
 
+import codecs
 import json
 import logging
 import sys
@@ -17,12 +18,24 @@ if TYPE_CHECKING:
     from lyapjax.orbits.orbit import Orbit
     from lyapjax.transfers.result import Transfer
 
+_SPELLINGS = {
+    "Δ": "delta-", "∂": "d", "μ": "mu", "π": "pi", "−": "-", "±": "+/-", "×": "x", "·": "*",
+    "¹": "1", "…": "...", "²": "^2", "³": "^3", "∫": "integral of ", "°": " deg", "’": "'",
+}  # fmt: skip
+
+
+def _spelt_out(error: UnicodeError) -> tuple[str, int]:
+    assert isinstance(error, UnicodeEncodeError)
+    unknown = error.object[error.start : error.end]
+    return "".join(_SPELLINGS.get(character, "?") for character in unknown), error.end
+
 
 def tolerate_encodings() -> None:
-    """A terminal that has no Δ should still get its answer."""
+    """A terminal that has no Δ should still get an answer that it can read."""
+    codecs.register_error("lyapjax", _spelt_out)
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
-            stream.reconfigure(errors="replace")
+            stream.reconfigure(errors="lyapjax")
 
 
 def say(message: str) -> None:

@@ -47,8 +47,15 @@ def floats(value: PyTree, key: str = "") -> Array:
         raise InputError(f"expected real numbers, got {value!r:.60}", key) from None
 
 
+def expect_float64() -> None:
+    if not jax.enable_x64.value:
+        remedy = 'turn them on again with jax.config.update("jax_enable_x64", True)'
+        raise InputError(f"lyapjax needs JAX's 64-bit floats, and they are off; {remedy}")
+
+
 def to_jax(value: PyTree) -> PyTree:
     """The arrays of `value` as JAX arrays, which users can rely on not to change."""
+    expect_float64()
     return value if is_traced(value) else jax.device_put(value)
 
 

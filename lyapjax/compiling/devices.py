@@ -33,8 +33,9 @@ def platform() -> str:
 
 
 def devices() -> list[Device]:
-    """The devices that batches are spread over: all of the default device's kind."""
-    return jax.local_devices(backend=platform())
+    """The devices that batches are spread over: the default, then the others of its kind."""
+    default = default_device()
+    return sorted(jax.local_devices(backend=platform()), key=lambda device: device != default)
 
 
 def on_device(kind: str | None) -> AbstractContextManager[None]:

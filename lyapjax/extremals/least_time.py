@@ -52,4 +52,4 @@ def least_time(shot: Shot) -> Shot:
             carry_outside(shot, dearer, Plan(first_step=0.5, iterations=200)).shot
         )
     reason = "the flight could not be shortened to one at full thrust"
-    raise failure(shot, "full thrust", reason, "Try another time of flight as the first guess.")
+    raise failure(shot, "full thrust", reason, "Try a higher effort, or give a time as a guess.")

@@ -14,7 +14,7 @@ from lyapjax.files.text import PathName
 from lyapjax.models import names
 from lyapjax.models.arguments import expect
 from lyapjax.models.system import System
-from lyapjax.orbits.correction import correct_orbit
+from lyapjax.orbits.nearest import correct_orbit
 from lyapjax.orbits.orbit import Orbit
 
 _log = logging.getLogger("lyapjax")

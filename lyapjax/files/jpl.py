@@ -1,10 +1,11 @@
-"""The tables of JPL's Three-Body Periodic Orbit Catalog: CSV downloads and API replies. No JAX."""
+"""Tables of periodic orbits: JPL's CSV downloads and API replies, and users' own. No JAX."""
 
 import csv
 import json
+import logging
 import re
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -18,9 +19,10 @@ Columns: TypeAlias = dict[str, np.ndarray]
 
 MOST_BYTES = 64 * 2**20
 _STATE = ("x", "y", "z", "vx", "vy", "vz")
-_REQUIRED = (*_STATE, "period")
+_ZERO_IF_ABSENT = ("y", "vx", "vz")  # As they are where an orbit crosses y = 0 at a right angle.
+_REQUIRED = ("x", "z", "vy", "period")
 _HEADINGS = {
-    **{name: name for name in (*_REQUIRED, "jacobi", "mu")},
+    **{name: name for name in (*_STATE, "period", "jacobi", "mu")},
     **{f"{name}0": name for name in _STATE},
     "jacobiconstant": "jacobi",
     "stability": "stability_index",
@@ -28,6 +30,25 @@ _HEADINGS = {
     "massratio": "mu",
     "perioddays": "period_days",
 }
+# These count only where no column has one of the headings above.
+_OTHER_HEADINGS = {
+    **{form.format(k): k for k in "xyz" for form in ("{}", "r{}", "pos{}", "position{}")},
+    **{
+        form.format(k): f"v{k}"
+        for k in "xyz"
+        for form in ("v{}", "{}dot", "d{}dt", "d{}", "vel{}", "velocity{}")
+    },
+    **dict.fromkeys(("c", "cj", "jc", "jacobi", "jacobiconstant"), "jacobi"),
+    **dict.fromkeys(("mu", "massparameter", "massratio"), "mu"),
+    "period": "period",
+}
+_LABELS = ("", "id", "index", "row", "family", "point", "branch", "name")
+_MASS_RATIO = re.compile(
+    r"(?:mass[ _]?(?:ratio|parameter)|\bmu|[μµ])\W*?[=:,;\s]\W*(\d\S*\d)", re.I
+)
+_SPREADSHEET_ERROR = re.compile(r"#(#+$|N/A|[A-Z/0]+[!?])")
+
+_log = logging.getLogger("lyapjax")
 
 
 class Table(NamedTuple):
@@ -39,14 +60,21 @@ class Table(NamedTuple):
     about: Record
 
 
-def _heading(text: object) -> str | None:
-    """The column's standard name. A unit in brackets is dropped, unless it is a physical one."""
-    text = re.sub(
-        r"[(\[](?![^)\]]*(?:day|km))[^)\]]*[)\]]",
-        "",
-        unicodedata.normalize("NFKC", str(text)).lower(),
-    )
-    return _HEADINGS.get(re.sub(r"[^a-z0-9]", "", text))
+def _spelling(text: object) -> str:
+    """A heading's letters and digits, less any unit in brackets that is not a physical one."""
+    plain = unicodedata.normalize("NFKD", str(text)).lower()
+    plain = re.sub(r"[(\[](?![^)\]]*(?:day|km))[^)\]]*[)\]]", "", plain).replace("μ", "mu")
+    return re.sub(r"[^a-z0-9]", "", re.sub(r"(?<=[xyz])(\u0307|0?'$)", "dot", plain))
+
+
+def _headings(header: Sequence[object]) -> list[str | None]:
+    """Each column's standard name."""
+    spellings = [_spelling(cell) for cell in header]
+    usual = [_HEADINGS.get(spelling) for spelling in spellings]
+    bare = (re.sub(r"([ld]u2?tu2?|[ldtv]u|nd)$|(?<=[a-z])0", "", one) for one in spellings)
+    others = (_OTHER_HEADINGS.get(spelling) for spelling in bare)
+    pairs = zip(usual, others, strict=True)
+    return [name or (None if other in usual else other) for name, other in pairs]
 
 
 def _number(cell: object) -> float | None:
@@ -62,14 +90,16 @@ def _columns(
     header: Sequence[object], rows: Sequence[tuple[str, Sequence[object]]], path: PathName
 ) -> Columns:
     """`rows` pairs each row with the words that locate it."""
-    headings = [_heading(cell) for cell in header]
-    for name in _REQUIRED:
-        if headings.count(name) != 1:
+    headings = _headings(header)
+    if sum(_number(cell) is not None for cell in header) > 2:
+        raise InputError(f"{path}: its header runs into its first row; put a line break between")
+    for name in (*_STATE, "period"):
+        if headings.count(name) > 1 or (name in _REQUIRED and name not in headings):
             raise InputError(f"{path}: needs one column '{name}', and has {headings.count(name)}")
     if not rows:
         raise InputError(f"{path}: holds no orbits")
     filled = {k for _, cells in rows for k, cell in enumerate(cells) if str(cell).strip()}
-    used = (name for k, name in enumerate(headings) if k in filled or name in _REQUIRED)
+    used = (name for k, name in enumerate(headings) if k in filled or name in (*_STATE, "period"))
     columns: dict[str, list[float]] = {name: [] for name in used if name}
     for place, cells in rows:
         if any(str(cell).strip() for cell in cells[len(header) :]):
@@ -82,31 +112,82 @@ def _columns(
             if number is None:
                 raise InputError(f"{path}, {place}: {name}: expected a number, got {cell!r:.40}")
             values.append(number)
-    return {name: np.array(values) for name, values in columns.items()}
+    absent = [name for name in _ZERO_IF_ABSENT if name not in columns]
+    unread = [
+        str(cell).strip()
+        for cell, name in zip(header, headings, strict=True)
+        if not name and _spelling(cell) not in _LABELS
+    ]
+    if absent and unread:
+        words = path, ", ".join(absent), ", ".join(unread)
+        _log.warning("%s: takes %s as 0, and does not read the columns %s.", *words)
+    zeros = {name: np.zeros(len(rows)) for name in absent}
+    return zeros | {name: np.array(values) for name, values in columns.items()}
 
 
-def _from_csv(text: str, path: PathName) -> Columns:
+def _splits(line: str) -> Iterator[tuple[str, list[str]]]:
+    """Each delimiter, with the cells that it would make of a header."""
+    for delimiter in ",;\t|":
+        yield delimiter, next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
+    line = re.sub(
+        r"\s+(?=[(\[])|(?i:(?<=mass)|(?<=jacobi)|(?<=stability)) (?=[rRpPcCiI])", "", line
+    )
+    yield " ", line.lstrip("#% ").split()
+
+
+def _count_numbers(line: str) -> int:
+    return sum(_number(word) is not None for word in re.split(r"[\s,;|\"]+", line))
+
+
+def _is_data(cells: list[str], header: list[str], delimiter: str) -> bool:
+    """Blank rows, comments, a note and a repeated header are not."""
+    filled = [cell.strip() for cell in cells if cell.strip()]
+    if not filled or cells == header:
+        return False
+    if filled[0].startswith("#"):
+        return bool(_SPREADSHEET_ERROR.match(filled[0]))
+    is_note = (len(filled) == 1 or delimiter == " ") and _number(filled[0]) is None
+    return not is_note or _count_numbers(" ".join(filled)) > 3
+
+
+def _from_csv(text: str, path: PathName) -> tuple[Columns, Record]:
     lines = text.split("\n")
-    for start, line in enumerate(lines[:50]):
-        for delimiter in ",;\t|":
-            header = next(csv.reader([line[:10_000]], delimiter=delimiter, skipinitialspace=True))
-            if {"x", "vy"} <= {_heading(cell) for cell in header}:
-                reader = csv.reader(lines[start + 1 :], delimiter=delimiter, skipinitialspace=True)
-                try:
-                    rows = [(f"line {start + 1 + reader.line_num}", cells) for cells in reader]
-                except csv.Error as error:
-                    raise InputError(
-                        f"{path}, line {start + 1 + reader.line_num}: {error}"
-                    ) from None
-                return _columns(header, [row for row in rows if _is_data(row[1], header)], path)
-    raise InputError(f"{path}: has no header with the columns {', '.join(_REQUIRED)}")
+    headers = (
+        (start, delimiter, header)
+        for start, line in enumerate(lines[:50])
+        for delimiter, header in _splits(line[:10_000])
+        if {"x", "vy"} <= set(_headings(header))
+    )
+    if (found := next(headers, None)) is None:
+        raise InputError(f"{path}: has no header with the columns {', '.join(_STATE)}, period")
+    start, delimiter, header = found
+    for number, line in enumerate(lines[:start], 1):
+        if _count_numbers(line[:10_000]) > 5 and not line.lstrip().startswith("#"):
+            _log.warning("%s, line %d: is above the header, and is not read.", path, number)
 
-
-def _is_data(cells: list[str], header: list[str]) -> bool:
-    """Blank rows, comments, a one-cell note and a repeated header are not."""
-    filled = [cell for cell in cells if cell.strip()]
-    is_note = len(filled) == 1 and _number(filled[0]) is None
-    return bool(filled) and not is_note and not filled[0].startswith("#") and cells != header
+    body = lines[start + 1 :]
+    if delimiter == " ":
+        body = [" ".join(line.split()) for line in body]
+    reader = csv.reader(body, delimiter=delimiter, skipinitialspace=True)
+    rows, read = [], 0
+    try:
+        for cells in reader:
+            place, spanned, read = (
+                f"line {start + read + 2}",
+                reader.line_num - read,
+                reader.line_num,
+            )
+            if spanned > 1 and any(_count_numbers(cell) > 5 for cell in cells):
+                raise InputError(f"{path}, {place}: a quote is not closed")
+            if _is_data(cells, header, delimiter):
+                rows.append((place, cells))
+                if delimiter == " " and len(cells) < len(header):  # No gap shows which is missing.
+                    problem = f"has {len(cells)} values for {len(header)} columns"
+                    raise InputError(f"{path}, {place}: {problem}")
+    except csv.Error as error:
+        raise InputError(f"{path}, line {start + 1 + reader.line_num}: {error}") from None
+    said = _MASS_RATIO.search("\n".join(line[:1000] for line in lines[:start]))
+    return _columns(header, rows, path), {"mass_ratio": said and _number(said[1])}
 
 
 def _from_reply(text: str, path: PathName) -> tuple[Columns, Record]:
@@ -135,9 +216,7 @@ def _from_reply(text: str, path: PathName) -> tuple[Columns, Record]:
 
 def read_table(path: PathName) -> Table:
     text = read_text(path, MOST_BYTES)
-    columns, about = (
-        _from_reply(text, path) if text.lstrip().startswith("{") else (_from_csv(text, path), {})
-    )
+    columns, about = (_from_reply if text.lstrip().startswith("{") else _from_csv)(text, path)
     ratios = columns.pop("mu", None)
     if ratios is not None and np.ptp(ratios) > 1e-6 * ratios[0]:
         raise InputError(f"{path}: its rows have different mass ratios; keep one system a file")

@@ -13,7 +13,7 @@ from pydantic import BaseModel, ValidationError
 from lyapjax.errors import InputError
 from lyapjax.files import jpl, yaml_data
 from lyapjax.files.schema import EndKeys, MissionKeys, altitude_keys, system_constants
-from lyapjax.files.text import PathName, read_text
+from lyapjax.files.text import PathName, beside, read_text
 from lyapjax.files.trajectories import read_tabulated
 from lyapjax.models import epochs, names, planetary
 from lyapjax.models.names import Record
@@ -97,9 +97,13 @@ def with_values(data: Mapping[str, object], values: Mapping[str, object]) -> Rec
     return result
 
 
-def beside(folder: Path, name: str) -> Path:
-    """A file that a mission in this folder names, perhaps as Windows would."""
-    return folder / name.replace("\\", "/")
+def named_files(mission: Mission) -> dict[str, Path]:
+    """Every file that the mission reads, by its dotted key."""
+    keys = mission.keys
+    given = {"model.kernel": keys.model and keys.model.kernel}
+    for name, end in (("departure", keys.departure), ("arrival", keys.arrival)):
+        given |= {f"{name}.catalog": end.catalog, f"{name}.trajectory": end.trajectory}
+    return {key: beside(mission.source.folder, name) for key, name in given.items() if name}
 
 
 def trajectory_file(end: EndKeys, folder: Path) -> Tabulated:

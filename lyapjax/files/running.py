@@ -2,7 +2,7 @@
 
 import json
 import logging
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from functools import lru_cache
 from pathlib import Path
 
@@ -17,9 +17,9 @@ from lyapjax.extremals.mesh import ARC_COUNTS
 from lyapjax.extremals.problem import EndRules, Problem, no_touches
 from lyapjax.extremals.sensitivity import reported_jacobians
 from lyapjax.extremals.solving import STEPWISE, follow_shot
-from lyapjax.files.mission import Mission, beside, catalog_row, single_mission, trajectory_file
+from lyapjax.files.mission import Mission, catalog_row, single_mission, trajectory_file
 from lyapjax.files.schema import EndKeys, ModelKeys
-from lyapjax.files.text import PathName, writable_folder
+from lyapjax.files.text import PathName, beside, writable_folder
 from lyapjax.models import names
 from lyapjax.models.circular import Circular
 from lyapjax.models.model import Model
@@ -29,6 +29,8 @@ from lyapjax.models.system import System
 from lyapjax.orbits.end import End
 from lyapjax.orbits.fixed_state import FixedState
 from lyapjax.orbits.inertial import InertialState, Trajectory
+from lyapjax.orbits.nearest import caution
+from lyapjax.orbits.periodic_end import rough_period
 from lyapjax.search.paths import prepare_relaxation
 from lyapjax.search.request import Request, Route
 from lyapjax.transfers.design import design, with_usable_ends
@@ -123,11 +125,22 @@ def with_mission(transfer: Transfer, mission: Mission) -> Transfer:
     return with_history(transfer, mission=json.dumps(mission.given))
 
 
+def _moved_ends(mission: Mission, request: Request) -> Iterator[str]:
+    """A warning for each orbit that lies far from the state that the mission gives for it."""
+    for name, end in zip(("departure", "arrival"), request.ends, strict=True):
+        keys = without_files(getattr(mission.keys, name), request.system, mission.source.folder)
+        if keys.state is not None and end.orbit is not None:
+            period = rough_period(request.system, keys.given)
+            if text := caution(end.orbit, np.array(keys.state), period):
+                yield f"At the {name}: {text}"
+
+
 def solve_mission(mission: Mission) -> Transfer:
     _log.info("Finding the two ends")
     request = request_of(mission)
     with mission.source.blamed():
-        return with_mission(design(request, mission.keys.method), mission)
+        best = with_mission(design(request, mission.keys.method), mission)
+    return with_history(best, warnings=(*_moved_ends(mission, request), *best.warnings))
 
 
 def run_into(mission: Mission, output: PathName) -> tuple[Transfer, Record]:

@@ -4,7 +4,7 @@ from collections.abc import Callable, Collection
 from functools import partial
 from importlib import import_module
 from types import NoneType
-from typing import Annotated, Any, NamedTuple, get_args
+from typing import Annotated, Any, Literal, NamedTuple, get_args
 
 from pydantic import (
     BaseModel,
@@ -58,7 +58,6 @@ def _times(value: object) -> float | tuple[float, float]:
 Finite = Annotated[float, _numeric(names.finite)]
 Positive = Annotated[float, Field(gt=0), _numeric(names.positive)]
 Radius = Annotated[float, Field(ge=0), _numeric(names.radius)]
-Duration = Annotated[float, Field(gt=0), _numeric(names.flight_time)]
 Times = Annotated[Positive | tuple[Positive, Positive], BeforeValidator(_times)]
 
 
@@ -136,14 +135,23 @@ def kind(path: str, **types: object) -> Kind:
 _STATE = Annotated[list[Finite], Field(min_length=6, max_length=6), BeforeValidator(_state)]
 _CENTER = Annotated[str, *_word(names.CENTERS)]
 _EPOCH = Annotated[str, BeforeValidator(lambda value: epochs.as_text(value, ""))]
+_BRANCH = Annotated[
+    str,
+    BeforeValidator(lambda value: names.branch(value, "")),
+    _word((*names.HEMISPHERES, *names.BRANCHES["lpo"]))[1],
+]
+_PERIOD = Annotated[
+    Annotated[float, Field(gt=0)] | Literal["auto"],
+    BeforeValidator(lambda value: names.rough_period(number_of(value), "")),
+]
 _ROW = Annotated[int, *_whole(0, 10**9)]
 _FAMILY_KEYS = {
     "family": Annotated[str, *_word(names.FAMILIES)],
     "point": Annotated[str, *_word(names.POINTS)] | None,
-    "branch": Annotated[str, *_word(names.HALO_BRANCHES)] | None,
+    "branch": _BRANCH | None,
     "member": Annotated[int, *_whole(1, 1000)] | None,
     **dict.fromkeys(("jacobi", "energy"), Finite | None),
-    "period": Duration | None,
+    "period": _PERIOD | None,
     **dict.fromkeys(("period_days", "z_amplitude_km", "perilune_km"), Positive | None),
 }
 _KEPLERIAN_KEYS = {
@@ -158,7 +166,8 @@ _KEPLERIAN_KEYS = {
 ENDS = [
     kind("orbits.periodic_end.PeriodicEnd", **_FAMILY_KEYS),
     kind("orbits.fixed_state.FixedState", state=_STATE),
-    kind("orbits.periodic_end.PeriodicEnd", state=_STATE, period=Duration),
+    kind("orbits.periodic_end.PeriodicEnd", state=_STATE, period=_PERIOD),
+    kind("orbits.periodic_end.PeriodicEnd", state=_STATE, period_days=Positive),
     kind("orbits.periodic_end.PeriodicEnd", catalog=str, row=_ROW),
     kind("orbits.keplerian.Keplerian", **_KEPLERIAN_KEYS),
     kind("orbits.inertial.InertialState", state_km=_STATE, center=_CENTER | None),
@@ -179,7 +188,8 @@ def _all_keys(kinds: list[Kind]) -> type[Keys]:
 class EndKeys(_all_keys(ENDS)):  # type: ignore[misc]
     """A periodic orbit, a fixed {state}, or a Keplerian {about, periapsis_km, apoapsis_km}.
 
-    A periodic orbit is {family, point, branch, SIZE}, {state, period} or {catalog, row}.
+    A periodic orbit is {family, point, branch, SIZE}, {state, period}, {state, period_days} or
+    {catalog, row}. With a state, the period may be auto.
     The ephemeris model also takes {state_km, center} and {trajectory, object}.
     """
 
@@ -207,8 +217,12 @@ class EndKeys(_all_keys(ENDS)):  # type: ignore[misc]
         given, form = self.given, self.form
         if self.catalog is not None and given.keys() == {"catalog"}:
             raise InputError("is missing; add the row of the catalog, counted from 0", "row")
+        if self.period is not None and self.period_days is not None:
+            raise InputError("period gives it as well; keep one", "period_days")
         form.check(given, next(iter(form.types)))
         if self.family is not None:
+            if self.period == "auto":
+                raise InputError("can be auto only with a state; give a number", "period")
             names.family_keys(self.family, self.point, self.branch)
             names.size_key({key: given.get(key) for key in names.SIZES}, self.family)
         return self

@@ -5,7 +5,9 @@ import json
 import os
 import re
 import tempfile
+import unicodedata
 import uuid
+from contextlib import suppress
 from os import PathLike
 from pathlib import Path
 
@@ -21,7 +23,12 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 # What word processors and web pages put in the place of plain characters.
-_PLAIN = str.maketrans("\u00a0\u202f\u2212“”‘’", "  -\"\"''", "\ufeff\u200b\x1a")
+_PLAIN = str.maketrans("\u00a0\u202f\u2212", "  -", "\ufeff\u200b\x1a")
+_STRAIGHT = str.maketrans("“”‘’", "\"\"''")
+# Only quotes around a value are syntax. An apostrophe may be part of a file's name.
+_QUOTED = re.compile(
+    r"""(?<![^\s:,;|=\[{])(["“”][^"“”\n]*["“”]|['‘’].*?['‘’](?= *([,;:|#>?\t\]}]|$)| \w+=))""", re.M
+)
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?", re.ASCII)
 
 
@@ -36,6 +43,27 @@ def _decode(data: bytes) -> str:
         return data.decode("cp1252", errors="replace")
 
 
+def _straightened(quoted: re.Match[str]) -> str:
+    text = quoted[0]
+    return text[0].translate(_STRAIGHT) + text[1:-1] + text[-1].translate(_STRAIGHT)
+
+
+def beside(folder: Path, name: str) -> Path:
+    """A file that a mission in this folder names, perhaps as Windows or a word processor would."""
+
+    def plain(part: str) -> str:
+        return unicodedata.normalize("NFC", part.translate(_PLAIN).translate(_STRAIGHT))
+
+    path = folder
+    for part in Path(name.replace("\\", "/")).parts:
+        alike = []
+        with suppress(OSError, ValueError):
+            if not (path / part).exists():
+                alike = [entry for entry in os.listdir(path) if plain(entry) == plain(part)]
+        path /= alike[0] if len(alike) == 1 else part
+    return path
+
+
 def read_text(path: PathName, most_bytes: int) -> str:
     """The file's text, with plain newlines, spaces, quotes and minus signs."""
     if not isinstance(path, str | PathLike):
@@ -48,6 +76,8 @@ def read_text(path: PathName, most_bytes: int) -> str:
     if len(data) > most_bytes:
         raise InputError(f"{path}: is larger than the limit of {most_bytes // 2**20} MiB")
     text = re.sub(r"\r+\n?", "\n", _decode(data)).translate(_PLAIN)
+    if re.search("[“”‘’]", text):
+        text = _QUOTED.sub(_straightened, text)
     if "\0" in text:
         raise InputError(f"{path}: is not a text file; save it as plain text")
     return text

@@ -1,15 +1,19 @@
 """Connections from one periodic orbit to another, found where their manifolds' cuts meet."""
 
+import logging
+from collections.abc import Sequence
+from dataclasses import replace
 from itertools import product
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
-from lyapjax.compiling.arrays import Flag, Scalar, Vector, floats, to_jax
+from lyapjax.compiling.arrays import Array, Scalar, Vector, floats, to_jax
+from lyapjax.compiling.devices import in_threads
 from lyapjax.compiling.kernels import Kernel
 from lyapjax.errors import InputError
 from lyapjax.manifolds import cuts, tubes
@@ -17,6 +21,8 @@ from lyapjax.manifolds.cuts import Cut, PhasePairs
 from lyapjax.models import names, three_body
 from lyapjax.models.arguments import expect
 from lyapjax.models.circular import Circular
+from lyapjax.models.names import Record
+from lyapjax.models.system import System
 from lyapjax.numerics.equations import Stopping, dense_equations
 from lyapjax.numerics.events import AT_PLANE, Plane
 from lyapjax.numerics.flow import flow
@@ -27,6 +33,10 @@ from lyapjax.orbits.propagation import COAST, TIGHT, VARIED_COAST, Section, plan
 # Rounding in a seed is magnified a millionfold on the way, which limits how well cuts can meet.
 _MEETING = 1e-6  # In Hill radii.
 _CLOSEST_PAIRS = 4
+_MOST_CROSSINGS = 3  # Past this, even the middle cuts are too tangled to be worth a look.
+
+_Pairing: TypeAlias = tuple[tuple[Cut, Cut], cuts.Curve, cuts.Curve]
+_log = logging.getLogger("lyapjax")
 
 
 class Connection(eqx.Module):
@@ -87,10 +97,11 @@ def _gap(phases: Vector, meeting: _Meeting) -> Vector:
 
 
 @Kernel
-def _meet(phases: Vector, meeting: _Meeting) -> tuple[Vector, Flag]:
+def _meet(phases: Vector, meeting: _Meeting) -> tuple[Vector, Scalar, Scalar]:
+    """The phases, the gap that is left, and how far Newton's method would still move them."""
     stopping = Stopping(aim=1e-11, enough=_MEETING, iterations=15)
     root = newton(dense_equations(_gap, _scales), phases, meeting, stopping)
-    return root.z, root.converged
+    return root.z, root.error, jnp.abs(root.factors @ root.residual).max()
 
 
 def _connections(pair: tuple[Cut, Cut], phases: PhasePairs, exact: bool) -> list[Connection]:
@@ -98,7 +109,7 @@ def _connections(pair: tuple[Cut, Cut], phases: PhasePairs, exact: bool) -> list
     if not len(phases):
         return []
     ends = [
-        (phase % 1, tubes.seeds_at(cut.branch, cut.system.mu, phase), *cut.at(phase))
+        (phase, tubes.seeds_at(cut.branch, cut.system.mu, phase), *cut.at(phase))
         for cut, phase in zip(pair, np.transpose(phases), strict=True)
     ]
     columns: list[Array] = [np.stack(both, axis=1) for both in zip(*ends, strict=True)]  # type: ignore[misc]
@@ -113,19 +124,137 @@ def _exact(pair: tuple[Cut, Cut], guesses: PhasePairs) -> list[Connection]:
         np.array([cut.branch.sense * cut.duration for cut in pair]),
         plane_of(pair[0].section)._replace(crossing=floats([cut.section.crossing for cut in pair])),
     )
-    roots = [_meet(guess, meeting) for guess in guesses]
-    return _connections(pair, np.array([phases for phases, met in roots if met]), exact=True)
+    is_planar = not any(cut.branch.displacements[:, 2::3].any() for cut in pair)
+    # In the plane, curves that cross do meet, even where rounding in the seeds hides it.
+    met = [
+        phases
+        for phases, gap, step in in_threads(lambda guess: _meet(guess, meeting), guesses)
+        if gap < _MEETING or (is_planar and gap < 100 * _MEETING and step < 1e-10)
+    ]
+    return _connections(pair, np.array(met), exact=True)
+
+
+def _is_same(one: Connection, other: Connection, hill: Scalar) -> bool:
+    if not one.exact:
+        return bool(np.abs(one.states - other.states).max() <= 1e-3 * hill)
+    # Two that share the cut's point to eight digits may still part before the other orbit.
+    is_as_long = abs(one.times.sum() - other.times.sum()) < 1e-3
+    return bool(is_as_long and np.abs(one.seeds - other.seeds).max() < 10 * _MEETING * hill)
 
 
 def _distinct(found: list[Connection], hill: Scalar) -> list[Connection]:
+    """Of two that are the same, the earlier in `found` is kept."""
     kept: list[Connection] = []
-    for one in sorted(
-        found, key=lambda one: (not one.exact, float(one.time if one.exact else one.gap))
-    ):
-        near = hill * (10 * _MEETING if one.exact else 1e-3)
-        if all(np.abs(one.states - other.states).max() > near for other in kept):
+    for one in sorted(found, key=lambda one: (not one.exact, 0 if one.exact else float(one.gap))):
+        if not any(_is_same(one, other, hill) for other in kept):
             kept.append(one)
-    return to_jax(kept)
+    kept.sort(key=lambda one: one.times.sum() if one.exact else np.inf)
+    # Until here a phase may pass 1, since a twisted manifold takes two turns to close.
+    return to_jax([replace(one, phases=one.phases % 1) for one in kept])
+
+
+def _with_crossing(section: Section, crossing: int, **changes: object) -> Section:
+    keys: Record = {key: getattr(section, key) for key in ("normal", "offset", "side", "side_from")}
+    keys |= {"direction": section.direction, "crossing": crossing, **changes}
+    return Section(**keys)
+
+
+def _other_views(section: Section, counts: tuple[int, int]) -> list[tuple[Section, int, int]]:
+    """Cuts on which the same trajectories meet nearer to their middles.
+
+    A late cut is so stretched that pieces of it slip between the samples. Between two crossings
+    that count there is mostly one that does not, so the rest of the plane is looked at too.
+    """
+    total, views = sum(counts) - 1, []
+    if section.side:
+        other = {"+": "-", "-": "+"}[section.side[0]] + section.side[1]
+        rests = [_with_crossing(section, 1, side=other, direction=0)]
+    else:
+        rests = [_with_crossing(section, 1, direction=-section.direction)] * abs(section.direction)
+    for part, own in [(section, total), *product(rests, (total - 1, total, total + 1))]:
+        splits = {((own + 1) // 2, own // 2 + 1), (own // 2 + 1, (own + 1) // 2)}
+        if 0 < own <= _MOST_CROSSINGS:
+            views += [
+                (part, *one) for one in sorted(splits) if part is not section or one != counts
+            ]
+    return views
+
+
+def _passes(
+    pair: tuple[Cut, Cut], phases: PhasePairs, section: Section, counts: tuple[int, int]
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Which of the trajectories that meet on `pair` are also on these cuts of `section`.
+
+    Also the state there, and the time to it from each seed.
+    """
+    total, rows, legs = sum(counts) - 1, np.arange(len(phases)), []
+    for end, cut in enumerate(pair):
+        stops = [cut._replace(section=_with_crossing(section, k + 1)) for k in range(total + 1)]
+        states, times = map(np.array, zip(*(one.at(phases[:, end]) for one in stops), strict=True))
+        length = cut.at(phases[:, end])[1]
+        # A crossing at the meeting itself counts for the departure.
+        made = np.isfinite(states[..., 0]) & (times < length[None] + (1e-9, -1e-9)[end])
+        legs.append((made.sum(axis=0), states[counts[end] - 1], times[counts[end] - 1], length))
+    (first, leaving, since, _), (second, arriving, until, _) = legs
+    is_early, whole = first >= counts[0], legs[0][3] + legs[1][3]
+    since = np.where(is_early, since, whole - until)
+    states = np.where(is_early[:, None], leaving, arriving)
+    return rows[first + second == total], states, np.stack([since, whole - since], axis=1)
+
+
+def _seen_from(
+    pair: tuple[Cut, Cut], guesses: PhasePairs, section: Section, counts: tuple[int, int]
+) -> list[Connection]:
+    """Connections on these cuts of `section`, found where they meet on `pair`."""
+    met = _exact(pair, guesses[_passes(pair, guesses, section, counts)[0]])
+    phases = np.reshape([one.phases for one in met], (-1, 2))
+    rows, states, times = _passes(pair, phases, section, counts)
+    return [replace(met[k], states=states[[k, k]], times=times[k]) for k in rows]
+
+
+def meetings(
+    branches: Sequence[Sequence[tubes.Branch]],
+    system: System,
+    section: Section,
+    counts: tuple[int, int],
+    points: int,
+    time: float | None = None,
+    may_meet: bool = True,
+    is_thorough: bool = False,
+) -> list[Connection]:
+    """As `connections`, between any of the departure's branches and any of the arrival's."""
+    sampled: dict[tuple[int, int, str | None, int], list[tuple[Cut, cuts.Curve]]] = {}
+
+    def pairings(part: Section, *counts: int) -> list[_Pairing]:
+        keys = [(end, counts[end], part.side, part.direction) for end in (0, 1)]
+        for key in set(keys) - sampled.keys():
+            stop = _with_crossing(part, key[1])
+            own = [
+                Cut(system, branch, stop, time or tubes.usual_duration(branch, system.mu, stop))
+                for branch in branches[key[0]]
+            ]
+            sampled[key] = [(cut, cuts.sample(cut, points)) for cut in own]
+        both = product(*(sampled[key] for key in keys))
+        return [((one, other), first, second) for (one, first), (other, second) in both]
+
+    hill, found = three_body.hill_radius(system.mu), []
+    for pair, first, second in pairings(section, *counts) if may_meet else ():
+        found += _exact(pair, cuts.crossings(first, second, system.mu))
+    for view in _other_views(section, counts) if may_meet and is_thorough else ():
+        for pair, first, second in pairings(*view):
+            found += _seen_from(pair, cuts.crossings(first, second, system.mu), section, counts)
+    found = [one for one in found if max(one.times) <= (time or np.inf)]
+    is_planar = all(np.abs(own[0].loop.nodes[:, 2]).max() < 1e-12 for own in branches)
+    if is_planar and found:
+        return _distinct(found, hill)
+    for pair, first, second in pairings(section, *counts):
+        found += _connections(pair, cuts.closest(pair, first, second, _CLOSEST_PAIRS), exact=False)
+    return _distinct(found, hill)[: 1 if is_planar else None]
+
+
+def share_energy(first: Orbit, second: Orbit) -> bool:
+    hill = three_body.hill_radius(first.system.mu)
+    return bool(abs(float(first.jacobi) - float(second.jacobi)) < 10 * _MEETING * hill**2)
 
 
 def connections(
@@ -133,20 +262,24 @@ def connections(
     arrival: Orbit,
     *,
     side: str | None = None,
-    crossings: tuple[int, int] = (1, 1),
+    crossings: tuple[int, int] | None = None,
     section: Section | None = None,
     branches: tuple[str, str] | None = None,
     points: int = 1000,
     time: float | None = None,
     offset_km: float | None = None,
 ) -> list[Connection]:
-    """Every connection on one cut of each manifold, by travel time; then the closest pairs, by gap.
+    """The connections on one cut of each manifold, by travel time; then the closest pairs, by gap.
 
     The section is x = 1 − μ on `side`, and the manifolds' branches are those toward the
     secondary. With another `section`, all branches are tried; `branches` names one pair.
-    `crossings` numbers the cut of the departure's manifold and of the arrival's, and `time`
-    limits the flight along each. Planar cuts that meet give only their meetings, and those
+    `crossings` numbers the cut of the departure's manifold and of the arrival's; by default both
+    are the section's own `crossing`. `time` limits the flight along each, and `offset_km` is the
+    seeds' distance from the orbits. Planar cuts that meet give only their meetings, and those
     that do not give their one closest pair.
+
+    Each cut is sampled at `points` seeds, and at more where it stretches. Connections that graze
+    a body or wind about an orbit come in ever thinner pieces of a cut, so no list holds them all.
     """
     tubes.expect_orbit(departure, "departure")
     tubes.expect_orbit(arrival, "arrival")
@@ -154,49 +287,28 @@ def connections(
     if arrival.system.mu != system.mu:
         raise InputError("belongs to another system than the departure", "arrival")
     points = names.whole(points, "points", 8, names.MAX_POINTS // 100)
-    counts, offset = (
-        names.crossing_counts(crossings, "crossings"),
-        tubes.offset_of(system, offset_km),
-    )
     plane = Section(x=1 - system.mu) if section is None else section
     expect(plane, Section, "section")
+    counts = plane.crossing, plane.crossing
+    if crossings is not None:
+        counts = names.crossing_counts(crossings, "crossings")
+        if plane.crossing != 1 and counts != (plane.crossing, plane.crossing):
+            _log.warning("crossings=%s replaces the section's crossing=%d.", counts, plane.crossing)
+    if side is not None:
+        if plane.side not in (None, names.choice(side, names.SIDES, "side")):
+            _log.warning("side=%r replaces the section's side=%r.", side, plane.side)
+        plane = _with_crossing(plane, 1, side=side)
     if branches is None:
         sides = [tubes.BRANCHES[: 1 if section is None else 2]] * 2
     elif isinstance(branches, tuple | list) and len(branches) == 2:
         sides = [(names.choice(name, tubes.BRANCHES, "branches"),) for name in branches]
     else:
         raise InputError('must be a pair, such as ("toward", "away")', "branches")
-
-    def sampled_cuts(end: int) -> list[tuple[Cut, cuts.Curve]]:
-        stop = Section(
-            normal=plane.normal,
-            offset=plane.offset,
-            side=side or plane.side,
-            side_from=plane.side_from,
-            direction=plane.direction,
-            crossing=counts[end],
-        )
-        sampled = []
-        for name in sides[end]:
-            branch = tubes.branch_of((departure, arrival)[end], tubes.KINDS[end], name, offset)
-            usual = tubes.usual_duration(branch, system.mu, stop)
-            cut = Cut(system, branch, stop, usual if time is None else names.positive(time, "time"))
-            sampled.append((cut, cuts.sample(cut, points)))
-        return sampled
-
-    hill = three_body.hill_radius(system.mu)
-    same_energy = abs(float(departure.jacobi) - float(arrival.jacobi)) < 10 * _MEETING * hill**2
-    planar = all(np.abs(floats(one.loop.nodes)[:, 2]).max() < 1e-12 for one in (departure, arrival))
-    pairings = [
-        ((leaving, arriving), (first, second))
-        for (leaving, first), (arriving, second) in product(sampled_cuts(0), sampled_cuts(1))
+    offset = tubes.offset_of(system, offset_km)
+    linear = [
+        [tubes.branch_of(orbit, kind, name, offset) for name in own]
+        for orbit, kind, own in zip((departure, arrival), tubes.KINDS, sides, strict=True)
     ]
-    found: list[Connection] = []
-    for pair, samples in pairings if same_energy else ():
-        found += _exact(pair, cuts.crossings(samples[0], samples[1], system.mu))
-    if planar and found:
-        return _distinct(found, hill)
-    for pair, samples in pairings:
-        nearest = cuts.closest(pair, samples[0], samples[1], _CLOSEST_PAIRS)
-        found += _connections(pair, nearest, exact=False)
-    return _distinct(found, hill)[: 1 if planar else None]
+    longest = None if time is None else names.positive(time, "time")
+    may_meet = share_energy(departure, arrival)
+    return meetings(linear, system, plane, counts, points, longest, may_meet, is_thorough=True)

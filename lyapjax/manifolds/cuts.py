@@ -28,20 +28,25 @@ class Cut(NamedTuple):
     section: Section
     duration: float
 
-    def at(self, phases: Phases) -> tuple[np.ndarray, np.ndarray]:
-        """States and times of flight. The state is NaN where the section is not reached."""
+    def flown(self, phases: Phases) -> "Curve":
         seeds = seeds_at(self.branch, self.system.mu, phases)
         time = self.branch.sense * self.duration
         arc = jax.device_get(propagate(self.system, seeds, time, until=self.section, tol=TIGHT))
-        return np.where((arc.status == Status.SECTION)[..., None], arc.state, np.nan), abs(arc.time)
+        states = np.where((arc.status == Status.SECTION)[..., None], arc.state, np.nan)
+        return Curve(np.asarray(phases), states, abs(arc.time), arc.state)
+
+    def at(self, phases: Phases) -> tuple[np.ndarray, np.ndarray]:
+        """States and times of flight. The state is NaN where the section is not reached."""
+        return self.flown(phases)[1:3]
 
 
 class Curve(NamedTuple):
-    """Points of a cut, in the order of their phases."""
+    """Points of a cut, in the order of their phases. `stops` are the states wherever they ended."""
 
     phases: _Numbers
     states: _Points
     times: _Numbers
+    stops: _Points
 
 
 def _features(states: _Points, mu: Scalar) -> _Points:
@@ -65,16 +70,17 @@ def sample(cut: Cut, points: int) -> Curve:
     """Even samples, then more where the curve stretches or is broken by an impact."""
     turns = 2 if cut.branch.twist < 0 else 1
     phases = np.linspace(0, turns, turns * points + 1)
-    samples = Curve(phases, *cut.at(phases))
+    samples = cut.flown(phases)
     for _ in range(_REFINEMENTS):
         missed = np.isnan(samples.states[:, 0])
-        # Between two impacts at different times, a thin piece of the curve may get through.
-        one_impact = missed[:-1] & missed[1:] & (np.abs(np.diff(samples.times)) < 0.05)
-        rough = np.flatnonzero(~_joined(samples, cut.system.mu) & ~one_impact)
+        # Between two misses that end apart, a thin piece of the curve may get through.
+        apart = np.linalg.norm(np.diff(_features(samples.stops, cut.system.mu), axis=0), axis=1)
+        alike = missed[:-1] & missed[1:] & (np.abs(np.diff(samples.times)) < 0.05) & (apart < 1)
+        rough = np.flatnonzero(~_joined(samples, cut.system.mu) & ~alike)
         if not 0 < len(rough) < 30 * len(phases) - len(samples.phases):
             break
         middles = (samples.phases[rough] + samples.phases[rough + 1]) / 2
-        new = middles, *cut.at(middles)
+        new = cut.flown(middles)
         samples = Curve(
             *(np.insert(old, rough + 1, more, 0) for old, more in zip(samples, new, strict=True))
         )

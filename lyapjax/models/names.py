@@ -26,6 +26,7 @@ SYSTEM_KEYS = ("mu", "length_km", "time_s", "primary_radius_km", "secondary_radi
 SYSTEMS = {
     "earth-moon": (1.215058560962404e-2, 389703.264829278, 382981.289129055, 6378.0, 1737.1),
     "sun-earth": (3.0542e-6, 149597870.7, 5022635.34820215, 695700.0, 6378.0),
+    "sun-mars": (3.227154996101724e-7, 208321281.703548, 8253621.92588451, 695700.0, 3389.5),
     "saturn-titan": (2.366393158331484e-4, 1195677.15191758, 212238.272684231, 58232.0, 2574.7),
     "mars-phobos": (1.611081404409632e-8, 9468.25503898377, 4451.83899462989, 3389.5, 11.1),
     "jupiter-europa": (2.52801752854e-5, 668519.0, 48562.0, 69911.0, 1560.8),
@@ -34,22 +35,36 @@ SYSTEMS = {
 
 BODIES = ("primary", "secondary")
 CENTERS = ("earth", "moon")
-FAMILIES = ("lyapunov", "halo", "vertical", "dro")
-POINTS = ("L1", "L2", "L3")
-HALO_BRANCHES = ("north", "south")
+POINTS = ("L1", "L2", "L3", "L4", "L5")
+HEMISPHERES = ("north", "south")
+# Each family, with the libration points that it may be about. The names are JPL's.
+FAMILIES = {
+    "lyapunov": POINTS[:3], "halo": POINTS[:3], "vertical": POINTS, "axial": POINTS,
+    "short": POINTS[3:], "longp": POINTS[3:],
+    "butterfly": (), "dragonfly": (), "dro": (), "dpo": (), "lpo": (), "resonant": (),
+}  # fmt: skip
+BRANCHES = {
+    **dict.fromkeys(("halo", "axial", "butterfly", "dragonfly"), HEMISPHERES),
+    "lpo": ("east", "west"),
+}
+PLANAR_FAMILIES = ("lyapunov", "short", "longp", "dro", "dpo", "lpo", "resonant")
 SIZES = ("jacobi", "energy", "period", "period_days", "z_amplitude_km", "perilune_km")
 OBJECTIVES = ("energy", "fuel", "time")
 METHODS = ("auto", "staged")
 SWEEP_STARTS = ("neighbour", "front", "search")
 SIDES = ("+x", "-x", "+y", "-y", "+z", "-z")
 
+LEAST_MU = 1e-15  # For orbits. Below it, the rounding of x = 1 is too coarse beside the secondary.
 MAX_POINTS = 1_000_000
 MAX_CROSSINGS = 1000
 MAX_TIME_OF_FLIGHT = 200.0
 MAX_EFFORT = 100.0
 
 _SYNONYMS = {
-    "1": "L1", "2": "L2", "3": "L3",
+    "1": "L1", "2": "L2", "3": "L3", "4": "L4", "5": "L5",
+    "e": "east", "eastern": "east", "w": "west", "western": "west",
+    "shortperiod": "short", "long": "longp", "longperiod": "longp",
+    "distantprograde": "dpo", "lowprograde": "lpo",
     "n": "north", "northern": "north", "s": "south", "southern": "south",
     "neighbor": "neighbour", "distantretrograde": "dro", "x": "+x", "y": "+y", "z": "+z",
 }  # fmt: skip
@@ -127,10 +142,36 @@ def flight_time(value: object, key: str) -> float:
     return time
 
 
+def rough_period(value: object, key: str) -> float | str:
+    """A period, or "auto" for the one that a state turns out to have."""
+    is_auto = isinstance(value, str) and value.strip().lower() == "auto"
+    return "auto" if is_auto else flight_time(value, key)
+
+
 def crossing_counts(value: object, key: str) -> tuple[int, int]:
     if not isinstance(value, list | tuple) or len(value) != 2:
         raise InputError(f"must be two counts, such as [1, 1], got {value!r:.60}", key)
     return whole(value[0], key, 1, MAX_CROSSINGS), whole(value[1], key, 1, MAX_CROSSINGS)
+
+
+def ratio(value: object, key: str) -> str:
+    """A resonance as "p:q". JPL writes 3:1 as 31."""
+    match = re.fullmatch(r"([1-9])\s*[:/]?\s*([1-9])", str(value).strip())
+    if not match:
+        problem = "is missing" if value is None else f"{value!r:.60} is not known"
+        raise InputError(
+            f'{problem}; give the turns of the spacecraft and of the secondary, such as "3:1"', key
+        )
+    turns, months = map(int, match.groups())
+    if (shared := math.gcd(turns, months)) > 1:
+        raise InputError(f"must be in its lowest terms, {turns // shared}:{months // shared}", key)
+    return f"{turns}:{months}"
+
+
+def branch(value: object, key: str) -> str:
+    """Of any family."""
+    is_ratio = str(value).strip()[:1].isdigit()
+    return ratio(value, key) if is_ratio else choice(value, (*HEMISPHERES, *BRANCHES["lpo"]), key)
 
 
 def family_keys(
@@ -138,15 +179,19 @@ def family_keys(
 ) -> tuple[str, str | None, str | None]:
     """The three names of a family in their standard spelling."""
     family = choice(family, FAMILIES, "family")
-    if family == "dro" and point is not None:
-        raise InputError("a dro circles the secondary, not a libration point; remove it", "point")
-    if family != "halo" and branch is not None:
-        raise InputError(f"only halo orbits have one, not {family} orbits; remove it", "branch")
-    return (
-        family,
-        None if family == "dro" else choice(point, POINTS, "point"),
-        choice(branch, HALO_BRANCHES, "branch") if family == "halo" else None,
-    )
+    points, branches = FAMILIES[family], BRANCHES.get(family)
+    if family in ("butterfly", "dragonfly") and str(point).upper() in ("L2", "2"):
+        point = None  # They branch from the L2 halo orbits, and are often named so.
+    if not points and point is not None:
+        raise InputError(f"{family} orbits are not about a libration point; remove it", "point")
+    point = choice(point, points, "point") if points else None
+    if family == "resonant":
+        return family, point, ratio(branch, "branch")
+    if not branches and branch is not None:
+        raise InputError(f"{family} orbits have none; remove it", "branch")
+    if family == "axial" and branch is None:  # JPL lists only one of the two mirror images.
+        branch = "north"
+    return family, point, choice(branch, branches, "branch") if branches else None
 
 
 def size_key(sizes: Mapping[str, object], family: str | None = None) -> str:
@@ -159,7 +204,7 @@ def size_key(sizes: Mapping[str, object], family: str | None = None) -> str:
         raise InputError(f"no size is given; add one of {', '.join(SIZES)}")
     if len(given) > 1:
         raise InputError(f"{' and '.join(given)} both give the size; keep one", given[-1])
-    if given == ["z_amplitude_km"] and family in ("lyapunov", "dro"):
+    if given == ["z_amplitude_km"] and family in PLANAR_FAMILIES:
         raise InputError(f"{family} orbits are planar; give jacobi or period instead", given[0])
     return given[0]
 

@@ -1,12 +1,14 @@
-"""Analytic approximations of the smallest orbits of each family, as half turns to correct."""
+"""Linear and Keplerian limits of the families, as guesses to correct."""
 
 from collections.abc import Callable
 
 import numpy as np
 
 from lyapjax.compiling.arrays import Row, Vector
+from lyapjax.errors import InputError
 from lyapjax.models import three_body
-from lyapjax.orbits.correction import HALF
+from lyapjax.orbits.correction import HALF, as_unknowns
+from lyapjax.orbits.orbit import NODES, Loop
 
 
 def _half_turn(mu: float, frequency: float, state_at: Callable[[Vector], list[Row]]) -> np.ndarray:
@@ -70,13 +72,59 @@ def vertical(mu: float, point: str, amplitude: float) -> np.ndarray:
     return _half_turn(mu, frequency, state_at)
 
 
-def retrograde(mu: float, radius: float) -> np.ndarray:
-    """A Keplerian circle around the secondary. `radius` is in Hill radii."""
+def triangular(mu: float, family: str, amplitude: float) -> np.ndarray:
+    """The "short", "longp" or "vertical" oscillation about L4, as a whole turn."""
+    if family == "vertical":
+        frequency, shape = 1.0, np.array([0, 0, 1.0])
+    else:
+        if (spread := 1 - 27 * mu * (1 - mu)) <= 0:
+            problem = "L4 and L5 are unstable for a mass ratio above 0.03852, and no"
+            raise InputError(f"{problem} {family} family starts from them", "family")
+        frequency = np.sqrt((1 + np.sqrt(spread) * (1 if family == "short" else -1)) / 2)
+        coupling = 3 * np.sqrt(3) / 4 * (1 - 2 * mu)  # ∂²Ω/∂x∂y, beside ∂²Ω/∂x² = 3/4.
+        shape = np.array([-(coupling + 2j * frequency) / (frequency**2 + 0.75), 1, 0])
+    waves = amplitude * np.outer(np.exp(2j * np.pi * np.arange(NODES) / NODES), shape)
+    positions = three_body.libration_points(mu)[3][None] + waves.real
+    nodes = np.hstack([positions, -frequency * waves.imag])
+    times = np.linspace(0, 2 * np.pi / frequency, NODES + 1)
+    span = times[-1] / three_body.pace(nodes.T, mu).mean()
+    return np.asarray(as_unknowns(Loop(nodes, times, span)))
+
+
+def circle(mu: float, radius: float, is_prograde: bool) -> np.ndarray:
+    """A Keplerian circle around the secondary. `radius` is in Hill radii.
+
+    A prograde one starts on the side away from the primary, and a retrograde one opposite.
+    """
     radius *= float(three_body.hill_radius(mu))
-    frequency = np.sqrt(mu / radius**3) + 1
+    sense = 1 if is_prograde else -1
+    frequency = np.sqrt(mu / radius**3) - sense
 
     def state_at(angle: Vector) -> list[Row]:
         cos, sin = radius * np.cos(angle), radius * np.sin(angle)
-        return [1 - mu - cos, sin, 0.0, frequency * sin, frequency * cos, 0.0]
+        return [1 - mu + sense * cos, sin, 0.0, -sense * frequency * sin, frequency * cos, 0.0]
 
     return _half_turn(mu, frequency, state_at)
+
+
+def ellipse(turns: int, months: int, eccentricity: float) -> tuple[np.ndarray, float]:
+    """A resonant orbit for μ = 0, from its periapsis on the side of the secondary.
+
+    It makes `turns` while the secondary makes `months`. Also its least distance from either body.
+    """
+    axis = (months / turns) ** (2 / 3)
+    anomaly = np.linspace(0, np.pi * turns, 64 * HALF * turns + 1)
+    time = (anomaly - eccentricity * np.sin(anomaly)) * axis**1.5
+    minor = axis * np.sqrt(1 - eccentricity**2)
+    position = axis * (np.cos(anomaly) - eccentricity) + 1j * minor * np.sin(anomaly)
+    velocity = (1j * minor * np.cos(anomaly) - axis * np.sin(anomaly)) / abs(position) / axis**0.5
+    position, velocity = np.exp(-1j * time) * position, np.exp(-1j * time) * velocity
+    velocity -= 1j * position
+    rows = [position.real, position.imag, 0 * time, velocity.real, velocity.imag, 0 * time]
+
+    rates = np.sqrt(1 + abs(position) ** -3)
+    spans = np.append(0.0, np.cumsum(np.diff(time) * (rates[1:] + rates[:-1]) / 2))
+    even = np.linspace(0, spans[-1], HALF + 1)
+    *nodes, times = (np.interp(even, spans, row) for row in (*rows, time))
+    half = np.concatenate([np.stack(nodes, axis=1).ravel(), np.diff(times), [2 * spans[-1]]])
+    return half, min(abs(position).min(), abs(position - 1).min())

@@ -1,46 +1,93 @@
-"""Following a symmetric family from its small end, by pseudo-arclength continuation."""
+"""Following a branch of periodic orbits, by pseudo-arclength continuation."""
 
-from collections.abc import Callable
-from functools import lru_cache
+from collections.abc import Callable, Iterable, Iterator
 from typing import TypeAlias
 
 import numpy as np
 
+from lyapjax.compiling.arrays import Vector
 from lyapjax.errors import SolveError
 from lyapjax.models import three_body
 from lyapjax.models.scales import squared_distances, state_sizes
-from lyapjax.orbits import approximations
-from lyapjax.orbits.correction import HALF, correct_half, split_half, whole_loop
-from lyapjax.orbits.orbit import compose, transitions
+from lyapjax.orbits.correction import (
+    HALF,
+    STOPPING,
+    as_loop,
+    correct_half,
+    correct_whole,
+    whole_loop,
+)
+from lyapjax.orbits.orbit import NODES, Loop
 
-Member: TypeAlias = np.ndarray  # A half turn, as `correct_half` takes it.
+# The unknowns of `correct_half` for an orbit that is symmetric in the x-z plane, and those of
+# `correct_whole` for any other.
+Member: TypeAlias = np.ndarray
 
-_SMALL = 2e-3  # The first amplitude, in Hill radii or the like.
 _LONGEST_STEP = 0.06  # As a relative change of the nodes.
 _MOST_MEMBERS = 1500
-_LONGEST_PERIOD = 4 * np.pi
 _CLOSEST_PASS = 2e-4  # In a body's own Hill radii: well inside any planet or moon.
+
+
+def is_half(member: Member) -> bool:
+    return len(member) < 6 * NODES
+
+
+def nodes_of(member: Member) -> np.ndarray:
+    """A view, through which the member can be changed."""
+    return member[: 6 * (HALF + 1 if is_half(member) else NODES)].reshape(-1, 6)
+
+
+def loop_of(member: Member) -> Loop:
+    return (whole_loop if is_half(member) else as_loop)(member)
+
+
+def period_of(member: Member) -> float:
+    return float(loop_of(member).times[-1])
 
 
 def _weights(member: Member, mu: float) -> np.ndarray:
     """Makes the distance between members a relative change, alike in all systems."""
-    nodes, _, span = split_half(member)
+    nodes, weights = nodes_of(member), np.zeros_like(member)
     sizes = np.stack(state_sizes(nodes.T, three_body.centres(mu)), axis=1) * np.sqrt(len(nodes))
-    return np.concatenate([1 / sizes.ravel(), np.zeros(HALF), [1 / span]])
+    nodes_of(weights)[:] = 1 / sizes
+    span = -1 if is_half(member) else -2
+    weights[span] = 1 / member[span]
+    return weights
 
 
-def _correct(guess: Member, direction: np.ndarray, mu: float) -> tuple[Member, float, int]:
+def _mass_ratios(guess: Member, mu: float) -> list[float]:
+    """Those for which to correct in turn, down to `mu`.
+
+    For μ = 0, all ellipses of one period close. A tiny μ picks among them so weakly that Newton's
+    method needs a guess that is good to about √μ, and a larger μ gives one.
+    """
+    is_resonant = abs(np.sin(period_of(guess) / 2)) < 1e-2 < period_of(guess) - 1
+    if mu > 1e-5 or not is_resonant:
+        return [mu]
+    clearance = squared_distances(nodes_of(guess).T, three_body.centres(mu))[1].min() ** 0.5
+    largest = min(1e-4, clearance**3 / 1e3)
+    return [*largest / 30.0 ** np.arange(np.log(largest / mu) / np.log(30)), mu]
+
+
+def correct(guess: Member, direction: np.ndarray, mu: float) -> tuple[Member, float, int]:
     """The member on the plane through `guess` across `direction`, and 0 or the residual left."""
     weights = _weights(guess, mu)
+    member: Vector = guess
     normal = direction * weights**2 / np.linalg.norm(direction * weights)
-    member, error, iterations = map(np.array, correct_half(guess, np.float64(mu), normal))
-    if not split_half(guess)[0][:, 2].any():
-        split_half(member)[0][:, 2::3] = 0.0  # Rounding must not lift a planar family.
-    return member, float(error), int(iterations)
+    for ratio in map(np.float64, _mass_ratios(guess, mu)):
+        member, error, iterations, *_ = (
+            correct_half(member, ratio, normal)
+            if is_half(guess)
+            else correct_whole(member, ratio, guess[:6], normal / 10, guess, STOPPING)
+        )
+    found = np.array(member)
+    if not nodes_of(guess)[:, 2].any():
+        nodes_of(found)[:, 2::3] = 0.0  # Rounding must not lift a planar family.
+    return found, float(error), int(iterations)
 
 
-def _must_correct(guess: Member, direction: np.ndarray, mu: float) -> Member:
-    member, error, _ = _correct(guess, direction, mu)
+def must_correct(guess: Member, direction: np.ndarray, mu: float) -> Member:
+    member, error, _ = correct(guess, direction, mu)
     if error:
         advice = "Give a state and a period instead, or a slightly different size."
         raise SolveError("orbit", "a member of the family could not be corrected", advice, error)
@@ -51,7 +98,7 @@ def between(first: Member, second: Member, fraction: float, mu: float) -> Member
     """The member a fraction of the way between two neighbours."""
     if fraction in (0, 1):
         return second if fraction else first
-    return _must_correct(first + fraction * (second - first), second - first, mu)
+    return must_correct(first + fraction * (second - first), second - first, mu)
 
 
 def root_between(
@@ -73,75 +120,140 @@ def root_between(
     return member
 
 
-def _vertical_response(member: Member, mu: float) -> float:
-    """∂vz/∂z over half a turn. Where it is zero, a planar orbit can tilt and stay closed."""
-    return float(compose(transitions(whole_loop(member), mu)[:HALF])[5, 2])
+def _turning_point(
+    three: list[Member], function: Callable[[Member], float], sign: float, mu: float
+) -> tuple[float, Member]:
+    """Where, from −1 to 1 around the middle member, `sign` times `function` is least."""
+    from scipy.optimize import minimize_scalar  # Slow to import, and seldom needed.
+
+    def member_at(place: float) -> Member:
+        return between(three[1], three[0 if place < 0 else 2], abs(place), mu)
+
+    place = minimize_scalar(
+        lambda place: sign * function(member_at(place)), bounds=(-1, 1), options={"xatol": 1e-7}
+    ).x
+    return place, member_at(place)
 
 
-def _halo_start(mu: float, point: str) -> tuple[Member, Member]:
-    """The Lyapunov orbit from which the halo family branches, and a slight tilt of it."""
-    planar = members(mu, "lyapunov", point)
-    sign = np.sign(_vertical_response(planar[0], mu))
-    after = next((k for k, one in enumerate(planar) if sign * _vertical_response(one, mu) < 0), 0)
-    if not after:
-        reason = f"no halo family branches from the {point} Lyapunov orbits of this system"
-        raise SolveError("orbit", reason, "Give a state and a period instead.")
-    flat = root_between(
-        planar[after - 1], planar[after], lambda one: _vertical_response(one, mu), mu
-    )
-    tilted, tilt = flat.copy(), np.eye(6)[2] * _SMALL * np.ptp(split_half(flat)[0][:, 1])
-    steps = transitions(whole_loop(flat), mu)
-    for index, node in enumerate(split_half(tilted)[0]):
-        node += tilt
-        tilt = steps[index] @ tilt
-    return flat, tilted
+def with_turns(
+    valued: Iterable[tuple[Member, float]],
+    function: Callable[[Member], float],
+    mu: float,
+    every: bool = False,
+) -> Iterator[tuple[Member, float]]:
+    """Members with their values of `function`, and between them its turning points.
 
-
-def _first_two(mu: float, family: str, point: str) -> list[Member]:
-    """But for a dro, the first member is the limit of zero amplitude."""
-    if family == "dro":
-        first, second = (
-            approximations.retrograde(mu, radius) for radius in (_SMALL, 1.02 * _SMALL)
-        )
-        first = _must_correct(first, second - first, mu)
-    elif family == "halo":
-        first, second = _halo_start(mu, point)
-    else:
-        guess = approximations.lyapunov if family == "lyapunov" else approximations.vertical
-        first, second = guess(mu, point, 0.0), guess(mu, point, _SMALL)
-    return [first, _must_correct(second, second - first, mu)]
+    Those are left out at which it cannot reach 0, unless `every` one is asked for.
+    """
+    window: list[tuple[Member, float]] = []
+    for pair in valued:
+        window.append(pair)
+        if len(window) < 3:
+            continue
+        three, values = zip(*window, strict=True)
+        before, after = np.diff(values)
+        sign, reach = np.sign(after), 2 * max(abs(before), abs(after))
+        if before * after < 0 and (every or 0 < sign * values[1] < reach):
+            place, member = _turning_point([*three], function, sign, mu)
+            window.insert(1 if place < 0 else 2, (member, function(member)))
+        yield from window[:-2]
+        del window[:-2]
+    yield from window
 
 
 def _has_ended(previous: Member, member: Member, mu: float) -> bool:
-    nodes, durations, _ = split_half(member)
+    nodes = nodes_of(member)
     limits = _CLOSEST_PASS * three_body.hill_radius(np.array([1 - mu, mu]))
     collides = (
         np.min(squared_distances(nodes.T, three_body.centres(mu)), axis=1) < limits**2
     ).any()
     # A spatial family that meets the plane again goes on as its own mirror image.
-    flattens = split_half(previous)[0][:, 2] @ nodes[:, 2] < 0
-    return bool(collides or flattens or 2 * durations.sum() > _LONGEST_PERIOD)
+    return bool(collides or nodes_of(previous)[:, 2] @ nodes[:, 2] < 0)
 
 
-@lru_cache(maxsize=64)
-def members(mu: float, family: str, point: str) -> list[Member]:
-    """The family until it all but collides, returns to the plane, or can be followed no further."""
-    found = _first_two(mu, family, point)
-    step = float(np.linalg.norm((found[1] - found[0]) * _weights(found[1], mu)))
-    while len(found) < _MOST_MEMBERS and step > 1e-6:
-        weights, direction = _weights(found[-1], mu), found[-1] - found[-2]
-        guess = found[-1] + direction * step / np.linalg.norm(direction * weights)
-        member, error, iterations = _correct(guess, direction, mu)
+def _junction(three: list[Member], mu: float) -> float | None:
+    """Where, from −1 to 1 around the middle member, the branch ends on a more symmetric one.
+
+    Past there it meets the images of its own members. So all that a symmetry keeps turns back
+    at once, and in proportion.
+    """
+    loops = [loop_of(member) for member in three]
+    kept = np.array(
+        [
+            [three_body.jacobi(nodes.T, mu).mean(), times[-1], span, nodes[:, 0].mean()]
+            for nodes, times, span in loops
+        ]
+    )
+    before, after = np.diff(kept, axis=0)
+    if (before * after >= 0).any() or np.ptp(after / before) > 0.2 * (1 - (after / before).max()):
+        return None
+    lengths = np.linalg.norm(np.diff(three, axis=0) * _weights(three[1], mu)[None], axis=1)
+    curve = np.polyfit([-lengths[0], 0, lengths[1]], kept[:, 0] - kept[1, 0], 2)
+    vertex = -curve[1] / (2 * curve[0])
+    return vertex / lengths[int(vertex > 0)]
+
+
+def _across_flow(direction: np.ndarray, member: Member, mu: float) -> np.ndarray:
+    """Less the part that only slides the nodes along the orbit, which would feed on itself."""
+    if is_half(member):
+        return direction
+    along, rows, squares = np.zeros_like(member), nodes_of(member).T, _weights(member, mu) ** 2
+    nodes_of(along)[:] = (np.array(three_body.drift(rows, mu)) * three_body.pace(rows, mu)).T
+    return direction - along * (along * squares @ direction) / (along * squares @ along)
+
+
+def onward(
+    first: Member, second: Member, mu: float, longest: Callable[[Member], float] | None = None
+) -> Iterator[Member]:
+    """The branch from two neighbours on, until it all but collides, ends on another, or stalls.
+
+    `longest` bounds the step from a member, where the branch may turn without warning.
+    """
+    yield first
+    step, count = float(np.linalg.norm((second - first) * _weights(second, mu))), 2
+    direction = second - first
+    while count < _MOST_MEMBERS and step > 1e-6:
+        weights = _weights(second, mu)
+        if step < np.linalg.norm(direction * weights) / 20:
+            # After a sharp turn, the last step's chord is no longer near the tangent.
+            behind, error, _ = correct(second - direction / 10, direction, mu)
+            direction = direction if error else second - behind
+        direction = _across_flow(direction, second, mu)
+        guess = second + direction * step / np.linalg.norm(direction * weights)
+        member, error, iterations = correct(guess, direction, mu)
         # A large correction means a sharp turn, or a jump to another family.
         turn = np.linalg.norm((member - guess) * weights) / step
         if error or turn > 0.25:
             step /= 3
             continue
-        if _has_ended(found[-1], member, mu):
+        if _has_ended(second, member, mu):
             break
-        found.append(member)
+        if (place := _junction([first, second, member], mu)) is not None:
+            # The equations are singular at the junction itself, so stop just short of it.
+            start, stop = (first, second) if place < 0.005 else (second, member)
+            last, error, _ = correct(start + (place - 0.005) % 1 * (stop - start), stop - start, mu)
+            yield from [second] * (start is second) + [last] * (not error)
+            return
+        yield second
+        first, second, direction, count = second, member, member - second, count + 1
         step = min(
             step * (2.0 if turn < 0.04 and iterations < 6 else 1.0 if turn < 0.1 else 0.7),
             _LONGEST_STEP,
+            longest(second) if longest else np.inf,
         )
-    return found
+    yield second
+
+
+def carried(
+    member: Member, solve: Callable[[Member, float], Member | None], first_step: float
+) -> Member | None:
+    """`solve(guess, 1)`, by steps in its second argument from the 0 that `member` solves."""
+    done, step, secant = 0.0, first_step, np.zeros_like(member)
+    while done < 1 and step > 1e-4:
+        step = min(step, 1 - done)
+        if (found := solve(member + step * secant, done + step)) is None:
+            step /= 3
+            continue
+        member, secant, done = found, (found - member) / step, done + step
+        step = min(1.5 * step, first_step)
+    return member if done >= 1 else None

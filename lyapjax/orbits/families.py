@@ -2,8 +2,9 @@
 
 import logging
 from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from functools import lru_cache
-from itertools import pairwise
+from itertools import islice, pairwise
 from typing import TYPE_CHECKING, overload
 
 import equinox as eqx
@@ -12,76 +13,91 @@ import numpy as np
 from jaxtyping import ArrayLike
 
 from lyapjax.compiling.arrays import Array, Tree, frozen, is_traced, to_jax
-from lyapjax.errors import InputError
+from lyapjax.errors import InputError, SolveError
 from lyapjax.models import names
 from lyapjax.models.arguments import expect
 from lyapjax.models.system import System
 from lyapjax.orbits import arclength
-from lyapjax.orbits.arclength import Member
-from lyapjax.orbits.correction import HALF, MIRROR, refine_orbit, split_half, whole_loop
-from lyapjax.orbits.orbit import Label, Orbit, pair_sums, size_of
+from lyapjax.orbits.arclength import Member, loop_of
+from lyapjax.orbits.branches import Kept, members, mirrored_in_z, northern
+from lyapjax.orbits.correction import MIRROR, refine_orbit
+from lyapjax.orbits.nearest import expect_resolved
+from lyapjax.orbits.orbit import Label, Loop, Orbit, pair_sums, size_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _log = logging.getLogger("lyapjax")
+# These are followed to their ends, to tell of other members of a size. The rest stop at the first.
+_COUNTED = ("lyapunov", "halo", "vertical", "dro")
+
+
+def _members(system: System, label: Label) -> Kept[Member | None]:
+    """L5's families are the mirror images of L4's, and southern ones of northern ones."""
+    point = "L4" if label.point == "L5" else label.point
+    branch = None if label.branch in names.HEMISPHERES else label.branch
+    return members(float(system.mu), str(label.family), point, branch)
 
 
 def _as_orbit(member: Member, system: System, label: Label) -> Orbit:
     """A halo orbit starts at its largest |z|, on the side that its branch names."""
-    if label.family == "halo":
-        nodes, durations, span = split_half(member)
-        if abs(nodes[HALF, 2]) > abs(nodes[0, 2]) * (1 + 1e-6):
-            nodes, durations = MIRROR * nodes[::-1], durations[::-1]
-        if (nodes[0, 2] > 0) != (label.branch == "north"):
-            nodes = nodes * np.array([1, 1, -1, 1, 1, -1])
-        member = np.concatenate([nodes.ravel(), durations, [span]])
-    return Orbit(system, to_jax(whole_loop(member)), label)
+    member = northern(member) if label.family == "halo" else member
+    nodes, times, span = loop_of(mirrored_in_z(member) if label.branch == "south" else member)
+    if label.point == "L5":
+        nodes, times = MIRROR[None] * np.roll(nodes[::-1], 1, axis=0), times[-1] - times[::-1]
+    return Orbit(system, to_jax(Loop(nodes, times, span)), label)
 
 
 def _measure(member: Member, key: str, system: System) -> float:
-    return float(size_of(key, whole_loop(member), system))
-
-
-def _turning_point(
-    three: list[Member], key: str, system: System, sign: float
-) -> tuple[float, Member]:
-    """Where, from −1 to 1 around the middle member, `sign` times the size is greatest."""
-    from scipy.optimize import minimize_scalar  # Slow to import, and seldom needed.
-
-    def member_at(place: float) -> Member:
-        return arclength.between(
-            three[1], three[0 if place < 0 else 2], abs(place), float(system.mu)
-        )
-
-    place = minimize_scalar(
-        lambda place: -sign * _measure(member_at(place), key, system),
-        bounds=(-1, 1),
-        options={"xatol": 1e-7},
-    ).x
-    return place, member_at(place)
+    return float(size_of(key, loop_of(member), system))
 
 
 @lru_cache(maxsize=256)
-def _sizes(system: System, family: str, point: str, key: str) -> np.ndarray:
-    return np.array(
-        [_measure(one, key, system) for one in arclength.members(float(system.mu), family, point)]
+def _sized(system: System, label: Label) -> Kept[tuple[Member, float]]:
+    return Kept(
+        lambda: (
+            (np.zeros(0), np.nan)
+            if member is None
+            else (member, _measure(member, label.size, system))
+            for member in _members(system, label)
+        )
     )
 
 
-def _sized_members(system: System, label: Label, wanted: float) -> tuple[list[Member], np.ndarray]:
-    """The members and their sizes, with each turning point that the wanted size could reach."""
-    found = list(arclength.members(float(system.mu), label.family, label.point))
-    sizes = _sizes(system, label.family, label.point, label.size)
-    rises, outside = np.diff(sizes), not sizes.min() <= wanted <= sizes.max()
-    for k in np.flatnonzero(rises[:-1] * rises[1:] < 0)[::-1] + 1:
-        sign, reach = np.sign(rises[k - 1]), np.abs(rises[k - 1 : k + 1]).max()
-        if outside or 0 < sign * (wanted - sizes[k]) < 2 * reach:
-            place, turn = _turning_point(found[k - 1 : k + 2], label.size, system, sign)
-            index = k if place < 0 else k + 1
-            found.insert(index, turn)
-            sizes = np.insert(sizes, index, _measure(turn, label.size, system))
-    return found, sizes
+def _excesses(
+    system: System, label: Label, wanted: float, every: bool = False
+) -> Iterator[tuple[Member, float]]:
+    """Members, by how much their sizes exceed the one wanted. NaN marks a gap in the family."""
+    valued = ((member, size - wanted) for member, size in _sized(system, label))
+    return arclength.with_turns(
+        valued, lambda one: _measure(one, label.size, system) - wanted, float(system.mu), every
+    )
+
+
+def _brackets(system: System, label: Label, wanted: float) -> Iterator[tuple[Member, Member]]:
+    """In order, the neighbours between which the size is met; or twice a member that has it."""
+    before, short = None, np.nan
+    for member, excess in _excesses(system, label, wanted):
+        # A size given to 15 digits may fall a rounding error outside an end or a turning point.
+        excess = 0.0 if abs(excess) < 1e-14 * abs(wanted) else excess
+        if excess == 0 or short * excess < 0:
+            yield member if before is None or excess == 0 else before, member
+        before, short = member, excess
+
+
+def _reach(system: System, label: Label) -> str:
+    sizes = np.array([size for _, size in _excesses(system, label, 0.0, every=True)])
+    parts = np.split(sizes, np.flatnonzero(np.isnan(sizes)))
+    return " and ".join(f"{np.nanmin(part):.12g} to {np.nanmax(part):.12g}" for part in parts)
+
+
+@contextmanager
+def _blaming_mu(mu: float) -> Iterator[None]:
+    try:
+        yield
+    except SolveError:
+        expect_resolved(mu)
+        raise
 
 
 def _known(value: Tree) -> Tree:
@@ -101,11 +117,14 @@ def orbit(
     member: int | None = None,
     **size: ArrayLike,
 ) -> Orbit:
-    """The orbit of a family ("lyapunov", "halo", "vertical" or "dro") that has the given size.
+    """The orbit of a family that has the given size.
 
+    `family` is "lyapunov", "halo", "vertical", "axial", "short" or "longp", about a `point` from
+    "L1" to "L5"; or "butterfly", "dragonfly", "dro", "dpo", "lpo" or "resonant". `branch` is
+    "north" or "south"; for an lpo "east" or "west"; and for a resonant orbit such as "3:1".
     The size is one of `jacobi`, `energy`, `period`, `period_days`, `z_amplitude_km` and
     `perilune_km`. Where several members have it, `member` counts them from 1 at the family's
-    small end; by default the first is taken, and the others are mentioned in the log.
+    small end, and by default the first is taken.
     """
     expect(system, System, "system")
     keys = names.family_keys(family, point, branch)
@@ -114,27 +133,21 @@ def orbit(
     wanted = names.size_value(_known(size[key]), key)
     number = 1 if member is None else names.whole(member, "member", 1, 1000)
 
-    found, sizes = _sized_members(known, label, wanted)
-    # A size given to 15 digits may fall a rounding error outside an end or a turning point.
-    excess = np.where(np.abs(sizes - wanted) < 1e-14 * abs(wanted), 0.0, sizes - wanted)
-    places = sorted(
-        [(k, k) for k in np.flatnonzero(excess == 0)]
-        + [(k, k + 1) for k in np.flatnonzero(excess[:-1] * excess[1:] < 0)]
-    )
+    brackets = _brackets(known, label, wanted)
+    with _blaming_mu(float(known.mu)):
+        places = list(brackets if label.family in _COUNTED else islice(brackets, number))
     if not places:
-        reach = f"{sizes.min():.12g} to {sizes.max():.12g}"
-        raise InputError(
-            f"the {label} family has no member at {wanted:.12g}; it spans {reach}", key
-        )
+        expect_resolved(float(known.mu))
+        problem = f"the {label} family, as far as it can be followed, has no member at"
+        raise InputError(f"{problem} {wanted:.12g}; it spans {_reach(known, label)}", key)
     if number > len(places):
         raise InputError(f"the {label} family has only {len(places)} of this size", "member")
-    first, second = places[number - 1]
-    half = found[first]
-    if first != second:
-        half = arclength.root_between(
-            half, found[second], lambda one: _measure(one, key, known) - wanted, float(known.mu)
+    found, second = places[number - 1]
+    if found is not second:
+        found = arclength.root_between(
+            found, second, lambda one: _measure(one, key, known) - wanted, float(known.mu)
         )
-    result = _as_orbit(half, known, label)
+    result = _as_orbit(found, known, label)
 
     name = f"{label} orbit with {key} {wanted:.8g}"
     if member is None and len(places) > 1:
@@ -207,11 +220,16 @@ def _bifurcation(before: Array, after: Array) -> str:
 def family(
     system: System, family: str, *, point: str | int | None = None, branch: str | None = None
 ) -> Family:
-    """A family from its small end, through its folds, until it all but hits a body's centre."""
+    """A family from its small end, through its folds, until it ends or all but hits a centre.
+
+    The arguments are those of `orbit`.
+    """
     expect(system, System, "system")
     if is_traced(system):
         raise InputError("family() searches, so it cannot be traced; use refine_orbit")
     label = Label(*names.family_keys(family, point, branch))
-    found = arclength.members(float(system.mu), label.family, label.point)
-    # All but a dro start from a limit that is not yet of the family: a point, or a planar orbit.
-    return Family(tuple(_as_orbit(one, system, label) for one in found[label.family != "dro" :]))
+    with _blaming_mu(float(system.mu)):
+        found = [member for member in _members(system, label) if member is not None]
+    # The others start from a limit that is not yet of the family: a point, or another's orbit.
+    first = label.family not in ("dro", "dpo", "lpo", "resonant")
+    return Family(tuple(_as_orbit(one, system, label) for one in found[first:]))

@@ -33,9 +33,10 @@ from lyapjax.models.names import Record
 from lyapjax.models.scales import error_sizes
 from lyapjax.models.system import System
 from lyapjax.numerics.polynomials import to_powers
-from lyapjax.orbits.correction import correct_orbit, refine_orbit
+from lyapjax.orbits.correction import refine_orbit
 from lyapjax.orbits.end import End
 from lyapjax.orbits.families import orbit as family_member
+from lyapjax.orbits.nearest import correct_orbit
 from lyapjax.orbits.orbit import NODES, Label, Loop, Orbit, least_distance, outline
 from lyapjax.orbits.propagation import TIGHT, regularised_coast
 
@@ -59,7 +60,7 @@ def _fit(orbit: Orbit, count: int) -> tuple[Pieces, Scalar]:
     turns = (np.arange(count)[:, None] + np.append(0.0, _POINTS)[None] / 2) / count
     spans = (turns - nearest[:, None] / NODES).ravel() * span
     starts = xp.repeat(nodes[nearest], _TERMS, axis=0)
-    states = regularised_coast(mu, starts, spans).reshape(count, _TERMS, 6)
+    states = regularised_coast(mu, starts, spans)[0].reshape(count, _TERMS, 6)
 
     rows = xp.moveaxis(states[:, 1:], -1, 0)
     step = three_body.pace(rows, mu) * span / (2 * count)
@@ -187,6 +188,12 @@ class PeriodicEnd(End):
         return f"{self.name}, Jacobi {orbit.jacobi:.6f}, period {orbit.period_days:.4g} days"
 
 
+def rough_period(system: System, keys: Record) -> float | str:
+    return keys["period"] if "period" in keys else keys["period_days"] / system.time_days
+
+
 def orbit_from_keys(system: System, keys: Record) -> Orbit:
-    """From a mission file's `state` and `period`, or from its family and size."""
-    return (correct_orbit if "state" in keys else family_member)(system, **keys)
+    """From a mission file's `state` and period, or from its family and size."""
+    if "state" not in keys:
+        return family_member(system, **keys)
+    return correct_orbit(system, keys["state"], rough_period(system, keys))

@@ -1,6 +1,7 @@
 """Coasting trajectories, to a time or to a section."""
 
 import enum
+import logging
 from collections.abc import Sequence
 
 import equinox as eqx
@@ -37,6 +38,8 @@ from lyapjax.numerics.ode import Flowed, Ode
 
 # The tolerance of everything that feeds a Newton method.
 TIGHT = 1e-13
+
+_log = logging.getLogger("lyapjax")
 
 
 def _time_of(rows: Rows, model: Model) -> Row:
@@ -115,7 +118,7 @@ class Section(eqx.Module):
         y: ArrayLike | None = None,
         z: ArrayLike | None = None,
         normal: ArrayLike | Sequence[float] | None = None,
-        offset: ArrayLike = 0.0,
+        offset: ArrayLike | None = None,
         side: str | None = None,
         side_from: ArrayLike = 0.0,
         direction: int = 0,
@@ -128,17 +131,25 @@ class Section(eqx.Module):
         if normal is None:
             self.normal = np.eye(3)["xyz".index(given[0])]
             self.offset = checked(planes[given[0]], names.finite, given[0])
+            if offset is not None and (is_traced(offset) or offset != 0):
+                _log.warning(
+                    "A section's offset goes with normal=, and is ignored beside %s=.", *given
+                )
         else:
             vector = floats(normal, "normal")
             length = array_module(vector).linalg.norm(vector)
             if vector.shape != (3,) or not (is_traced(vector) or 0 < length < np.inf):
                 raise InputError("must be three finite numbers, not all zero", "normal")
             self.normal = vector / length
-            self.offset = checked(offset, names.finite, "offset") / length
+            self.offset = (
+                checked(0.0 if offset is None else offset, names.finite, "offset") / length
+            )
         self.side = None if side is None else names.choice(side, names.SIDES, "side")
         if self.side and self.side[1] == given[0]:
             raise InputError(f"must be along another axis than {given[0]}", "side")
         self.side_from = checked(side_from, names.finite, "side_from")
+        if self.side is None and not is_traced(side_from) and self.side_from != 0:
+            _log.warning("A section's side_from is ignored without a side.")
         self.direction = names.whole(direction, "direction", -1, 1)
         self.crossing = names.whole(crossing, "crossing", 1, names.MAX_CROSSINGS)
 
@@ -196,14 +207,15 @@ def _transport_lanes(mu: Scalar, duration: Vector, pairs: Array) -> Array:
 
 
 def _regularised_lanes(mu: Scalar, span: Vector, states: Array) -> jax.Array:
-    return flow(REGULARISED_COAST, states, span, mu, TIGHT).y[:6]
+    return flow(REGULARISED_COAST, states, span, mu, TIGHT).y
 
 
 def regularised_coast(
     mu: Scalar, states: Float[Array, "n 6"], spans: Vector
-) -> Float[Array, "n 6"]:
-    """Where each state is after its span of regularised time, in the field of point masses."""
-    return map_lanes(_regularised_lanes, floats(mu), spans, states)
+) -> tuple[Float[Array, "n 6"], Vector]:
+    """Each state after its span of regularised time, between point masses, and the time taken."""
+    ends = map_lanes(_regularised_lanes, floats(mu), spans, states)
+    return ends[:, :6], ends[:, 6]
 
 
 def transport(

@@ -120,7 +120,8 @@ def coasted(
     flying, lengths = np.ones(len(states), bool), np.ones(len(states), int)
     while flying.any() and len(layers) < _MOST_STEPS:
         states, before = states.copy(), pace
-        states[flying] = regularised_coast(mu, states[flying], step * (1.0 - 2 * backward[flying]))
+        spans = step * (1.0 - 2 * backward[flying])
+        states[flying], _ = regularised_coast(mu, states[flying], spans)
         pace, squares = paces(states, mu, 0.0), squared_distances(states.T, centres(mu))
         flying &= (np.stack(squares) > space.limits[:, None] ** 2).all(axis=0)
         lengths += flying

@@ -10,9 +10,10 @@ from lyapjax.compiling.arrays import Vector
 from lyapjax.compiling.devices import in_threads
 from lyapjax.errors import InputError, SolveError
 from lyapjax.manifolds import tubes
-from lyapjax.manifolds.connections import Connection, connections
+from lyapjax.manifolds.connections import Connection, meetings, share_energy
 from lyapjax.orbits.end import End
 from lyapjax.orbits.orbit import nearest_time
+from lyapjax.orbits.propagation import Section
 from lyapjax.search.first_guess import Leg, Splice, Track
 from lyapjax.search.request import Request
 
@@ -39,15 +40,16 @@ def _section_splices(request: Request) -> list[Splice]:
     sides = [route.side] if route.side else ["-y", "+y"]
     counts = [route.crossings] if route.crossings else list(product((1, 2), (1, 2)))
 
+    system, points = request.system, 1000 if route.narrows else 250
+    offset, may_meet = tubes.offset_of(system, route.offset_km), share_energy(*request.orbits)
+    branches = [
+        [tubes.branch_of(orbit, kind, "toward", offset)]
+        for orbit, kind in zip(request.orbits, tubes.KINDS, strict=True)
+    ]
+
     def on_cut(cut: tuple[str, tuple[int, int]]) -> list[Connection]:
-        (side, crossings), points = cut, 1000 if route.narrows else 250
-        return connections(
-            *request.orbits,
-            side=side,
-            crossings=crossings,
-            points=points,
-            offset_km=route.offset_km,
-        )
+        section = Section(x=1 - system.mu, side=cut[0])
+        return meetings(branches, system, section, cut[1], points, may_meet=may_meet)
 
     found = [one for group in in_threads(on_cut, product(sides, counts)) for one in group]
     found.sort(key=lambda one: (not one.exact, float(one.time if one.exact else one.gap)))

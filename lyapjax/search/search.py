@@ -114,6 +114,9 @@ def search(request: Request, method: str) -> Outcome:
     try:
         return _unexplained(request, method)
     except SolveError as error:
-        raise (
-            error if request.objective == "time" else _explained(request, method, error)
-        ) from None
+        if request.objective != "time":
+            raise _explained(request, method, error) from None
+        if isinstance(error, TooWeakError):  # The time that was too short was our own guess.
+            reason, advice = "no flight at full thrust was found", steps.advice_for(request)
+            raise SolveError("thrust", reason, advice, None, error.stages) from None
+        raise

@@ -24,7 +24,6 @@ from lyapjax.extremals.touches import carry_outside, settled
 from lyapjax.numerics.continuation import Plan
 from lyapjax.search.request import Request
 
-ADVICE = "Try a higher effort, a slightly different time of flight, or no route."
 _UNSETTLED = "the end points did not settle at a minimum that keeps above the altitude limits"
 _STAGES = (
     "fixed ends",
@@ -64,9 +63,18 @@ class TooWeakError(SolveError):
     """The engine could not fly a route in the time given."""
 
 
+def advice_for(request: Request) -> str:
+    """What to try after a failure. It names only what was given."""
+    is_timed = request.time is not None
+    ways = ["a higher effort", *["a slightly different time of flight"] * is_timed]
+    return f"Try {', or '.join([*ways, *['no route'] * request.route.narrows])}."
+
+
 def furthest(failures: Sequence[SolveError]) -> SolveError:
     if not failures:
-        return SolveError("first guesses", "no path between the ends was found", ADVICE)
+        return SolveError(
+            "first guesses", "no path between the ends was found", "Try a higher effort."
+        )
     ranks = {stage: rank for rank, stage in enumerate(_STAGES)}
     return max(failures, key=lambda error: ranks.get(error.stage, -1))
 
@@ -96,18 +104,18 @@ def with_fixed_ends(request: Request, guess: Shot) -> Shot:
     shot = solve(guess._replace(problem=guess.problem._replace(tol=ROUGH)))
     shot = relaid(shot) if shot.solved else shot
     reason = "neither Newton's method nor continuation converged from any first guess"
-    return record(shot, "fixed ends", _unit(request, shot), reason, ADVICE)
+    return record(shot, "fixed ends", _unit(request, shot), reason, advice_for(request))
 
 
 def with_free_ends(request: Request, shot: Shot) -> Shot:
     shot = with_enough_arcs(settled(shot))
     if len(shot.parameters):
-        return record(shot, "free ends", _unit(request, shot), _UNSETTLED, ADVICE)
+        return record(shot, "free ends", _unit(request, shot), _UNSETTLED, advice_for(request))
     if shot.solved and not (shot.is_natural or shot.problem.touches.any()):
         return shot
     reason = "the flight could not be kept above the altitude limits"
     name = "no thrust" if shot.is_natural else "clearance"
-    return record(shot, name, _unit(request, shot), reason, ADVICE)
+    return record(shot, name, _unit(request, shot), reason, advice_for(request))
 
 
 def _in_model(request: Request, shot: Shot) -> Shot:
@@ -143,7 +151,7 @@ def _with_exhaust(request: Request, shot: Shot) -> Shot:
         f"the route needs a Δv of {ratio:.3g} "
         "times the exhaust speed, and it was lost as the mass ran out"
     )
-    advice = "Raise isp_s or the time of flight."
+    advice = "Raise isp_s or the time of flight." if request.time else "Raise isp_s."
     return record(moved, "exhaust speed", _unit(request, shot), reason, advice)
 
 
@@ -169,7 +177,7 @@ def _with_thrust(request: Request, shot: Shot) -> Shot:
         advice = "Raise the thrust or the time of flight."
         raise TooWeakError("thrust", reason, advice, None, shot.stages)
     shot = settled(with_enough_arcs(limited))
-    return record(shot, "thrust", request.energy_unit, _UNSETTLED, ADVICE)
+    return record(shot, "thrust", request.energy_unit, _UNSETTLED, advice_for(request))
 
 
 def at_best_time(request: Request, found: Found, shortest: float, longest: float) -> Found:

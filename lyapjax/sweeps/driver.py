@@ -1,25 +1,30 @@
 """Running a sweep, or what is left of one."""
 
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import ExitStack, contextmanager
+import logging
+from collections.abc import Callable, Mapping
+from contextlib import ExitStack
 from pathlib import Path
 
 from filelock import FileLock, Timeout
 
+from lyapjax import __version__
 from lyapjax.compiling.devices import on_device, platform
 from lyapjax.errors import InputError
 from lyapjax.files.mission import read_mission
 from lyapjax.files.text import PathName, writable_folder, write_files
 from lyapjax.models import names
-from lyapjax.sweeps import executors, table
+from lyapjax.sweeps import cluster, executors, table
 from lyapjax.sweeps.grid import Grid, grid_of
 from lyapjax.sweeps.table import Sweep
 from lyapjax.sweeps.tiles import Cells, Job, new_job
+from lyapjax.sweeps.worker import share_gpus
 
 # Cases in a tile.
 _CPU_TILE = 64
 _ACCELERATOR_TILE = 256
 MOST_WORKERS = 256
+
+_log = logging.getLogger("lyapjax")
 
 
 def _new_job(grid: Grid) -> Job:
@@ -35,19 +40,24 @@ def existing_job(folder: Path, grid: Grid) -> Job | None:
         if (folder / table.TABLE).exists():
             raise InputError(other)
         return None
-    job, identity = table.read_job(folder)
-    if identity != table.identity(grid):
+    job, record = table.read_job(folder)
+    if record["identity"] != table.identity(grid):
         raise InputError(other)
+    if (version := record.get("version")) != __version__:
+        words = "%s was started by lyapjax %s. Its rows stay, and %s solves any others."
+        _log.warning(words, folder, version, __version__)
     return job._replace(grid=grid)
 
 
-@contextmanager
-def _sole_use(folder: Path) -> Iterator[None]:
+def _claim(stack: ExitStack, folder: Path) -> None:
+    lock = folder / ".sweep.lock"
     try:
-        with FileLock(folder / ".sweep.lock", timeout=0):
-            yield
+        stack.enter_context(FileLock(lock, timeout=0))
     except Timeout:
-        raise InputError(f"{folder}: a sweep is running in this folder now") from None
+        problem = "a sweep is running in this folder now"
+        raise InputError(f"{folder}: {problem}; if none is, delete {lock}") from None
+    except (OSError, NotImplementedError) as error:
+        _log.warning("Cannot lock %s (%s). Run only one sweep in this folder.", lock, error)
 
 
 def sweep(
@@ -77,14 +87,18 @@ def sweep(
 
     with ExitStack() as stack:
         job, rows = None, dict[int, Cells]()
+        if workers is not None:
+            share_gpus()
         if scheduler is None:  # Otherwise the device is the workers', and need not be here.
             stack.enter_context(on_device(device))
         if folder is not None:
-            stack.enter_context(_sole_use(folder))
+            _claim(stack, folder)
             job, rows = existing_job(folder, grid), table.read_rows(folder, grid)
+            # That a file could not be read says nothing of the case.
+            rows = {k: row for k, row in rows.items() if "cannot be read" not in str(row[-2])}
         report(len(rows), grid.size)
         clustered = (workers or scheduler) and len(rows) < grid.size
-        client = executors.dask_client(stack, workers, scheduler) if clustered else None
+        client = cluster.dask_client(stack, workers, scheduler) if clustered else None
         if job is None:
             job = _new_job(grid)
             if folder is not None:
@@ -99,7 +113,7 @@ def sweep(
             if not saved.issuperset(map(grid.number, tile))
         )
         for finished in (
-            executors.on_cluster(client, job, tiles, device)
+            cluster.on_cluster(client, job, tiles, device)
             if client
             else executors.on_devices(job, tiles)
         ):

@@ -6,7 +6,7 @@ import io
 import logging
 import math
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -15,7 +15,7 @@ import numpy as np
 
 from lyapjax import __version__
 from lyapjax.errors import InputError
-from lyapjax.files.mission import Mission, Source, beside, catalog_row, validated
+from lyapjax.files.mission import Mission, Source, catalog_row, named_files, validated
 from lyapjax.files.schema import MissionKeys
 from lyapjax.files.text import PathName, as_number, json_bytes, read_json, read_text, write_files
 from lyapjax.models import names
@@ -48,17 +48,33 @@ def identity(grid: Grid) -> Record:
         for end in (keys.departure, keys.arrival)
         if end.catalog
     ]
-    digests = [
-        _digest(beside(folder, end.trajectory))
-        for end in (keys.departure, keys.arrival)
-        if end.trajectory
-    ]
+    files = named_files(grid.mission)
+    digests = [_digest(path) for key, path in files.items() if key.endswith(".trajectory")]
     return {
         **({"trajectory_files": digests} if digests else {}),
         "mission": keys.model_dump(mode="json", exclude={"sweep"}, exclude_none=True),
         "axes": [[key, values] for key, values in grid.axes.items()],
         "catalog_rows": [[*state.tolist(), float(period)] for state, period in rows],
     }
+
+
+def _way_to(target: Path, start: Path) -> str:
+    """Relative, so that the two can move together; but Windows has no way between drives."""
+    try:
+        return Path(os.path.relpath(target.resolve(), start.resolve())).as_posix()
+    except ValueError:
+        return target.resolve().as_posix()
+
+
+def _stored_mission(record: Record, folder: Path) -> Mission:
+    """Version 0.1 wrote the way to the mission's folder as if no link lay on it."""
+    way = folder.absolute() / str(record["mission_folder"]).replace("\\", "/")
+    keys = validated(MissionKeys, record["given"])
+    first, second = (
+        Mission(record["given"], keys, Source("the mission", place, {}))
+        for place in (way, Path(os.path.normpath(way)))
+    )
+    return first if all(map(os.path.exists, named_files(first).values())) else second
 
 
 def write_job(folder: Path, job: Job) -> None:
@@ -68,7 +84,7 @@ def write_job(folder: Path, job: Job) -> None:
         "version": __version__,
         "identity": identity(job.grid),
         "given": mission.given,
-        "mission_folder": os.path.relpath(mission.source.folder, folder),
+        "mission_folder": _way_to(mission.source.folder, folder),
         "tile_shape": job.tile_shape,
         "root": job.root,
         **({"front": job.front} if job.front else {}),
@@ -77,15 +93,13 @@ def write_job(folder: Path, job: Job) -> None:
 
 
 def read_job(folder: Path) -> tuple[Job, Record]:
-    """The job that the folder was started with, and its identity."""
+    """The job that the folder was started with, and the record of it."""
     record = read_json(folder / MANIFEST, "sweep", FORMAT)
     try:
-        source = Source("the mission", (folder / record["mission_folder"]).absolute(), {})
-        mission = Mission(record["given"], validated(MissionKeys, record["given"]), source)
         root = record["root"] and (tuple(record["root"][0]), record["root"][1])
-        grid = Grid(mission, dict(record["identity"]["axes"]))
+        grid = Grid(_stored_mission(record, folder), dict(record["identity"]["axes"]))
         job = Job(grid, tuple(record["tile_shape"]), root, record.get("front", ()))
-        return job, record["identity"]
+        return job, record
     except (KeyError, IndexError, TypeError, ValueError) as error:
         raise InputError(f"{folder / MANIFEST}: is not a whole sweep: {error!r}") from None
 
@@ -121,13 +135,21 @@ def _is_whole(cells: list[str], grid: Grid, tolerance: float) -> bool:
     )
 
 
+def _cells(lines: list[str]) -> Iterator[list[str]]:
+    """A spreadsheet may have saved them with semicolons or tabs, and with decimal commas."""
+    delimiter = max(",;\t", key="".join(lines[:1]).count)
+    for line in lines:
+        cells = [cell.strip() for cell in next(csv.reader([line[:10_000]], delimiter=delimiter))]
+        pointed = [cell.replace(",", ".") for cell in cells]
+        yield [a if as_number(b) is None else b for a, b in zip(cells, pointed, strict=True)]
+
+
 def read_rows(folder: Path, grid: Grid) -> dict[int, Cells]:
     """The saved rows by case number. A last line that a kill cut short is left out."""
     path, header = folder / TABLE, [*grid.axes, *COLUMNS]
     lines = read_text(path, 2**30).split("\n") if path.exists() else []
     rows: dict[int, Cells] = {}
-    for number, raw in enumerate(csv.reader(lines), 1):
-        cells = [cell.strip() for cell in raw]
+    for number, cells in enumerate(_cells(lines), 1):
         # A spreadsheet keeps fewer digits. But a cut line may bear the number of a nearby case.
         tolerance = 1e-5 if number < len(lines) else 1e-9
         if number > 1 and _is_whole(cells, grid, tolerance):
@@ -144,10 +166,14 @@ def rewrite_rows(folder: Path, grid: Grid, rows: dict[int, Cells]) -> None:
 
 
 def append_rows(folder: Path, rows: list[Cells]) -> None:
-    with open(folder / TABLE, "ab") as file:
-        file.write(_csv_bytes(rows))
-        file.flush()
-        os.fsync(file.fileno())
+    try:
+        with open(folder / TABLE, "ab") as file:
+            file.write(_csv_bytes(rows))
+            file.flush()
+            os.fsync(file.fileno())
+    except OSError as error:
+        problem = f"cannot be written: {error.strerror}; the rows so far are saved"
+        raise InputError(f"{folder / TABLE}: {problem}, and the same command resumes") from None
 
 
 class Sweep(eqx.Module):

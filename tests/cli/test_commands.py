@@ -33,6 +33,7 @@ def test_example_then_run_in_an_empty_folder(tmp_path):
     assert (
         "0.000363183 kg" in done.stdout and "kg/day" in done.stdout and "free ends" in done.stderr
     )
+    assert "delta-v" in done.stdout and "dfuel/dtime" in done.stdout and "?" not in done.stdout
     assert not verify.faults(json.loads((tmp_path / "results/m/result.json").read_text()))
 
 

@@ -125,3 +125,39 @@ def test_sun_jupiter_orbits_and_connections_of_wilczak_and_zgliczynski():
     ]
     # A homoclinic orbit that is its own mirror image crosses the axis at a right angle.
     assert min(abs(one.state[3]) for one in homoclinic) < 1e-7
+
+
+def test_each_side_and_each_direction_of_time_give_the_same_connections(earth_moon):
+    a, b = (lj.orbit(earth_moon, "lyapunov", point=point, jacobi=3.15) for point in (1, 2))
+    first, *others = (
+        [float(one.time) for one in lj.connections(*ends, side=side, crossings=crossings)]
+        for ends, side, crossings in (
+            ((a, b), "-y", (1, 2)),
+            ((a, b), "+y", (1, 1)),
+            ((b, a), "+y", (2, 1)),
+        )
+    )
+    assert {13.4759, 15.9192, 16.0376, 16.2899} <= {round(time, 4) for time in first}
+    for other in others:
+        assert other == approx(first, abs=1e-4)
+
+
+def test_a_connection_found_from_the_other_side_lies_on_the_cut_asked(earth_moon):
+    a, b = (lj.orbit(earth_moon, "lyapunov", point=point, jacobi=3.15) for point in (1, 2))
+    for one in lj.connections(a, b, side="-y", crossings=(1, 2)):
+        flown = scipy_state(earth_moon.mu, one.seeds[0], one.times[0])
+        assert flown == approx(one.state, abs=1e-6) and flown[1] < 0
+        assert flown[0] == approx(1 - earth_moon.mu, abs=1e-6)
+
+
+def test_a_sections_own_crossing_counts(lyapunovs, caplog):
+    keys = {"x": 1 - lyapunovs[0].system.mu, "side": "-y"}
+
+    def times(**options):
+        found = lj.connections(*lyapunovs, branches=("toward", "toward"), points=100, **options)
+        return [float(one.time) for one in found]
+
+    second = lj.Section(**keys, crossing=2)
+    assert times(section=second) == times(section=lj.Section(**keys), crossings=(2, 2))
+    assert times(section=second, crossings=(1, 1)) == times(side="-y") != times(section=second)
+    assert "replaces the section's crossing=2" in caplog.text

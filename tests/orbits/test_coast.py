@@ -149,3 +149,25 @@ def test_derivatives_of_a_crossing_in_both_modes():
 def test_bad_input(earth_moon, states, time, key):
     with pytest.raises(lj.InputError, match=key):
         lj.propagate(earth_moon, states, time)
+
+
+@pytest.mark.parametrize("until", [None, lj.Section(y=0.0)])
+def test_second_derivatives_are_those_of_differences(earth_moon, until):
+    def end(state):
+        return lj.propagate(earth_moon, state, 2.0, until=until).state[0]
+
+    state, way = np.array([0.82, 0.01, 0.02, 0, 0.13, 0]), np.array([1, -2, 1, 3, 1, -1.0])
+    slope = jax.jit(jax.grad(end))
+    expected = central_difference(lambda h: slope(state + h * way), 0.0, 1e-6)
+    assert jax.hessian(end)(state) @ way == approx(expected, rel=1e-5)
+
+
+@pytest.mark.parametrize("keys", [{"offset": 0.02}, {"side_from": 0.1}])
+def test_a_section_tells_of_an_argument_that_it_cannot_use(caplog, keys):
+    lj.Section(y=0, **keys)
+    assert f"{next(iter(keys))} " in caplog.text and "ignored" in caplog.text
+
+
+def test_32_bit_floats_are_refused(earth_moon):
+    with jax.enable_x64(False), pytest.raises(lj.InputError, match="64-bit floats"):
+        lj.propagate(earth_moon, [0.8, 0, 0, 0, 0.1, 0], 1.0)

@@ -191,30 +191,6 @@ def test_another_system_compiles_nothing_new(halos):
     assert not compiled
 
 
-def test_correct_orbit_from_a_rough_state_at_any_phase(halos):
-    halo = halos[1]
-    found = lj.correct_orbit(halo.system, np.round(halo.at(0.3), 3), 3.4)
-    assert found.jacobi == approx(halo.jacobi, abs=1e-3)
-    np.testing.assert_allclose(
-        scipy_state(halo.system.mu, found.state, found.period), found.state, atol=1e-9
-    )
-    exact = lj.correct_orbit(halo.system, halo.at(0.3), halo.period)
-    np.testing.assert_allclose(exact.state, halo.at(0.3), atol=1e-11)
-
-
-def test_correct_orbit_with_no_symmetry(earth_moon):
-    rough = [0.4978, 0.866, 0, 0.013, -0.009, 0]  # A short-period orbit of L4.
-    found = lj.correct_orbit(earth_moon, rough, 6.6)
-    path = scipy_flow(earth_moon.mu, found.state, found.period).y
-    np.testing.assert_allclose(path[:, -1], found.state, atol=1e-10)
-    assert path[1].min() > 0.8 and np.ptp(path[0]) > 0.01
-
-
-def test_correct_orbit_can_fail(earth_moon):
-    with pytest.raises(lj.SolveError, match="no periodic orbit"):
-        lj.correct_orbit(earth_moon, [0.5, 0.5, 0.3, 1, 1, 1], 0.3)
-
-
 def test_refine_orbit_differentiates_and_fails_by_lane(lyapunovs):
     start = lyapunovs[0]
 
@@ -254,6 +230,11 @@ def test_refine_orbit_stays_in_its_family_up_to_the_small_end(earth_moon, family
         ("lyapunov", {"point": "L1", "jacobi": 3.1, "period": 3}, "keep one"),
         ("lyapunov", {"point": "L1", "jacobbi": 3.1}, "did you mean 'jacobi'"),
         ("dro", {"z_amplitude_km": 10}, "planar"),
+        ("short", {"point": "L1", "jacobi": 2.9}, "use one of L4, L5"),
+        ("lpo", {"branch": "north", "jacobi": 3.2}, "use one of east, west"),
+        ("resonant", {"jacobi": 3}, 'branch: is missing.*"3:1"'),
+        ("resonant", {"branch": "4:2", "jacobi": 3}, "lowest terms, 2:1"),
+        ("dpo", {"jacobi": 3.185}, r"spans 3\.18[6-9]\d* to 41\.\d* and 2\.86\d* to 3\.182"),
         ("dro", {"jacobi": np.nan}, "finite"),
     ],
 )

@@ -1,5 +1,7 @@
 """The search finds the best route, and says how hard it looked."""
 
+import re
+
 import numpy as np
 import pytest
 
@@ -92,6 +94,30 @@ def test_waiting_at_a_libration_point_is_free(earth_moon, at_rest):
 def test_least_time_to_l4(earth_moon, at_rest):
     best = lj.transfer(*at_rest[[0, 3]], CRAFT, system=earth_moon, objective="time", effort=0.5)
     assert best.time_of_flight_days <= 50 and not faults(best)
+
+
+@pytest.mark.parametrize("objective", ["time", "energy"])
+def test_a_failed_search_advises_only_on_what_was_given(halos, craft, monkeypatch, objective):
+    def fail(shot, **_):
+        return shot._replace(solved=False)
+
+    monkeypatch.setattr("lyapjax.search.steps.solve", fail)
+    with pytest.raises(lj.SolveError) as error:
+        lj.transfer(*halos, craft, objective=objective, effort=0.1)
+    assert not re.search("route|time of flight|too short|reach", str(error.value))
+
+
+def test_a_new_family_and_a_far_state_serve_as_ends(earth_moon):
+    mission = {
+        "system": "earth-moon",
+        "spacecraft": {"mass_kg": 1000, "thrust_n": 1, "isp_s": 3000},
+        "departure": {"family": "butterfly", "branch": "south", "period": 3.2},
+        "arrival": {"state": [1.019659, 0, -0.180416, 0, -0.08, 0], "period": 1.47},
+        "time_of_flight": 3,
+        "effort": 0.3,
+    }
+    best = lj.run(mission)
+    assert not faults(best) and best.warnings[0].startswith("At the arrival: The nearest periodic")
 
 
 def test_least_time_in_a_binary_asteroid():

@@ -1,5 +1,6 @@
 import csv
 import os
+import re
 import shutil
 import signal
 import subprocess
@@ -91,6 +92,8 @@ def test_a_transfer_that_differs_from_its_row_says_so(tmp_path, caplog):
     ("edit", "count"),
     [
         (str.rstrip, 6),
+        (lambda text: re.sub(r"(?<=\d)\.", ",", text.replace(",", ";")), 6),
+        (lambda text: text.replace(",", "\t"), 6),
         (lambda text: text.replace(",", ", ").replace("9.5436454462828", "9.54365"), 6),
         (lambda text: text[:-2], 5),
         (lambda text: text[:-2] + "1", 5),  # As if the case's number had lost a digit.

@@ -57,24 +57,25 @@ def test_least_time_is_no_longer_than_the_published(solved):
     assert not faults(quickest)
 
 
-def test_a_spiral_keeps_above_an_altitude_limit(solved):
-    """A retrograde orbit is turned round most cheaply when it is very eccentric."""
-    low, high = (
-        solved("gto-standard", objective="energy", effort=0.5, least_altitude_km=km, **RETROGRADE)
-        for km in (0, 300)
-    )
-    for transfer, km in ((low, 0), (high, 300)):
-        states = transfer.sample(np.linspace(0, transfer.time_of_flight, 20000)).state
-        least = np.linalg.norm(states[:, :3] - np.array([[-0.0121506683, 0, 0]]), axis=1).min()
-        assert km - 0.01 < least * 384405 - 6378 < km + 60
-        assert not faults(transfer)
-    assert low.cost < high.cost
-
-
-RETROGRADE = {
-    "departure": {"state": [-0.019488511458668, -0.016033479812051, 0, -8.9509, 4.0965, 0]},
-    "time_of_flight_days": 12,
-}
+def test_a_spiral_keeps_above_an_altitude_limit(earth_moon):
+    """A plane is turned most cheaply on a more eccentric orbit, whose periapsis is lower."""
+    ends = {"about": "moon", "periapsis_km": 3000, "apoapsis_km": 7000}
+    turn = {
+        "departure": ends | {"inclination_deg": 0},
+        "arrival": ends | {"inclination_deg": 50},
+        "time_of_flight_days": 2.5,
+        "spacecraft.thrust_n": 10,
+    }
+    free, kept = (lj.run(LUNAR, changes=turn | {"least_altitude_km": km}) for km in (0, 950))
+    heights = [
+        np.linalg.norm(states[:, :3] - np.array([[1 - earth_moon.mu, 0, 0]]), axis=1).min()
+        * earth_moon.length_km
+        - 1737.1
+        for one in (free, kept)
+        for states in [one.sample(np.linspace(0, one.time_of_flight, 40000)).state]
+    ]
+    assert heights[0] < 900 and heights[1] > 950 - 1e-3
+    assert free.cost < kept.cost and not faults(kept)
 
 
 def test_refine_adds_and_drops_burns(standard):

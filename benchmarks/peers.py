@@ -7,14 +7,8 @@ import numpy as np
 
 from benchmarks.problems import FIXED_TIME, LONGEST_TIME, MOON_RADIUS, MU
 
-HITEN_FIRST_ORBIT = """
-from hiten import System
-point = System.from_bodies("earth", "moon").get_libration_point(1)
-point.create_orbit("halo", amplitude_z=0.2, zenith="southern").correct()
-"""
 
-
-def _drift(state: Any, mu: Any = MU) -> list[Any]:
+def drift(state: Any, mu: Any = MU) -> list[Any]:
     """For any library's symbols."""
     x, y, z, vx, vy, vz = (state[k] for k in range(6))
     first = (1 - mu) * ((x + mu) ** 2 + y**2 + z**2) ** -1.5
@@ -33,7 +27,7 @@ def _heyoka() -> Any:
 def _heyoka_coast() -> tuple[Any, Any, Any]:
     heyoka = _heyoka()
     state = heyoka.make_vars("x", "y", "z", "vx", "vy", "vz")
-    return heyoka, state, list(zip(state, _drift(state), strict=True))
+    return heyoka, state, list(zip(state, drift(state), strict=True))
 
 
 def heyoka_exact(starts: Any) -> Any:
@@ -122,23 +116,23 @@ def heyoka_section_batch(starts: Any, tol: float, width: int = 8) -> Callable[[]
 
 
 def heyoka_arcs(
-    starts: Any, durations: Any, exhaust: float, tol: float, width: int, compact: bool
+    starts: Any, durations: Any, exhaust: float, tol: float, width: int
 ) -> Callable[[], Any]:
     """The ends and Jacobians of unsaturated extremal arcs, from (r, v, mass spent, q).
 
-    Unless `compact`, heyoka unrolls every term: that compiles for minutes, and runs faster.
+    Out of its compact mode, heyoka compiles these for minutes.
     """
     heyoka = _heyoka()
     y = heyoka.make_vars(*(f"y{k}" for k in range(14)))
     primer = heyoka.sqrt(y[10] ** 2 + y[11] ** 2 + y[12] ** 2) / (1.0 - y[6]) - y[13] / exhaust
     hamiltonian = (
-        heyoka.sum([q * rate for q, rate in zip(y[7:13], _drift(y), strict=True)]) + primer**2 / 2
+        heyoka.sum([q * rate for q, rate in zip(y[7:13], drift(y), strict=True)]) + primer**2 / 2
     )
     slopes = [heyoka.diff(hamiltonian, variable) for variable in y]
     rates = [*slopes[7:13], -slopes[13], *(-slope for slope in slopes[:6]), slopes[6]]
     system = heyoka.var_ode_sys(list(zip(y, rates, strict=True)), heyoka.var_args.vars)
     taylor = heyoka.taylor_adaptive_batch(
-        system, np.ones((14, width)), tol=tol, compact_mode=compact, fast_math=True
+        system, np.ones((14, width)), tol=tol, compact_mode=True, fast_math=True
     )
     initial = taylor.state.copy()
 
@@ -191,7 +185,7 @@ def casadi_transfer(times: Any, guess: Any, a: float, b: float, tol: float) -> C
     x, u, h = casadi.SX.sym("x", 7), casadi.SX.sym("u", 3), casadi.DM(np.tile(steps, (7, 1)))
     push = casadi.vertcat(0, 0, 0, a * u / x[6])
     rate = casadi.vertcat(
-        casadi.vertcat(*_drift(x)) + push, -b * casadi.sqrt(casadi.sumsqr(u) + 1e-10)
+        casadi.vertcat(*drift(x)) + push, -b * casadi.sqrt(casadi.sumsqr(u) + 1e-10)
     )
     states, controls = casadi.SX.sym("X", 7, len(guess)), casadi.SX.sym("U", 3, len(guess))
     rates, squares = (

@@ -4,18 +4,22 @@ import json
 import logging
 import os
 import resource
-import subprocess
 import sys
-import tempfile
 import time
 from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
 from functools import partial
-from typing import Any
+from multiprocessing import get_context
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 import lyapjax as lj
 from benchmarks.machine import CONFIGS
+from benchmarks.release import first_calls, start_up, sweep  # noqa: F401
+
+if TYPE_CHECKING:
+    from benchmarks.direct import Search
 
 Work = Callable[[], Any]
 Row = dict[str, Any]
@@ -180,17 +184,11 @@ def arcs() -> list[Row]:
     found = np.column_stack([ends[:14].T, jacobians.reshape(16, -1)])
 
     make = partial(peers.heyoka_arcs, starts, ends[14], law.exhaust)
-    exact = make(1e-16, 8, True)()
-    _, notes = matched(lambda tol: make(tol, 8, True), exact, error_of(found, exact))
-    rows = []
-    for mode, widths in (("compact", (4, 8, 16)), ("unrolled", (8,))):
-        start = time.perf_counter()
-        choices = [make(notes["peer_tol"], width, mode == "compact") for width in widths]
-        build_s = (time.perf_counter() - start) / len(widths)
-        theirs, peer = min(choices, key=median_seconds), f"heyoka, variational, batch, {mode}"
-        figures = notes | {"our_compile_s": compile_s, "peer_compile_s": build_s}
-        rows.append(race("Ends and Jacobians of 16 arcs", peer, ours, theirs, 201, **figures))
-    return rows
+    exact = make(1e-16, 8)()
+    _, notes = matched(lambda tol: make(tol, 8), exact, error_of(found, exact))
+    theirs = min((make(notes["peer_tol"], width) for width in (4, 8, 16)), key=median_seconds)
+    work, peer = "Ends and Jacobians of 16 arcs", "heyoka, variational, batch"
+    return [race(work, peer, ours, theirs, 201, our_compile_s=compile_s, **notes)]
 
 
 def halo() -> list[Row]:
@@ -240,64 +238,81 @@ def halo() -> list[Row]:
     return rows
 
 
-def start_up() -> list[Row]:
-    from benchmarks.peers import HITEN_FIRST_ORBIT
+def vmapped() -> list[Row]:
+    import jax
 
-    clean = {
-        key: value
-        for key, value in os.environ.items()
-        if not key.startswith(("JAX_COMP", "XLA_", "LYAPJAX"))
-    }
-    times = []
-    for _ in range(2):
-        with tempfile.TemporaryDirectory() as folder:
-            caches = clean | {
-                "LYAPJAX_CACHE_DIR": f"{folder}/ours",
-                "NUMBA_CACHE_DIR": f"{folder}/numba",
+    from benchmarks import problems
+
+    starts = problems.seeds()
+    each = jax.jit(jax.vmap(lambda x: lj.propagate(problems.SYSTEM, x, problems.FIXED_TIME).state))
+    ours, batch = lambda: np.asarray(each(starts)), _coast(starts, False)
+    notes = {"our_compile_s": seconds(ours), "difference": error_of(ours(), batch())}
+    return [race("jit(vmap(propagate)) of 1000", "our batch call", ours, batch, 101, **notes)]
+
+
+def _search_task(best: lj.Transfer) -> "Search":
+    """The transfer's problem, with 300 kicked coasts from each end. Making those is not timed."""
+    from benchmarks.direct import Search
+    from lyapjax.models.spacecraft import exhaust_speed, greatest_thrust
+
+    system, time, random = best.system, float(best.time_of_flight), np.random.default_rng(0)
+    phases, orbits, coasts = random.random((2, 300)), [], []
+    for end, own, sense in zip(best._ends, phases, (1, -1), strict=True):
+        orbits.append([end.state(0.0, np.array([phase])) for phase in np.arange(256) / 256])
+        starts = np.array([end.state(0.0, np.array([phase])) for phase in own])
+        sizes = 10 ** random.uniform(-2.5, -0.5, (300, 1)) * (system.mu / 3) ** (1 / 3)
+        starts[:, 3:] += sizes * random.normal(size=(300, 3))
+        times = sense * np.linspace(0, time, 1000)
+        coasts.append(lj.propagate(system, starts[:, None], times[None], tol=1e-8).state)
+    thrust = float(greatest_thrust(best.spacecraft, system))
+    burn_rate = thrust / float(exhaust_speed(best.spacecraft, system))
+    radius = system.secondary_radius_km / system.length_km
+    arrays = map(np.array, (orbits, coasts, phases))
+    return Search(system.mu, thrust, burn_rate, radius, time, *arrays)
+
+
+def routes() -> list[Row]:
+    """The peer has all cores, and ten times our time. Where it fails, the ratio is a bound."""
+    from benchmarks.direct import time_to_reach
+    from benchmarks.problems import ROUTES
+
+    rows, cores = [], os.cpu_count() or 1
+    for mission, known in ROUTES:
+        best, ours_s = lj.run(mission), seconds(partial(lj.run, mission))
+        assert best.cost < 1.01 * known
+        work = partial(time_to_reach, _search_task(best), 1.01 * known, 10 * ours_s)
+        with ProcessPoolExecutor(cores, get_context("spawn")) as pool:
+            peer_s, peer_cost = np.min([*pool.map(work, range(cores))], axis=0)
+        ends = " to ".join(str(end.label) for end in (best.departure, best.arrival))
+        rows.append(
+            {
+                "work": f"Within 1% of the best known: {ends}",
+                "peer": "CasADi and IPOPT, from random splices",
+                "ours_s": ours_s,
+                "peer_s": min(peer_s, 10 * ours_s),
+                "ratio": max(ours_s / peer_s, 0.1),
+                "peer_reached": bool(peer_s < np.inf),
+                "peer_cost_over_known": peer_cost / known,
             }
-            commands = (
-                ["-m", "lyapjax", "run", CONFIGS / "paper-lyapunov.yaml"],
-                ["-c", HITEN_FIRST_ORBIT],
-            )
-            options: Any = {"env": caches, "cwd": folder, "check": True, "capture_output": True}
-            runs = (
-                partial(subprocess.run, [sys.executable, *words], **options)
-                for words in commands * 2
-            )
-            times.append([seconds(run) for run in runs])
-    pairs = np.reshape(times, (-1, 2, 2)).transpose(1, 0, 2)
-    return [
-        {
-            "work": name,
-            "peer": "HITEN's first halo orbit",
-            "ours_s": np.median(pair[:, 0]),
-            "peer_s": np.median(pair[:, 1]),
-            "ratio": np.median(pair[:, 0] / pair[:, 1]),
-        }
-        for name, pair in zip(
-            ("A new process, no cache: the first mission", "The same, second run"),
-            pairs,
-            strict=True,
         )
-    ]
-
-
-def missions() -> list[Row]:
-    rows = []
-    for name in ("paper-lyapunov", "paper-two-revolutions", "paper-halo"):
-        for method in ("auto", "staged"):
-
-            def solve(name: str = name, method: str = method) -> Any:
-                return lj.run(CONFIGS / f"{name}.yaml", changes={"method": method})
-
-            rows.append(
-                {
-                    "work": f"{name}, {method}",
-                    "first_s": seconds(solve),
-                    "ours_s": median_seconds(solve, 3),
-                }
-            )
     return rows
+
+
+def spiral() -> list[Row]:
+    """The peer is given the best count of turns. lyapjax finds it."""
+    from benchmarks import direct
+    from lyapjax.models.spacecraft import exhaust_speed, greatest_thrust
+
+    changes = {"spacecraft.thrust_n": 2, "time_of_flight": 8.715619768086555}
+    ours = partial(lj.run, CONFIGS / "gto-standard.yaml", changes=changes)
+    best = ours()
+    thrust = float(greatest_thrust(best.spacecraft, best.system))
+    engine = thrust, thrust / float(exhaust_speed(best.spacecraft, best.system))
+    ends = np.array([best.departure, best.arrival])
+    theirs = direct.spiral(best.system.mu, *engine, ends, changes["time_of_flight"], 28)
+    notes = {"our_kg": float(best.fuel_kg), "peer_kg": 1500 * theirs()}
+    assert abs(notes["peer_kg"] / notes["our_kg"] - 1) < 0.01, notes
+    return [race("GTO to halo at 2 N, least fuel", "CasADi and IPOPT", ours, theirs, 1, **notes)]
 
 
 def batch_sizes() -> list[Row]:

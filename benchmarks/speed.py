@@ -1,6 +1,7 @@
 """Times lyapjax beside its peers, and writes speed.json, speed.md and speed.png.
 
 Each comparison runs in a new process with no cache, so that compiling is timed and kept apart.
+lyapjax runs on JAX's default device, and its peers on the CPU.
 """
 
 import argparse
@@ -17,18 +18,21 @@ from benchmarks.machine import hardware
 
 # "Untuned" is what users get: with no call of tune_cpu().
 ONE, TWO = ("--one-core", "--untuned"), ("--untuned",)
-ONE_TUNED, TWO_TUNED = ("--one-core",), ()
-# Each comparison in rows.py, and the settings in which it runs.
+# Each comparison in rows.py, and the setting in which it runs.
 PLAN = {
-    "trajectories": (ONE, ONE_TUNED),
-    "scipy": (ONE,),
-    "tube": (TWO, TWO_TUNED),
-    "arcs": (ONE, ONE_TUNED),
-    "halo": (ONE, ONE_TUNED),
-    "start_up": (TWO_TUNED,),
-    "missions": (TWO,),
-    "batch_sizes": (ONE, TWO),
-    "arc_counts": (TWO,),
+    "start_up": TWO,
+    "first_calls": TWO,
+    "sweep": TWO,
+    "vmapped": ("--one-core",),
+    "trajectories": ONE,
+    "arcs": ONE,
+    "halo": ONE,
+    "routes": TWO,
+    "spiral": TWO,
+    "scipy": ONE,
+    "tube": TWO,
+    "batch_sizes": TWO,
+    "arc_counts": TWO,
 }
 _COMMON = ("work", "peer", "setting", "ours_s", "peer_s", "ratio")
 
@@ -84,10 +88,9 @@ def main() -> int:
 
     rows, failed = [], False
     for name in options.only:
-        for flags in PLAN[name]:
-            found = measure(name, flags)
-            print(*map(table_line, found), sep="\n", flush=True)
-            rows, failed = rows + found, failed or not found
+        found = measure(name, PLAN[name])
+        print(*map(table_line, found), sep="\n", flush=True)
+        rows, failed = rows + found, failed or not found
     facts = hardware()
     header = ["| " + " | ".join([*_COMMON, "notes"]) + " |", "|---" * 7 + "|"]
     about = ", ".join(f"{key} {value}" for key, value in facts.items())

@@ -61,3 +61,18 @@ def test_the_api_page_gives_each_functions_arguments():
         shown = re.search(rf"`{name}\((.*?)\)`", page)[1]
         listed = re.sub(r"=(\(.*?\)|[^,]*)", "", shown)
         assert listed == ", ".join([*actual.args, *["*"] * bool(keywords), *keywords]), name
+
+
+def test_each_public_docstring_names_every_argument():
+    import lyapjax
+
+    missing = {}
+    for name in lyapjax.__all__:
+        value = getattr(lyapjax, name)
+        is_made_by_users = inspect.isclass(value) and f"`{name}(" in (
+            ROOT / "docs" / "api.md"
+        ).read_text("utf-8")
+        if inspect.isfunction(value) or is_made_by_users:
+            words = set(re.findall(r"\w+", " ".join(re.findall("`(.*?)`", value.__doc__))))
+            missing[name] = set(inspect.signature(value).parameters) - words - {"size"}
+    assert {name: own for name, own in missing.items() if own} == {}

@@ -35,7 +35,8 @@ def platform() -> str:
 def devices() -> list[Device]:
     """The devices that batches are spread over: the default, then the others of its kind."""
     default = default_device()
-    return sorted(jax.local_devices(backend=platform()), key=lambda device: device != default)
+    local = jax.local_devices(backend=default.platform)
+    return sorted(local, key=lambda device: device != default) if default in local else [default]
 
 
 def on_device(kind: str | None) -> AbstractContextManager[None]:

@@ -50,7 +50,8 @@ class _Brackets(NamedTuple):
     least: Float[Array, "3 arcs"]
 
 
-def audit(z: Vector, problem: Problem) -> Audit:
+def audit(z: Vector, problem: Problem, only_verdicts: bool = False) -> Audit:
+    """With `only_verdicts`, the extremes may be rough where neither verdict is in doubt."""
     xp, law, mode = array_module(z, problem), problem.law, problem.mode
     nodes, sign = split(z)[0][:-1], xp.where(mode == FULL, 1.0, -1.0)
     fractions = np.linspace(0, 1, _SAMPLES)[None, None]
@@ -75,6 +76,9 @@ def audit(z: Vector, problem: Problem) -> Audit:
     else:
         for index in range(_ROUNDS):
             found = narrow(index, found)
+            is_far = (found.least[:2].min(axis=1) > (1.5 * problem.limits) ** 2).all()
+            if only_verdicts and is_far and (mode == SMOOTH).all():
+                break
 
     distances, signed = xp.sqrt(found.least[:2].min(axis=1)), found.least[2]
     clocks = (found.clocks + found.lengths / 2)[np.arange(2), found.least[:2].argmin(axis=1)]

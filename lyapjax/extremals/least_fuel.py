@@ -37,7 +37,8 @@ def _first_rounding(shot: Shot) -> Shot:
 
 
 def _sharpen(shot: Shot, **changes: Scalar) -> Shot:
-    plan = Plan(first_step=0.5, shortest_step=2e-3, iterations=150)
+    # On a long spiral, a root that is rougher than this is too far off to predict the next from.
+    plan = Plan(first_step=0.5, shortest_step=2e-3, iterations=150, guess_error=1e-9)
     return with_enough_arcs(carry_outside(shot, shot.problem.with_law(**changes), plan).shot)
 
 

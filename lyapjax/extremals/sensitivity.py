@@ -1,6 +1,6 @@
 """The derivatives of a solution in the numbers of its problem, by the implicit function theorem."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cache, partial
 from typing import TypeAlias
 
@@ -10,10 +10,12 @@ import numpy as np
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Float
 
-from lyapjax.compiling.arrays import Array, Vector, is_traced
+from lyapjax.compiling.arrays import Array, Vector
 from lyapjax.compiling.kernels import Kernel
+from lyapjax.compiling.opaque import plain_call
 from lyapjax.extremals.problem import Problem
 from lyapjax.extremals.shooting import SHOOTING
+from lyapjax.extremals.solving import AS_IT_IS, follow_shot
 from lyapjax.numerics.newton import implicit
 
 Places: TypeAlias = tuple[int, ...]  # Among the leaves of a problem.
@@ -43,12 +45,20 @@ def _jacobian_kernel(places: Places) -> Kernel[Vector, Problem, list[Jacobian]]:
     return Kernel(partial(_jacobians, places), f"jacobians_{'_'.join(map(str, places))}")
 
 
-@partial(Kernel, optimise=False)
-def reported_jacobians(z: Vector, problem: Problem) -> list[Jacobian]:
-    """∂z/∂(time, thrust, exhaust speed), which every saved result needs once."""
-    leaves, structure = jax.tree.flatten(problem)
-    places = jax.tree.unflatten(structure, range(len(leaves)))
-    return _jacobians((places.time, places.law.thrust, places.law.exhaust), z, problem)
+_solve = Kernel(SHOOTING.solve, "shooting_solve", optimise=False)
+
+
+def slope_along(
+    z: Vector, problem: Problem, scaled: Callable[[float], Problem], step: float
+) -> Vector:
+    """dz/dk at k = 1, where `scaled(k)` is the problem with one of its numbers k times as large.
+
+    Every saved result needs three of these. Only the residual is differenced, by `step` in log k.
+    That is good to about six digits, and needs no kernel but the search's own.
+    """
+    problems = problem, scaled(np.exp(step)), scaled(np.exp(-step))
+    here, above, below = (follow_shot(z, one, one, AS_IT_IS) for one in problems)
+    return _solve(here.factors, (below.residual - above.residual) / (2 * step))
 
 
 @partial(jax.jit, static_argnums=2)
@@ -68,13 +78,14 @@ def differentiable(z: Vector, problem: Problem) -> Vector:
 def _differentiable_jvp(
     primals: tuple[Vector, Problem], tangents: tuple[Vector, Problem]
 ) -> tuple[Vector, Vector]:
-    """Under a plain `grad` the solution is known, so a tuned and cached kernel gives its slopes."""
+    """For a few numbers, a tuned and cached kernel gives the whole Jacobian."""
     z, problem = primals
     leaves = enumerate(jax.tree.leaves(tangents[1]))
     moving = {place: leaf for place, leaf in leaves if not isinstance(leaf, SymbolicZero)}
     places, changes = tuple(moving), list(moving.values())
-    if is_traced(primals) or sum(map(np.size, changes)) > _MOST_COLUMNS:
+    if sum(map(np.size, changes)) > _MOST_COLUMNS:
         return differentiable(z, problem), _change(z, problem, places, changes)
-    pairs = zip(_jacobian_kernel(places)(z, problem), changes, strict=True)
+    like = [np.zeros((len(z), *np.shape(change))) for change in changes]
+    pairs = zip(plain_call(_jacobian_kernel(places), like, z, problem), changes, strict=True)
     parts = (jnp.tensordot(jacobian, change, jnp.ndim(change)) for jacobian, change in pairs)
-    return z, sum(parts, jnp.zeros_like(z))
+    return differentiable(z, problem), sum(parts, jnp.zeros_like(z))

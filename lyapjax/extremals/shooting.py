@@ -84,7 +84,9 @@ def _residual(z: Vector, problem: Problem) -> Vector:
     first, last, earlier, later = nodes[0], nodes[-1], nodes[:-1], nodes[1:]
     # Near a small body errors are coarse already, and a rough tolerance on top of that is noise.
     coarsest = coarsening(list(node_sizes(*jax.lax.stop_gradient((nodes, law.model))).T)).max()
-    tol = jnp.clip(problem.tol / coarsest**2, jnp.minimum(problem.tol, TIGHT))
+    # So it is where a rounded throttle switches sharply, since error control underrates that.
+    sharpness = jnp.where((law.blend > 0) & (problem.mode[0] == SMOOTH), 1e4, 1.0)
+    tol = jnp.clip(problem.tol / (coarsest**2 * sharpness), jnp.minimum(problem.tol, TIGHT))
     out = fly_arcs(law, earlier[:, POINT].T, earlier[:, LENGTH], problem.mode, tol)
     sound = out.status == AT_END
     squares = squared_distances(out.y, law.model.centres(out.y[TIME]))

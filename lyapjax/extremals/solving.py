@@ -13,7 +13,7 @@ from lyapjax.errors import SolveError, Stage
 from lyapjax.extremals import sampling
 from lyapjax.extremals.arcs import COST, COSTATE, NODE_WIDTH, TIME, Nodes, Points
 from lyapjax.extremals.problem import ROUGH, Problem, between, split
-from lyapjax.extremals.shooting import SHOOTING
+from lyapjax.extremals.shooting import SHOOTING, Factors
 from lyapjax.extremals.transversality import cost_gradient, end_points
 from lyapjax.numerics.continuation import GUESS_ERROR, Plan, follow
 from lyapjax.numerics.equations import Stopping
@@ -88,6 +88,7 @@ class _Followed(NamedTuple):
     slopes: Slopes
     iterations: Int[Array, ""]
     residual: Vector
+    factors: Factors
 
 
 @Kernel
@@ -99,7 +100,7 @@ def follow_shot(z: Vector, start: Problem, target: Problem, plan: Plan) -> _Foll
     hessian = jax.vmap(linear)(moves)
     slopes = Slopes(gradient, (hessian + hessian.T) / 2, factors.arcs)
     solved = jnp.equal(path.fraction, 1)
-    return _Followed(path.z, solved, root.error, slopes, path.iterations, root.residual)
+    return _Followed(path.z, solved, root.error, slopes, path.iterations, root.residual, factors)
 
 
 def advance(shot: Shot, target: Problem, plan: Plan = STEPWISE) -> Shot:

@@ -120,7 +120,9 @@ def carry_outside(
         new, is_minimum = carry(guess, nodes.of(target), plan, moves)
         nodes = nodes._replace(z=new.z, rules=new.problem.rules)
         outcome = new.solved, is_minimum, new.error, new.slopes, new.iterations
-        return _Round(now.number + 1, nodes, *outcome, audit(new.z, new.problem))
+        return _Round(
+            now.number + 1, nodes, *outcome, audit(new.z, new.problem, only_verdicts=True)
+        )
 
     xp, old = array_module(shot.z, shot.solved, shot.problem, target), shot.problem
     nodes = _Nodes(shot.z, target.mode, target.touches, old.rules, old.joints)

@@ -67,9 +67,9 @@ def _system_of(table: jpl.Table, path: PathName) -> System:
 
 
 def read_catalog(path: PathName, *, system: System | None = None) -> Catalog:
-    """The orbits of a CSV download or an API reply from JPL's periodic orbit catalog.
+    """The orbits in the file at `path`: a download or an API reply from JPL, or a like table.
 
-    The system comes from the file unless it is given.
+    The `system` comes from the file unless it is given.
     """
     table = jpl.read_table(path)
     if system is None:

@@ -37,7 +37,7 @@ def _parsed(text: str) -> "list[OemSegment]":
     try:
         # The parser trips over spaces at the end of a line.
         message = ccsds.from_str("\n".join(line.strip() for line in text.split("\n")))
-    except ValueError as error:
+    except (ValueError, ccsds.NdmError) as error:
         raise InputError(f"is not a valid OEM: {' '.join(str(error).split()):.200}") from None
     parts = getattr(message, "messages", [message])
     return [segment for part in parts if isinstance(part, ccsds.Oem) for segment in part.segments]

@@ -283,7 +283,7 @@ def from_record(record: Record, given: Model | None = None) -> Transfer:
 
 
 def load(path: PathName, *, model: Model | System | None = None) -> Transfer:
-    """The transfer in a result folder or a result.json, to be sampled, plotted or refined.
+    """The transfer at `path`, a result folder or a result.json, to be sampled, plotted or refined.
 
     A file holds no code, so one that was solved under a `Perturbed` needs that `model` again.
     """

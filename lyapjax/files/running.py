@@ -2,7 +2,7 @@
 
 import json
 import logging
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from functools import lru_cache
 from pathlib import Path
 
@@ -15,7 +15,6 @@ from lyapjax.extremals.hamiltonian import Law
 from lyapjax.extremals.joints import blank_joints
 from lyapjax.extremals.mesh import ARC_COUNTS
 from lyapjax.extremals.problem import EndRules, Problem, no_touches
-from lyapjax.extremals.sensitivity import reported_jacobians
 from lyapjax.extremals.solving import STEPWISE, follow_shot
 from lyapjax.files.mission import Mission, catalog_row, single_mission, trajectory_file
 from lyapjax.files.schema import EndKeys, ModelKeys
@@ -61,7 +60,8 @@ def _model_of(mission: Mission) -> Model:
     return keys.form.load()(system, **keys.given | files)
 
 
-def request_of(mission: Mission) -> Request:
+def request_of(mission: Mission, each: Callable = map) -> Request:
+    """`each` maps over the two ends."""
     keys, source = mission.keys, mission.source
     with source.blamed("model"):
         model = _model_of(mission)
@@ -74,7 +74,7 @@ def request_of(mission: Mission) -> Request:
                 return Trajectory.of(trajectory_file(end, source.folder))
             return _usable_end(end.model_dump_json(exclude_none=True), system)
 
-    departure, arrival = in_threads(find, ("departure", "arrival"))
+    departure, arrival = each(find, ("departure", "arrival"))
     shortest, time = names.given_times(
         keys.time_of_flight, keys.time_of_flight_days, system.time_days
     )
@@ -115,10 +115,9 @@ def prepare_kernels(mission: Mission) -> None:
     if keys.method == "auto" and keys.route is None:
         prepare_relaxation((first, second))
     follow_shot.prepare(z, problem, problem, STEPWISE)
-    real = problem.with_law(model=model)._replace(ends=ends, joints=blank_joints(model, ends))
     if type(model) is not Circular:
+        real = problem.with_law(model=model)._replace(ends=ends, joints=blank_joints(model, ends))
         follow_shot.prepare(z, real, real, STEPWISE)
-    reported_jacobians.prepare(z, real)
 
 
 def with_mission(transfer: Transfer, mission: Mission) -> Transfer:
@@ -137,7 +136,7 @@ def _moved_ends(mission: Mission, request: Request) -> Iterator[str]:
 
 def solve_mission(mission: Mission) -> Transfer:
     _log.info("Finding the two ends")
-    request = request_of(mission)
+    request = request_of(mission, in_threads)
     with mission.source.blamed():
         best = with_mission(design(request, mission.keys.method), mission)
     return with_history(best, warnings=(*_moved_ends(mission, request), *best.warnings))
@@ -163,9 +162,10 @@ def run(
     *,
     changes: Mapping[str, object] | None = None,
 ) -> Transfer:
-    """Solve a mission file, or a mapping with the same keys. With `output`, write a result folder.
+    """Solve a `mission`: a file, or a mapping with the same keys.
 
-    `changes` sets dotted keys first, as in `{"spacecraft.thrust_n": 0.2}`.
+    With `output`, write a result folder there. `changes` sets dotted keys first, as in
+    `{"spacecraft.thrust_n": 0.2}`.
     """
     checked = single_mission(mission, changes)
     return solve_mission(checked) if output is None else run_into(checked, output)[0]

@@ -4,31 +4,22 @@ import logging
 from collections.abc import Sequence
 from dataclasses import replace
 from itertools import product
-from typing import NamedTuple, TypeAlias
+from typing import TypeAlias
 
 import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from lyapjax.compiling.arrays import Array, Scalar, Vector, floats, to_jax
-from lyapjax.compiling.devices import in_threads
-from lyapjax.compiling.kernels import Kernel
+from lyapjax.compiling.arrays import Array, Scalar, floats, to_jax
 from lyapjax.errors import InputError
 from lyapjax.manifolds import cuts, tubes
 from lyapjax.manifolds.cuts import Cut, PhasePairs
 from lyapjax.models import names, three_body
 from lyapjax.models.arguments import expect
-from lyapjax.models.circular import Circular
 from lyapjax.models.names import Record
 from lyapjax.models.system import System
-from lyapjax.numerics.equations import Stopping, dense_equations
-from lyapjax.numerics.events import AT_PLANE, Plane
-from lyapjax.numerics.flow import flow
-from lyapjax.numerics.newton import newton
 from lyapjax.orbits.orbit import Orbit
-from lyapjax.orbits.propagation import COAST, TIGHT, VARIED_COAST, Section, plane_of
+from lyapjax.orbits.propagation import Section
 
 # Rounding in a seed is magnified a millionfold on the way, which limits how well cuts can meet.
 _MEETING = 1e-6  # In Hill radii.
@@ -74,36 +65,6 @@ class Connection(eqx.Module):
         return f"Connection({kind}, time {self.time:.7f}, at ({position}), gap {self.gap:.1e})"
 
 
-class _Meeting(NamedTuple):
-    """Two cuts, as a batch of two lanes."""
-
-    model: Circular
-    branches: tubes.Branch
-    durations: Vector
-    plane: Plane
-
-
-def _scales(phases: Vector, meeting: _Meeting) -> tuple[Vector, Vector]:
-    return jnp.full(2, 0.05), jnp.full(6, three_body.hill_radius(meeting.model.system.mu))
-
-
-def _gap(phases: Vector, meeting: _Meeting) -> Vector:
-    model, branches, durations, plane = meeting
-    *nodes, since = jax.vmap(tubes.seed_starts)(branches, phases)
-    pairs = flow(VARIED_COAST, jnp.concatenate(nodes, axis=1).T, since, model.system.mu, TIGHT).y.T
-    seeds = tubes.displaced(pairs[:, :6], pairs[:, 6:], branches.offset[:, None])
-    out = flow(COAST, seeds.T, durations, model, TIGHT, plane)
-    return jnp.where((out.status == AT_PLANE).all(), out.y[:, 0] - out.y[:, 1], jnp.nan)
-
-
-@Kernel
-def _meet(phases: Vector, meeting: _Meeting) -> tuple[Vector, Scalar, Scalar]:
-    """The phases, the gap that is left, and how far Newton's method would still move them."""
-    stopping = Stopping(aim=1e-11, enough=_MEETING, iterations=15)
-    root = newton(dense_equations(_gap, _scales), phases, meeting, stopping)
-    return root.z, root.error, jnp.abs(root.factors @ root.residual).max()
-
-
 def _connections(pair: tuple[Cut, Cut], phases: PhasePairs, exact: bool) -> list[Connection]:
     """One for each row of two phases, as NumPy arrays."""
     if not len(phases):
@@ -118,20 +79,12 @@ def _connections(pair: tuple[Cut, Cut], phases: PhasePairs, exact: bool) -> list
 
 
 def _exact(pair: tuple[Cut, Cut], guesses: PhasePairs) -> list[Connection]:
-    meeting = _Meeting(
-        Circular(pair[0].system),
-        jax.tree.map(lambda *ends: np.stack(ends), pair[0].branch, pair[1].branch),
-        np.array([cut.branch.sense * cut.duration for cut in pair]),
-        plane_of(pair[0].section)._replace(crossing=floats([cut.section.crossing for cut in pair])),
-    )
+    phases, gaps, steps = cuts.meet(pair, guesses)
+    gaps = gaps / three_body.hill_radius(pair[0].system.mu)
     is_planar = not any(cut.branch.displacements[:, 2::3].any() for cut in pair)
     # In the plane, curves that cross do meet, even where rounding in the seeds hides it.
-    met = [
-        phases
-        for phases, gap, step in in_threads(lambda guess: _meet(guess, meeting), guesses)
-        if gap < _MEETING or (is_planar and gap < 100 * _MEETING and step < 1e-10)
-    ]
-    return _connections(pair, np.array(met), exact=True)
+    is_met = (gaps < _MEETING) | (is_planar & (gaps < 100 * _MEETING) & (steps < 1e-8))
+    return _connections(pair, phases[is_met], exact=True)
 
 
 def _is_same(one: Connection, other: Connection, hill: Scalar) -> bool:
@@ -271,6 +224,7 @@ def connections(
 ) -> list[Connection]:
     """The connections on one cut of each manifold, by travel time; then the closest pairs, by gap.
 
+    They run from the orbit `departure` to the orbit `arrival`.
     The section is x = 1 − μ on `side`, and the manifolds' branches are those toward the
     secondary. With another `section`, all branches are tried; `branches` names one pair.
     `crossings` numbers the cut of the departure's manifold and of the arrival's; by default both

@@ -18,6 +18,7 @@ _Numbers: TypeAlias = Float[np.ndarray, " n"]
 
 _LONGEST_SEGMENT = 0.04  # In the units of `_features`.
 _REFINEMENTS = 14
+_NUDGE = 2e-9  # Of a phase: far above a seed's rounding, and within the thinnest piece sampled.
 
 
 class Cut(NamedTuple):
@@ -117,6 +118,32 @@ def crossings(first: Curve, second: Curve, mu: Scalar) -> PhasePairs:
         for samples, k, fraction in ((first, i, s), (second, j, t))
     ]
     return np.stack(phases, axis=1)[within & (dot(miss, miss) < 0.04 * np.maximum(uu, vv))]
+
+
+def meet(cuts: tuple[Cut, Cut], guesses: PhasePairs) -> tuple[PhasePairs, _Numbers, _Numbers]:
+    """Gauss and Newton's method on all guesses at once, with slopes from differences.
+
+    Gives the best phases of each, the largest gap there, and the step that would come next.
+    """
+    best, steps, gaps = guesses.copy(), np.zeros_like(guesses), np.full(len(guesses), np.inf)
+    damping, rows = np.ones(len(guesses)), np.arange(len(guesses))
+    for _ in range(20):
+        if not len(rows):
+            break
+        phases = best[rows] + damping[rows, None] * steps[rows]
+        here, there = (
+            cut.at(phases[:, end, None] + np.array([[0, -_NUDGE, _NUDGE]]))[0]
+            for end, cut in enumerate(cuts)
+        )
+        apart = here[:, 0] - there[:, 0]
+        slopes = np.stack([here[:, 2] - here[:, 1], there[:, 1] - there[:, 2]], 2) / (2 * _NUDGE)
+        is_better = (abs(apart).max(axis=1) < gaps[rows]) & np.isfinite(slopes).all(axis=(1, 2))
+        kept = rows[is_better]
+        best[kept], gaps[kept] = phases[is_better], abs(apart[is_better]).max(axis=1)
+        steps[kept] = -(np.linalg.pinv(slopes[is_better]) @ apart[is_better, :, None])[..., 0]
+        damping[rows] = np.where(is_better, 1.0, damping[rows] / 3)
+        rows = rows[(damping[rows] > 0.01) & (abs(steps[rows]).max(axis=1) > 1e-13)]
+    return best, gaps, abs(steps).max(axis=1, initial=0.0)
 
 
 def closest(cuts: tuple[Cut, Cut], first: Curve, second: Curve, count: int) -> PhasePairs:

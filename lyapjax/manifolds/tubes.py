@@ -181,8 +181,9 @@ def manifold(
     offset_km: float | None = None,
     tol: float = 1e-12,
 ) -> Tube:
-    """The "unstable" or "stable" manifold of `orbit`, "toward" the secondary or "away".
+    """A manifold of `orbit`: `kind` is "unstable" or "stable".
 
+    Its `branch` is that "toward" the secondary or "away", and `tol` is as in `propagate`.
     `points` trajectories start `offset_km` from the orbit, evenly spread in phase. They run
     (backward on a stable manifold) to the section `until`, to a body, or for `time`.
     """

@@ -31,6 +31,8 @@ class Model(eqx.Module):
     """
 
     system: eqx.AbstractVar[System]
+    # Equinox would make a new module of each method looked up, which costs more than most do.
+    __getattribute__ = object.__getattribute__
 
     @abstractmethod
     def acceleration(self, time: Row, position: Rows, velocity: Rows, mass: Row) -> Rows:

@@ -10,7 +10,10 @@ from lyapjax.models.system import System
 
 
 class Spacecraft(eqx.Module):
-    """Initial mass, greatest thrust and specific impulse. `g0` turns that into an exhaust speed."""
+    """The initial `mass_kg`, the greatest `thrust_n`, and the specific impulse `isp_s`.
+
+    `g0`, in m/s², turns that into an exhaust speed.
+    """
 
     mass_kg: Scalar
     thrust_n: Scalar

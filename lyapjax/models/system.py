@@ -12,8 +12,8 @@ from lyapjax.models.arguments import as_states, checked, is_plain
 class System(eqx.Module):
     """Two bodies on circular orbits, of which the secondary has the share `mu` of the mass.
 
-    `length_km` is their distance, and `time_s` their period over 2π. A radius of 0 means a point
-    mass.
+    `length_km` is their distance, and `time_s` their period over 2π. `primary_radius_km` and
+    `secondary_radius_km` are their radii, of which 0 means a point mass.
     """
 
     mu: Scalar

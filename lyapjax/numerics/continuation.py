@@ -17,13 +17,15 @@ GUESS_ERROR = 1e-6  # Enough for a root that serves only as a guess, as those on
 class Plan(NamedTuple):
     """Steps are fractions of the way. With a shortest step of 1, this is one Newton solve.
 
-    `iterations` bounds Newton's over the whole way, and `stopping` ends each solve.
+    `iterations` bounds Newton's over the whole way, and `stopping` ends each solve. Those on the
+    way aim only for `guess_error`.
     """
 
     first_step: Scalar = 1.0
     shortest_step: Scalar = 1e-3
     iterations: int | Int[Array, ""] = 300
     stopping: Stopping = Stopping(iterations=10, least_damping=0.1)
+    guess_error: Scalar = GUESS_ERROR
 
 
 class Path(NamedTuple):
@@ -53,7 +55,7 @@ def follow(
     @jax.jit
     def correct(guess: Vector, fraction: Scalar) -> Root:
         stopping = plan.stopping._replace(
-            aim=jnp.where(fraction < 1, GUESS_ERROR, plan.stopping.aim),
+            aim=jnp.where(fraction < 1, plan.guess_error, plan.stopping.aim),
             enough=jnp.where(fraction < 1, GUESS_ERROR, plan.stopping.enough),
         )
         return newton(equations, guess, args_at(fraction), stopping)

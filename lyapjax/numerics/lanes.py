@@ -10,12 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from lyapjax.compiling.arrays import Array, Tree, is_traced
+from lyapjax.compiling.arrays import Array, Tree, array_module, is_traced, to_numpy
 from lyapjax.compiling.devices import devices, in_threads, platform
 from lyapjax.compiling.kernels import Kernel
+from lyapjax.compiling.opaque import opaque_call, vmapped
 
 # Lanes that step together, and such chunks in one call. A CPU's chunk fits its first cache.
-_CPU_SHAPE = (64, 16)
+_CPU_SHAPE = (32, 32)
 _ACCELERATOR_SHAPE = (16384, 1)
 
 
@@ -46,6 +47,40 @@ def _compiled(function: Callable[..., PyTree], width: int) -> Callable[..., PyTr
     return Kernel(partial(_map_chunks, function, width), name=f"{function.__name__}_{width}")
 
 
+def _padded(xp: ModuleType, arrays: Sequence[Array], size: int) -> list[Array]:
+    extra = size - len(arrays[0])
+    tails = [xp.zeros(extra), *(xp.repeat(array[-1:], extra, axis=0) for array in arrays[1:])]
+    return [xp.concatenate(pair) for pair in zip(arrays, tails, strict=True)]
+
+
+def _in_one_call(
+    function: Callable[..., Tree], width: int, shared: PyTree, lanes: Sequence[Array]
+) -> Tree:
+    count = len(lanes[0])
+    width = min(width, count)
+    out = _compiled(function, width)(shared, _padded(jnp, lanes, count + -count % width))
+    return jax.tree.map(lambda array: array[:count], out)
+
+
+def _as_more_lanes(
+    function: Callable[..., Tree],
+    whole: Callable[..., Tree],
+    size: int,
+    flags: PyTree,
+    args: PyTree,
+) -> Tree:
+    """`vmap` would put its batch on the first axis, where the CPU cannot vectorise it."""
+    if any(jax.tree.leaves(flags[0])) or not size:
+        return vmapped(whole, flags, args)
+    xp, (shared, lanes) = array_module(args), to_numpy(args)
+    lanes = [
+        x if flag else xp.broadcast_to(x, (size, *x.shape))
+        for x, flag in zip(lanes, flags[1], strict=True)
+    ]
+    out = map_lanes(function, shared, *(x.reshape(-1, *x.shape[2:]) for x in lanes))
+    return jax.tree.map(lambda array: array.reshape(size, -1, *array.shape[1:]), out)
+
+
 def map_lanes(function: Callable[..., Tree], shared: PyTree, *lanes: Array) -> Tree:
     """Call `function(shared, *chunks)` on the arrays `lanes`, of which the first is a duration.
 
@@ -58,20 +93,15 @@ def map_lanes(function: Callable[..., Tree], shared: PyTree, *lanes: Array) -> T
         return jax.tree.map(lambda array: array[:0], out)
     width, chunks = _CPU_SHAPE if platform() == "cpu" else _ACCELERATOR_SHAPE
 
-    def padded(xp: ModuleType, arrays: Sequence[Array], size: int) -> list[Array]:
-        extra = size - len(arrays[0])
-        tails = [xp.zeros(extra), *(xp.repeat(array[-1:], extra, axis=0) for array in arrays[1:])]
-        return [xp.concatenate(pair) for pair in zip(arrays, tails, strict=True)]
-
     if is_traced(lanes, shared):
-        width = min(width, count)
-        out = _compiled(function, width)(shared, padded(jnp, lanes, count + -count % width))
-        return jax.tree.map(lambda array: array[:count], out)
+        whole = partial(_in_one_call, function, width)
+        like = jax.eval_shape(whole, shared, lanes)
+        return opaque_call(whole, like, (shared, lanes), partial(_as_more_lanes, function, whole))
 
     size = width * chunks
 
     def run_block(index: int) -> Tree:
-        block = padded(np, [array[index * size : (index + 1) * size] for array in lanes], size)
+        block = _padded(np, [array[index * size : (index + 1) * size] for array in lanes], size)
         with jax.default_device(spread[index % len(spread)]) if len(spread) > 1 else nullcontext():
             return _compiled(function, width)(shared, block)
 

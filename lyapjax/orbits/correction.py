@@ -210,7 +210,7 @@ def _with_derivatives(
 
 
 def refine_orbit(orbit: Orbit, *, system: System | None = None, **size: ArrayLike) -> Orbit:
-    """Move `orbit` along its family to a nearby size, such as `jacobi=3.1`, or to another system.
+    """Move `orbit` along its family to a nearby size, such as `jacobi=3.1`, or to a new `system`.
 
     With no size, the one that the orbit was asked by stays fixed. The function is pure: `jit`,
     `vmap`, `grad` and `jacfwd` work. On failure `converged` is False and the numbers are NaN.

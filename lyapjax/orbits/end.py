@@ -36,6 +36,7 @@ class End(eqx.Module):
     result_format: ClassVar[int] = 2  # The first that can hold this kind.
     moves: ClassVar[bool] = False  # With time. It helps the search where the time is free.
     noun: ClassVar[str] = "an end of the same kind"  # For messages.
+    __getattribute__ = object.__getattribute__  # As for a `Model`.
 
     @abstractmethod
     def state(self, time: Scalar, parameters: Vector) -> State:

@@ -117,7 +117,7 @@ def orbit(
     member: int | None = None,
     **size: ArrayLike,
 ) -> Orbit:
-    """The orbit of a family that has the given size.
+    """The orbit of a family in `system` that has the given size.
 
     `family` is "lyapunov", "halo", "vertical", "axial", "short" or "longp", about a `point` from
     "L1" to "L5"; or "butterfly", "dragonfly", "dro", "dpo", "lpo" or "resonant". `branch` is
@@ -222,7 +222,7 @@ def family(
 ) -> Family:
     """A family from its small end, through its folds, until it ends or all but hits a centre.
 
-    The arguments are those of `orbit`.
+    `system`, `family`, `point` and `branch` are as in `orbit`.
     """
     expect(system, System, "system")
     if is_traced(system):

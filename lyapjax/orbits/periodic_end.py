@@ -151,6 +151,8 @@ class PeriodicEnd(End):
 
     def continued_to(self, target: Self) -> tuple[Self, Self, Vector]:
         """An orbit may begin at any phase, so this one is turned to begin where the target does."""
+        if target is self:
+            return self, self, np.zeros(1)
         count = max(len(self.pieces), len(target.pieces))
         old, new = (
             end if len(end.pieces) == count else end.on(end.orbit, count) for end in (self, target)

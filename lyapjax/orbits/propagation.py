@@ -179,9 +179,12 @@ def count_statuses(status: Int[Array, "*batch"]) -> str:
     return ", ".join(f"{n} {Status(code).name}" for code, n in zip(codes, counts, strict=True))
 
 
+_NEVER_MET = Plane(*map(floats, (np.zeros(3), 1.0, np.zeros(3), -1.0, 0.0, 1.0)))
+
+
 def plane_of(section: Section | None) -> Plane:
     """The section as the integrator takes it; with none, a plane that is never met."""
-    plane = Plane(np.zeros(3), 1.0, np.zeros(3), -1.0, 0.0, 1.0)
+    plane = _NEVER_MET
     if section is not None:
         plane = plane._replace(
             normal=section.normal,
@@ -193,7 +196,7 @@ def plane_of(section: Section | None) -> Plane:
             sign = 1.0 if section.side[0] == "+" else -1.0
             axis = np.eye(3)["xyz".index(section.side[1])]
             plane = plane._replace(side=sign * axis, side_offset=sign * section.side_from)
-    return Plane(*map(floats, plane))
+    return plane if section is None else Plane(*map(floats, plane))
 
 
 def _coast_lanes(shared: tuple[Model, Scalar, Plane], duration: Vector, states: Array) -> Flowed:

@@ -110,6 +110,32 @@ def sphere(centre: Positions, radius: float) -> Positions:
     return centre[:, None, None] + radius * unit
 
 
+def _label_clear(ax: Axes, text: str, centre: np.ndarray, radius: float, extent: float) -> None:
+    """On the side of a mark that is furthest from all that has been drawn."""
+    lines = [np.asarray(line.get_xydata()) for line in ax.lines]
+    lines += [
+        np.asarray(path.vertices) for one in ax.collections for path in one.get_paths()[:5000]
+    ]
+    drawn = np.vstack([centre, *lines])
+    sides = np.array([[1, 0], [-1, 0], [0, 1], [0, -1], [1, 1], [-1, 1], [1, -1], [-1, -1]])
+    units = sides / np.linalg.norm(sides, axis=1, keepdims=True)
+    middles = centre[None] + (radius + 0.07 * extent) * units
+    gaps = np.nanmin(np.linalg.norm(drawn[None] - middles[:, None], axis=2), axis=1)
+    best = np.argmax(np.round(gaps / extent, 3))
+    across, up = sides[best]
+    ax.annotate(
+        text,
+        tuple(centre + radius * units[best]),
+        xytext=tuple(5 * units[best]),
+        textcoords="offset points",
+        ha=("center", "left", "right")[across],
+        va=("center", "bottom", "top")[up],
+        color="#555",
+        zorder=5,
+        bbox={"facecolor": "white", "alpha": 0.7, "linewidth": 0, "pad": 1},
+    )
+
+
 def finish_space(ax: Axes, model: Model, drawn: Positions, plane: str = "xy") -> Axes:
     """Add the bodies, to scale, and the landmarks; then equal axes, labels and a legend."""
     bodies, points = landmarks(model, drawn)
@@ -117,9 +143,11 @@ def finish_space(ax: Axes, model: Model, drawn: Positions, plane: str = "xy") ->
         np.abs(drawn - np.nanmean(drawn.reshape(3, -1), axis=1).reshape(3, *[1] * (drawn.ndim - 1)))
     )
 
-    def label(position: Positions, text: str) -> None:
-        arguments: list = [*in_view(ax, position, plane), text]  # Two coordinates, or three.
-        ax.text(*arguments, color="#555", va="center", clip_on=True)
+    def label(centre: Positions, text: str, radius: float = 0.0) -> None:
+        if isinstance(ax, Axes3D):
+            ax.text(centre[0] + radius, *centre[1:], f"  {text}", color="#555", va="center")
+        else:
+            _label_clear(ax, text, in_view(ax, centre, plane), radius, extent)
 
     for name, centre, radius in bodies:
         if radius < extent / 200:  # Too small to see.
@@ -128,11 +156,10 @@ def finish_space(ax: Axes, model: Model, drawn: Positions, plane: str = "xy") ->
             ax.plot_surface(*sphere(centre, radius), color=BODY, linewidth=0)
         else:
             ax.add_patch(Circle(tuple(in_view(ax, centre, plane)), radius, color=BODY, zorder=3))
-        beside = centre + np.array([radius, 0, 0])
-        label(beside, f" {name}")
+        label(centre, name, radius)
     for name, position, _ in points:
         ax.plot(*in_view(ax, position[:, None], plane), "+", color="#555")
-        label(position, f"  {name}")
+        label(position, name)
     for axis, name in zip("xyz", "xyz" if ax.name == "3d" else plane, strict=False):
         getattr(ax, f"set_{axis}label")(f"{name}, km", labelpad=10 if ax.name == "3d" else None)
     return to_scale(ax)

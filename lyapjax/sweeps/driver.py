@@ -30,7 +30,7 @@ _log = logging.getLogger("lyapjax")
 def _new_job(grid: Grid) -> Job:
     # Small sweeps get small tiles, so that they too are shared out and saved as they go.
     tile = max(min(_CPU_TILE, grid.size // 8), 4) if platform() == "cpu" else _ACCELERATOR_TILE
-    return new_job(grid, grid.tile_shape(tile))
+    return new_job(grid, grid.tile_shape(tile))._replace(predicts=platform() == "cpu")
 
 
 def existing_job(folder: Path, grid: Grid) -> Job | None:
@@ -70,8 +70,9 @@ def sweep(
     device: str | None = None,
     progress: Callable[[int, int], None] | None = None,
 ) -> Sweep:
-    """Solve a grid of missions: a file, or a mapping, with a `sweep` key.
+    """Solve a grid of missions. `mission` is a file or a mapping, with a `sweep` key.
 
+    `changes` sets dotted keys first, as in `run`.
     With `output`, rows are saved as they finish, and the same call resumes. `workers` starts a
     Dask cluster on loopback, and `scheduler` joins one. `device` is "cpu" or "gpu". `progress` is
     called with the number of cases done and the number in all.

@@ -87,6 +87,7 @@ def write_job(folder: Path, job: Job) -> None:
         "mission_folder": _way_to(mission.source.folder, folder),
         "tile_shape": job.tile_shape,
         "root": job.root,
+        "predicts": job.predicts,
         **({"front": job.front} if job.front else {}),
     }
     write_files(folder, {MANIFEST: json_bytes(record)})
@@ -99,7 +100,7 @@ def read_job(folder: Path) -> tuple[Job, Record]:
         root = record["root"] and (tuple(record["root"][0]), record["root"][1])
         grid = Grid(_stored_mission(record, folder), dict(record["identity"]["axes"]))
         job = Job(grid, tuple(record["tile_shape"]), root, record.get("front", ()))
-        return job, record
+        return job._replace(predicts=record.get("predicts") is True), record
     except (KeyError, IndexError, TypeError, ValueError) as error:
         raise InputError(f"{folder / MANIFEST}: is not a whole sweep: {error!r}") from None
 
@@ -230,6 +231,6 @@ def as_sweep(job: Job, rows: dict[int, Cells]) -> Sweep:
 
 
 def load_sweep(folder: PathName) -> Sweep:
-    """The sweep in a folder, finished or not."""
+    """The sweep in `folder`, finished or not."""
     job, _ = read_job(Path(folder))
     return as_sweep(job, read_rows(Path(folder), job.grid))

@@ -24,10 +24,13 @@ from lyapjax.extremals.solving import Shot
 from lyapjax.files.results import from_record, solution_record
 from lyapjax.files.running import request_of, solve_mission, with_mission
 from lyapjax.models.names import BODIES, Record
+from lyapjax.numerics.continuation import Plan
+from lyapjax.numerics.equations import Stopping
 from lyapjax.search.request import Request
 from lyapjax.sweeps.grid import Grid, Index
+from lyapjax.sweeps.prediction import beside, prediction
 from lyapjax.transfers.refine import carried, start_and_target
-from lyapjax.transfers.result import Transfer, assembled, with_history
+from lyapjax.transfers.result import Transfer, as_shot, assembled, with_history
 
 Cells: TypeAlias = Sequence[str | float]  # One row of the table.
 
@@ -43,6 +46,7 @@ COLUMNS = (
     "case",
 )
 _NEIGHBOURS_TRIED = 2
+_AT_ONCE = Plan(shortest_step=1.0, stopping=Stopping(iterations=8, least_damping=0.5))
 _FRONT = "a point of the front"
 
 
@@ -54,13 +58,15 @@ def refine_chunk(starts: Shot, targets: Problem) -> list[Array]:
 class Job(NamedTuple):
     """`root` is a solved case that every tile starts from: its index, and its solution's record.
 
-    A `front` to start from has the records of its points, at the root's other keys.
+    A `front` to start from has the records of its points, at the root's other keys. With
+    `predicts`, a tile is solved ring by ring, and each case is extrapolated from those before it.
     """
 
     grid: Grid
     tile_shape: Index
     root: tuple[Index, Record] | None = None
     front: Sequence[Record] = ()
+    predicts: bool = False
 
 
 def _root_and_front(grid: Grid, index: Index) -> tuple[tuple[Index, Record], list[Record]]:
@@ -103,22 +109,41 @@ def _in_chunks(lanes: list[tuple[Shot, Problem]], chunk: int) -> list[Shot]:
     return [shots[k] for k in range(len(lanes))]
 
 
+def _lane(start: Transfer, to: Request) -> tuple[Shot, Problem]:
+    time = None if to.objective == "time" else to.time
+    altitudes = dict(zip(BODIES, to.altitudes_km, strict=True))
+    return start_and_target(start, to.model, to.spacecraft, to.ends, time, altitudes)
+
+
+def _as_transfer(to: Request, shot: Shot) -> Transfer | None:
+    """It keeps NumPy's arrays: making JAX's would take as long as the solve."""
+    parts = to.spacecraft, shot.solved, shot.error, to.ends, shot.z, shot.problem, to.objective
+    return Transfer(shot.problem.law.model, *parts) if shot.solved else None  # type: ignore[arg-type]
+
+
+def _predicted(
+    grid: Grid, index: Index, to: Request, solved: dict[Index, Transfer]
+) -> Transfer | None:
+    """The case by Newton's method alone, from where its neighbours point."""
+    if (found := prediction(grid, index, solved)) is None:
+        return None
+    with suppress(InputError):
+        start, target = _lane(found[0], to)
+        problem = target._replace(rules=start.problem.rules, joints=start.problem.joints)
+        shot = carried(Shot(start.z + found[1], problem, start.solved), target, _AT_ONCE)
+        return _as_transfer(to, shot)
+    return None
+
+
 def _refine_all(pairs: list[tuple[Transfer, Request]], chunk: int) -> list[Transfer | None]:
     """Carry each transfer to its request. One by one, that needs only the search's own kernels."""
     lanes, moved = {}, list[Transfer | None]([None] * len(pairs))
     for k, (start, to) in enumerate(pairs):
-        time, altitudes = (
-            None if to.objective == "time" else to.time,
-            zip(BODIES, to.altitudes_km, strict=True),
-        )
         with suppress(InputError):  # Such as an orbit that ceases to be circular.
-            lanes[k] = start_and_target(
-                start, to.model, to.spacecraft, to.ends, time, dict(altitudes)
-            )
+            lanes[k] = _lane(start, to)
     shots = _in_chunks([*lanes.values()], chunk) if chunk > 1 else starmap(carried, lanes.values())
     for k, shot in zip(lanes, shots, strict=True):
-        to = pairs[k][1]
-        moved[k] = assembled(to.spacecraft, to.ends, to.objective, shot) if shot.solved else None
+        moved[k] = _as_transfer(pairs[k][1], shot)
     return moved
 
 
@@ -164,15 +189,24 @@ def solve_cases(job: Job, tile: list[Index]) -> dict[Index, Transfer | LyapjaxEr
     def distance(first: Sequence[float], second: Sequence[float]) -> float:
         return sum((a - b) ** 2 for a, b in zip(first, second, strict=True))
 
-    middle = np.mean(tile, axis=0)
+    middle = np.mean(tile, axis=0).tolist()
     tried: dict[Index, list[Index]] = {index: [] for index in requests}
     while pending := sorted(
         (k for k in requests if k not in solved and k not in outcomes),
         key=lambda k: distance(k, middle),
     ):
-        starts = {}
-        # Only one case makes the long way from the root.
-        for index in pending if any(k in solved for k in tile) else pending[:1]:
+        starts, count = {}, len(solved)
+        if not any(k in solved for k in tile):
+            pending = pending[:1]  # Only one case makes the long way from the root.
+        elif job.predicts:
+            ring = [k for k in pending if not tried[k] and any(map(solved.get, beside(k)))]
+            for index in ring:
+                if one := _predicted(grid, index, requests[index], solved):
+                    solved[index] = one
+            if len(solved) > count:
+                continue
+            pending = ring[:1] or pending
+        for index in pending:
             nearest = min(solved, key=lambda other: distance(other, index), default=None)
             if nearest is not None and nearest not in tried[index]:
                 is_near = distance(nearest, index) <= 2
@@ -228,4 +262,5 @@ def solve_case(job: Job, number: int) -> Transfer:
     )[index]
     if isinstance(outcome, LyapjaxError):
         raise outcome
-    return with_mission(outcome, job.grid.case(index))
+    parts = outcome.spacecraft, outcome._ends, outcome.objective, as_shot(outcome), outcome._history
+    return with_mission(assembled(*parts), job.grid.case(index))

@@ -225,8 +225,9 @@ def front(
 ) -> Front:
     """The transfers in a range of times that no shorter one beats, from the shortest on.
 
-    The arguments are those of `transfer`. One of the two times must be a pair, such as (20, 60),
-    and `objective` is "energy" or "fuel".
+    `time_of_flight` or `time_of_flight_days` must be a pair, such as (20, 60), and `objective` is
+    "energy" or "fuel". `departure`, `arrival`, `spacecraft`, `effort`, `least_altitude_km`,
+    `route`, `method`, `system` and `model` are as in `transfer`.
     """
     arguments = dict(locals())
     key = names.time_key(time_of_flight, time_of_flight_days) or "time_of_flight_days"

@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
-from scipy.optimize import brentq, minimize_scalar
 
 from lyapjax.extremals import sampling
 from lyapjax.extremals.arcs import POINT, STATE, TIME
@@ -42,6 +41,8 @@ def _discs(
 
 
 def _by(model: Ephemeris, body: str, times: np.ndarray, states: np.ndarray) -> Iterator[Eclipse]:
+    from scipy.optimize import brentq, minimize_scalar  # Slow to import.
+
     unit = float(model.system.time_s)
 
     def discs(at: np.ndarray) -> np.ndarray:

@@ -1,5 +1,6 @@
 """Numbers that describe a solved transfer, for its summary and its files."""
 
+from collections.abc import Callable
 from functools import partial
 
 import jax.numpy as jnp
@@ -14,7 +15,7 @@ from lyapjax.extremals.arcs import COSTATE, LENGTH, SPENT, STATE, TIME, extremal
 from lyapjax.extremals.audit import audit
 from lyapjax.extremals.hamiltonian import TINY, cost_unit
 from lyapjax.extremals.problem import Problem, split
-from lyapjax.extremals.sensitivity import reported_jacobians
+from lyapjax.extremals.sensitivity import slope_along
 from lyapjax.extremals.transversality import arrival_motion, cost_gradient, end_points
 from lyapjax.models import pulsating
 from lyapjax.models.ephemeris import Ephemeris
@@ -135,18 +136,23 @@ def measures(transfer: Transfer) -> Record:
 def fuel_sensitivities(transfer: Transfer) -> dict[str, float | None]:
     """How the fuel changes with the time of flight (unless free), the thrust and the Isp."""
     shot, craft = as_shot(transfer), transfer.spacecraft
-    law, jacobians = shot.problem.law, reported_jacobians(shot.z, shot.problem)
-    per_unit = [
-        # At a flight with no thrust, the fuel has a corner.
-        np.nan
-        if transfer.objective == "time" or shot.is_natural
-        else 1 / transfer.system.time_days,
-        law.thrust / craft.thrust_n,
-        law.exhaust / craft.isp_s,
-    ]
-    slopes = (
-        float(craft.mass_kg * split(jacobian)[0][-1, SPENT] * unit)
-        for jacobian, unit in zip(jacobians, per_unit, strict=True)
-    )
-    keys = "fuel_kg_per_day", "fuel_kg_per_n", "fuel_kg_per_isp_s"
-    return {key: x if np.isfinite(x) else None for key, x in zip(keys, slopes, strict=True)}
+    problem, law = shot.problem, shot.problem.law
+
+    def per(value: Scalar, step: float, scaled: Callable[[float], Problem]) -> float | None:
+        spent = split(slope_along(shot.z, problem, scaled, step))[0][-1, SPENT]
+        return float(craft.mass_kg * spent / value) if np.isfinite(spent) else None
+
+    # At a flight with no thrust, the fuel has a corner.
+    has_slope = transfer.objective != "time" and not shot.is_natural
+    days = problem.time * transfer.system.time_days
+    return {
+        "fuel_kg_per_day": per(days, 1e-5, lambda k: problem._replace(time=k * problem.time))
+        if has_slope
+        else None,
+        "fuel_kg_per_n": per(
+            craft.thrust_n, 1e-4, lambda k: problem.with_law(thrust=k * law.thrust)
+        ),
+        "fuel_kg_per_isp_s": per(
+            craft.isp_s, 1e-3, lambda k: problem.with_law(exhaust=k * law.exhaust)
+        ),
+    }

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 import jax
 import numpy as np
-from jaxtyping import ArrayLike
+from jaxtyping import ArrayLike, PyTree
 
 from lyapjax.compiling.arrays import (
     Flag,
@@ -18,6 +18,7 @@ from lyapjax.compiling.arrays import (
     is_traced,
     select,
 )
+from lyapjax.compiling.opaque import plain_call
 from lyapjax.errors import InputError
 from lyapjax.extremals.arcs import SPENT, STATE, TIME
 from lyapjax.extremals.free_ends import carry
@@ -91,18 +92,32 @@ def start_and_target(
     return Shot(z, old.with_rules(held=old.rules.held + shifts), solved), target
 
 
-def carried(start: Shot, target: Problem) -> Shot:
-    """The solution of `target`, `solved` only if it is a true transfer. It has no derivatives."""
+def _chosen(problem: Problem) -> dict[str, PyTree]:
+    return {name: getattr(problem, name) for name in _CHOSEN}
+
+
+def _followed(
+    start: Shot, target: Problem, plan: Plan
+) -> tuple[Vector, dict[str, PyTree], Scalar, Flag, Flag]:
+    """The unknowns, the parts chosen, the error; whether it is solved, and a true transfer."""
     with np.errstate(all="ignore"):
-        sound = start.solved & is_finite((start.z, target))
-        start = start._replace(solved=sound)
-        shot, is_minimum, found = carry_outside(start, target, _PLAN, _MOVES, rejoin=True)
-        solved = is_minimum & found.follows_switching
-        # New burns change the arrays' shapes, which only plain values can do.
-        if not is_traced(solved) and sound and not solved and target.law.blend:
-            shot = with_other_burns(start, shot, target, _PLAN, _MOVES)
-            solved = shot.solved
-    return Shot(shot.z, shot.problem, solved, shot.error)
+        shot, is_minimum, found = carry_outside(start, target, plan, _MOVES, rejoin=True)
+    is_true = is_minimum & found.follows_switching
+    return shot.z, _chosen(shot.problem), shot.error, shot.solved, is_true
+
+
+def carried(start: Shot, target: Problem, plan: Plan = _PLAN) -> Shot:
+    """The solution of `target`, `solved` only if it is a true transfer. It has no derivatives."""
+    sound = start.solved & is_finite((start.z, target))
+    start, like = start._replace(solved=sound), (start.z, _chosen(target), 0.0, False, False)
+    z, chosen, error, solved, is_true = plain_call(_followed, like, start, target, plan)
+    shot = Shot(z, target._replace(**chosen), solved, error)
+    # New burns change the arrays' shapes, which only plain values can do.
+    if not is_traced(is_true) and sound and not is_true and target.law.blend:
+        with np.errstate(all="ignore"):
+            shot = with_other_burns(start, shot, target, plan, _MOVES)
+        is_true = shot.solved
+    return Shot(shot.z, shot.problem, is_true, shot.error)
 
 
 def _in_kind_of(start: Shot, model: Model) -> Shot:
@@ -202,7 +217,8 @@ def refine(
 ) -> Transfer:
     """Carry a solved `transfer` to a nearby problem. What is not given stays as it was.
 
-    The other arguments are those of `transfer`. In a new `system`, which a new model or orbit also
+    `time_of_flight`, `time_of_flight_days`, `least_altitude_km`, `spacecraft`, `departure` and
+    `arrival` are as in the function `transfer`. In a new `system`, which a new model or orbit also
     brings with it, each old orbit keeps the size that it was asked by. A `System` as the `model`
     means its circular problem. Touches of an altitude limit come and go as they must. So do
     burns, except under `jit` or `vmap`, where their number is fixed. In the ephemeris,
@@ -248,8 +264,7 @@ def refine(
     shot = carried(start, known._replace(joints=start.problem.joints))
 
     # A failed lane differentiates the problem that is known to be sound, then discards it.
-    chosen = {name: getattr(shot.problem, name) for name in _CHOSEN}
-    target, craft = cut_off((target._replace(**chosen), craft), shot.solved)
+    target, craft = cut_off((target._replace(**_chosen(shot.problem)), craft), shot.solved)
     z = differentiable(*select(shot.solved, (shot.z, target), (start.z, start.problem)))
     z = select(shot.solved, z, np.full(len(z), np.nan))
     return assembled(craft, ends, transfer.objective, shot._replace(z=z, problem=target))

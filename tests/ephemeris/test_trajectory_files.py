@@ -236,3 +236,9 @@ def test_a_mission_is_checked_with_its_file_and_its_bare_date(tmp_path):
     ):
         with pytest.raises(lj.InputError, match=cause):
             read_mission(mission, changes)
+
+
+def test_an_oem_that_lacks_a_required_key_is_named(tmp_path):
+    (tmp_path / "a.oem").write_text("CCSDS_OEM_VERS = 2.0\nORIGINATOR = X\nMETA_START\nMETA_STOP\n")
+    with pytest.raises(lj.InputError, match="is not a valid OEM"):
+        lj.read_trajectory(tmp_path / "a.oem")

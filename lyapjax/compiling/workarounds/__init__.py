@@ -2,6 +2,7 @@
 
 Each says what it cures, the versions on which that was seen, and what happens where it fails.
 `flags` acts on the whole process, `options` on our kernels alone, and `fusion` on single terms.
+`nesting` lets a kernel run from within a user's compiled program.
 
 The rest are ways of writing a kernel, all from jaxlib 0.10.2. They are plain JAX, right on any
 version and device, and so need no fallback.

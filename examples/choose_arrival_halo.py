@@ -4,7 +4,7 @@ import jax
 
 import lyapjax as lj
 
-lj.tune_cpu()  # For the orbit and the derivative in the jit below; plain calls are tuned without it.
+lj.tune_cpu()  # For the jit below; plain calls are tuned without it.
 system = lj.System.named("earth-moon")
 craft = lj.Spacecraft(mass_kg=1500, thrust_n=0.3, isp_s=2000)
 start = lj.orbit(system, "halo", point="L1", branch="north", z_amplitude_km=16000, member=1)

@@ -85,7 +85,7 @@ def plain_call(function: Callable[..., Tree], like: PyTree, *args: PyTree) -> Tr
         many = jax.tree.map(
             lambda x: np.empty((size, *np.shape(x)), jax.dtypes.result_type(x)), like
         )
-        return plain_call(each, many, *(args if is_traced(args) else to_numpy(args)))
+        return plain_call(each, many, *to_numpy(args))
 
     return opaque_call(function, like, args, rule, is_plain=True)
 

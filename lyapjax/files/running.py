@@ -29,7 +29,7 @@ from lyapjax.orbits.end import End
 from lyapjax.orbits.fixed_state import FixedState
 from lyapjax.orbits.inertial import InertialState, Trajectory
 from lyapjax.orbits.nearest import caution
-from lyapjax.orbits.periodic_end import rough_period
+from lyapjax.orbits.periodic_end import given_period
 from lyapjax.search.paths import prepare_relaxation
 from lyapjax.search.request import Request, Route
 from lyapjax.transfers.design import design, with_usable_ends
@@ -129,7 +129,7 @@ def _moved_ends(mission: Mission, request: Request) -> Iterator[str]:
     for name, end in zip(("departure", "arrival"), request.ends, strict=True):
         keys = without_files(getattr(mission.keys, name), request.system, mission.source.folder)
         if keys.state is not None and end.orbit is not None:
-            period = rough_period(request.system, keys.given)
+            period = given_period(request.system, keys.given)
             if text := caution(end.orbit, np.array(keys.state), period):
                 yield f"At the {name}: {text}"
 

@@ -8,13 +8,14 @@ import numpy as np
 from lyapjax.compiling.arrays import Vector
 from lyapjax.errors import SolveError
 from lyapjax.models import three_body
-from lyapjax.models.scales import squared_distances, state_sizes
+from lyapjax.models.scales import squared_distances
 from lyapjax.orbits.correction import (
     HALF,
     STOPPING,
     as_loop,
     correct_half,
     correct_whole,
+    unknown_sizes,
     whole_loop,
 )
 from lyapjax.orbits.orbit import NODES, Loop
@@ -48,7 +49,7 @@ def period_of(member: Member) -> float:
 def _weights(member: Member, mu: float) -> np.ndarray:
     """Makes the distance between members a relative change, alike in all systems."""
     nodes, weights = nodes_of(member), np.zeros_like(member)
-    sizes = np.stack(state_sizes(nodes.T, three_body.centres(mu)), axis=1) * np.sqrt(len(nodes))
+    sizes = unknown_sizes(nodes, mu) * np.sqrt(len(nodes))
     nodes_of(weights)[:] = 1 / sizes
     span = -1 if is_half(member) else -2
     weights[span] = 1 / member[span]
@@ -244,7 +245,7 @@ def onward(
     yield second
 
 
-def carried(
+def by_steps(
     member: Member, solve: Callable[[Member, float], Member | None], first_step: float
 ) -> Member | None:
     """`solve(guess, 1)`, by steps in its second argument from the 0 that `member` solves."""

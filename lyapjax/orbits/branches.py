@@ -13,7 +13,7 @@ from lyapjax.models import three_body
 from lyapjax.orbits import approximations
 from lyapjax.orbits.arclength import (
     Member,
-    carried,
+    by_steps,
     correct,
     is_half,
     loop_of,
@@ -105,12 +105,6 @@ def _from_other_crossing(half: Member) -> Member:
     return np.concatenate([(MIRROR[None] * nodes[::-1]).ravel(), durations[::-1], [span]])
 
 
-def from_highest(half: Member) -> Member:
-    """The same symmetric orbit, starting at the crossing with the larger |z|."""
-    first, second = abs(nodes_of(half)[::HALF, 2])
-    return _from_other_crossing(half) if second > first * (1 + 1e-6) else half
-
-
 def mirrored_in_z(member: Member) -> Member:
     image = member.copy()
     nodes_of(image)[:, 2::3] *= -1
@@ -119,7 +113,8 @@ def mirrored_in_z(member: Member) -> Member:
 
 def northern(half: Member) -> Member:
     """From its highest crossing, and of the two mirror images the one with z > 0 there."""
-    half = from_highest(half)
+    first, second = abs(nodes_of(half)[::HALF, 2])
+    half = _from_other_crossing(half) if second > first * (1 + 1e-6) else half
     return mirrored_in_z(half) if half[2] < 0 else half
 
 
@@ -215,7 +210,7 @@ def _detached(mu: float) -> Member:
         found = _near(_in_units(guess, _HILL_MU, ratio), np.eye(len(guess))[-1], ratio)
         return None if found is None else _in_units(found, ratio, _HILL_MU)
 
-    if (found := carried(hill, heavier, 0.2)) is None:
+    if (found := by_steps(hill, heavier, 0.2)) is None:
         raise _unreached("the large prograde orbits were not found")
     return _in_units(found, _HILL_MU, mu)
 
@@ -246,7 +241,7 @@ def _resonant(mu: float, ratio: str) -> Iterator[Member]:
     ellipses = [approximations.ellipse(turns, months, one) for one in eccentricities]
     ellipse = max(ellipses, key=lambda pair: pair[1])[0]
     periapsis = np.eye(len(ellipse))[0]
-    start = carried(ellipse, lambda guess, share: _near(guess, periapsis, share * mu), 0.25)
+    start = by_steps(ellipse, lambda guess, share: _near(guess, periapsis, share * mu), 0.25)
     if start is None:
         raise _unreached(f"no {ratio} resonant orbit was found")
 

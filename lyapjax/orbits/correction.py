@@ -45,9 +45,9 @@ _OFF_MIRROR = np.array([1, 3, 5])
 _LEAST_SHRINK = 1e-4  # An orbit that shrinks or flattens to less than this has left its family.
 
 
-def _unknown_sizes(nodes: Nodes, mu: Scalar) -> Nodes:
+def unknown_sizes(nodes: Nodes, mu: Scalar) -> Nodes:
     """The size of each component of each node. It shrinks near a body, as errors must."""
-    return jnp.stack(state_sizes(nodes.T, three_body.centres(mu)), axis=1)
+    return array_module(nodes, mu).stack(state_sizes(nodes.T, three_body.centres(mu)), axis=-1)
 
 
 def _residual_sizes(nodes: Nodes, mu: Scalar) -> Nodes:
@@ -78,7 +78,7 @@ def _half_residual(z: Vector, args: tuple[Scalar, Vector, Vector]) -> Vector:
 
 def _half_scales(z: Vector, args: tuple[Scalar, Vector, Vector]) -> tuple[Vector, Vector]:
     nodes, _, span = split_half(z)
-    sizes, ones = _unknown_sizes(nodes, args[0]), jnp.ones(HALF)
+    sizes, ones = unknown_sizes(nodes, args[0]), jnp.ones(HALF)
     unknowns = jnp.concatenate([sizes.ravel(), ones, span[None]])
     crossings = sizes[0, _OFF_MIRROR], sizes[-1, _OFF_MIRROR]
     jumps = _residual_sizes(nodes[1:], args[0])
@@ -130,7 +130,7 @@ def as_unknowns(loop: Loop) -> Vector:
 def _whole_residual(key: str | None, z: Vector, wanted: _Wanted) -> Vector:
     loop, mu, anchor = as_loop(z), wanted.system.mu, wanted.anchor
     ends, times = _next_nodes(loop.nodes, loop.span / NODES, mu)
-    sizes = jax.lax.stop_gradient(_unknown_sizes(loop.nodes, mu))
+    sizes = jax.lax.stop_gradient(unknown_sizes(loop.nodes, mu))
     slope = jax.grad(lambda nodes: three_body.jacobi(nodes.T, mu).sum())(loop.nodes) * sizes
     opening = jax.lax.stop_gradient(sizes * slope / jnp.linalg.norm(slope))
     jumps = jnp.roll(ends, 1, axis=0) - loop.nodes + z[-1] * opening
@@ -148,7 +148,7 @@ def _whole_residual(key: str | None, z: Vector, wanted: _Wanted) -> Vector:
 
 def _whole_scales(z: Vector, wanted: _Wanted) -> tuple[Vector, Vector]:
     nodes, mu, ones = as_loop(z).nodes, wanted.system.mu, jnp.ones(NODES + 2)
-    sizes = _unknown_sizes(nodes, mu)
+    sizes = unknown_sizes(nodes, mu)
     unknowns = jnp.concatenate([sizes.ravel(), ones.at[-2].set(z[-2])])
     return unknowns, jnp.concatenate([_residual_sizes(nodes, mu).ravel(), ones.at[-2].set(100.0)])
 

@@ -11,13 +11,19 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
-from lyapjax.compiling.arrays import State, States, Vector, is_traced, to_jax
+from lyapjax.compiling.arrays import State, Vector, is_traced, to_jax
 from lyapjax.errors import InputError, SolveError
 from lyapjax.models import names, three_body
 from lyapjax.models.arguments import as_states, expect
-from lyapjax.models.scales import state_sizes
 from lyapjax.models.system import System
-from lyapjax.orbits.correction import HALF, STOPPING, as_loop, as_unknowns, correct_whole
+from lyapjax.orbits.correction import (
+    HALF,
+    STOPPING,
+    as_loop,
+    as_unknowns,
+    correct_whole,
+    unknown_sizes,
+)
 from lyapjax.orbits.orbit import NODES, Loop, Orbit, compose, transitions
 from lyapjax.orbits.propagation import regularised_coast
 
@@ -49,10 +55,6 @@ class _Return(NamedTuple):
     gap: float
 
 
-def _sizes(states: States, mu: float) -> np.ndarray:
-    return np.stack(state_sizes(states.T, three_body.centres(mu)), axis=-1)
-
-
 def _coasts(state: State, mu: float, longest: float, turns: float) -> _Coasts:
     coasts = _Coasts(np.tile(state, (2, 1, 1)), np.zeros((2, 1)))
     spans = np.outer([1, -1], np.arange(1, _BLOCK + 1)).ravel() * _STRIDE
@@ -68,7 +70,7 @@ def _coasts(state: State, mu: float, longest: float, turns: float) -> _Coasts:
 def _returns(coasts: _Coasts, mu: float) -> list[_Return]:
     """Where the forward coast overtakes the backward one, soonest first."""
     ahead, behind = coasts.states
-    sizes = np.minimum(_sizes(ahead, mu), _sizes(behind, mu))
+    sizes = np.minimum(unknown_sizes(ahead, mu), unknown_sizes(behind, mu))
     gaps = (ahead - behind) / sizes
     flow = sum(np.array(three_body.drift(states.T, mu)).T for states in coasts.states) / sizes
     leads, found = (gaps * flow).sum(axis=1), []
@@ -94,7 +96,7 @@ def _guess(coasts: _Coasts, strides: float, mu: float) -> Loop:
 
 def _family_directions(guess: Loop, mu: float) -> Iterator[Vector]:
     """Changes of the first node that may lead along the family, the likeliest first."""
-    steps, (first, middle) = transitions(guess, mu), _sizes(guess.nodes[::HALF], mu)
+    steps, (first, middle) = transitions(guess, mu), unknown_sizes(guess.nodes[::HALF], mu)
     if not np.isfinite(steps).all():
         return
     flows = np.array(three_body.drift(guess.nodes[::HALF].T, mu)).T / [first, middle]
@@ -107,12 +109,12 @@ def _family_directions(guess: Loop, mu: float) -> Iterator[Vector]:
 
 
 def _distance(loop: Loop, state: State, mu: float) -> float:
-    return float(np.linalg.norm((loop.nodes[0] - state) / _sizes(state, mu)))
+    return float(np.linalg.norm((loop.nodes[0] - state) / unknown_sizes(state, mu)))
 
 
 def _corrected(guess: Loop, state: State, mu: float) -> Loop | None:
     """The orbit that `guess` leads to, slid along its family to where it is nearest `state`."""
-    unknowns, sizes = as_unknowns(guess), _sizes(state, mu)
+    unknowns, sizes = as_unknowns(guess), unknown_sizes(state, mu)
     point = np.append(state, unknowns[6:])
 
     def solve(start: Vector, direction: Vector) -> tuple[Loop | None, Vector]:

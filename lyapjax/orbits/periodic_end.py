@@ -190,7 +190,7 @@ class PeriodicEnd(End):
         return f"{self.name}, Jacobi {orbit.jacobi:.6f}, period {orbit.period_days:.4g} days"
 
 
-def rough_period(system: System, keys: Record) -> float | str:
+def given_period(system: System, keys: Record) -> float | str:
     return keys["period"] if "period" in keys else keys["period_days"] / system.time_days
 
 
@@ -198,4 +198,4 @@ def orbit_from_keys(system: System, keys: Record) -> Orbit:
     """From a mission file's `state` and period, or from its family and size."""
     if "state" not in keys:
         return family_member(system, **keys)
-    return correct_orbit(system, keys["state"], rough_period(system, keys))
+    return correct_orbit(system, keys["state"], given_period(system, keys))

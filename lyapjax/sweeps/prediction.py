@@ -16,7 +16,7 @@ def _moved(index: Index, axis: int, steps: int) -> Index:
     return (*index[:axis], index[axis] + steps, *index[axis + 1 :])
 
 
-def beside(index: Index) -> Iterator[Index]:
+def adjacent(index: Index) -> Iterator[Index]:
     return (_moved(index, axis, way) for axis in range(len(index)) for way in (-1, 1))
 
 

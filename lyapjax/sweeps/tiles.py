@@ -28,7 +28,7 @@ from lyapjax.numerics.continuation import Plan
 from lyapjax.numerics.equations import Stopping
 from lyapjax.search.request import Request
 from lyapjax.sweeps.grid import Grid, Index
-from lyapjax.sweeps.prediction import beside, prediction
+from lyapjax.sweeps.prediction import adjacent, prediction
 from lyapjax.transfers.refine import carried, start_and_target
 from lyapjax.transfers.result import Transfer, as_shot, assembled, with_history
 
@@ -199,7 +199,7 @@ def solve_cases(job: Job, tile: list[Index]) -> dict[Index, Transfer | LyapjaxEr
         if not any(k in solved for k in tile):
             pending = pending[:1]  # Only one case makes the long way from the root.
         elif job.predicts:
-            ring = [k for k in pending if not tried[k] and any(map(solved.get, beside(k)))]
+            ring = [k for k in pending if not tried[k] and any(map(solved.get, adjacent(k)))]
             for index in ring:
                 if one := _predicted(grid, index, requests[index], solved):
                     solved[index] = one

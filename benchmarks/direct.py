@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import casadi
 import numpy as np
+from scipy.integrate import cumulative_trapezoid
 from scipy.interpolate import CubicSpline
 from scipy.optimize import brentq
 from scipy.spatial import KDTree
@@ -33,13 +34,12 @@ class Search(NamedTuple):
     phases: np.ndarray
 
 
-def _clock(search: Search, path: np.ndarray) -> np.ndarray:
-    mu, positions = search.mu, path[:, :3]
+def _clock(mu: float, times: np.ndarray, path: np.ndarray) -> np.ndarray:
     pulls = sum(
-        mass / np.linalg.norm(positions - [x, 0, 0], axis=1) ** 3
+        mass / np.linalg.norm(path[:, :3] - [x, 0, 0], axis=1) ** 3
         for mass, x in ((1 - mu, -mu), (mu, 1 - mu))
     )
-    return np.append(0, np.cumsum(np.sqrt(1 + pulls)[1:])) * search.time / (len(path) - 1)
+    return cumulative_trapezoid(np.sqrt(1 + pulls), times, initial=0)
 
 
 def _splice(search: Search, random: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
@@ -94,40 +94,52 @@ def _collocation(search: Search, intervals: int) -> casadi.Function:
     return casadi.nlpsol("search", "ipopt", problem, {"print_time": False, "ipopt": options})
 
 
-def time_to_reach(search: Search, wanted: float, allowed: float, seed: int) -> tuple[float, float]:
-    """Seconds until a solve costs at most `wanted`, or inf; and the least cost."""
-    random, best = np.random.default_rng(seed), np.inf
-    usual = np.median([_clock(search, _splice(search, random)[0])[-1] for _ in range(20)])
-    intervals = int(usual / _INTERVAL)
+class _Solved(NamedTuple):
+    """`path` has the state, the mass and the control at each of `times`."""
+
+    times: np.ndarray
+    path: np.ndarray
+    phases: np.ndarray
+    cost: float = np.inf
+
+
+def _solver(search: Search, intervals: int) -> Callable[[_Solved], _Solved]:
     solver, points = _collocation(search, intervals), 2 * intervals + 1
     lower = np.append(np.zeros(14 * intervals + 13), np.full(2 * points, -np.inf))
-    times = np.linspace(0, search.time, search.coasts.shape[2])
 
-    def solve(path: np.ndarray, phases: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
-        """From states, masses and controls at `times`, on a grid that suits them; and the same."""
-        clock = _clock(search, path)
-        edges = np.interp(np.linspace(0, clock[-1], intervals + 1), clock, times)
+    def solve(start: _Solved) -> _Solved:
+        clock = _clock(search.mu, start.times, start.path)
+        edges = np.interp(np.linspace(0, clock[-1], intervals + 1), clock, start.times)
         grid = np.interp(np.arange(points) / 2, np.arange(intervals + 1), edges)
-        guess = CubicSpline(times, path)(grid)
-        first = np.concatenate([guess[:, :7], guess[:, 7:], phases], axis=None)
+        guess = CubicSpline(start.times, start.path)(grid)
+        first = np.concatenate([guess[:, :7], guess[:, 7:], start.phases], axis=None)
         out = solver(x0=first, p=np.diff(edges), lbg=lower, ubg=0)
         states, controls, phases = np.split(out["x"].full().ravel(), [7 * points, 10 * points])
-        found = np.hstack([states.reshape(-1, 7), controls.reshape(-1, 3)])
-        cost = float(out["f"]) if solver.stats()["success"] else np.inf
-        return cost, CubicSpline(grid, found)(times), phases
+        path = np.hstack([states.reshape(-1, 7), controls.reshape(-1, 3)])
+        return _Solved(grid, path, phases, float(out["f"]) if solver.stats()["success"] else np.inf)
 
-    start = time.perf_counter()
-    while time.perf_counter() - start < allowed:
-        path, phases = _splice(search, random)
+    return solve
+
+
+def time_to_reach(search: Search, wanted: float, allowed: float, seed: int) -> tuple[float, float]:
+    """Seconds until a solve costs at most `wanted`, or inf; and the least cost that held.
+
+    A close pass that has moved off its fine intervals can make a path seem far cheaper. So a
+    result must hold on a grid laid anew and twice as fine. That check is not timed.
+    """
+    random, times = np.random.default_rng(seed), np.linspace(0, search.time, search.coasts.shape[2])
+    usual = np.median([_clock(search.mu, times, _splice(search, random)[0])[-1] for _ in range(20)])
+    solve, check = (_solver(search, k * int(usual / _INTERVAL)) for k in (1, 2))
+    spent, best = 0.0, np.inf
+    while spent < allowed and best > wanted:
+        start, (path, phases) = time.perf_counter(), _splice(search, random)
         path = np.hstack([path, np.tile([1, 0.01, 0.01, 0.01], (len(path), 1))])
-        cost, path, phases = solve(path, phases)
-        # A close pass that has moved off its fine intervals can make a path seem far cheaper.
-        if cost < 1.05 * wanted:
-            again = solve(path, phases)[0]
-            cost = again if abs(again / cost - 1) < 0.05 else np.inf
-        if (best := min(best, cost)) <= wanted:
-            return time.perf_counter() - start, best
-    return np.inf, best
+        found = solve(_Solved(times, path, phases))
+        spent += time.perf_counter() - start
+        if found.cost < 1.05 * wanted and (fine := check(found)).cost < np.inf:
+            again = check(fine).cost
+            best = min(best, again if abs(again / fine.cost - 1) < 0.01 else np.inf)
+    return spent if best <= wanted else np.inf, best
 
 
 def _elements(state: np.ndarray, when: float, mu: float) -> tuple[np.ndarray, float]:

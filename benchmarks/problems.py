@@ -1,6 +1,8 @@
 """The work that lyapjax and its peers are given, and its exact answers."""
 
+from collections.abc import Callable
 from functools import cache
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -9,11 +11,19 @@ import lyapjax as lj
 from benchmarks import verify
 from lyapjax.extremals.mesh import on_equal_arcs
 from lyapjax.extremals.solving import Shot, solve
+from lyapjax.files.mission import single_mission
+from lyapjax.files.running import request_of
 from lyapjax.models.circular import Circular
 from lyapjax.orbits.periodic_end import PeriodicEnd
+from lyapjax.search import spiralling
 from lyapjax.search.first_guess import Track, ballistic_guess
+from lyapjax.search.ladder import ladder_for
 from lyapjax.search.request import Request
 from lyapjax.search.routes import route_tracks
+from lyapjax.search.spiral_guesses import spiral_guesses
+from lyapjax.search.steps import Found
+from lyapjax.search.wells import climb_of
+from lyapjax.spirals.mesh import with_more_turns
 
 MU = 0.012156169309683745
 SYSTEM = lj.System(MU, 384402, 375764.8206399649, secondary_radius_km=1737.1)
@@ -106,6 +116,24 @@ def halo_arcs(count: int) -> Shot:
     request, _, guess = halo_guess()
     shot = on_equal_arcs(solve(guess), count)
     return Shot(shot.z, shot.problem.with_law(thrust=request.thrust))
+
+
+def with_turns_given(path: Path, changes: dict[str, object], turns: int) -> Callable[[], Found]:
+    """The spiral search from its plainest guess alone, which is given this many whole turns."""
+    request = request_of(single_mission(path, changes))
+
+    def work() -> Found:
+        climb = climb_of(request)
+        guess = spiralling.Candidate(
+            *spiral_guesses(request, climb, 1, np.random.default_rng(0))[0]
+        )
+        more = turns - int(guess.turns(request.system.mu)[0])
+        spiral = with_more_turns(guess.spiral, 0, more, request.system.mu)
+        search = spiralling._Search(request, ladder_for(request, climb))
+        started = spiralling._on_rung(search, 0, guess._replace(spiral=spiral))
+        return spiralling._finished(search, spiralling._ranked(search, [started])[0])
+
+    return work
 
 
 def scipy_to_section(starts: Any, tol: float) -> Any:

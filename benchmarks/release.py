@@ -78,13 +78,15 @@ def _printed(work: str, code: str) -> dict[str, object]:
 
 def start_up() -> list[dict[str, object]]:
     command, times = [sys.executable, "-m", "lyapjax", "run", CONFIGS / "paper-lyapunov.yaml"], []
-    with _versions() as versions:
-        for options in versions * 6:
-            start = time.perf_counter()
-            subprocess.run(command, **options)
-            times.append(time.perf_counter() - start)
-    pairs = np.reshape(times, (-1, 2))
-    return [_row("First mission from the command line", pairs[:1]), _row("Second run", pairs[1:])]
+    for _ in range(3):
+        with _versions() as versions:
+            for options in versions * 3:
+                start = time.perf_counter()
+                subprocess.run(command, **options)
+                times.append(time.perf_counter() - start)
+    pairs = np.reshape(times, (3, 3, 2))
+    first, later = pairs[:, 0], pairs[:, 1:].reshape(-1, 2)
+    return [_row("First mission from the command line", first), _row("Second run", later)]
 
 
 def first_calls() -> list[dict[str, object]]:

@@ -272,7 +272,11 @@ def _search_task(best: lj.Transfer) -> "Search":
 
 
 def routes() -> list[Row]:
-    """The peer has all cores, and ten times our time. Where it fails, the ratio is a bound."""
+    """Each side stops once it has the cost. The peer has all cores, and ten times our time.
+
+    Where it fails, the ratio is a bound. Our search can stop only after a round, of which the
+    default has two, and an effort of 0.5 has the first.
+    """
     from benchmarks.direct import time_to_reach
     from benchmarks.problems import ROUTES
 
@@ -280,6 +284,8 @@ def routes() -> list[Row]:
     for mission, known in ROUTES:
         best, ours_s = lj.run(mission), seconds(partial(lj.run, mission))
         assert best.cost < 1.01 * known
+        whole_s, first_round = ours_s, partial(lj.run, mission | {"effort": 0.5})
+        ours_s = seconds(first_round) if first_round().cost < 1.01 * known else whole_s
         work = partial(time_to_reach, _search_task(best), 1.01 * known, 10 * ours_s)
         with ProcessPoolExecutor(cores, get_context("spawn")) as pool:
             peer_s, peer_cost = np.min([*pool.map(work, range(cores))], axis=0)
@@ -291,6 +297,7 @@ def routes() -> list[Row]:
                 "ours_s": ours_s,
                 "peer_s": min(peer_s, 10 * ours_s),
                 "ratio": max(ours_s / peer_s, 0.1),
+                "our_whole_search_s": whole_s,
                 "peer_reached": bool(peer_s < np.inf),
                 "peer_cost_over_known": peer_cost / known,
             }
@@ -299,8 +306,8 @@ def routes() -> list[Row]:
 
 
 def spiral() -> list[Row]:
-    """The peer is given the best count of turns. lyapjax finds it."""
-    from benchmarks import direct
+    """The peer is given the best count of turns. lyapjax is first given it too, then finds it."""
+    from benchmarks import direct, problems
     from lyapjax.models.spacecraft import exhaust_speed, greatest_thrust
 
     changes = {"spacecraft.thrust_n": 2, "time_of_flight": 8.715619768086555}
@@ -312,7 +319,15 @@ def spiral() -> list[Row]:
     theirs = direct.spiral(best.system.mu, *engine, ends, changes["time_of_flight"], 28)
     notes = {"our_kg": float(best.fuel_kg), "peer_kg": 1500 * theirs()}
     assert abs(notes["peer_kg"] / notes["our_kg"] - 1) < 0.01, notes
-    return [race("GTO to halo at 2 N, least fuel", "CasADi and IPOPT", ours, theirs, 1, **notes)]
+    given = problems.with_turns_given(CONFIGS / "gto-standard.yaml", changes, 28)
+    assert abs(given().cost / best.cost - 1) < 1e-8
+    works = {"the count of turns given": given, "ours with its whole search": ours}
+    return [
+        race(
+            f"GTO to halo at 2 N, least fuel, {name}", "CasADi and IPOPT", work, theirs, 3, **notes
+        )
+        for name, work in works.items()
+    ]
 
 
 def batch_sizes() -> list[Row]:

@@ -56,7 +56,7 @@ def compilations():
 
     from lyapjax.compiling import kernels
 
-    names, cached = [], kernels.cached
+    names, cached = [], kernels.cached_kernel
 
     def fetch(name, *rest):
         names.append(name)
@@ -68,7 +68,7 @@ def compilations():
 
     jax.monitoring.register_event_duration_secs_listener(listen)
     try:
-        with mock.patch.object(kernels, "cached", fetch):
+        with mock.patch.object(kernels, "cached_kernel", fetch):
             yield names
     finally:
         jax.monitoring.unregister_event_duration_listener(listen)

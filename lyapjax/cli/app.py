@@ -2,6 +2,7 @@
 
 import json
 import logging
+from functools import partial
 from importlib import resources
 from pathlib import Path
 from typing import Annotated
@@ -11,7 +12,7 @@ from typer.models import OptionInfo
 
 from lyapjax import __version__
 from lyapjax.cli import terminal
-from lyapjax.cli.process import compile_ahead, leave, prepare
+from lyapjax.cli.process import leave, prepare, run_ahead, start
 from lyapjax.errors import InputError, SolveError
 from lyapjax.models import names
 from lyapjax.models.names import Record
@@ -84,10 +85,13 @@ def run(
     checked = single_mission(mission, _changes(settings))
     folder = writable_folder(output or Path("results", mission.stem))
     with prepare(device, logging.INFO), terminal.search_bar():
+        from lyapjax.files.preparing import prepare_output, prepare_solvers
         from lyapjax.files.running import run_into
 
-        compile_ahead(checked)
-        best, record = run_into(checked, folder)
+        # The solvers take longest, and their tracing should share Python with as little as it can.
+        run_ahead(partial(prepare_solvers, checked))
+        later = partial(run_ahead, partial(prepare_output, checked))
+        best, record = run_into(checked, folder, later)
     terminal.print_summary(best, record)
     terminal.say(f"Open {folder / 'report.html'}")
 
@@ -239,6 +243,7 @@ def sweep(
 
 
 def main() -> None:
+    start()
     terminal.tolerate_encodings()
     status: str | int | None = 0
     try:

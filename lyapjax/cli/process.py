@@ -5,23 +5,29 @@ import logging
 import os
 import sys
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from typing import TYPE_CHECKING
 
 from lyapjax.compiling.workarounds.flags import tune_cpu
 from lyapjax.errors import LyapjaxError
 
-if TYPE_CHECKING:
-    from lyapjax.files.mission import Mission
+_ahead: list[threading.Thread] = []
 
-_AHEAD = "compile ahead"
+
+def start() -> None:
+    """Before anything large is imported."""
+    gc.set_threshold(200_000)  # Importing and tracing make many objects, and little garbage.
+    # No matrix here is large, and idle BLAS threads would spin on the core that compiles.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # A short kernel must not wait the usual 5 ms for a thread that is importing or tracing.
+    sys.setswitchinterval(2e-4)
+    # Each operation would otherwise carry its traceback through the compiler and into the cache.
+    os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")
 
 
 @contextmanager
 def prepare(device: str | None, level: int) -> Iterator[None]:
     tune_cpu()
-    gc.set_threshold(200_000)  # Importing and tracing make many objects, and little garbage.
     log, handler = logging.getLogger("lyapjax"), logging.StreamHandler()
     log.addHandler(handler)
     log.setLevel(level)
@@ -34,23 +40,23 @@ def prepare(device: str | None, level: int) -> Iterator[None]:
         log.removeHandler(handler)
 
 
-def compile_ahead(mission: "Mission") -> None:
-    """Compile the transfer's kernels on another core, while this one finds the orbits."""
+def run_ahead(task: Callable[[], None]) -> None:
+    """Start `task` on another core. It only prepares what this thread will need."""
     import jax
 
     from lyapjax.compiling.devices import default_device
-    from lyapjax.files.running import prepare_kernels
 
     def work(device: object) -> None:
         with jax.default_device(device), suppress(LyapjaxError):  # The solve reports bad input.
-            prepare_kernels(mission)
+            task()
 
-    threading.Thread(target=work, args=(default_device(),), name=_AHEAD).start()
+    _ahead.append(threading.Thread(target=work, args=(default_device(),)))
+    _ahead[-1].start()
 
 
 def leave(status: str | int | None) -> None:
-    """Exit, without waiting for kernels that are no longer wanted."""
-    if any(thread.name == _AHEAD for thread in threading.enumerate()):
+    """Exit, without waiting for kernels that are no longer wanted, or for JAX to tidy up."""
+    if _ahead:
         sys.stdout.flush()
         sys.stderr.flush()
         os._exit(status if isinstance(status, int) else int(bool(status)))

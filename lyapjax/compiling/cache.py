@@ -1,4 +1,4 @@
-"""Keeping compiled kernels in the user's cache folder, or in the one that LYAPJAX_CACHE_DIR names.
+"""Keeping kernels and families in the user's cache folder, or in the one LYAPJAX_CACHE_DIR names.
 
 JAX's own cache spares a new process the compiling, but not the tracing, which takes as long.
 """
@@ -21,9 +21,11 @@ from pathlib import Path
 import jax
 from jax.experimental import serialize_executable
 from jax.extend.backend import get_compile_options
+from jaxtyping import PyTree
 from platformdirs import user_cache_path
 
-from lyapjax.compiling.devices import Device
+from lyapjax.compiling.arrays import Tree
+from lyapjax.compiling.devices import Device, default_device
 from lyapjax.compiling.sources import IMPORTED_DIGEST, source_digest
 
 MOST_BYTES = 256 * 2**20
@@ -85,30 +87,37 @@ def _kernel_folder() -> Path | None:
         return None
 
 
-def _load(path: Path, device: Device) -> jax.stages.Compiled | None:
-    """The executable in this file, if that is whole and private."""
-    with suppress(OSError, RuntimeError), open(path, "rb") as file:
+def _place(name: str, key: Hashable, device: Device) -> Path | None:
+    if (folder := _kernel_folder()) is None:
+        return None
+    identity = repr((key, _circumstances(device)))
+    return folder / f"{name}-{hashlib.sha256(identity.encode()).hexdigest()[:32]}"
+
+
+def _load(path: Path) -> PyTree:
+    """What the file holds, if it is whole and private; or else None."""
+    with suppress(OSError), open(path, "rb") as file:
         data = file.read()
         if _is_private(os.fstat(file.fileno())) and hashlib.sha256(data[32:]).digest() == data[:32]:
             with suppress(OSError):
                 os.utime(path)  # Pruning goes by the last use.
-            code, inputs, outputs = pickle.loads(data[32:])
-            load = serialize_executable.deserialize_and_load
-            return load(code, inputs, outputs, device.client, [device])
+            return pickle.loads(data[32:])
     return None
 
 
-def _save(path: Path, executable: jax.stages.Compiled) -> None:
-    # Not every backend can save its code, and none can save a call back to Python.
-    with suppress(OSError, RuntimeError, ValueError, TypeError, AttributeError, pickle.PickleError):
-        data = pickle.dumps(serialize_executable.serialize(executable))
-        path.unlink(missing_ok=True)
-        with open(path, "xb", opener=lambda name, flags: os.open(name, flags, 0o600)) as file:
-            file.write(hashlib.sha256(data).digest() + data)
+def _save(path: Path, content: PyTree) -> None:
+    with suppress(OSError):
+        # Modules load on first use, so after an edit the code may be part old and part new.
+        if source_digest() == IMPORTED_DIGEST:
+            data = pickle.dumps(content)
+            path.unlink(missing_ok=True)
+            with open(path, "xb", opener=lambda name, flags: os.open(name, flags, 0o600)) as file:
+                file.write(hashlib.sha256(data).digest() + data)
+            _prune(path.parent)
 
 
 def _prune(folder: Path) -> None:
-    """Delete the kernels that have been unused for longest, down to the limit."""
+    """Delete the files that have been unused for longest, down to the limit."""
     files = []
     for path in folder.iterdir():
         with suppress(OSError):  # Another process may be pruning too.
@@ -122,27 +131,34 @@ def _prune(folder: Path) -> None:
                 path.unlink()
 
 
-def cached(
+def cached_kernel(
     name: str, key: Hashable, device: Device, compile_as: Callable[[str], jax.stages.Compiled]
 ) -> jax.stages.Compiled:
     """The executable from its file; or else `compile_as(name)`, which is saved if possible.
 
     The text of `key` must tell apart all the executables of one name.
     """
-    folder = _kernel_folder()
-    if folder is None:
+    if (path := _place(name, key, device)) is None:
         return compile_as(name)
-    identity = repr((key, _circumstances(device)))
-    path = folder / f"{name}-{hashlib.sha256(identity.encode()).hexdigest()[:32]}"
-    if (executable := _load(path, device)) is not None:
-        return executable
-    if not os.access(folder, os.W_OK):
+    with suppress(RuntimeError):
+        if (parts := _load(path)) is not None:
+            code, inputs, outputs = parts
+            load = serialize_executable.deserialize_and_load
+            return load(code, inputs, outputs, device.client, [device])
+    if not os.access(path.parent, os.W_OK):
         return compile_as(name)
     # A new name keeps it from coming out of JAX's cache: saved from there, it would lack its code.
     executable = compile_as(f"{name}_{secrets.token_hex(8)}")
-    with suppress(OSError):
-        # Modules load on first use, so after an edit the code may be part old and part new.
-        if source_digest() == IMPORTED_DIGEST:
-            _save(path, executable)
-            _prune(folder)
+    # Not every backend can save its code, and none can save a call back to Python.
+    with suppress(RuntimeError, ValueError, TypeError, AttributeError, pickle.PickleError):
+        _save(path, serialize_executable.serialize(executable))
     return executable
+
+
+def cached_numbers(name: str, key: Hashable, compute: Callable[[], Tree]) -> Tree:
+    """The same for what kernels compute. The file has just what this machine would find again."""
+    if (path := _place(name, key, default_device())) is None:
+        return compute()
+    if (found := _load(path)) is None:
+        _save(path, found := compute())
+    return found

@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from lyapjax.compiling.arrays import expect_float64
-from lyapjax.compiling.cache import cached
+from lyapjax.compiling.cache import cached_kernel
 from lyapjax.compiling.devices import Device, default_device
 from lyapjax.compiling.workarounds.options import compile_tuned
 
@@ -79,4 +79,4 @@ class Kernel(Generic[*Arguments, Result]):
                 return compile_tuned(flat, arrays, self._optimise)
             return jax.jit(flat).lower(*arrays).compile()
 
-        return cached(self._name, (structure, shapes), device, compile_as)
+        return cached_kernel(self._name, (structure, shapes), device, compile_as)

@@ -8,12 +8,22 @@ from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Float
 
 from lyapjax.compiling.arrays import Array, Flag, Row, Rows, Scalar, Vector
-from lyapjax.extremals.hamiltonian import TINY, Extremal, Law, extremal_field, primer, running_cost
+from lyapjax.extremals.hamiltonian import (
+    OFF,
+    TINY,
+    Extremal,
+    Law,
+    extremal_field,
+    primer,
+    running_cost,
+)
 from lyapjax.models.scales import coarsening, state_sizes
-from lyapjax.numerics.flow import JACOBIAN_LANES, flow
+from lyapjax.numerics import dop853
+from lyapjax.numerics.flow import JACOBIAN_LANES, flow, flow_with_jacobian
 from lyapjax.numerics.ode import Flowed, Ode
 
 Points: TypeAlias = Float[Array, "*batch 16"]
@@ -65,6 +75,41 @@ def extremal_ode(law: Law) -> Ode:
     return Ode(point_rates, _sizes, integrals=integrals, max_steps=200, longest_step=0.6)
 
 
+def _filled(starts: Float[Array, "16 n"], *rows: Row) -> list[Array]:
+    """With idle lanes that fill the last vector register. Arcs and nodes then share one trace."""
+    count = starts.shape[1]
+    idle = -count % JACOBIAN_LANES if count > JACOBIAN_LANES else 0
+    starts = jnp.concatenate([starts, jnp.repeat(starts[:, -1:], idle, axis=1)], axis=1)
+    return [starts, *(jnp.pad(jnp.full(count, row, float), (0, idle)) for row in rows)]
+
+
+def rates_at(law: Law, points: Points, mode: Row) -> Points:
+    """In regularised time."""
+    starts, modes = _filled(points.T, mode)
+    rows = tuple(starts[: len(starts) - extremal_ode(law).integrals])
+    return jnp.stack(point_rates(rows, (law, True), modes), axis=1)[: len(points)]
+
+
+def short_coast(law: Law, points: Points, lengths: Vector) -> Points:
+    """In one step, which is good to about 1e-6 for a length of 1."""
+    starts, h, modes = _filled(points.T, lengths, OFF)
+    y = (jnp.asarray(starts),)
+
+    def field(y: dop853.Arrays) -> list[list[Row]]:
+        return [point_rates(tuple(y[0]), (law, True), modes)]
+
+    (ends,), _ = dop853.step(
+        field, y, jnp.asarray(h), dop853.workspace(y), extremal_ode(law).integrals
+    )
+    return ends.T[: len(points)]
+
+
+def _whole(out: Flowed, starts: Float[Array, "16 arcs"], flown: int, count: int) -> Flowed:
+    """With the integrals counted from their starting values, and without the idle lanes."""
+    out = out._replace(y=out.y + jnp.pad(starts[flown:], ((flown, 0), (0, 0))))
+    return jax.tree.map(lambda array: array[..., :count], out)
+
+
 def fly_arcs(
     law: Law,
     starts: Float[Array, "16 arcs"],
@@ -75,11 +120,21 @@ def fly_arcs(
 ) -> Flowed:
     """Fly from points, given as rows, for `lengths` of regularised time or else of time."""
     ode, count = extremal_ode(law), len(lengths)
-    # Idle lanes fill the last vector register.
-    idle = -count % JACOBIAN_LANES if count > JACOBIAN_LANES else 0
-    starts = jnp.concatenate([starts, jnp.repeat(starts[:, -1:], idle, axis=1)], axis=1)
-    lengths, modes = (jnp.pad(jnp.broadcast_to(x, count), (0, idle)) for x in (lengths, mode))
-    flown = len(starts) - ode.integrals
+    (starts, lengths, modes), flown = _filled(starts, lengths, mode), len(starts) - ode.integrals
     out = flow(ode, starts[:flown], lengths, (law, regularised), tol, per_lane=(modes,))
-    out = out._replace(y=out.y + jnp.pad(starts[flown:], ((flown, 0), (0, 0))))
-    return jax.tree.map(lambda array: array[..., :count], out)
+    return _whole(out, starts, flown, count)
+
+
+def arc_jacobians(
+    law: Law, nodes: Nodes, mode: Row, tol: Scalar
+) -> tuple[Flowed, Float[Array, "17 17 arcs"]]:
+    """The arc from each node, and the slopes in that node of its end and its length."""
+    ode, count = extremal_ode(law), len(nodes)
+    starts, lengths, modes = _filled(nodes[:, POINT].T, nodes[:, LENGTH], mode)
+    flown = POINT.stop - ode.integrals
+    out, slopes = flow_with_jacobian(ode, starts[:flown], lengths, (law, True), tol, None, (modes,))
+    rates = jnp.stack(point_rates(tuple(out.y[:flown]), (law, True), modes))
+    carried = np.diag(np.arange(NODE_WIDTH) >= flown)[..., None] * np.ones(len(lengths))
+    whole = jax.lax.dynamic_update_slice(carried, slopes, (0, 0, 0))
+    whole = jax.lax.dynamic_update_slice(whole, rates[:, None], (0, LENGTH, 0))
+    return _whole(out, starts, flown, count), whole[..., :count]

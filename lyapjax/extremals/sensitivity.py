@@ -10,11 +10,11 @@ import numpy as np
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Float
 
-from lyapjax.compiling.arrays import Array, Vector
+from lyapjax.compiling.arrays import Array, Vector, frozen, is_traced
 from lyapjax.compiling.kernels import Kernel
 from lyapjax.compiling.opaque import plain_call
 from lyapjax.extremals.problem import Problem
-from lyapjax.extremals.shooting import SHOOTING
+from lyapjax.extremals.shooting import SHOOTING, Factors
 from lyapjax.extremals.solving import AS_IT_IS, follow_shot
 from lyapjax.numerics.newton import implicit
 
@@ -24,48 +24,66 @@ Jacobian: TypeAlias = Float[Array, " unknowns *leaf"]
 _MOST_COLUMNS = 32  # For more numbers than this, a whole Jacobian is a waste.
 
 
-def _root_at(z: Vector, problem: Problem, places: Places, values: Sequence[Array]) -> Vector:
+def _factors(z: Vector, problem: Problem) -> Factors:
+    """From the search's own kernel, unless `jit` or `vmap` hides the numbers."""
+    z, problem = frozen((z, problem))
+    if is_traced(z, problem):
+        return SHOOTING.linearised(z, problem)[1]
+    return follow_shot(z, problem, problem, AS_IT_IS).factors
+
+
+def _root_in(
+    places: Places, z: Vector, factors: Factors, problem: Problem
+) -> tuple[Callable[[list[Array]], Vector], list[Array]]:
+    """The root as a function of these leaves of its problem, and their values."""
     leaves, structure = jax.tree.flatten(problem)
-    for place, value in zip(places, values, strict=True):
-        leaves[place] = value
-    return implicit(SHOOTING, z, jax.tree.unflatten(structure, leaves))
 
+    def root_at(values: list[Array]) -> Vector:
+        given = dict(zip(places, values, strict=True))
+        moved = jax.tree.unflatten(structure, [given.get(k, x) for k, x in enumerate(leaves)])
+        return implicit(SHOOTING, z, factors, moved)
 
-def _values(problem: Problem, places: Places) -> list[Array]:
-    leaves = jax.tree.leaves(problem)
-    return [jnp.asarray(leaves[place]) for place in places]
-
-
-def _jacobians(places: Places, z: Vector, problem: Problem) -> list[Jacobian]:
-    return jax.jacfwd(partial(_root_at, z, problem, places))(_values(problem, places))
+    return root_at, [jnp.asarray(leaves[place]) for place in places]
 
 
 @cache
-def _jacobian_kernel(places: Places) -> Kernel[Vector, Problem, list[Jacobian]]:
-    return Kernel(partial(_jacobians, places), f"jacobians_{'_'.join(map(str, places))}")
+def _jacobian_kernel(places: Places) -> Kernel[Vector, Factors, Problem, list[Jacobian]]:
+    def jacobians(z: Vector, factors: Factors, problem: Problem) -> list[Jacobian]:
+        root_at, values = _root_in(places, z, factors, problem)
+        return jax.jacfwd(root_at)(values)
+
+    return Kernel(jacobians, f"jacobians_{'_'.join(map(str, places))}")
+
+
+def _jacobians(places: Places, z: Vector, problem: Problem) -> list[Jacobian]:
+    return _jacobian_kernel(places)(z, _factors(z, problem), problem)
 
 
 _solve = Kernel(SHOOTING.solve, "shooting_solve", optimise=False)
 
 
-def slope_along(
-    z: Vector, problem: Problem, scaled: Callable[[float], Problem], step: float
-) -> Vector:
-    """dz/dk at k = 1, where `scaled(k)` is the problem with one of its numbers k times as large.
+def slopes_along(
+    z: Vector, problem: Problem, changes: Sequence[tuple[Callable[[float], Problem], float]]
+) -> list[Vector]:
+    """dz/dk at k = 1 for each `(scaled, step)`: `scaled(k)` has one number k times as large.
 
-    Every saved result needs three of these. Only the residual is differenced, by `step` in log k.
-    That is good to about six digits, and needs no kernel but the search's own.
+    Only the residual is differenced, by `step` in log k. That is good to about six digits, and
+    needs no kernel but the search's own, which matters as every saved result has three of these.
     """
-    problems = problem, scaled(np.exp(step)), scaled(np.exp(-step))
-    here, above, below = (follow_shot(z, one, one, AS_IT_IS) for one in problems)
-    return _solve(here.factors, (below.residual - above.residual) / (2 * step))
+    factors, slopes = _factors(z, problem), []
+    for scaled, step in changes:
+        pair = scaled(np.exp(step)), scaled(np.exp(-step))
+        above, below = (follow_shot(z, one, one, AS_IT_IS).residual for one in pair)
+        slopes.append(_solve(factors, (below - above) / (2 * step)))
+    return slopes
 
 
-@partial(jax.jit, static_argnums=2)
-def _change(z: Vector, problem: Problem, places: Places, changes: list[Array]) -> Vector:
-    return jax.jvp(partial(_root_at, z, problem, places), (_values(problem, places),), (changes,))[
-        1
-    ]
+@partial(jax.jit, static_argnums=0)
+def _change(
+    places: Places, z: Vector, factors: Factors, problem: Problem, changes: list[Array]
+) -> Vector:
+    root_at, values = _root_in(places, z, factors, problem)
+    return jax.jvp(root_at, (values,), (changes,))[1]
 
 
 @jax.custom_jvp
@@ -84,8 +102,10 @@ def _differentiable_jvp(
     moving = {place: leaf for place, leaf in leaves if not isinstance(leaf, SymbolicZero)}
     places, changes = tuple(moving), list(moving.values())
     if sum(map(np.size, changes)) > _MOST_COLUMNS:
-        return differentiable(z, problem), _change(z, problem, places, changes)
+        return differentiable(z, problem), _change(
+            places, z, _factors(z, problem), problem, changes
+        )
     like = [np.zeros((len(z), *np.shape(change))) for change in changes]
-    pairs = zip(plain_call(_jacobian_kernel(places), like, z, problem), changes, strict=True)
+    pairs = zip(plain_call(partial(_jacobians, places), like, z, problem), changes, strict=True)
     parts = (jnp.tensordot(jacobian, change, jnp.ndim(change)) for jacobian, change in pairs)
     return differentiable(z, problem), sum(parts, jnp.zeros_like(z))

@@ -21,8 +21,8 @@ from lyapjax.extremals.arcs import (
     TIME,
     Nodes,
     Points,
-    fly_arcs,
-    point_rates,
+    rates_at,
+    short_coast,
 )
 from lyapjax.extremals.hamiltonian import OFF, Law
 from lyapjax.extremals.problem import Problem, split
@@ -39,7 +39,7 @@ def node_sizes(nodes: Nodes, model: Model) -> Float[Array, "nodes 6"]:
 
 def _sliding(nodes: Nodes, law: Law, mode: Row) -> tuple[Points, Float[Array, "nodes 6"]]:
     """The rates at each node, and how far a change of its state slides it along those."""
-    rates = jnp.stack(point_rates(tuple(nodes[:, POINT].T), (law, True), mode), axis=1)
+    rates = rates_at(law, nodes[:, POINT], mode)
     along = rates[:, STATE] / node_sizes(nodes, law.model) ** 2
     return rates, along / ((along * rates[:, STATE]).sum(axis=1, keepdims=True) + 1e-3)
 
@@ -54,7 +54,7 @@ def slid(z: Vector, step: Vector, problem: Problem) -> Vector:
     rates, along = _sliding(nodes, problem.law, OFF)
     slide = jnp.clip((along * steps[:, STATE]).sum(axis=1), -1.0, 1.0)
     across = moved[:, POINT] - slide[:, None] * rates
-    points = fly_arcs(problem.law, across.T, slide, OFF, 1e-7).y.T
+    points = short_coast(problem.law, across, slide)
     return jnp.append(jnp.concatenate([points, moved[:, LENGTH:]], axis=1), parameters)
 
 

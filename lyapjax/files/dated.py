@@ -7,9 +7,9 @@ from lyapjax.extremals.joints import stays
 from lyapjax.files.conventions import DEGREE
 from lyapjax.files.oem import oem_bytes
 from lyapjax.files.spk import spk_bytes
-from lyapjax.models import pulsating
 from lyapjax.models.epochs import for_people
 from lyapjax.models.names import Record
+from lyapjax.numerics import elimination
 from lyapjax.transfers.eclipses import eclipses
 from lyapjax.transfers.inertial import ephemeris_of, tabulate
 from lyapjax.transfers.result import Transfer, as_shot
@@ -24,8 +24,8 @@ def _inertial(transfer: Transfer, nodes: Record) -> Record:
     frame, q_r, q_v = model.frame(t), y[:, Q_POSITION].copy(), y[:, Q_VELOCITY].copy()
     back, turning = frame.inverse.swapaxes(1, 2), frame.turning.swapaxes(1, 2)
     y[:, STATE] = model.inertial(t, y[:, STATE])
-    y[:, Q_POSITION] = pulsating.times(back, q_r - pulsating.times(turning, q_v))
-    y[:, Q_VELOCITY] = pulsating.times(back, q_v)
+    y[:, Q_POSITION] = elimination.times(back, q_r - elimination.times(turning, q_v))
+    y[:, Q_VELOCITY] = elimination.times(back, q_v)
     record = {"epoch_tdb_s": float(sum(model.date())), "t": t.tolist(), "y": y.tolist()}
     for k, (stay, _) in stays(shot.z, shot.problem).items():
         times, states = (part[:: 2 * k - 1] for part in stay)

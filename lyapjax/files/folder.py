@@ -2,23 +2,20 @@
 
 import io
 from functools import partial
-from pathlib import Path
 
 import jax
 import numpy as np
 
-from lyapjax.errors import InputError, SolveError
 from lyapjax.files.dated import EXPORTS, exports
 from lyapjax.files.report import report_page
 from lyapjax.files.results import (
-    FORMAT,
+    FAILURE_FILE,
     RESULT_FILE,
-    failure_record,
     point_file,
     result_record,
     solution_record,
 )
-from lyapjax.files.text import PathName, json_bytes, read_json, writable_folder, write_files
+from lyapjax.files.text import PathName, json_bytes, writable_folder, write_files
 from lyapjax.models.ephemeris import Ephemeris
 from lyapjax.models.names import BODIES, Record
 from lyapjax.plots.axes import png
@@ -29,7 +26,6 @@ from lyapjax.transfers.front import Front
 from lyapjax.transfers.measures import drawing_times, wells
 from lyapjax.transfers.result import Transfer, expect_converged
 
-FAILURE_FILE = "failure.json"
 _SOMETIMES_WRITTEN = (
     *("trajectory-3d.png", "switching.png", "front.csv", "front.png", FAILURE_FILE, *EXPORTS),
     *(f"{name}-{body}.png" for name in ("inertial", "apses") for body in BODIES),
@@ -99,13 +95,3 @@ def save(transfer: Transfer, folder: PathName, title: str = "Low-thrust transfer
         if name not in files:
             (path / name).unlink(missing_ok=True)
     return record
-
-
-def save_failure(error: SolveError, mission: Record, folder: Path) -> None:
-    """Record a failure in result.json, or beside it if that holds anything but another failure."""
-    try:
-        is_free = read_json(folder / RESULT_FILE, "result", FORMAT).get("status") == "failed"
-    except InputError:
-        is_free = not (folder / RESULT_FILE).exists()
-    name = RESULT_FILE if is_free else FAILURE_FILE
-    write_files(folder, {name: json_bytes(failure_record(error, mission))})

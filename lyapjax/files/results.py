@@ -18,7 +18,7 @@ from lyapjax.extremals.solving import Shot
 from lyapjax.extremals.touches import touch_times
 from lyapjax.files.dated import dated_record
 from lyapjax.files.schema import ENDS, MODELS
-from lyapjax.files.text import PathName, read_json
+from lyapjax.files.text import PathName, json_bytes, read_json, write_files
 from lyapjax.models import names
 from lyapjax.models.arguments import stored_array
 from lyapjax.models.circular import as_model
@@ -41,7 +41,7 @@ from lyapjax.transfers.result import (
 )
 
 FORMAT = 2  # The newest. A result is written in the oldest that can hold it.
-RESULT_FILE = "result.json"
+RESULT_FILE, FAILURE_FILE = "result.json", "failure.json"
 _PRICES = ("blend", "softness", "fuel_price", "time_price")
 
 
@@ -166,7 +166,7 @@ def result_record(transfer: Transfer) -> Record:
     return record | figures | bulk
 
 
-def failure_record(error: SolveError, mission: Record) -> Record:
+def _failure_record(error: SolveError, mission: Record) -> Record:
     return {
         "format": 1,
         "version": __version__,
@@ -178,6 +178,16 @@ def failure_record(error: SolveError, mission: Record) -> Record:
         "stages": [stage._asdict() for stage in error.stages],
         "mission": mission,
     }
+
+
+def save_failure(error: SolveError, mission: Record, folder: Path) -> None:
+    """Record a failure in result.json, or beside it if that holds anything but another failure."""
+    try:
+        is_free = read_json(folder / RESULT_FILE, "result", FORMAT).get("status") == "failed"
+    except InputError:
+        is_free = not (folder / RESULT_FILE).exists()
+    name = RESULT_FILE if is_free else FAILURE_FILE
+    write_files(folder, {name: json_bytes(_failure_record(error, mission))})
 
 
 def _stored_end(record: Record, system: System) -> End:

@@ -10,27 +10,19 @@ import numpy as np
 
 from lyapjax.compiling.devices import in_threads
 from lyapjax.errors import SolveError
-from lyapjax.extremals.arcs import NODE_WIDTH
-from lyapjax.extremals.hamiltonian import Law
-from lyapjax.extremals.joints import blank_joints
-from lyapjax.extremals.mesh import ARC_COUNTS
-from lyapjax.extremals.problem import EndRules, Problem, no_touches
-from lyapjax.extremals.solving import STEPWISE, follow_shot
 from lyapjax.files.mission import Mission, catalog_row, single_mission, trajectory_file
+from lyapjax.files.results import save_failure
 from lyapjax.files.schema import EndKeys, ModelKeys
 from lyapjax.files.text import PathName, beside, writable_folder
 from lyapjax.models import names
-from lyapjax.models.circular import Circular
 from lyapjax.models.model import Model
 from lyapjax.models.names import Record
 from lyapjax.models.spacecraft import Spacecraft
 from lyapjax.models.system import System
 from lyapjax.orbits.end import End
-from lyapjax.orbits.fixed_state import FixedState
-from lyapjax.orbits.inertial import InertialState, Trajectory
+from lyapjax.orbits.inertial import Trajectory
 from lyapjax.orbits.nearest import caution
 from lyapjax.orbits.periodic_end import given_period
-from lyapjax.search.paths import prepare_relaxation
 from lyapjax.search.request import Request, Route
 from lyapjax.transfers.design import design, with_usable_ends
 from lyapjax.transfers.result import Transfer, with_history
@@ -54,7 +46,7 @@ def _usable_end(text: str, system: System) -> End:
     return end
 
 
-def _model_of(mission: Mission) -> Model:
+def model_of(mission: Mission) -> Model:
     keys, system = mission.keys.model or ModelKeys(), System(**mission.keys.system.model_dump())
     files = {} if keys.kernel is None else {"kernel": beside(mission.source.folder, keys.kernel)}
     return keys.form.load()(system, **keys.given | files)
@@ -64,7 +56,7 @@ def request_of(mission: Mission, each: Callable = map) -> Request:
     """`each` maps over the two ends."""
     keys, source = mission.keys, mission.source
     with source.blamed("model"):
-        model = _model_of(mission)
+        model = model_of(mission)
     system = model.system
 
     def find(name: str) -> End:
@@ -94,32 +86,6 @@ def request_of(mission: Mission, each: Callable = map) -> Request:
         return with_usable_ends(request)
 
 
-def prepare_kernels(mission: Mission) -> None:
-    """Compile a mission's largest kernels for the usual number of arcs. Only the shapes matter."""
-    keys, model, arcs = mission.keys, _model_of(mission), ARC_COUNTS[0]
-    departure, arrival = (
-        end.form.load().shaped_like(model.system, **end.given)
-        for end in (keys.departure, keys.arrival)
-    )
-    ends = departure, arrival
-    first, second = (
-        FixedState(np.zeros(6)) if isinstance(end, InertialState | Trajectory) else end
-        for end in ends
-    )
-    rules = EndRules.holding(np.zeros(first.count + second.count))
-    z, law = (
-        np.append(np.zeros((arcs + 1) * NODE_WIDTH), rules.held),
-        Law(Circular(model.system), 1.0, 1.0),
-    )
-    problem = Problem(law, (first, second), rules, 1.0, False, np.zeros(arcs), no_touches(arcs), z)
-    if keys.method == "auto" and keys.route is None:
-        prepare_relaxation((first, second))
-    follow_shot.prepare(z, problem, problem, STEPWISE)
-    if type(model) is not Circular:
-        real = problem.with_law(model=model)._replace(ends=ends, joints=blank_joints(model, ends))
-        follow_shot.prepare(z, real, real, STEPWISE)
-
-
 def with_mission(transfer: Transfer, mission: Mission) -> Transfer:
     return with_history(transfer, mission=json.dumps(mission.given))
 
@@ -134,25 +100,30 @@ def _moved_ends(mission: Mission, request: Request) -> Iterator[str]:
                 yield f"At the {name}: {text}"
 
 
-def solve_mission(mission: Mission) -> Transfer:
+def solve_mission(mission: Mission, on_ends: Callable[[], None] = lambda: None) -> Transfer:
+    """`on_ends` is called once the two ends are found."""
     _log.info("Finding the two ends")
     request = request_of(mission, in_threads)
+    on_ends()
+    moved = tuple(_moved_ends(mission, request))  # A catalog may be gone after a long solve.
     with mission.source.blamed():
         best = with_mission(design(request, mission.keys.method), mission)
-    return with_history(best, warnings=(*_moved_ends(mission, request), *best.warnings))
+    return with_history(best, warnings=(*moved, *best.warnings))
 
 
-def run_into(mission: Mission, output: PathName) -> tuple[Transfer, Record]:
+def run_into(
+    mission: Mission, output: PathName, on_ends: Callable[[], None] = lambda: None
+) -> tuple[Transfer, Record]:
     """Solve, and write the result folder or the failure. Returns the result's record too."""
     folder = writable_folder(output)
-    from lyapjax.files.folder import save, save_failure  # Loads matplotlib.
-
     try:
-        best = solve_mission(mission)
+        best = solve_mission(mission, on_ends)
     except SolveError as error:
         save_failure(error, mission.given, folder)
         raise
     _log.info("Writing the result")
+    from lyapjax.files.folder import save  # Loads matplotlib.
+
     return best, save(best, folder, Path(mission.source.name).stem)
 
 

@@ -81,7 +81,7 @@ def _connections(pair: tuple[Cut, Cut], phases: PhasePairs, exact: bool) -> list
 def _exact(pair: tuple[Cut, Cut], guesses: PhasePairs) -> list[Connection]:
     phases, gaps, steps = cuts.meet(pair, guesses)
     gaps = gaps / three_body.hill_radius(pair[0].system.mu)
-    is_planar = not any(cut.branch.displacements[:, 2::3].any() for cut in pair)
+    is_planar = all(cut.branch.is_planar for cut in pair)
     # In the plane, curves that cross do meet, even where rounding in the seeds hides it.
     is_met = (gaps < _MEETING) | (is_planar & (gaps < 100 * _MEETING) & (steps < 1e-8))
     return _connections(pair, phases[is_met], exact=True)
@@ -197,7 +197,7 @@ def meetings(
         for pair, first, second in pairings(*view):
             found += _seen_from(pair, cuts.crossings(first, second, system.mu), section, counts)
     found = [one for one in found if max(one.times) <= (time or np.inf)]
-    is_planar = all(np.abs(own[0].loop.nodes[:, 2]).max() < 1e-12 for own in branches)
+    is_planar = all(own[0].is_planar for own in branches)
     if is_planar and found:
         return _distinct(found, hill)
     for pair, first, second in pairings(section, *counts):

@@ -56,6 +56,10 @@ class Branch(NamedTuple):
     rate: Array
     twist: Array
 
+    @property
+    def is_planar(self) -> bool:
+        return bool(abs(np.array([self.loop.nodes, self.displacements])[..., 2::3]).max() < 1e-12)
+
 
 def is_unstable(orbit: Orbit) -> bool:
     return bool(abs(multipliers(orbit._loop, orbit._steps)[0]) > _LEAST_MULTIPLIER)

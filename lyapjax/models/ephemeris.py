@@ -31,9 +31,10 @@ from lyapjax.models.epochs import Epoch, calendar, epoch_of
 from lyapjax.models.model import Body, Model
 from lyapjax.models.names import SECONDS_A_DAY, Record
 from lyapjax.models.planetary import GM
-from lyapjax.models.pulsating import Coefficients, Table, Vectors, cross, length_of, times
+from lyapjax.models.pulsating import Coefficients, Table, Vectors, cross, length_of
 from lyapjax.models.scales import squared_distances
 from lyapjax.models.system import System
+from lyapjax.numerics.elimination import times
 from lyapjax.numerics.polynomials import derivative, value_of
 
 _DEEP = 0.3  # Of a Hill radius.

@@ -20,6 +20,7 @@ from lyapjax.compiling.arrays import Array, Row, Rows, Scalar, array_module
 from lyapjax.models import planetary
 from lyapjax.models.names import SECONDS_A_DAY
 from lyapjax.models.planetary import GM
+from lyapjax.numerics.elimination import times
 from lyapjax.numerics.polynomials import derivative, to_powers, value_of
 
 _PIECES = 1024
@@ -101,10 +102,6 @@ def axes_of(line: Vectors, rate: Vectors) -> Float[Array, "*batch 3 3"]:
     xp = array_module(line, rate)
     x, z = (vector / length_of(vector) for vector in (line, xp.cross(line, rate)))
     return xp.stack([x, xp.cross(z, x), z], axis=-2)
-
-
-def times(matrices: Float[Array, "*batch 3 3"], vectors: Vectors) -> Vectors:
-    return (matrices * vectors[..., None, :]).sum(axis=-1)
 
 
 def _coefficients(motion: list[Array], is_solar: bool) -> Float[Array, "*batch 17"]:

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jaxtyping import Float
 
 from lyapjax.compiling.arrays import Array, Vector
-from lyapjax.numerics.elimination import eliminator
+from lyapjax.numerics.elimination import eliminator, times
 
 
 class Chain(NamedTuple):
@@ -55,24 +55,19 @@ def factor_chain(
     return Chain(weights[:-1, n:], weights[:-1, :n], following[:-1], weights[-1, :n, :n])
 
 
-def _times(matrix: Array, vector: Vector) -> Vector:
-    # For blocks this small, a fused product and sum beats a call to a matrix library.
-    return (matrix * vector[None, :]).sum(axis=1)
-
-
 def solve_chain(chain: Chain, rhs: Vector) -> Vector:
     (arcs, k, _), n = chain.carry.shape, len(chain.last)
 
     def forward(carried: Vector, arc: tuple[Array, ...]) -> tuple[Vector, Vector]:
         both = jnp.concatenate([carried, arc[2]])
-        return _times(arc[0], both), _times(arc[1], both)
+        return times(arc[0], both), times(arc[1], both)
 
     def backward(following: Vector, arc: tuple[Array, ...]) -> tuple[Vector, Vector]:
-        node = arc[0] - _times(arc[1], following)
+        node = arc[0] - times(arc[1], following)
         return node, node
 
     middle = rhs[k : k + arcs * n].reshape(arcs, n)
     carried, partial = jax.lax.scan(forward, rhs[:k], (chain.carry, chain.own, middle))
-    last = _times(chain.last, jnp.concatenate([carried, rhs[k + arcs * n :]]))
+    last = times(chain.last, jnp.concatenate([carried, rhs[k + arcs * n :]]))
     _, nodes = jax.lax.scan(backward, last, (partial, chain.following), reverse=True)
     return jnp.concatenate([nodes.ravel(), last])

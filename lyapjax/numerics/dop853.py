@@ -10,8 +10,12 @@ from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
+
+from lyapjax.compiling.arrays import Row
+from lyapjax.compiling.workarounds.fusion import as_variable, stored
 
 Arrays: TypeAlias = tuple[Float[Array, "rows *columns lanes"], ...]
 
@@ -100,17 +104,24 @@ _ERROR_3 = {
     10: 0.20136540080403034,
     11: 0.02265179219836082,
 }
+_ROWS = (*_STAGES, _SOLUTION, _ERROR_5, _ERROR_3)
+_TABLE = np.array([[row.get(stage, 0.0) for stage in range(len(_STAGES))] for row in _ROWS])
 
 
-def _combine(weights: dict[int, float], slopes: Array) -> Array:
-    return reduce(add, (weight * slopes[stage] for stage, weight in weights.items()))
+def _combine(row: int, table: Array, slopes: Array) -> Array:
+    weights = lax.index_in_dim(table, row, keepdims=False)
+    terms = (
+        lax.index_in_dim(weights, k, keepdims=False) * lax.index_in_dim(slopes, k, keepdims=False)
+        for k in _ROWS[row]
+    )
+    return reduce(add, terms)
 
 
-def _advance(weights: dict[int, float], y: Arrays, slopes: Arrays, h: Array) -> Arrays:
+def _advance(row: int, table: Array, y: Arrays, slopes: Arrays, h: Array) -> Arrays:
     def move(value: Array, slope: Array) -> Array:
-        return value + lax.broadcast_to_rank(h, value.ndim) * _combine(weights, slope)
+        return value + lax.broadcast_to_rank(h, value.ndim) * _combine(row, table, slope)
 
-    return jax.tree.map(move, y, slopes) if weights else y
+    return jax.tree.map(move, y, slopes) if row else y
 
 
 def _store(stage: Array, stack: Array, rows: Sequence[Array]) -> Array:
@@ -129,34 +140,43 @@ def workspace(y: Arrays) -> Arrays:
 
 
 def step(
-    field: Callable[[Arrays], Sequence[Sequence[Array]]],
+    field: Callable[[Arrays], Sequence[Sequence[Row]]],
     y: Arrays,
     h: Float[Array, " lanes"],
-    size: Float[Array, "n lanes"],
     slopes: Arrays,
     integrals: int,
-) -> tuple[Arrays, Float[Array, " lanes"], Arrays]:
-    """The next `y`; the error in its first leaf's first rows, relative to `size`; the workspace.
+) -> tuple[Arrays, Arrays]:
+    """The next `y`, and the workspace `slopes` with the stages' slopes in it.
 
     `y` is a tuple of arrays, and `field` gives the rate of each as a sequence of rows.
     It is not given the last `integrals` rows, on which no rate depends.
     The stages run in a loop so that the field is compiled once, not twelve times. Each has its
-    own branch, so that its weights are constants and the zero ones cost nothing.
+    own branch, so that its zero weights cost nothing.
     """
+    table, used = as_variable(_TABLE, h[0]), len(y[0]) - integrals
 
-    def stage_point(weights: dict[int, float], y: Arrays, slopes: Arrays, h: Array) -> Arrays:
-        used = len(y[0]) - integrals
-        return _advance(weights, tuple(a[:used] for a in y), tuple(a[:, :used] for a in slopes), h)
+    def stage_point(row: int, table: Array, y: Arrays, slopes: Arrays, h: Array) -> Arrays:
+        y, slopes = tuple(a[:used] for a in y), tuple(a[:, :used] for a in slopes)
+        return _advance(row, table, y, slopes, h)
 
-    branches = [partial(stage_point, weights) for weights in _STAGES]
+    branches = [partial(stage_point, row) for row in range(len(_STAGES))]
 
     def evaluate(stage: Array, slopes: Arrays) -> Arrays:
-        slope = field(lax.switch(stage, branches, y, slopes, h))
+        slope = field(lax.switch(stage, branches, table, y, slopes, h))
         return tuple(map(partial(_store, stage), slopes, slope))
 
     slopes = lax.fori_loop(0, len(_STAGES), evaluate, slopes)
+    return _advance(_ROWS.index(_SOLUTION), table, y, slopes, h), slopes
 
-    watched = jax.tree.leaves(slopes)[0][:, : len(size)]
-    fifth, third = (sum((_combine(row, watched) / size) ** 2) for row in (_ERROR_5, _ERROR_3))
-    error = jnp.abs(h) * fifth / jnp.sqrt((fifth + 0.01 * third) * len(size) + 1e-300)
-    return _advance(_SOLUTION, y, slopes, h), error, slopes
+
+def error_of(slopes: Arrays, h: Float[Array, " lanes"], sizes: Sequence[Row]) -> Array:
+    """Of the step just made, in the first rows of its first array, relative to their `sizes`."""
+    table, watched = as_variable(_TABLE, h[0]), slopes[0][:, : len(sizes)]
+    inverses = [1 / size for size in sizes]
+
+    def squares(weights: dict[int, float]) -> Array:
+        rows = zip(stored(_combine(_ROWS.index(weights), table, watched)), inverses, strict=True)
+        return reduce(add, ((row * inverse) ** 2 for row, inverse in rows))
+
+    fifth, third = squares(_ERROR_5), squares(_ERROR_3)
+    return jnp.abs(h) * fifth / jnp.sqrt((fifth + 0.01 * third) * len(sizes) + 1e-300)

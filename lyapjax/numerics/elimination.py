@@ -49,6 +49,13 @@ def solve_lanes(system: Float[Array, "n n+k lanes"]) -> Float[jax.Array, "n k la
     return system
 
 
+def times(
+    matrices: Float[Array, "*batch m n"], vectors: Float[Array, "*batch n"]
+) -> Float[Array, "*batch m"]:
+    """For matrices this small, a fused product and sum beats a call to a matrix library."""
+    return (matrices * vectors[..., None, :]).sum(axis=-1)
+
+
 def inner_products(
     first: Float[Array, "n a lanes"], second: Float[Array, "n b lanes"]
 ) -> Float[Array, "a b lanes"]:

@@ -1,28 +1,28 @@
 """Systems of equations, as Newton's method and continuation take them."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Float, Int, PyTree
+from jaxtyping import Int, PyTree
 
-from lyapjax.compiling.arrays import Array, Flag, Scalar, Vector
+from lyapjax.compiling.arrays import Array, Flag, Scalar, Tree, Vector
 from lyapjax.numerics.elimination import eliminator
 
 
 class Equations(NamedTuple):
     """A system `residual(z, args) = 0`, and its linear algebra.
 
-    The Jacobian is known by its products with the rows of `probes(len(z), args)`.
-    `factor(products, z, args)` factorises it, and `solve(factors, rhs)` applies its inverse.
+    `linearised(z, args)` gives the residual and the factors of its Jacobian, and
+    `solve(factors, rhs)` applies that Jacobian's inverse.
     `scales(z, args)` gives the natural size of each unknown and of each residual.
     `move(z, step, args)` must equal `z + step` to first order.
     """
 
     residual: Callable[[Vector, PyTree], Vector]
-    probes: Callable[[int, PyTree], Float[Array, "probes n"]]
-    factor: Callable[[Float[jax.Array, "probes n"], Vector, PyTree], PyTree]
+    linearised: Callable[[Vector, PyTree], tuple[Vector, PyTree]]
     solve: Callable[[PyTree, Vector], Vector]
     scales: Callable[[Vector, PyTree], tuple[Vector, Vector]]
     move: Callable[[Vector, Vector, PyTree], Vector] = lambda z, step, args: z + step
@@ -51,14 +51,10 @@ class Root(NamedTuple):
     factors: PyTree
 
 
-def linearised(equations: Equations, z: Vector, args: PyTree) -> tuple[Vector, PyTree]:
-    """The residual, and the factors of its Jacobian."""
-
-    def along(probe: Vector) -> tuple[jax.Array, jax.Array]:
-        return jax.jvp(lambda z: equations.residual(z, args), (z,), (probe,))
-
-    residual, products = jax.vmap(along, out_axes=(None, 0))(equations.probes(len(z), args))
-    return residual, equations.factor(products, z, args)
+def probed(function: Callable[[Array], Tree], at: Array, probes: Array) -> tuple[Tree, Tree]:
+    """The function's value, and its slope along each of the `probes`, on a new first axis."""
+    along = partial(jax.jvp, function, (at,))
+    return jax.vmap(along, out_axes=(None, 0))((probes,))
 
 
 def dense_equations(
@@ -66,9 +62,10 @@ def dense_equations(
 ) -> Equations:
     """Equations small enough to invert whole. With more rows than unknowns, it is Gauss-Newton."""
 
-    def factor(products: jax.Array, z: Vector, args: PyTree) -> Array:
+    def linearised(z: Vector, args: PyTree) -> tuple[Vector, Array]:
+        value, columns = probed(lambda z: residual(z, args), z, jnp.eye(len(z)))
         unit, residual_unit = scales(z, args)
-        scaled = products.T * unit[None] / residual_unit[:, None]
-        return unit[:, None] * eliminator(scaled)[: len(z)] / residual_unit[None]
+        scaled = columns.T * unit[None] / residual_unit[:, None]
+        return value, unit[:, None] * eliminator(scaled)[: len(z)] / residual_unit[None]
 
-    return Equations(residual, lambda size, _: jnp.eye(size), factor, jnp.matmul, scales)
+    return Equations(residual, linearised, jnp.matmul, scales)

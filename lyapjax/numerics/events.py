@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Bool, Float
 
 from lyapjax.compiling.arrays import Array, Row, Rows, Scalar
+from lyapjax.compiling.workarounds.fusion import in_any_lane
 
 # What became of a lane. Sphere k has the code AT_SPHERE + k.
 RUNNING, AT_END, FAILED, AT_PLANE, AT_SPHERE = -1, 0, 1, 2, 3
@@ -151,7 +152,7 @@ def review(
     leaves_plane = (watch.sign == 0) & (last[0].value != 0)
     eventful = reduce(jnp.logical_or, crossed + unclear, (watch.target > 0) | leaves_plane)
     quiet = Review(watch, jnp.zeros(h.shape, bool), jnp.full_like(h, jnp.nan), jnp.zeros_like(h))
-    return jax.lax.cond((eventful & accurate).any(), resolve, lambda: quiet)
+    return jax.lax.cond(in_any_lane(eventful & accurate), resolve, lambda: quiet)
 
 
 def _resolve(

@@ -96,7 +96,7 @@ def _solve(
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _flow(ode: Ode, batch: _Batch) -> Flowed:
     def field(y: tuple[jax.Array], parameters: PyTree) -> tuple[Sequence[Row]]:
-        return (ode.field(tuple(y[0]), *parameters),)
+        return (ode.field(tuple(y[0][: len(batch.y0)]), *parameters),)
 
     return _solve(ode, field, (batch.y0,), batch)[0]
 
@@ -120,8 +120,10 @@ def _vary(ode: Ode, batch: _Batch, varied: Sequence[int]) -> tuple[Flowed, Jacob
             moved = [leaf + shift[k] if k in shift else leaf for k, leaf in enumerate(leaves)]
             return tuple(ode.field(rows, *jax.tree.unflatten(structure, moved)))
 
-        along = partial(jax.jvp, rates, (tuple(state[0]), [jnp.zeros(shape) for shape in shapes]))
-        return jax.vmap(along, out_axes=(None, 0))((tuple(state[1]), units))
+        along = partial(
+            jax.jvp, rates, (tuple(state[0][:n]), [jnp.zeros(shape) for shape in shapes])
+        )
+        return jax.vmap(along, out_axes=(None, 0))((tuple(state[1][:n]), units))
 
     columns = jnp.broadcast_to(identity[:n, :, None], (n, len(identity), lanes))
     out, (jacobian,) = _solve(ode, field, (batch.y0, columns), batch)

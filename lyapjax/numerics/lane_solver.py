@@ -88,10 +88,8 @@ def _step_lanes(
     locating = False if now.watch is None else now.watch.target > 0
     is_last = (jnp.abs(now.h) >= jnp.abs(left)) & jnp.logical_not(locating)
     h = jnp.where(is_last, left, now.h)
-    size = jnp.stack(ode.sizes(y0[0], *args)) * solver.tol
-    y1, error, slopes = dop853.step(
-        lambda y: terms.vf(0.0, y, args), y0, h, size, now.slopes, ode.integrals
-    )
+    y1, slopes = dop853.step(lambda y: terms.vf(0.0, y, args), y0, h, now.slopes, ode.integrals)
+    error = dop853.error_of(slopes, h, ode.sizes(y0[0], *args)) / solver.tol
 
     error = jnp.where(jnp.isnan(error), jnp.inf, error)
     running = now.status == RUNNING

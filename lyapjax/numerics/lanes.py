@@ -106,4 +106,5 @@ def map_lanes(function: Callable[..., Tree], shared: PyTree, *lanes: Array) -> T
             return _compiled(function, width)(shared, block)
 
     blocks = in_threads(run_block, range(-(-count // size)))
-    return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *blocks)
+    blocks[-1] = jax.tree.map(lambda array: array[: (count - 1) % size + 1], blocks[-1])
+    return jax.tree.map(lambda *parts: np.concatenate(parts), *blocks)

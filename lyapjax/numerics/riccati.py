@@ -16,6 +16,7 @@ from jaxtyping import Float
 from lyapjax.compiling.arrays import Array, Vector
 from lyapjax.compiling.kernels import Kernel
 from lyapjax.compiling.workarounds.fusion import stored
+from lyapjax.numerics.elimination import times
 
 Matrix: TypeAlias = Float[Array, "rows columns"]
 Maps: TypeAlias = Float[Array, "steps n m+n"]
@@ -56,9 +57,9 @@ def _sweep_back(value: Matrix, maps: Maps, costs: Quadratics) -> tuple[Matrix, t
 @Kernel
 def _sweep_on(state: Vector, feedback: Feedback) -> tuple[Vector, tuple[Array, Array, Array]]:
     def on(state: Vector, step: Feedback) -> tuple[Vector, tuple[Array, Array, Array]]:
-        control = (step.gains * state[None]).sum(axis=1)
-        state = (step.maps * jnp.concatenate([control, state])[None]).sum(axis=1)
-        return state, (control, state, (step.values * state[None]).sum(axis=1))
+        control = times(step.gains, state)
+        state = times(step.maps, jnp.concatenate([control, state]))
+        return state, (control, state, times(step.values, state))
 
     return jax.lax.scan(on, state, feedback)
 

@@ -32,9 +32,14 @@ from lyapjax.models.system import System
 from lyapjax.numerics.continuation import Plan, follow
 from lyapjax.numerics.equations import Equations, Stopping, dense_equations
 from lyapjax.numerics.flow import flow
-from lyapjax.numerics.newton import implicit, newton
+from lyapjax.numerics.newton import implicit, newton, plain_newton
 from lyapjax.orbits.orbit import NODES, Loop, Orbit, size_of
-from lyapjax.orbits.propagation import REGULARISED_COAST, TIGHT
+from lyapjax.orbits.propagation import (
+    REGULARISED_COAST,
+    TIGHT,
+    regularised_coast,
+    regularised_jacobians,
+)
 
 Nodes: TypeAlias = Float[Array, "nodes 6"]
 
@@ -51,12 +56,7 @@ def unknown_sizes(nodes: Nodes, mu: Scalar) -> Nodes:
 
 
 def _residual_sizes(nodes: Nodes, mu: Scalar) -> Nodes:
-    return jnp.stack(error_sizes(nodes.T, three_body.centres(mu)), axis=1)
-
-
-def _next_nodes(nodes: Nodes, arc_span: Scalar, mu: Scalar) -> tuple[Nodes, Vector]:
-    out = flow(REGULARISED_COAST, nodes.T, jnp.full(len(nodes), arc_span), mu, TIGHT)
-    return out.y[:6].T, out.y[6]
+    return array_module(nodes, mu).stack(error_sizes(nodes.T, three_body.centres(mu)), axis=1)
 
 
 # Symmetric orbits: half a turn, from one perpendicular crossing of y = 0 to the next.
@@ -67,34 +67,56 @@ def split_half(z: Vector) -> tuple[Nodes, Vector, Array]:
     return z[: 6 * HALF + 6].reshape(-1, 6), z[6 * HALF + 6 : -1], z[-1]
 
 
-def _half_residual(z: Vector, args: tuple[Scalar, Vector, Vector]) -> Vector:
-    mu, normal, point = args
-    nodes, durations, span = split_half(z)
-    ends, times = _next_nodes(nodes[:-1], span / NODES, mu)
-    crossings = nodes[0, _OFF_MIRROR], nodes[-1, _OFF_MIRROR]
-    plane = (normal @ (z - point))[None]
-    return jnp.concatenate([(ends - nodes[1:]).ravel(), times - durations, *crossings, plane])
+# Newton's method needs neither the times nor the zeros at the crossings. That leaves under 100
+# unknowns, for which OpenBLAS uses no threads: on a busy machine those are thirty times slower.
+_SOUGHT = np.delete(np.r_[: 6 * HALF + 6, -1], np.append(_OFF_MIRROR, 6 * HALF + _OFF_MIRROR))
+
+
+def _half_of(sought: Vector) -> np.ndarray:
+    half = np.zeros(7 * HALF + 7)
+    half[_SOUGHT] = sought
+    return half
+
+
+def _half_linearised(z: Vector, args: tuple[Scalar, Vector, Vector]) -> tuple[Vector, np.ndarray]:
+    (mu, normal, point), half, arcs = args, _half_of(z), np.arange(HALF)
+    nodes, _, span = split_half(half)
+    ends, slopes, rates = regularised_jacobians(mu, nodes[:-1], span / NODES)
+    blocks = np.zeros((HALF, 6, HALF + 2, 6))  # The span has the last column.
+    blocks[arcs, :, arcs], blocks[arcs, :, arcs + 1] = slopes, -np.eye(6)
+    blocks[..., -1, -1] = rates / NODES
+    jacobian = np.vstack([blocks.reshape(6 * HALF, -1)[:, _SOUGHT], normal[_SOUGHT]])
+    return np.append(ends - nodes[1:], normal @ (half - point)), jacobian
 
 
 def _half_scales(z: Vector, args: tuple[Scalar, Vector, Vector]) -> tuple[Vector, Vector]:
-    nodes, _, span = split_half(z)
-    sizes, ones = unknown_sizes(nodes, args[0]), jnp.ones(HALF)
-    unknowns = jnp.concatenate([sizes.ravel(), ones, span[None]])
-    crossings = sizes[0, _OFF_MIRROR], sizes[-1, _OFF_MIRROR]
-    jumps = _residual_sizes(nodes[1:], args[0])
-    return unknowns, jnp.concatenate([jumps.ravel(), ones, *crossings, 1e3 * ones[:1]])
+    nodes, _, span = split_half(_half_of(z))
+    unknowns = np.append(unknown_sizes(nodes, args[0]), span)[_SOUGHT]
+    return unknowns, np.append(_residual_sizes(nodes[1:], args[0]), 1e3)
 
 
-_SYMMETRIC = dense_equations(_half_residual, _half_scales)
+def _solved(matrix: np.ndarray, rhs: Vector) -> Vector:
+    try:
+        return np.linalg.solve(matrix, rhs)
+    except np.linalg.LinAlgError:
+        return np.nan * rhs
 
 
-@Kernel
+# Every orbit by name needs these. In NumPy they are about as quick, and spare the wait to compile.
+_SYMMETRIC = Equations(
+    lambda z, args: _half_linearised(z, args)[0], _half_linearised, _solved, _half_scales
+)
+
+
 def correct_half(
     guess: Vector, mu: Scalar, normal: Vector
 ) -> tuple[Vector, Scalar, Int[Array, ""]]:
     """The symmetric orbit in the plane through `guess`; 0 or the residual; the iterations used."""
-    root = newton(_SYMMETRIC, guess, (mu, normal, guess), STOPPING)
-    return root.z, jnp.where(root.converged, 0.0, root.error), root.iterations
+    root = plain_newton(_SYMMETRIC, guess[_SOUGHT], (mu, normal, guess), STOPPING)
+    half = _half_of(root.z)
+    nodes, _, span = split_half(half)
+    half[nodes.size : -1] = regularised_coast(mu, nodes[:-1], np.full(HALF, span / NODES))[1]
+    return half, 0.0 if root.converged else root.error, root.iterations
 
 
 def whole_loop(half: Vector) -> Loop:
@@ -129,7 +151,8 @@ def as_unknowns(loop: Loop) -> Vector:
 
 def _whole_residual(key: str | None, z: Vector, wanted: _Wanted) -> Vector:
     loop, mu, anchor = as_loop(z), wanted.system.mu, wanted.anchor
-    ends, times = _next_nodes(loop.nodes, loop.span / NODES, mu)
+    out = flow(REGULARISED_COAST, loop.nodes.T, jnp.full(NODES, loop.span / NODES), mu, TIGHT)
+    ends, times = out.y[:6].T, out.y[6]
     sizes = jax.lax.stop_gradient(unknown_sizes(loop.nodes, mu))
     slope = jax.grad(lambda nodes: three_body.jacobi(nodes.T, mu).sum())(loop.nodes) * sizes
     opening = jax.lax.stop_gradient(sizes * slope / jnp.linalg.norm(slope))
@@ -186,7 +209,7 @@ def _keeps_family(old: Nodes, new: Nodes) -> Flag:
 
 @cache
 def _mover(key: str) -> Kernel:
-    def move(loop: Loop, start: _Wanted, target: _Wanted) -> tuple[Flag, Vector]:
+    def move(loop: Loop, start: _Wanted, target: _Wanted) -> tuple[Flag, Vector, Array]:
         def residual(z: Vector, wanted: _Wanted) -> Vector:
             keeps = _keeps_family(loop.nodes, as_loop(z).nodes)
             return _whole_residual(key, z, wanted) + jnp.where(keeps, 0.0, jnp.nan)
@@ -194,18 +217,19 @@ def _mover(key: str) -> Kernel:
         plan = Plan(iterations=100, stopping=STOPPING._replace(least_damping=0.1))
         args_at = partial(interpolated, start, target)
         path = follow(dense_equations(residual, _whole_scales), as_unknowns(loop), args_at, plan)
-        return path.fraction == 1, path.z
+        return path.fraction == 1, path.z, path.last.factors
 
     return Kernel(move, f"move_by_{key}")
 
 
 @partial(jax.jit, static_argnums=0)
 def _with_derivatives(
-    key: str, done: Flag, z: Vector, loop: Loop, start: _Wanted, target: _Wanted
+    key: str, found: tuple[Flag, Vector, Array], loop: Loop, start: _Wanted, target: _Wanted
 ) -> Loop:
     """A failed lane differentiates the problem that is known to be sound, then discards it."""
-    z, wanted = select(done, (z, target), (as_unknowns(loop), start))
-    moved = as_loop(implicit(_whole(key), z, wanted))
+    done, z, factors = found
+    sound = select(done, (z, factors, target), (as_unknowns(loop), jnp.zeros_like(factors), start))
+    moved = as_loop(implicit(_whole(key), *sound))
     return jax.tree.map(lambda array: jnp.where(done, array, jnp.nan), moved)
 
 
@@ -224,6 +248,5 @@ def refine_orbit(orbit: Orbit, *, system: System | None = None, **size: ArrayLik
     loop = frozen(orbit.loop)
     start = frozen(jax.tree.map(floats, _Wanted(orbit.system, loop.nodes[0], old)))
     target = jax.tree.map(floats, _Wanted(system, start.anchor, floats(value)))
-    done, z = _mover(key)(loop, start, frozen(target))
-    moved = _with_derivatives(key, done, z, loop, start, target)
+    moved = _with_derivatives(key, _mover(key)(loop, start, frozen(target)), loop, start, target)
     return Orbit(system, moved, orbit.label._replace(size=key))

@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import ArrayLike
 
 from lyapjax.compiling.arrays import Array, Tree, frozen, is_traced, to_jax
+from lyapjax.compiling.cache import cached_numbers
 from lyapjax.errors import InputError, SolveError
 from lyapjax.models import names
 from lyapjax.models.arguments import expect
@@ -54,14 +55,16 @@ def _measure(member: Member, key: str, system: System) -> float:
 
 @lru_cache(maxsize=256)
 def _sized(system: System, label: Label) -> Kept[tuple[Member, float]]:
-    return Kept(
-        lambda: (
-            (np.zeros(0), np.nan)
-            if member is None
-            else (member, _measure(member, label.size, system))
-            for member in _members(system, label)
-        )
-    )
+    """Members with their sizes. A family that is followed to its end is kept on disk too."""
+
+    def sized() -> Iterator[tuple[Member, float]]:
+        for one in _members(system, label):
+            yield (np.zeros(0), np.nan) if one is None else (one, _measure(one, label.size, system))
+
+    if label.family not in _COUNTED:
+        return Kept(sized)
+    key = *map(float, jax.tree.leaves(system)), label
+    return Kept(lambda: cached_numbers("family", key, lambda: list(sized())))
 
 
 def _excesses(

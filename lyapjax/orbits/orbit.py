@@ -30,7 +30,7 @@ from lyapjax.orbits.propagation import transport
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-Times: TypeAlias = Float[Array, "*batch"]
+Instants: TypeAlias = Float[Array, "*batch"]
 Transitions: TypeAlias = Float[Array, "32 6 6"]
 
 NODES = 32
@@ -169,7 +169,7 @@ class Orbit(eqx.Module):
         )
 
 
-def node_before(loop: Loop, times: Times) -> tuple[Int[Array, "*batch"], Times]:
+def node_before(loop: Loop, times: Instants) -> tuple[Int[Array, "*batch"], Instants]:
     """For each time: the last node passed, and the time since."""
     xp = array_module(loop, times)
     times = times % loop.times[-1]
@@ -177,14 +177,14 @@ def node_before(loop: Loop, times: Times) -> tuple[Int[Array, "*batch"], Times]:
     return index, times - xp.asarray(loop.times)[index]
 
 
-def states_at(loop: Loop, mu: Scalar, times: Times) -> States:
+def states_at(loop: Loop, mu: Scalar, times: Instants) -> States:
     xp = array_module(loop, times)
     index, since = node_before(loop, times)
     nodes = xp.asarray(loop.nodes)[index]
     return transport(mu, nodes, xp.zeros_like(nodes), since)[0]
 
 
-def time_at(loop: Loop, turns: Float[Array, "*batch"]) -> Times:
+def time_at(loop: Loop, turns: Float[Array, "*batch"]) -> Instants:
     """A time for each fraction of the nodes, so that even `turns` crowd at a close pass."""
     xp = array_module(loop, turns)
     within = xp.interp(turns % 1, np.linspace(0, 1, NODES + 1), loop.times)
@@ -211,7 +211,7 @@ def nearest_time(loop: Loop, mu: Scalar, state: State, around: float) -> float:
     """The time, near `around`, at which the orbit is closest to `state` in R⁶."""
     reach = loop.times[-1] / 20
 
-    def distances(times: Times) -> Array:
+    def distances(times: Instants) -> Array:
         return ((states_at(loop, mu, times) - state) ** 2).sum(axis=-1)
 
     return float(

@@ -4,11 +4,13 @@ The orbit is held as short polynomial pieces, as accurate as the integrator. So 
 with no flow of its own, whatever model the transfer flies through.
 """
 
+from functools import partial
 from typing import ClassVar, Self, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Float
 from numpy.polynomial import chebyshev
 
@@ -26,13 +28,14 @@ from lyapjax.compiling.arrays import (
     is_traced,
     to_jax,
 )
+from lyapjax.compiling.workarounds.fusion import stored
 from lyapjax.errors import InputError
 from lyapjax.models import three_body
 from lyapjax.models.arguments import stored_array
 from lyapjax.models.names import Record
 from lyapjax.models.scales import error_sizes
 from lyapjax.models.system import System
-from lyapjax.numerics.polynomials import to_powers
+from lyapjax.numerics.polynomials import derivative, to_powers
 from lyapjax.orbits.correction import refine_orbit
 from lyapjax.orbits.end import End
 from lyapjax.orbits.families import orbit as family_member
@@ -71,13 +74,21 @@ def _fit(orbit: Orbit, count: int) -> tuple[Pieces, Scalar]:
     return pieces, (abs(series[:, -2:]) / sizes[:, None]).max()
 
 
-@jax.custom_jvp
-def _powers(x: Scalar) -> Vector:
-    """With JAX's own rule, the second derivative at 0 would be NaN."""
-    return jnp.power(x, np.arange(_TERMS, dtype=float))
+def _on_piece(piece: Float[Array, "terms 6"], x: Scalar) -> State:
+    return (piece * (x ** np.arange(_TERMS, dtype=float))[:, None]).sum(axis=0)
 
 
-_powers.defjvps(lambda change, powers, _: change * np.arange(_TERMS) * jnp.roll(powers, 1))
+_traced: jax.custom_jvp = jax.custom_jvp(_on_piece)
+
+
+@partial(_traced.defjvp, symbolic_zeros=True)
+def _traced_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[State, State]:
+    """JAX's own rule would sum the terms for each column of a Jacobian, and give NaN at 0."""
+    (piece, x), (d_piece, dx) = primals, tangents
+    change = jnp.zeros(6) if isinstance(d_piece, SymbolicZero) else _traced(d_piece, x)
+    if not isinstance(dx, SymbolicZero):
+        change += stored(_traced(jnp.pad(derivative(piece), ((0, 1), (0, 0))), x)) * dx
+    return _traced(piece, x), change
 
 
 class PeriodicEnd(End):
@@ -107,10 +118,8 @@ class PeriodicEnd(End):
     def state(self, time: Scalar, parameters: Vector) -> State:
         xp, place = array_module(self.pieces, parameters), parameters[0] * len(self.pieces)
         nearest = xp.round(frozen(place))
-        x = 2 * (place - nearest)
-        powers = _powers(x) if xp is jnp else x ** np.arange(_TERMS)
         piece = xp.asarray(self.pieces)[nearest.astype(int) % len(self.pieces)]
-        return (piece * powers[:, None]).sum(axis=0)
+        return (_traced if xp is jnp else _on_piece)(piece, 2 * (place - nearest))
 
     @property
     def strides(self) -> Vector:

@@ -12,6 +12,7 @@ from jaxtyping import ArrayLike, Float, Int
 
 from lyapjax.compiling.arrays import (
     Array,
+    Flag,
     Row,
     Rows,
     Scalar,
@@ -64,14 +65,14 @@ def _bodies(rows: Rows, model: Model) -> list[Sphere]:
     ]
 
 
-def _coast_and_vary(rows: Rows, mu: Scalar) -> tuple[Row, ...]:
-    rate, variation = jax.jvp(lambda state: three_body.drift(state, mu), (rows[:6],), (rows[6:],))
-    return rate + variation
-
-
-def _regularised(rows: Rows, mu: Scalar) -> tuple[Row, ...]:
-    pace = three_body.pace(rows, mu)
+def _regularised(rows: Rows, mu: Scalar, is_regularised: Flag = True) -> tuple[Row, ...]:
+    pace = jnp.where(is_regularised, three_body.pace(rows, mu), 1.0)
     return *(pace * rate for rate in three_body.drift(rows, mu)), pace
+
+
+def _coast_and_vary(rows: Rows, args: tuple[Scalar, Flag]) -> tuple[Row, ...]:
+    rates, changes = jax.jvp(lambda state: _regularised(state, *args), (rows[:6],), (rows[6:],))
+    return *rates[:6], *changes[:6], rates[6]
 
 
 def _three_body_sizes(rows: Rows, mu: Scalar) -> Sequence[Row]:
@@ -80,10 +81,15 @@ def _three_body_sizes(rows: Rows, mu: Scalar) -> Sequence[Row]:
 
 # A state in any model, and then the time if the model depends on it.
 COAST = Ode(_coast, _coast_sizes, _bodies)
-# The next two are between point masses, for periodic orbits. A state, then a small displacement.
-VARIED_COAST = Ode(_coast_and_vary, _three_body_sizes, max_steps=5000)
-# In regularised time; the integral is the time itself.
+# The next two are between point masses, for periodic orbits. Their integral is the time itself.
 REGULARISED_COAST = Ode(_regularised, _three_body_sizes, integrals=1, max_steps=400)
+# A state and a small displacement from it, in time or in regularised time.
+_VARIED_COAST = Ode(
+    _coast_and_vary,
+    lambda rows, args: _three_body_sizes(rows, args[0]),
+    integrals=1,
+    max_steps=5000,
+)
 
 
 class Status(enum.IntEnum):
@@ -205,20 +211,28 @@ def _coast_lanes(shared: tuple[Model, Scalar, Plane], duration: Vector, states: 
     return out._replace(y=out.y[:6])
 
 
-def _transport_lanes(mu: Scalar, duration: Vector, pairs: Array) -> Array:
-    return flow(VARIED_COAST, pairs, duration, mu, TIGHT).y
-
-
-def _regularised_lanes(mu: Scalar, span: Vector, states: Array) -> jax.Array:
-    return flow(REGULARISED_COAST, states, span, mu, TIGHT).y
+def _transport_lanes(args: tuple[Scalar, Flag], length: Vector, pairs: Array) -> Array:
+    return flow(_VARIED_COAST, pairs, length, args, TIGHT).y
 
 
 def regularised_coast(
     mu: Scalar, states: Float[Array, "n 6"], spans: Vector
 ) -> tuple[Float[Array, "n 6"], Vector]:
     """Each state after its span of regularised time, between point masses, and the time taken."""
-    ends = map_lanes(_regularised_lanes, floats(mu), spans, states)
-    return ends[:, :6], ends[:, 6]
+    pairs = array_module(states).concatenate([states, np.zeros(states.shape)], axis=1)
+    ends = map_lanes(_transport_lanes, (floats(mu), np.True_), spans, pairs)
+    return ends[:, :6], ends[:, 12]
+
+
+def regularised_jacobians(
+    mu: Scalar, states: Float[Array, "n 6"], span: Scalar
+) -> tuple[States, Float[Array, "n 6 6"], States]:
+    """Each state after this span, and its slopes in the first state and in the span. Not traced."""
+    pairs = np.hstack([states.repeat(6, axis=0), np.tile(np.eye(6), (len(states), 1))])
+    out = map_lanes(_transport_lanes, (floats(mu), np.True_), np.full(len(pairs), span), pairs)
+    ends = out[::6, :6]
+    rates = np.array(three_body.drift(ends.T, mu)) * three_body.pace(ends.T, mu)[None]
+    return ends, out[:, 6:12].reshape(-1, 6, 6).swapaxes(1, 2), rates.T
 
 
 def transport(
@@ -226,8 +240,9 @@ def transport(
 ) -> tuple[States, States]:
     """Carry states, and a small displacement from each, through the field of point masses."""
     pairs = array_module(states, vectors).concatenate([states, vectors], axis=-1)
-    out = map_lanes(_transport_lanes, floats(mu), durations.reshape(-1), pairs.reshape(-1, 12))
-    return out[:, :6].reshape(states.shape), out[:, 6:].reshape(states.shape)
+    args = floats(mu), np.False_
+    out = map_lanes(_transport_lanes, args, durations.reshape(-1), pairs.reshape(-1, 12))
+    return out[:, :6].reshape(states.shape), out[:, 6:12].reshape(states.shape)
 
 
 def _blame_model(model: Model, out: Flowed, durations: Vector) -> None:
@@ -253,9 +268,9 @@ def propagate(
 ) -> Arc:
     """Coast from `states`, of shape (6,) or (..., 6), for `time` or `until` a section or a body.
 
-    `system` is a `System`, for its circular problem, or a `Perturbed`; the coast starts at t = 0
-    with a mass of 1. `time` is one number or one a state; a negative time runs backward. `tol`
-    bounds the error of a step, relative to the distance from the nearer body and to the speed.
+    `system` is a `System`, for its circular problem, an `Ephemeris` or a `Perturbed`; the coast
+    starts at t = 0 with a mass of 1. `time` is one number or one a state, and may be negative.
+    `tol` bounds a step's error, relative to the distance from the nearer body and to the speed.
     `jit`, `vmap`, `grad` and `jacfwd` work, for the time of a crossing too.
     """
     model = as_model(system, "system")
@@ -283,4 +298,4 @@ def propagate(
     if is_traced(out.status) or (out.status == events.FAILED).any():
         _blame_model(model, out, durations)
     status = out.status.reshape(batch).astype(int)
-    return to_jax(Arc(out.y.reshape(*batch, 6), out.time.reshape(batch), status))
+    return Arc(*to_jax((out.y.reshape(*batch, 6), out.time.reshape(batch), status)))

@@ -28,17 +28,17 @@ from lyapjax.compiling.arrays import (
     select,
 )
 from lyapjax.compiling.kernels import Kernel
-from lyapjax.models import three_body
 from lyapjax.models.ephemeris import Ephemeris
 from lyapjax.models.model import Model
 from lyapjax.models.names import SECONDS_A_DAY
-from lyapjax.models.scales import coarsening, state_sizes
+from lyapjax.models.scales import coarsening
 from lyapjax.numerics.block_solve import Chain, factor_chain, solve_chain
 from lyapjax.numerics.continuation import GUESS_ERROR, Plan, follow
-from lyapjax.numerics.equations import Equations, Stopping
+from lyapjax.numerics.equations import Equations, Stopping, probed
 from lyapjax.numerics.events import AT_END
 from lyapjax.numerics.flow import flow, flow_with_jacobian
 from lyapjax.numerics.lanes import map_lanes
+from lyapjax.orbits.correction import unknown_sizes
 from lyapjax.orbits.periodic_end import PeriodicEnd
 from lyapjax.orbits.propagation import COAST, REGULARISED_COAST, TIGHT
 
@@ -157,29 +157,27 @@ def _residual(z: Vector, task: _Task) -> Vector:
     return jnp.concatenate([nodes[0, _DELAY:], arcs.ravel(), moves[-1] - prices[-1]])
 
 
-def _probes(size: int, task: _Task) -> Float[np.ndarray, "probes size"]:
-    """Every other node shares no equation."""
-    return np.kron(np.eye(2)[:, np.arange(_ARCS + 1) % 2], np.eye(_WIDTH))
-
-
-def _factor(products: Float[jax.Array, "probes size"], z: Vector, task: _Task) -> Chain:
-    by_colour, arcs = products.reshape(2, _WIDTH, -1).transpose(0, 2, 1), np.arange(_ARCS)
-    middle = by_colour[:, 7:-6].reshape(2, _ARCS, _WIDTH, _WIDTH)
+def _linearised(z: Vector, task: _Task) -> tuple[Vector, Chain]:
+    """Every other node shares no equation, so one probe serves all those."""
+    probes, arcs = np.kron(np.eye(2)[:, np.arange(_ARCS + 1) % 2], np.eye(_WIDTH)), np.arange(_ARCS)
+    residual, products = probed(partial(_residual, task=task), z, probes)
+    by_parity = products.reshape(2, _WIDTH, -1).transpose(0, 2, 1)
+    middle = by_parity[:, 7:-6].reshape(2, _ARCS, _WIDTH, _WIDTH)
     left, right = middle[arcs % 2, arcs], middle[1 - arcs % 2, arcs]
-    return factor_chain(by_colour[0, :7], left, right, by_colour[_ARCS % 2, -6:])
+    return residual, factor_chain(by_parity[0, :7], left, right, by_parity[_ARCS % 2, -6:])
 
 
 def _scales(z: Vector, task: _Task) -> tuple[Vector, Vector]:
     return jnp.ones_like(z), jnp.ones_like(z) * coarsening(list(task.sizes.T)).max()
 
 
-_LEAST_NORM = Equations(_residual, _probes, _factor, solve_chain, _scales)
+_LEAST_NORM = Equations(_residual, _linearised, solve_chain, _scales)
 
 
 def _task(end: PeriodicEnd, model: Model, time: Scalar, phase: Scalar, way: Scalar) -> _Task:
     mu, turns = model.system.mu, way * TURNS / _ARCS
     states = jax.vmap(end.state, (None, 0))(0.0, (phase + turns * np.arange(_ARCS + 1))[:, None])
-    sizes = jnp.stack(state_sizes(states.T, three_body.centres(mu)), axis=1)
+    sizes = unknown_sizes(states, mu)
     lengths = jnp.full(_ARCS, turns * end.span)
     out, slopes = flow_with_jacobian(REGULARISED_COAST, states[:-1].T, lengths, mu, TIGHT)
     jacobians = slopes[:6].transpose(2, 0, 1) * sizes[:-1, None] / sizes[1:, :, None]
@@ -255,7 +253,7 @@ def stay_on(
     return stay, Joint(phase, _day(model) + time * model.system.time_days, origin, waves, local)
 
 
-def _coast_lanes(model: Model, lengths: Vector, points: Array) -> Array:
+def _stay_lanes(model: Model, lengths: Vector, points: Array) -> Array:
     return flow(_COAST, points, lengths, model, TIGHT).y
 
 
@@ -264,7 +262,7 @@ def along(stay: Stay, end: PeriodicEnd, model: Model) -> Stay:
     length = np.sign(stay.times[1] - stay.times[0]) * TURNS / _ARCS * end.span
     lengths = np.tile(np.linspace(0, length, 28), _ARCS)
     starts = np.repeat(np.column_stack([stay.states, stay.times])[:-1], 28, axis=0)
-    points = map_lanes(_coast_lanes, model, lengths, starts)
+    points = map_lanes(_stay_lanes, model, lengths, starts)
     return Stay(points[:, 6], points[:, :6])
 
 

@@ -119,7 +119,7 @@ def spliced(
     return Path(times, states, parameters, (head if 2 * i > len(times) else tail).source)
 
 
-def fitted(
+def retimed(
     stock: Stock, path: Path, time: float, random: np.random.Generator, delay: float = 0.0
 ) -> Path:
     """The path on a coarse mesh, made to take `time` by waiting, trimming and then stretching.

@@ -16,7 +16,7 @@ from lyapjax.search import steps
 from lyapjax.search.finishing import SHARP, SOFT, Attempt, attempt, is_beyond
 from lyapjax.search.neighbours import filled
 from lyapjax.search.paths import FINE, Path, meshed, polished, relaxed
-from lyapjax.search.pool import Member, Pool, distinct, is_same_route
+from lyapjax.search.pool import Member, Pool, is_same_route, unlike
 from lyapjax.search.request import Request
 from lyapjax.search.steps import Found
 from lyapjax.search.windows import Window, best_by
@@ -55,7 +55,7 @@ def _refined(pool: Pool) -> list[Member]:
     if pool.request.objective == "fuel":  # A soft cost falls faster, but a sharp one ranks better.
         paths = relaxed(pool.request, paths, SOFT)
     pairs = zip(chosen, polished(pool.request, paths, SHARP), strict=True)
-    return distinct(one._replace(path=path) for one, path in pairs if np.isfinite(path.fit.cost))
+    return unlike(one._replace(path=path) for one, path in pairs if np.isfinite(path.fit.cost))
 
 
 def _bar(found: Sequence[Found], time: float) -> float:

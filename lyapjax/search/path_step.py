@@ -26,7 +26,7 @@ _STIFFNESS = 1e3  # Of an end's hold on its node, over that of the piece beside 
 _MOST_STRETCH = 1.4  # Of a free time of flight, in one step.
 
 
-class Task(NamedTuple):
+class Givens(NamedTuple):
     """What stays the same while paths relax. Nodes after a lane's `pieces` repeat its arrival."""
 
     space: Space
@@ -58,13 +58,13 @@ class _Sweep(NamedTuple):
     factors: Factors
 
 
-def last_of(nodes: Nodes, task: Task) -> Node:
-    return jnp.take_along_axis(nodes, task.pieces[None, None], axis=0)[0]
+def last_of(nodes: Nodes, givens: Givens) -> Node:
+    return jnp.take_along_axis(nodes, givens.pieces[None, None], axis=0)[0]
 
 
-def _eliminated(task: Task, at: Place, damping: Lane, factors: Factors) -> _Sweep:
+def _eliminated(givens: Givens, at: Place, damping: Lane, factors: Factors) -> _Sweep:
     """Eliminate the nodes from the departure on. An idle piece after the last ends the chain."""
-    (space, prices, pieces, *_), nodes, eye = task, at.nodes, np.eye(6)[..., None]
+    (space, prices, pieces, *_), nodes, eye = givens, at.nodes, np.eye(6)[..., None]
     steepest = (prices.fuel / (2 * prices.softness**2) + 2 * prices.energy) / space.thrust**2
 
     def damped(pace: Lane) -> Block:
@@ -75,7 +75,7 @@ def _eliminated(task: Task, at: Place, damping: Lane, factors: Factors) -> _Swee
     def stiffness(node: Node) -> Lane:
         return stored(_STIFFNESS * steepest / (at.mesh * pace(node, space.mu)[0]) ** 3)
 
-    arrival = stiffness(last_of(nodes, task))
+    arrival = stiffness(last_of(nodes, givens))
 
     def eliminate(k: jax.Array, now: _Sweep) -> _Sweep:
         start, end, is_flown = stored(nodes[k]), stored(nodes[k + 1]), k < pieces
@@ -121,24 +121,26 @@ def _eliminated(task: Task, at: Place, damping: Lane, factors: Factors) -> _Swee
 
 
 def step(
-    task: Task, at: Place, damping: Lane, factors: Factors, steps: Nodes
+    givens: Givens, at: Place, damping: Lane, factors: Factors, steps: Nodes
 ) -> tuple[Lane, Factors, Nodes]:
     """The new time of flight, and each node's step. `factors` and `steps` only lend memory."""
-    sweep, time = _eliminated(task, at, damping, factors), at.time
+    sweep, time = _eliminated(givens, at, damping, factors), at.time
     # With η = δ log h and the multiplier ν: a·η + b·ν + slope = 0, and b·η + d·ν + drift = δtime.
     (a, b, slope), (_, d, drift) = sweep.corner
-    a += 0.01 * damping * time / task.space.thrust**2
+    a += 0.01 * damping * time / givens.space.thrust**2
     wanted = time + jnp.nan_to_num(
-        d * task.prices.time + drift - b * (slope + b * task.prices.time) / a
+        d * givens.prices.time + drift - b * (slope + b * givens.prices.time) / a
     )
     new_time = jnp.clip(
-        jnp.clip(wanted, time / _MOST_STRETCH, time * _MOST_STRETCH), task.shortest, task.longest
+        jnp.clip(wanted, time / _MOST_STRETCH, time * _MOST_STRETCH),
+        givens.shortest,
+        givens.longest,
     )
     if at.timing is not None:
         new_time = jnp.where(at.timing.any(axis=0), time, new_time)
     rest, determinant = new_time - time - drift, a * d - b * b
     eta, nu = -(slope * d + b * rest) / determinant, (a * rest + b * slope) / determinant
-    last = task.pieces.max()
+    last = givens.pieces.max()
 
     def substitute(count: jax.Array, now: tuple[Node, Nodes]) -> tuple[Node, Nodes]:
         (following, steps), own = now, sweep.factors[last - count].transpose(1, 0, 2)
@@ -148,6 +150,6 @@ def step(
 
     _, steps = jax.lax.fori_loop(0, last + 1, substitute, (jnp.zeros_like(steps[0]), steps))
     if at.timing is not None:
-        moved = new_time + (at.timing * last_of(steps, task)).sum(axis=0)
-        new_time = jnp.clip(moved, jnp.maximum(task.shortest, time / 2), task.longest)
+        moved = new_time + (at.timing * last_of(steps, givens)).sum(axis=0)
+        new_time = jnp.clip(moved, jnp.maximum(givens.shortest, time / 2), givens.longest)
     return new_time, sweep.factors, steps

@@ -11,7 +11,7 @@ from jaxtyping import Float
 from lyapjax.compiling.devices import devices, in_threads, platform
 from lyapjax.extremals.problem import least_distances
 from lyapjax.orbits.end import End
-from lyapjax.search.path_step import Task
+from lyapjax.search.path_step import Givens
 from lyapjax.search.pieces import HASTE, Prices, Space
 from lyapjax.search.relaxation import Lanes, relax
 from lyapjax.search.request import Request
@@ -132,9 +132,9 @@ def _width() -> int:
 def prepare_relaxation(ends: tuple[End, End]) -> None:
     """Compile the usual kernel for bare ends of these shapes."""
     lane, count = np.ones(_width()), ends[0].count + ends[1].count
-    task = Task(Space(1.0, 1.0, np.ones(2)), Prices(*[lane] * 5), lane.astype(int), lane, lane)
+    givens = Givens(Space(1.0, 1.0, np.ones(2)), Prices(*[lane] * 5), lane.astype(int), lane, lane)
     lanes = Lanes(np.ones((_CAPACITIES[0], 6, len(lane))), np.ones((count, len(lane))), lane)
-    relax.prepare(task, ends, lanes, lane, np.array(1))
+    relax.prepare(givens, ends, lanes, lane, np.array(1))
 
 
 def _relax_chunk(request: Request, paths: list[Path], setting: Setting, width: int) -> list[Path]:
@@ -151,9 +151,9 @@ def _relax_chunk(request: Request, paths: list[Path], setting: Setting, width: i
     )
     prices = prices_for(request.objective, lanes, setting)
     ends = request.departure.bare(), request.arrival.bare()
-    task = Task(space, prices, pieces, *windows)
+    givens = Givens(space, prices, pieces, *windows)
     start, iterations = Lanes(nodes, parameters, times), np.array(setting.iterations)
-    out, sums, damping = jax.device_get(relax(task, ends, start, damping, iterations))
+    out, sums, damping = jax.device_get(relax(givens, ends, start, damping, iterations))
 
     # Rounding makes the cost too low by about as much as it makes the impulse too high.
     costs = np.where(prices.fuel, (sums.merit + sums.impulse) / 2, sums.merit / (1 + prices.time))

@@ -13,7 +13,7 @@ import numpy as np
 
 from lyapjax.compiling.devices import in_threads
 from lyapjax.models.three_body import hill_radius
-from lyapjax.search.guesses import Cloud, Stock, bred, fitted, fresh, stock_for
+from lyapjax.search.guesses import Cloud, Stock, bred, fresh, retimed, stock_for
 from lyapjax.search.paths import COARSE, WALL, Path, Setting, meshed, relaxed
 from lyapjax.search.request import Request
 from lyapjax.search.windows import Window
@@ -80,7 +80,7 @@ def is_same_route(first: Path, second: Path, tolerance: float = _SAME) -> bool:
     )
 
 
-def distinct(members: Iterable[Member]) -> list[Member]:
+def unlike(members: Iterable[Member]) -> list[Member]:
     kept: dict[Window, list[Member]] = {}
     for one in sorted(members, key=lambda member: member.cost):
         rivals = kept.setdefault(one.path.window, [])
@@ -174,7 +174,7 @@ def _guesses(pool: Pool, parents: Sequence[Member], random: np.random.Generator)
                 path = bred(stock, clouds, pair, time, random)
         if not stock.can_wait or pool.request.objective == "time":
             time = float(np.clip(path.time, *window))
-        path = fitted(stock, path, time, random, delay)._replace(window=window)
+        path = retimed(stock, path, time, random, delay)._replace(window=window)
         guesses.append(Member(path, None, tuple(paths[k].fit.cost for k in pair)))
     # A path that winds round a body would hold up its whole chunk.
     longest = 2.5 * np.median([len(one.path.times) for one in guesses]) + 40
@@ -189,7 +189,7 @@ def _brood(
     for setting, count in zip(_STAGES[:-1], _SURVIVORS[1:], strict=True):
         # Until the last stage, costs are not yet those of the pool.
         beside = pool.members if pool.request.objective != "fuel" or setting.rounding else ()
-        brood = _best(distinct(_relax(pool, brood, setting)), beside, count, _BROOD_CROWDING)
+        brood = _best(unlike(_relax(pool, brood, setting)), beside, count, _BROOD_CROWDING)
     return [
         one._replace(finds=0, parent_costs=())
         if any(abs(one.cost / cost - 1) < 2 * _SAME for cost in one.parent_costs)
@@ -209,7 +209,7 @@ def _migrants(pool: Pool, strides: Sequence[int]) -> list[Member]:
         for origin in (index - stride for stride in strides):
             if 0 <= origin < len(pool.windows) and (one := champions.get(pool.windows[origin])):
                 time = float(np.clip(one.path.time, *window))
-                path = fitted(pool.stock, one.path, time, random)._replace(window=window)
+                path = retimed(pool.stock, one.path, time, random)._replace(window=window)
                 moved.append(
                     Member(
                         path._replace(fit=path.fit._replace(impulse=one.path.fit.impulse)),
@@ -234,13 +234,11 @@ def next_generation(pool: Pool) -> Pool:
         range(_BROODS),
     )
     resting = [one for k, one in enumerate(members) if k not in falling]
-    merged = distinct([*resting, *(one for brood in broods for one in brood)])
+    merged = unlike([*resting, *(one for brood in broods for one in brood)])
     if len(pool.windows) > 1:
         stride = _STRIDES[pool.generation % len(_STRIDES)]
         with np.errstate(all="ignore"):
-            merged = distinct(
-                [*merged, *_migrants(pool._replace(members=merged), (-stride, stride))]
-            )
+            merged = unlike([*merged, *_migrants(pool._replace(members=merged), (-stride, stride))])
     kept = sorted(_best(merged, (), size * _KEPT, _KEPT_CROWDING), key=lambda one: one.cost)
     guesses = pool.guesses + _BROODS * _SURVIVORS[0]
     return pool._replace(members=kept, generation=pool.generation + 1, guesses=guesses)
@@ -261,4 +259,4 @@ def joined(pool: Pool, other: Pool) -> Pool:
         else one
         for one in other.members
     ]
-    return pool._replace(members=distinct([*pool.members, *guests]))
+    return pool._replace(members=unlike([*pool.members, *guests]))

@@ -18,7 +18,7 @@ from lyapjax.compiling.kernels import Kernel
 from lyapjax.compiling.workarounds.fusion import stored
 from lyapjax.numerics.elimination import solve_lanes
 from lyapjax.orbits.end import End
-from lyapjax.search.path_step import Block, Factors, Nodes, Place, Task, last_of, step
+from lyapjax.search.path_step import Block, Factors, Givens, Nodes, Place, last_of, step
 from lyapjax.search.pieces import Lane, Piece, pace, piece_sums
 
 # The cost is multiplied by 1 + this times the sum of the squared depths within the limits.
@@ -59,26 +59,26 @@ class _State(NamedTuple):
     steps: Nodes
 
 
-def _sums(task: Task, nodes: Nodes, time: Lane) -> Sums:
+def _sums(givens: Givens, nodes: Nodes, time: Lane) -> Sums:
     def along(term: Callable[[Piece], Array], total: Array, mesh: Lane) -> Array:
         def add(k: jax.Array, now: tuple[Lane, Array]) -> tuple[Lane, Array]:
             start, end = stored(nodes[k]), stored(nodes[k + 1])
-            next_pace = pace(end, task.space.mu)[0]
+            next_pace = pace(end, givens.space.mu)[0]
             own = term(Piece(start, end, stored(mesh * (now[0] + next_pace) / 2)))
-            return next_pace, now[1] + jnp.where((k < task.pieces)[None], own, 0.0)
+            return next_pace, now[1] + jnp.where((k < givens.pieces)[None], own, 0.0)
 
-        first = pace(nodes[0], task.space.mu)[0]
-        return jax.lax.fori_loop(0, task.pieces.max(), add, (first, total))[1]
+        first = pace(nodes[0], givens.space.mu)[0]
+        return jax.lax.fori_loop(0, givens.pieces.max(), add, (first, total))[1]
 
     zeros = jnp.zeros((3, len(time)))
     mesh = time / along(lambda piece: piece.duration[None], zeros[:1], jnp.ones_like(time))[0]
-    priced = partial(piece_sums, space=task.space, prices=task.prices)
+    priced = partial(piece_sums, space=givens.space, prices=givens.prices)
     cost, impulse, depths = along(priced, zeros, mesh)
-    cost += task.prices.time * time
+    cost += givens.prices.time * time
     return Sums(cost * (1 + BARRIER * depths), cost, impulse, mesh)
 
 
-def _tried(task: Task, ends: tuple[End, End], lanes: Lanes) -> _Trial:
+def _tried(givens: Givens, ends: tuple[End, End], lanes: Lanes) -> _Trial:
     """The paths with their first and last nodes put exactly on the ends."""
 
     def on_end(end: End, time: Lane, parameters: Array) -> tuple[Array, Array]:
@@ -92,12 +92,12 @@ def _tried(task: Task, ends: tuple[End, End], lanes: Lanes) -> _Trial:
     (first, last), tangents = zip(*map(on_end, ends, times, parameters), strict=True)
     if ends[1].moves:  # Then a free time is one more of its parameters.
         motion = jax.vmap(jax.jacfwd(ends[1].state), (0, 1), -1)(lanes.time, parameters[1])
-        motion = jnp.where((task.shortest < task.longest)[None], motion, 0.0)
+        motion = jnp.where((givens.shortest < givens.longest)[None], motion, 0.0)
         tangents = tangents[0], jnp.concatenate([tangents[1], motion[None]])
     index = np.arange(len(lanes.nodes))[:, None, None]
-    nodes = jnp.where(index >= task.pieces[None, None], last[None], lanes.nodes)
+    nodes = jnp.where(index >= givens.pieces[None, None], last[None], lanes.nodes)
     nodes = jnp.where(index == 0, first[None], nodes)
-    return _Trial(lanes._replace(nodes=nodes), tangents, _sums(task, nodes, lanes.time))
+    return _Trial(lanes._replace(nodes=nodes), tangents, _sums(givens, nodes, lanes.time))
 
 
 def _hold(tangents: Float[Array, "n 6 lanes"]) -> tuple[Block, Float[Array, "n 6 lanes"]]:
@@ -116,13 +116,13 @@ def _by_lane(choice: Bool[Array, " lanes"], first: Tree, second: Tree) -> Tree:
 
 @Kernel
 def relax(
-    task: Task, ends: tuple[End, End], lanes: Lanes, damping: Lane, iterations: Int[Array, ""]
+    givens: Givens, ends: tuple[End, End], lanes: Lanes, damping: Lane, iterations: Int[Array, ""]
 ) -> tuple[Lanes, Sums, Lane]:
     """The best that each lane reaches, its sums, and the damping with which to go on."""
-    prices = task.prices
+    prices = givens.prices
 
     def turn(_: jax.Array, now: _State) -> _State:
-        trial = _tried(task, ends, now.proposed)
+        trial = _tried(givens, ends, now.proposed)
         merit, least = trial.sums.merit, now.best.sums.merit
         is_better = merit < least
         mends = ~is_better & (now.mendings < _MOST_MENDINGS) & (merit < _PAST_MENDING * least)
@@ -136,8 +136,10 @@ def relax(
         at = Place(nodes, time, sums.mesh, BARRIER * sums.cost**2 / sums.merit, holds, timing)
         unit = prices.energy + prices.fuel / (2 * (sums.impulse / time + prices.softness**2))
         felt = unit * damping * jnp.where(mends, _MENDING * _GOOD**now.mendings, 1.0)
-        time, factors, steps = step(task, at, felt, now.factors, now.steps)
-        slides = jnp.concatenate([first * steps[:1], last * last_of(steps, task)[None]]).sum(axis=1)
+        time, factors, steps = step(givens, at, felt, now.factors, now.steps)
+        slides = jnp.concatenate([first * steps[:1], last * last_of(steps, givens)[None]]).sum(
+            axis=1
+        )
         proposed = Lanes(nodes + steps, parameters + slides, time)
         return _State(
             best, proposed, damping, jnp.where(mends, now.mendings + 1, 0.0), factors, steps

@@ -87,8 +87,7 @@ def unasked_tracks(request: Request) -> list[Track]:
     """With no route: those that set the time of flight, or that may be connections."""
     if not all(map(has_manifolds, request.ends)):
         return []
-    one_energy = np.ptp([float(orbit.jacobi) for orbit in request.orbits]) < 1e-7
-    if request.time is not None and not (one_energy and request.time > 4):
+    if request.time is not None and not (share_energy(*request.orbits) and request.time > 4):
         return []
     found = _section_splices(request)
     return [track for splice in found for track in _tracks(request, splice, (0.5,))]

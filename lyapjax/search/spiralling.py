@@ -19,14 +19,14 @@ from lyapjax.search.rounds import Outcome, Survey
 from lyapjax.search.spiral_guesses import spiral_guesses
 from lyapjax.search.steps import Found, TooWeakError
 from lyapjax.search.wells import Climb
-from lyapjax.spirals.descent import Stopping, descended
+from lyapjax.spirals.descent import Descent, descended
 from lyapjax.spirals.mesh import remeshed, with_more_turns
 from lyapjax.spirals.spiral import Spiral, Task, longitudes
 
 _log = logging.getLogger("lyapjax")
 
 # The first ranks spirals to about 0.3%, and the second is to shoot from.
-COARSE, FINE = Stopping(0.4, 30, 3e-2), Stopping(0.16, 60, 1e-3)
+COARSE, FINE = Descent(0.4, 30, 3e-2), Descent(0.16, 60, 1e-3)
 _ROUNDS = 2  # For each unit of effort. A higher effort only adds rounds, so it is never worse.
 _GUESSES, _FEWEST_GUESSES = 18, 6  # In a round. Long spirals get fewer.
 _MOST_SHOTS = 4  # In a round.
@@ -40,7 +40,7 @@ class Candidate(NamedTuple):
     spiral: Spiral
     source: str
     rung: int = 0
-    stopping: Stopping | None = None
+    descent: Descent | None = None
     cost: float = np.inf
     finds: int = 1
 
@@ -62,17 +62,17 @@ class _Search(NamedTuple):
         return len(self.ladder) - 2
 
 
-def _on_rung(search: _Search, rung: int, one: Candidate, stopping: Stopping = COARSE) -> Candidate:
+def _on_rung(search: _Search, rung: int, one: Candidate, descent: Descent = COARSE) -> Candidate:
     """Descended there. It costs infinity if that has not nearly come to rest."""
     task, old = search.ladder[rung], search.ladder[one.rung]
     spiral = with_same_thrust(one.spiral, old.costs.law, task.costs.law)
     if search.request.objective == "time" and rung == 0:
         task = task._replace(time=spiral.time)
     with np.errstate(all="ignore"):
-        spiral = spiral if stopping == one.stopping else remeshed(task, spiral, stopping.mesh)
-        spiral = descended(task, spiral, stopping)
+        spiral = spiral if descent == one.descent else remeshed(task, spiral, descent.mesh)
+        spiral = descended(task, spiral, descent)
     cost = estimate(search.request, task, spiral)
-    return one._replace(spiral=spiral, rung=rung, stopping=stopping, cost=cost)
+    return one._replace(spiral=spiral, rung=rung, descent=descent, cost=cost)
 
 
 def _is_same(first: Candidate, second: Candidate, mu: float) -> bool:

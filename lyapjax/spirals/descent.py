@@ -20,7 +20,7 @@ _LEAST_SHARE, _MOST_DAMPING = 1e-3, 1e6
 _CLOSINGS = 5
 
 
-class Stopping(NamedTuple):
+class Descent(NamedTuple):
     """Steps of `mesh`, and at most so many `moves`; fewer if the size of one is under `enough`."""
 
     mesh: float
@@ -79,10 +79,10 @@ def _advanced(
     return None
 
 
-def descended(task: Task, spiral: Spiral, stopping: Stopping) -> Spiral:
+def descended(task: Task, spiral: Spiral, descent: Descent) -> Spiral:
     """Its `cost` is infinite if its gaps could not be closed."""
     task = task._replace(costs=task.costs._replace(barrier=_BARRIER * spiral.cost))
-    (mesh, moves, enough), trust, costs = stopping, _Trust(spiral.damping), list[float]()
+    (mesh, moves, enough), trust, costs = descent, _Trust(spiral.damping), list[float]()
     while True:
         spiral = remeshed(task, spiral, mesh) if is_strained(task, spiral, mesh) else spiral
         model = quadratic_at(task, spiral)

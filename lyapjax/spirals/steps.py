@@ -18,6 +18,7 @@ import numpy as np
 from jaxtyping import Float, PyTree
 
 from lyapjax.compiling.arrays import Array, Row, Rows, Scalar, Tree, array_module
+from lyapjax.compiling.devices import in_threads
 from lyapjax.compiling.kernels import Kernel
 from lyapjax.compiling.workarounds.fusion import kept, stored
 from lyapjax.extremals.hamiltonian import SMOOTH, Law, best_gain
@@ -204,11 +205,13 @@ def taken(lanes: Tree, index: int | slice | Array) -> Tree:
     return jax.tree.map(lambda array: array[..., index], lanes)
 
 
-def in_blocks(kernel: Callable[[PyTree, PyTree], Tree], common: PyTree, lanes: PyTree) -> Tree:
+def in_blocks(
+    kernel: Callable[[PyTree, PyTree], Tree], common: PyTree, lanes: PyTree, each: Callable = map
+) -> Tree:
     """Every array of `lanes`, and of the result, has the steps on its last axis."""
     count = jax.tree.leaves(lanes)[0].shape[-1]
     blocks = np.minimum(np.arange(count + -count % BLOCK), count - 1).reshape(-1, BLOCK)
-    parts = [kernel(common, taken(lanes, block)) for block in blocks]
+    parts = list(each(lambda block: kernel(common, taken(lanes, block)), blocks))
     return jax.tree.map(lambda *own: np.concatenate(own, axis=-1)[..., :count], *parts)
 
 
@@ -218,4 +221,4 @@ def fly(costs: Costs, steps: Steps) -> Flown:
 
 def expand(costs: Costs, steps: Steps, multipliers: Nodes) -> Expansion:
     """`multipliers` are those of the nodes that the steps reach."""
-    return in_blocks(_expand_steps, costs, (steps, multipliers))
+    return in_blocks(_expand_steps, costs, (steps, multipliers), in_threads)

@@ -1,6 +1,5 @@
 """Numbers that describe a solved transfer, for its summary and its files."""
 
-from collections.abc import Callable
 from functools import partial
 
 import jax.numpy as jnp
@@ -15,13 +14,13 @@ from lyapjax.extremals.arcs import COSTATE, LENGTH, SPENT, STATE, TIME, extremal
 from lyapjax.extremals.audit import audit
 from lyapjax.extremals.hamiltonian import TINY, cost_unit
 from lyapjax.extremals.problem import Problem, split
-from lyapjax.extremals.sensitivity import slope_along
+from lyapjax.extremals.sensitivity import slopes_along
 from lyapjax.extremals.transversality import arrival_motion, cost_gradient, end_points
-from lyapjax.models import pulsating
 from lyapjax.models.ephemeris import Ephemeris
 from lyapjax.models.names import BODIES, Record
 from lyapjax.models.scales import squared_distances
 from lyapjax.models.three_body import centres, hill_radius
+from lyapjax.numerics import elimination
 from lyapjax.search.wells import well_of
 from lyapjax.spirals.blend import Conic
 from lyapjax.spirals.elements import swept_angles, to_inertial
@@ -57,7 +56,7 @@ def seen_from(
     axes, apart = model.frame(times).axes, np.stack(model.relative(times, body, states.T), axis=1)
     position, velocity = (
         np.asarray(
-            pulsating.times(axes, apart[:, k : k + 3]).T / np.reshape(model.scale(times), (1, -1))
+            elimination.times(axes, apart[:, k : k + 3]).T / np.reshape(model.scale(times), (1, -1))
         )
         for k in (0, 3)
     )
@@ -137,22 +136,20 @@ def fuel_sensitivities(transfer: Transfer) -> dict[str, float | None]:
     """How the fuel changes with the time of flight (unless free), the thrust and the Isp."""
     shot, craft = as_shot(transfer), transfer.spacecraft
     problem, law = shot.problem, shot.problem.law
-
-    def per(value: Scalar, step: float, scaled: Callable[[float], Problem]) -> float | None:
-        spent = split(slope_along(shot.z, problem, scaled, step))[0][-1, SPENT]
-        return float(craft.mass_kg * spent / value) if np.isfinite(spent) else None
-
-    # At a flight with no thrust, the fuel has a corner.
-    has_slope = transfer.objective != "time" and not shot.is_natural
-    days = problem.time * transfer.system.time_days
+    values = {
+        "fuel_kg_per_day": problem.time * transfer.system.time_days,
+        "fuel_kg_per_n": craft.thrust_n,
+        "fuel_kg_per_isp_s": craft.isp_s,
+    }
+    changes = [
+        (lambda k: problem._replace(time=k * problem.time), 1e-5),
+        (lambda k: problem.with_law(thrust=k * law.thrust), 1e-4),
+        (lambda k: problem.with_law(exhaust=k * law.exhaust), 1e-3),
+    ]
+    spent = [split(slope)[0][-1, SPENT] for slope in slopes_along(shot.z, problem, changes)]
+    if transfer.objective == "time" or shot.is_natural:  # With no thrust, the fuel has a corner.
+        spent[0] = np.nan
     return {
-        "fuel_kg_per_day": per(days, 1e-5, lambda k: problem._replace(time=k * problem.time))
-        if has_slope
-        else None,
-        "fuel_kg_per_n": per(
-            craft.thrust_n, 1e-4, lambda k: problem.with_law(thrust=k * law.thrust)
-        ),
-        "fuel_kg_per_isp_s": per(
-            craft.isp_s, 1e-3, lambda k: problem.with_law(exhaust=k * law.exhaust)
-        ),
+        key: float(craft.mass_kg * slope / value) if np.isfinite(slope) else None
+        for (key, value), slope in zip(values.items(), spent, strict=True)
     }

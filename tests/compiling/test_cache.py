@@ -7,8 +7,10 @@ import jax
 import jax.numpy as jnp
 import pytest
 
+import lyapjax as lj
 from lyapjax.compiling import cache
 from lyapjax.compiling.kernels import Kernel
+from lyapjax.orbits import families
 from tests.helpers import ROOT, execute
 
 
@@ -26,6 +28,22 @@ def test_a_kernel_is_traced_once_and_survives_a_bad_cache(tmp_path, monkeypatch)
     assert [Kernel(double)(4.0), len(traces)] == [8, 2]
     monkeypatch.setenv("LYAPJAX_CACHE_DIR", str(saved))  # Not a folder, so it cannot be written to.
     assert Kernel(double)(5.0) == 10
+
+
+def test_a_family_from_the_cache_gives_the_same_orbit_and_warning(tmp_path, monkeypatch, caplog):
+    def halo(length_km):
+        families._sized.cache_clear()
+        system = lj.System(0.01215058560962404, length_km, 382981.0)
+        return lj.orbit(system, "halo", point="L2", branch="south", z_amplitude_km=7e4)
+
+    halo(389703.0)  # So that the kernels are in memory.
+    monkeypatch.setenv("LYAPJAX_CACHE_DIR", str(tmp_path))
+    caplog.clear()
+    first, other = halo(389703.0), halo(384400.0)
+    assert other.z_amplitude_km == pytest.approx(7e4)
+    monkeypatch.setattr(families, "_members", None)
+    assert (halo(389703.0).loop.nodes == first.loop.nodes).all()
+    assert caplog.text.count("1 other member") == 3
 
 
 def test_a_kernel_that_jax_has_cached_too_is_saved_whole(tmp_path):

@@ -16,7 +16,6 @@ from lyapjax.extremals.second_order import conjugate_arcs, second_order
 from lyapjax.extremals.shooting import SHOOTING
 from lyapjax.extremals.trust_region import curvatures
 from lyapjax.files.results import solution_record
-from lyapjax.numerics.equations import linearised
 from lyapjax.transfers.result import as_shot
 from tests.helpers import approx, central_difference
 
@@ -30,7 +29,7 @@ def shot(solved):
 def test_the_factors_invert_a_finite_difference_jacobian(shot):
     @jax.jit
     def solve(z, rhs):
-        residual, factors = linearised(SHOOTING, z, shot.problem)
+        residual, factors = SHOOTING.linearised(z, shot.problem)
         return residual, SHOOTING.solve(factors, rhs)
 
     direction = 0.01 * np.random.default_rng(0).normal(size=len(shot.z))

@@ -74,14 +74,16 @@ def test_continuation_stops_at_a_fold():
     assert 0.49 < path.fraction <= 0.5
 
 
-def test_implicit_derivatives_hold_to_second_order():
+def test_implicit_derivatives_hold_to_third_order():
     equations = scalar_equation(lambda z, level: z**3 - level)
 
     def cube_root(level):
-        return implicit(equations, newton(equations, jnp.ones(1), level, Stopping()).z, level)[0]
+        root = newton(equations, jnp.ones(1), level, Stopping())
+        return implicit(equations, root.z, root.factors, level)[0]
 
     assert jax.jit(jax.grad(cube_root))(8.0) == approx(1 / 12)
     assert jax.jit(jax.hessian(cube_root))(8.0) == approx(-1 / 144)
+    assert jax.jit(jax.jacfwd(jax.hessian(cube_root)))(8.0) == approx(5 / 3456)
 
 
 def test_a_shared_term_keeps_its_value_and_its_derivatives():

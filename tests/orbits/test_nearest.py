@@ -99,7 +99,11 @@ def test_a_missions_state_takes_any_form_of_period(keys):
     assert request_of(mission).departure.orbit.period == approx(1.4799, abs=1e-4)
 
 
-def test_a_mass_ratio_below_rounding_is_named():
+def test_a_tiny_mass_ratio_gives_hills_orbit_or_is_named():
+    def in_hills_units(mu):
+        halo = lj.orbit(lj.System(mu, 1, 1), "halo", point=2, branch="north", period=3)
+        return (halo.state - np.eye(6)[0]) / mu ** (1 / 3)
+
+    assert in_hills_units(2.3e-19) == approx(in_hills_units(1e-15), abs=1e-4)
     with pytest.raises(lj.InputError, match=r"system\.mu: .* at least 1e-15"):
-        lj.orbit(lj.System(2.3e-19, 1.78e8, 6.5e6), "halo", point=2, branch="north", period=3)
-    assert lj.orbit(lj.System(1e-15, 1, 1), "halo", point=2, branch="north", period=3).converged
+        in_hills_units(1e-45)

@@ -9,8 +9,8 @@ version and device, and so need no fallback.
 
 - No factorisation of `jnp.linalg`. Batched, those wait on XLA's own thread pool, and deadlock when
   as many run at once as it has threads. `numerics.elimination` and `numerics.eigen` stand in.
-- No `@` in the loops of `numerics.block_solve`. A call to a matrix library keeps XLA from making
-  one kernel of a loop.
+- No `@` in the loops of `numerics.block_solve` and the shooting. A call to a matrix library keeps
+  XLA from making one kernel of a loop, and hands the work to another thread.
 - Rows are stored one by one in `numerics.dop853`. Joined first, each would repeat what they share.
 - Jacobians go eight lanes at a time in `numerics.flow`, but only where `has_tuned_loops`.
 - `cache` compiles under a new name each time. An executable that came out of JAX's own cache is

@@ -32,40 +32,34 @@ MOON_RADIUS = 1737.1 / 384402
 SECTION = lj.Section(x=1 - MU, side="-y")
 FIXED_TIME, LONGEST_TIME = 3.5, 10.0
 HALO_TIME = 9.5436454462828
-# Least energy in 38 days: the thrust, the two ends, and the best cost known from other searches.
+# Least energy in 38 days: the two ends, and the best cost known from other searches.
 _ROUTES = [
     (
-        0.5,
         {"family": "halo", "point": "L2", "branch": "south", "period_days": 6.56},
         {"family": "dro", "period_days": 13.66},
         0.306679,
     ),
     (
-        0.5,
         {"family": "lyapunov", "point": "L1", "jacobi": 3.12},
         {"family": "lyapunov", "point": "L2", "jacobi": 3.16},
         0.0251662,
     ),
     (
-        0.5,
         {"family": "dro", "period_days": 10},
         {"family": "halo", "point": "L2", "branch": "south", "z_amplitude_km": 30000},
         0.41281,
     ),
     (
-        0.5,
         {"family": "halo", "point": "L2", "branch": "south", "period_days": 6.56},
         {"family": "halo", "point": "L1", "branch": "north", "z_amplitude_km": 40000},
         0.091885,
     ),
     (
-        0.5,
         {"family": "lyapunov", "point": "L2", "jacobi": 3.1},
         {"family": "vertical", "point": "L1", "jacobi": 3.1},
         0.252467,
     ),
     (
-        0.5,
         {"family": "halo", "point": "L1", "branch": "north", "z_amplitude_km": 20000},
         {"family": "halo", "point": "L2", "branch": "north", "z_amplitude_km": 25000},
         0.00623577,
@@ -75,14 +69,14 @@ ROUTES = [
     (
         {
             "system": "earth-moon",
-            "spacecraft": {"mass_kg": 1000, "thrust_n": thrust_n, "isp_s": 3000},
+            "spacecraft": {"mass_kg": 1000, "thrust_n": 0.5, "isp_s": 3000},
             "departure": departure,
             "arrival": arrival,
             "time_of_flight_days": 38,
         },
         known,
     )
-    for thrust_n, departure, arrival, known in _ROUTES
+    for departure, arrival, known in _ROUTES
 ]
 
 

@@ -86,7 +86,7 @@ def _with_burns(near: Shot, profile: _Profile, edges: list[float]) -> Shot:
     segments = segments.touching(bodies[is_inner], clocks[is_inner])
     shot = guess = on_segments(near, segments)
     free = free_parameters(guess.z, guess.problem)
-    bends = curvatures(near.slopes.hessian, free)
+    bends = curvatures(near.shaped_slopes.hessian, free)
     for released in range(free.sum(), -1, -1):  # Hold ever more directions, the softest first.
         target = guess.problem._replace(rules=releasing(bends, released, near.parameters))
         shot = advance(guess._replace(iterations=shot.iterations), target, DIRECT)

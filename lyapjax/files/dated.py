@@ -14,7 +14,7 @@ from lyapjax.transfers.eclipses import eclipses
 from lyapjax.transfers.inertial import ephemeris_of, tabulate
 from lyapjax.transfers.result import Transfer, as_shot
 
-EXPORTS = {"trajectory.oem": oem_bytes, "trajectory.bsp": spk_bytes}
+_EXPORTS = {"trajectory.oem": oem_bytes, "trajectory.bsp": spk_bytes}
 
 
 def _inertial(transfer: Transfer, nodes: Record) -> Record:
@@ -50,4 +50,4 @@ def dated_record(transfer: Transfer, nodes: Record) -> Record:
 
 def exports(transfer: Transfer, name: str) -> dict[str, bytes]:
     table = tabulate(transfer, DEGREE)
-    return {file: write(name, *table) for file, write in EXPORTS.items()}
+    return {file: write(name, *table) for file, write in _EXPORTS.items()}

@@ -6,15 +6,10 @@ from functools import partial
 import jax
 import numpy as np
 
-from lyapjax.files.dated import EXPORTS, exports
+from lyapjax.files.dated import exports
+from lyapjax.files.ownership import RESULT_FILE, expect_replaceable
 from lyapjax.files.report import report_page
-from lyapjax.files.results import (
-    FAILURE_FILE,
-    RESULT_FILE,
-    point_file,
-    result_record,
-    solution_record,
-)
+from lyapjax.files.results import point_file, result_record, solution_record
 from lyapjax.files.text import PathName, json_bytes, writable_folder, write_files
 from lyapjax.models.ephemeris import Ephemeris
 from lyapjax.models.names import BODIES, Record
@@ -26,10 +21,6 @@ from lyapjax.transfers.front import Front
 from lyapjax.transfers.measures import drawing_times, wells
 from lyapjax.transfers.result import Transfer, expect_converged
 
-_SOMETIMES_WRITTEN = (
-    *("trajectory-3d.png", "switching.png", "front.csv", "front.png", FAILURE_FILE, *EXPORTS),
-    *(f"{name}-{body}.png" for name in ("inertial", "apses") for body in BODIES),
-)
 _SAMPLES = 2001
 _HEADER = (
     "time_days,x_km,y_km,z_km,vx_km_s,vy_km_s,vz_km_s,mass_kg,thrust_x_n,thrust_y_n,thrust_z_n"
@@ -90,8 +81,9 @@ def save(transfer: Transfer, folder: PathName, title: str = "Low-thrust transfer
     files = {"trajectory.csv": _trajectory_csv(transfer), **pictures, "report.html": page}
     files |= {} if transfer.front is None else _front_files(transfer.front)
     files |= exports(transfer, title) if isinstance(transfer.model, Ephemeris) else {}
+    earlier = expect_replaceable(path, [*files, RESULT_FILE])
+    record["files"] = {name: len(data) for name, data in files.items()}
     write_files(path, files | {RESULT_FILE: json_bytes(record)})
-    for name in (*_SOMETIMES_WRITTEN, *(old.name for old in path.glob("front-[0-9][0-9].json"))):
-        if name not in files:
-            (path / name).unlink(missing_ok=True)
+    for name in earlier - {*files, RESULT_FILE}:
+        (path / name).unlink(missing_ok=True)
     return record

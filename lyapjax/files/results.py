@@ -17,6 +17,7 @@ from lyapjax.extremals.second_order import Optimality
 from lyapjax.extremals.solving import Shot
 from lyapjax.extremals.touches import touch_times
 from lyapjax.files.dated import dated_record
+from lyapjax.files.ownership import FAILURE_FILE, RESULT_FILE
 from lyapjax.files.schema import ENDS, MODELS
 from lyapjax.files.text import PathName, json_bytes, read_json, write_files
 from lyapjax.models import names
@@ -41,7 +42,6 @@ from lyapjax.transfers.result import (
 )
 
 FORMAT = 2  # The newest. A result is written in the oldest that can hold it.
-RESULT_FILE, FAILURE_FILE = "result.json", "failure.json"
 _PRICES = ("blend", "softness", "fuel_price", "time_price")
 
 

@@ -11,6 +11,7 @@ import numpy as np
 from lyapjax.compiling.devices import in_threads
 from lyapjax.errors import SolveError
 from lyapjax.files.mission import Mission, catalog_row, single_mission, trajectory_file
+from lyapjax.files.ownership import expect_replaceable, possible_files
 from lyapjax.files.results import save_failure
 from lyapjax.files.schema import EndKeys, ModelKeys
 from lyapjax.files.text import PathName, beside, writable_folder
@@ -115,7 +116,9 @@ def run_into(
     mission: Mission, output: PathName, on_ends: Callable[[], None] = lambda: None
 ) -> tuple[Transfer, Record]:
     """Solve, and write the result folder or the failure. Returns the result's record too."""
-    folder = writable_folder(output)
+    folder, keys = writable_folder(output), mission.keys
+    has_front = names.is_range(keys.time_of_flight or keys.time_of_flight_days)
+    expect_replaceable(folder, possible_files(folder, keys.is_dated, has_front))
     try:
         best = solve_mission(mission, on_ends)
     except SolveError as error:

@@ -11,6 +11,7 @@ from lyapjax import __version__
 from lyapjax.compiling.devices import on_device, platform
 from lyapjax.errors import InputError
 from lyapjax.files.mission import read_mission
+from lyapjax.files.ownership import expect_replaceable
 from lyapjax.files.text import PathName, writable_folder, write_files
 from lyapjax.models import names
 from lyapjax.sweeps import cluster, executors, table
@@ -23,6 +24,7 @@ from lyapjax.sweeps.worker import share_gpus
 _CPU_TILE = 64
 _ACCELERATOR_TILE = 256
 MOST_WORKERS = 256
+_PICTURE = "sweep.png"
 
 _log = logging.getLogger("lyapjax")
 
@@ -39,6 +41,7 @@ def existing_job(folder: Path, grid: Grid) -> Job | None:
     if not (folder / table.MANIFEST).exists():
         if (folder / table.TABLE).exists():
             raise InputError(other)
+        expect_replaceable(folder, [_PICTURE])
         return None
     job, record = table.read_job(folder)
     if record["identity"] != table.identity(grid):
@@ -129,5 +132,5 @@ def sweep(
             from lyapjax.plots.axes import png  # Loads matplotlib.
 
             table.rewrite_rows(folder, grid, rows)
-            write_files(folder, {"sweep.png": png(result.plot)})
+            write_files(folder, {_PICTURE: png(result.plot)})
     return result

@@ -90,6 +90,41 @@ def test_a_failure_is_recorded_and_destroys_nothing(folder, tmp_path):
         lj.load(tmp_path / "new")
 
 
+@pytest.mark.parametrize("earlier", [None, "listed", "unlisted"])
+def test_the_users_own_files_stay(folder, tmp_path, earlier):
+    if earlier:
+        shutil.copytree(folder, tmp_path, dirs_exist_ok=True)
+    if earlier == "unlisted":  # As version 0.2 wrote it.
+        record = json.loads((folder / "result.json").read_text())
+        del record["files"]
+        (tmp_path / "result.json").write_text(json.dumps(record))
+    names = "trajectory.oem", "trajectory.bsp", "front.csv", "front-01.json", "apses-primary.png"
+    for name in names:
+        (tmp_path / name).write_text("mine")
+    lj.load(DATA / "result-format-1.json").save(tmp_path)
+    assert [(tmp_path / name).read_text() for name in names] == ["mine"] * 5
+    listed = json.loads((tmp_path / "result.json").read_text())["files"]
+    assert set(contents(tmp_path)) == {"result.json", *listed, *names}
+
+
+@pytest.mark.parametrize(
+    ("name", "changes"),
+    [
+        ("trajectory.csv", {}),
+        ("result.json", {}),
+        ("front-01.json", {"time_of_flight_days": [1, 2]}),
+        ("trajectory.oem", {"model": {"kind": "ephemeris", "epoch": "2028-01-12"}}),
+    ],
+)
+def test_a_run_that_would_replace_the_users_file_is_refused(folder, tmp_path, name, changes):
+    shutil.copytree(folder, tmp_path, dirs_exist_ok=True)
+    (tmp_path / name).write_text("mine")
+    before = contents(tmp_path)
+    with pytest.raises(lj.InputError, match=f"would replace .*{name}"):
+        lj.run(CONFIGS / "fuel-halo-20-days.yaml", tmp_path, changes=HOPELESS | changes)
+    assert contents(tmp_path) == before
+
+
 def test_an_interrupted_save_destroys_nothing(folder, tmp_path, monkeypatch):
     kept, calls = shutil.copytree(folder, tmp_path / "kept"), []
 

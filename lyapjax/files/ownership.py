@@ -1,0 +1,69 @@
+"""Which files of a result folder lyapjax wrote. It replaces or removes no others."""
+
+from collections.abc import Iterable
+from pathlib import Path
+
+from lyapjax.errors import InputError
+from lyapjax.files.text import read_json
+from lyapjax.models.names import BODIES, Record
+
+RESULT_FILE, FAILURE_FILE = "result.json", "failure.json"
+_ALWAYS = ("trajectory.csv", "trajectory.png", "control.png", "report.html")
+_SPATIAL, _SWITCHING, _FRONT = "trajectory-3d.png", "switching.png", ("front.csv", "front.png")
+_EXPORTS = ("trajectory.oem", "trajectory.bsp")
+
+
+def _views(bodies: Iterable[str]) -> list[str]:
+    return [f"{name}-{body}.png" for name in ("inertial", "apses") for body in bodies]
+
+
+def _own_record(path: Path) -> Record | None:
+    """Return the record of a result or a failure, or None if the file holds neither."""
+    try:
+        record = read_json(path, "result", newest=10**9)
+    except InputError:
+        return None
+    return record if "version" in record and "stages" in record else None
+
+
+def _implied(record: Record) -> list[str]:
+    """Return the files beside a result of version 0.2 or earlier, which has no list of them."""
+    found = [*_ALWAYS, _SPATIAL, *_views(record.get("revolutions") or ())]
+    found += [_SWITCHING] * (record.get("objective") == "fuel")
+    found += [*_FRONT, *record["front"]] if isinstance(record.get("front"), list) else []
+    dated = [*_EXPORTS, *(f"inertial-{body}.png" for body in BODIES)]
+    return found + dated * ("inertial" in record)
+
+
+def own_files(folder: Path) -> set[str]:
+    """Return the names of the files in a folder that an earlier run wrote.
+
+    A file whose size is not the one that result.json lists has been changed, and is the user's.
+    """
+    sizes = {path.name: path.stat().st_size for path in folder.iterdir() if path.is_file()}
+    records = {name: _own_record(folder / name) for name in (RESULT_FILE, FAILURE_FILE)}
+    own, result = {name for name, record in records.items() if record}, records[RESULT_FILE]
+    if not result or result.get("status") == "failed":
+        return own
+    if isinstance(listed := result.get("files"), dict):
+        return own | {name for name, size in sizes.items() if listed.get(name) == size}
+    return own | {name for name in sizes if name in _implied(result)}
+
+
+def expect_replaceable(folder: Path, names: Iterable[str]) -> set[str]:
+    """Raise `InputError` if writing these files would replace the user's. Return `own_files`."""
+    own = own_files(folder)
+    others = [name for name in names if name not in own and (folder / name).exists()]
+    if others:
+        raise InputError(
+            f"{folder}: a result would replace {', '.join(others)}, which lyapjax did not write "
+            "or which has been changed since; move that away, or choose another folder"
+        )
+    return own
+
+
+def possible_files(folder: Path, is_dated: bool, has_front: bool) -> list[str]:
+    """Return the files that a mission may write in this folder, as far as is known beforehand."""
+    points = sorted(path.name for path in folder.glob("front-[0-9][0-9].json"))
+    usual = [RESULT_FILE, FAILURE_FILE, *_ALWAYS, _SPATIAL, _SWITCHING, *_views(BODIES)]
+    return usual + [*_EXPORTS] * is_dated + [*_FRONT, *points] * has_front

@@ -9,21 +9,23 @@ import numpy as np
 
 import lyapjax as lj
 from benchmarks import verify
-from lyapjax.extremals.mesh import on_equal_arcs
-from lyapjax.extremals.solving import Shot, solve
+from lyapjax.direct.equinoctial.mesh import with_more_turns
+from lyapjax.dynamics.model import cr3bp_model
+from lyapjax.ends.periodic import PeriodicEnd
 from lyapjax.files.mission import single_mission
 from lyapjax.files.running import request_of
-from lyapjax.models.circular import Circular
-from lyapjax.orbits.periodic_end import PeriodicEnd
-from lyapjax.search import spiralling
-from lyapjax.search.first_guess import Track, ballistic_guess
-from lyapjax.search.ladder import ladder_for
+from lyapjax.indirect.extremal import Extremal
+from lyapjax.indirect.homotopy import solve
+from lyapjax.indirect.mesh import on_equal_arcs
+from lyapjax.propulsion.objectives import ENERGY
+from lyapjax.search.manifold_routes.first_guess import Track, ballistic_guess
+from lyapjax.search.manifold_routes.routes import route_tracks
 from lyapjax.search.request import Request
-from lyapjax.search.routes import route_tracks
-from lyapjax.search.spiral_guesses import spiral_guesses
-from lyapjax.search.steps import Found
-from lyapjax.search.wells import climb_of
-from lyapjax.spirals.mesh import with_more_turns
+from lyapjax.search.spirals import rounds
+from lyapjax.search.spirals.bound_orbits import climb_of
+from lyapjax.search.spirals.guesses import spiral_guesses
+from lyapjax.search.spirals.homotopy import ladder_for
+from lyapjax.search.stages import Optimum
 
 MU = 0.012156169309683745
 SYSTEM = lj.System(MU, 384402, 375764.8206399649, secondary_radius_km=1737.1)
@@ -91,7 +93,7 @@ def seeds(count: int = 1000) -> Any:
 
 
 @cache
-def halo_guess() -> tuple[Request, Track, Shot]:
+def halo_guess() -> tuple[Request, Track, Extremal]:
     """The halo mission with fixed ends, and its ballistic guess."""
     ends = [
         lj.orbit(SYSTEM, "halo", point=point, branch=branch, z_amplitude_km=16000, member=1)
@@ -99,33 +101,31 @@ def halo_guess() -> tuple[Request, Track, Shot]:
     ]
     route = lj.Route(side="-y", crossings=(1, 1))
     request = Request(
-        Circular(SYSTEM), CRAFT, *map(PeriodicEnd.on, ends), "energy", HALO_TIME, route
+        cr3bp_model(SYSTEM), CRAFT, *map(PeriodicEnd.on, ends), ENERGY, HALO_TIME, route
     )
     track = route_tracks(request)[0]
     return request, track, ballistic_guess(request, track)
 
 
-def halo_arcs(count: int) -> Shot:
+def halo_arcs(count: int) -> Extremal:
     """The solved halo mission, on `count` arcs of equal regularised length."""
     request, _, guess = halo_guess()
-    shot = on_equal_arcs(solve(guess), count)
-    return Shot(shot.z, shot.problem.with_law(thrust=request.thrust))
+    extremal = on_equal_arcs(solve(guess), count)
+    return Extremal(extremal.z, extremal.problem.with_law(thrust=request.thrust))
 
 
-def with_turns_given(path: Path, changes: dict[str, object], turns: int) -> Callable[[], Found]:
+def with_turns_given(path: Path, changes: dict[str, object], turns: int) -> Callable[[], Optimum]:
     """The spiral search from its plainest guess alone, which is given this many whole turns."""
     request = request_of(single_mission(path, changes))
 
-    def work() -> Found:
+    def work() -> Optimum:
         climb = climb_of(request)
-        guess = spiralling.Candidate(
-            *spiral_guesses(request, climb, 1, np.random.default_rng(0))[0]
-        )
+        guess = rounds.Candidate(*spiral_guesses(request, climb, 1, np.random.default_rng(0))[0])
         more = turns - int(guess.turns(request.system.mu)[0])
         spiral = with_more_turns(guess.spiral, 0, more, request.system.mu)
-        search = spiralling._Search(request, ladder_for(request, climb))
-        started = spiralling._on_rung(search, 0, guess._replace(spiral=spiral))
-        return spiralling._finished(search, spiralling._ranked(search, [started])[0])
+        search = rounds._Search(request, ladder_for(request, climb))
+        started = rounds._on_rung(search, 0, guess._replace(spiral=spiral))
+        return rounds._finished(search, rounds._ranked(search, [started])[0])
 
     return work
 

@@ -161,13 +161,13 @@ def arcs() -> list[Row]:
 
     from benchmarks import peers, problems
     from lyapjax.compiling.kernels import Kernel
-    from lyapjax.extremals.arcs import extremal_ode
-    from lyapjax.extremals.hamiltonian import SMOOTH
-    from lyapjax.extremals.second_order import fixed_time_jacobians
+    from lyapjax.indirect.arcs import extremal_ode
+    from lyapjax.indirect.hamiltonian import SMOOTH
+    from lyapjax.indirect.second_order import fixed_time_jacobians
     from lyapjax.numerics.flow import flow_with_jacobian
 
-    shot = problems.halo_arcs(16)
-    starts, law = shot.nodes[:-1, :14], jax.tree.map(float, shot.problem.law)
+    extremal = problems.halo_arcs(16)
+    starts, law = extremal.nodes[:-1, :14], jax.tree.map(float, extremal.problem.law)
     ode = extremal_ode(law)
 
     @Kernel
@@ -175,8 +175,10 @@ def arcs() -> list[Row]:
         out, jacobian = flow_with_jacobian(ode, rows, lengths, (law, True), tol, per_lane=(mode,))
         return out.y, jacobian
 
-    lengths, problem = shot.nodes[:-1, 16].copy(), shot.problem
-    ours = partial(extremal_arcs, starts.T.copy(), lengths, law, problem.mode, problem.tol)
+    lengths, problem = extremal.nodes[:-1, 16].copy(), extremal.problem
+    ours = partial(
+        extremal_arcs, starts.T.copy(), lengths, law, problem.structure.modes, problem.tol
+    )
     compile_s = seconds(ours)
     ends, jacobian = ours()
     rates = np.stack(ode.field(tuple(ends[:14]), (law, True), SMOOTH), axis=1)
@@ -193,18 +195,18 @@ def arcs() -> list[Row]:
 
 def halo() -> list[Row]:
     from benchmarks import peers, problems
-    from lyapjax.extremals import mesh, solving
-    from lyapjax.extremals.problem import ROUGH
-    from lyapjax.search.first_guess import track_states
+    from lyapjax.indirect import homotopy, mesh
+    from lyapjax.indirect.problem import ROUGH
+    from lyapjax.search.manifold_routes.first_guess import track_states
 
     request, track, guess = problems.halo_guess()
     guess = guess._replace(problem=guess.problem.with_law(thrust=request.thrust))
-    compile_s = seconds(lambda: solving.solve(guess))
-    cost = solving.solve(guess).cost / request.energy_unit
+    compile_s = seconds(lambda: homotopy.solve(guess))
+    cost = homotopy.solve(guess).cost / request.energy_unit
     engine = request.thrust, request.thrust / float(guess.problem.law.exhaust)
 
     path = partial(track_states, request, track)
-    times, clock = mesh.regularised_clock(path, track.time, request.model)
+    times, clock = mesh.sundman_times(path, track.time, request.model)
 
     def collocation(intervals: int, tol: float) -> Any:
         """Like our nodes, the grid crowds near the Moon."""
@@ -226,11 +228,11 @@ def halo() -> list[Row]:
         "peer_compile_s": seconds(lambda: collocation(intervals, 1e-6)),
     }
     # The search solves each guess roughly, then lays the nodes anew and solves to rounding error.
-    rough = partial(solving.solve, guess._replace(problem=guess.problem._replace(tol=ROUGH)))
+    rough = partial(homotopy.solve, guess._replace(problem=guess.problem._replace(tol=ROUGH)))
     rows = []
     for name, ours in (
         ("The halo mission, ends fixed, to a residual of 1e-6", rough),
-        ("The same, then finished to rounding error", lambda: mesh.relaid(rough())),
+        ("The same, then finished to rounding error", lambda: homotopy.relaid(rough())),
     ):
         found = ours().cost / request.energy_unit
         assert ours().solved and abs(found / cost - 1) < 1e-3
@@ -253,7 +255,7 @@ def vmapped() -> list[Row]:
 def _search_task(best: lj.Transfer) -> "Search":
     """The transfer's problem, with 300 kicked coasts from each end. Making those is not timed."""
     from benchmarks.direct import Search
-    from lyapjax.models.spacecraft import exhaust_speed, greatest_thrust
+    from lyapjax.propulsion.spacecraft import exhaust_speed, greatest_thrust
 
     system, time, random = best.system, float(best.time_of_flight), np.random.default_rng(0)
     phases, orbits, coasts = random.random((2, 300)), [], []
@@ -308,7 +310,7 @@ def routes() -> list[Row]:
 def spiral() -> list[Row]:
     """The peer is given the best count of turns. lyapjax is first given it too, then finds it."""
     from benchmarks import direct, problems
-    from lyapjax.models.spacecraft import exhaust_speed, greatest_thrust
+    from lyapjax.propulsion.spacecraft import exhaust_speed, greatest_thrust
 
     changes = {"spacecraft.thrust_n": 2, "time_of_flight": 8.715619768086555}
     ours = partial(lj.run, CONFIGS / "gto-standard.yaml", changes=changes)
@@ -345,14 +347,14 @@ def batch_sizes() -> list[Row]:
 
 def arc_counts() -> list[Row]:
     from benchmarks import problems
-    from lyapjax.extremals import solving
+    from lyapjax.indirect import homotopy
 
     rows = []
     for count in (14, 30, 62, 126, 254):  # With the two ends, 16 to 256 lanes.
         guess = problems.halo_arcs(count)
 
-        def solve(guess: solving.Shot = guess) -> solving.Shot:
-            return solving.advance(guess, guess.problem, solving.DIRECT)
+        def solve(guess: homotopy.Extremal = guess) -> homotopy.Extremal:
+            return homotopy.advance(guess, guess.problem, homotopy.DIRECT)
 
         rows.append(
             {

@@ -13,23 +13,24 @@ from lyapjax.compiling.workarounds.flags import tune_cpu
 from lyapjax.errors import InputError, LyapjaxError, SolveError
 
 if TYPE_CHECKING:
+    from lyapjax.dynamics.ephemeris import Ephemeris
+    from lyapjax.dynamics.perturbed import Perturbed
+    from lyapjax.dynamics.system import System
+    from lyapjax.ends.inertial import InertialState, Trajectory
+    from lyapjax.ends.keplerian import Keplerian
     from lyapjax.files.catalog import Catalog, read_catalog
     from lyapjax.files.results import load
     from lyapjax.files.running import run
     from lyapjax.files.trajectories import read_trajectory
-    from lyapjax.manifolds.connections import Connection, connections
-    from lyapjax.manifolds.tubes import Tube, manifold
-    from lyapjax.models.ephemeris import Ephemeris
-    from lyapjax.models.perturbed import Perturbed
-    from lyapjax.models.spacecraft import Spacecraft
-    from lyapjax.models.system import System
     from lyapjax.orbits.correction import refine_orbit
     from lyapjax.orbits.families import Family, family, orbit
-    from lyapjax.orbits.inertial import InertialState, Trajectory
-    from lyapjax.orbits.keplerian import Keplerian
+    from lyapjax.orbits.manifolds.connections import Connection, connections
+    from lyapjax.orbits.manifolds.tubes import Tube, manifold
     from lyapjax.orbits.nearest import correct_orbit
     from lyapjax.orbits.orbit import Orbit
-    from lyapjax.orbits.propagation import Arc, Section, Status, propagate
+    from lyapjax.orbits.propagation import Arc, Status, propagate
+    from lyapjax.orbits.sections import Section
+    from lyapjax.propulsion.spacecraft import Spacecraft
     from lyapjax.search.request import Route
     from lyapjax.sweeps.driver import sweep
     from lyapjax.sweeps.table import Sweep, load_sweep
@@ -45,18 +46,19 @@ _HOMES = {
     "files.results": ("load",),
     "files.running": ("run",),
     "files.trajectories": ("read_trajectory",),
-    "manifolds.connections": ("Connection", "connections"),
-    "manifolds.tubes": ("Tube", "manifold"),
-    "models.ephemeris": ("Ephemeris",),
-    "models.perturbed": ("Perturbed",),
-    "models.spacecraft": ("Spacecraft",),
-    "models.system": ("System",),
-    "orbits.propagation": ("Arc", "Section", "Status", "propagate"),
+    "orbits.manifolds.connections": ("Connection", "connections"),
+    "orbits.manifolds.tubes": ("Tube", "manifold"),
+    "dynamics.ephemeris": ("Ephemeris",),
+    "dynamics.perturbed": ("Perturbed",),
+    "propulsion.spacecraft": ("Spacecraft",),
+    "dynamics.system": ("System",),
+    "orbits.propagation": ("Arc", "Status", "propagate"),
+    "orbits.sections": ("Section",),
     "orbits.correction": ("refine_orbit",),
     "orbits.nearest": ("correct_orbit",),
     "orbits.families": ("Family", "family", "orbit"),
-    "orbits.inertial": ("InertialState", "Trajectory"),
-    "orbits.keplerian": ("Keplerian",),
+    "ends.inertial": ("InertialState", "Trajectory"),
+    "ends.keplerian": ("Keplerian",),
     "orbits.orbit": ("Orbit",),
     "sweeps.driver": ("sweep",),
     "sweeps.table": ("Sweep", "load_sweep"),

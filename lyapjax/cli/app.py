@@ -13,9 +13,9 @@ from typer.models import OptionInfo
 from lyapjax import __version__
 from lyapjax.cli import terminal
 from lyapjax.cli.process import leave, prepare, run_ahead, start
+from lyapjax.dynamics import names
+from lyapjax.dynamics.names import Record
 from lyapjax.errors import InputError, SolveError
-from lyapjax.models import names
-from lyapjax.models.names import Record
 
 app = typer.Typer(
     help="Optimal low-thrust transfers between libration-point orbits.",
@@ -188,9 +188,9 @@ def orbit(
     except InputError as error:
         raise InputError(str(error), "system") from None
     with prepare(None, logging.WARNING):
+        from lyapjax.dynamics.system import System
+        from lyapjax.ends.periodic import orbit_from_keys
         from lyapjax.files.running import without_files
-        from lyapjax.models.system import System
-        from lyapjax.orbits.periodic_end import orbit_from_keys
 
         bodies = System(**constants.model_dump())
         found = orbit_from_keys(bodies, without_files(end, bodies, Path()).given)

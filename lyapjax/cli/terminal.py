@@ -9,8 +9,8 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import TYPE_CHECKING
 
+from lyapjax.dynamics import names
 from lyapjax.files import summary
-from lyapjax.models import names
 
 if TYPE_CHECKING:
     from rich.progress import Progress

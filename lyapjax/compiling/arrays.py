@@ -87,6 +87,13 @@ def select(condition: Flag, if_true: Tree, if_false: Tree) -> Tree:
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false)
 
 
+def when(condition: Flag, compute: Callable[[], Tree], otherwise: Tree) -> Tree:
+    """Return `compute()` if the condition holds. A known false condition spares the work."""
+    if not is_traced(condition):
+        return compute() if condition else otherwise
+    return select(condition, compute(), otherwise)
+
+
 def repeat(
     xp: ModuleType, goes_on: Callable[[Tree], Flag], turn: Callable[[Tree], Tree], state: Tree
 ) -> Tree:
@@ -113,3 +120,10 @@ def cut_off(value: Tree, keep: Flag) -> Tree:
 def interpolated(start: Tree, target: Tree, fraction: Scalar) -> Tree:
     """Each number that `fraction` of the way. At 1 it is exactly the target's."""
     return jax.tree.map(lambda a, b: b + (1 - fraction) * (a - b), start, target)
+
+
+def replaced(module: Tree, **fields: PyTree) -> Tree:
+    """Return a copy of an equinox module with these fields changed, without running its checks."""
+    new = object.__new__(type(module))
+    vars(new).update(vars(module), **fields)
+    return new

@@ -8,12 +8,12 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Float
 
+from lyapjax.dynamics import names
+from lyapjax.dynamics.arguments import expect
+from lyapjax.dynamics.system import System
 from lyapjax.errors import InputError
 from lyapjax.files import jpl
 from lyapjax.files.text import PathName
-from lyapjax.models import names
-from lyapjax.models.arguments import expect
-from lyapjax.models.system import System
 from lyapjax.orbits.nearest import correct_orbit
 from lyapjax.orbits.orbit import Orbit
 

@@ -7,9 +7,9 @@ from typing import TypeVar
 
 import numpy as np
 
+from lyapjax.dynamics import planetary
+from lyapjax.dynamics.tabulated import Seconds, Segment, StatesKm, interpolate
 from lyapjax.errors import InputError
-from lyapjax.models import planetary
-from lyapjax.models.tabulated import Seconds, Segment, StatesKm, interpolate
 
 Key = TypeVar("Key")
 Wanted = str | int | None  # An object's name or number.

@@ -2,44 +2,44 @@
 
 import numpy as np
 
-from lyapjax.extremals.arcs import Q_POSITION, Q_VELOCITY, STATE
-from lyapjax.extremals.joints import stays
+from lyapjax.dynamics.epochs import for_people
+from lyapjax.dynamics.names import Record
 from lyapjax.files.conventions import DEGREE
 from lyapjax.files.oem import oem_bytes
 from lyapjax.files.spk import spk_bytes
-from lyapjax.models.epochs import for_people
-from lyapjax.models.names import Record
+from lyapjax.indirect.arcs import Q_POSITION, Q_VELOCITY, STATE
+from lyapjax.indirect.patch_points import reference_orbits
 from lyapjax.numerics import elimination
 from lyapjax.transfers.eclipses import eclipses
 from lyapjax.transfers.inertial import ephemeris_of, tabulate
-from lyapjax.transfers.result import Transfer, as_shot
+from lyapjax.transfers.result import Transfer, as_extremal
 
 _EXPORTS = {"trajectory.oem": oem_bytes, "trajectory.bsp": spk_bytes}
 
 
 def _inertial(transfer: Transfer, nodes: Record) -> Record:
-    shot, model = as_shot(transfer), ephemeris_of(transfer)
+    extremal, frame = as_extremal(transfer), ephemeris_of(transfer)
     t, y = np.array(nodes["t"]), np.array(nodes["y"])
     # A costate changes by the inverse transpose of what changes the state.
-    frame, q_r, q_v = model.frame(t), y[:, Q_POSITION].copy(), y[:, Q_VELOCITY].copy()
-    back, turning = frame.inverse.swapaxes(1, 2), frame.turning.swapaxes(1, 2)
-    y[:, STATE] = model.inertial(t, y[:, STATE])
+    change, q_r, q_v = frame.transformation(t), y[:, Q_POSITION].copy(), y[:, Q_VELOCITY].copy()
+    back, turning = change.inverse.swapaxes(1, 2), change.turning.swapaxes(1, 2)
+    y[:, STATE] = frame.inertial(t, y[:, STATE])
     y[:, Q_POSITION] = elimination.times(back, q_r - elimination.times(turning, q_v))
     y[:, Q_VELOCITY] = elimination.times(back, q_v)
-    record = {"epoch_tdb_s": float(sum(model.date())), "t": t.tolist(), "y": y.tolist()}
-    for k, (stay, _) in stays(shot.z, shot.problem).items():
+    record = {"epoch_tdb_s": float(sum(frame.date())), "t": t.tolist(), "y": y.tolist()}
+    for k, (stay, _) in reference_orbits(extremal.z, extremal.problem).items():
         times, states = (part[:: 2 * k - 1] for part in stay)
-        own = {"t": times.tolist(), "x": model.inertial(times, states).tolist()}
+        own = {"t": times.tolist(), "x": frame.inertial(times, states).tolist()}
         record[("departure", "arrival")[k]] = own
     return record
 
 
 def dated_record(transfer: Transfer, nodes: Record) -> Record:
     """`nodes` are those of result.json."""
-    model = ephemeris_of(transfer)
+    frame = ephemeris_of(transfer)
 
     def date(time: float) -> str:
-        return for_people(model.date(time))
+        return for_people(frame.date(time))
 
     return {
         "dates": {"departure": date(0.0), "arrival": date(nodes["t"][-1])},

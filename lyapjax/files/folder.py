@@ -3,22 +3,20 @@
 import io
 from functools import partial
 
-import jax
 import numpy as np
 
+from lyapjax.dynamics.names import BODIES, Record
 from lyapjax.files.dated import exports
 from lyapjax.files.ownership import RESULT_FILE, expect_replaceable
 from lyapjax.files.report import report_page
 from lyapjax.files.results import point_file, result_record, solution_record
 from lyapjax.files.text import PathName, json_bytes, writable_folder, write_files
-from lyapjax.models.ephemeris import Ephemeris
-from lyapjax.models.names import BODIES, Record
 from lyapjax.plots.axes import png
 from lyapjax.plots.spirals import inertial_views, plot_apses, plot_inertial
 from lyapjax.plots.transfers import is_spatial, plot_control, plot_switching, plot_trajectory
-from lyapjax.search.from_path import close_passes
+from lyapjax.search.population.costates import close_passes
 from lyapjax.transfers.front import Front
-from lyapjax.transfers.measures import drawing_times, wells
+from lyapjax.transfers.measures import drawing_times, spiralled_bodies
 from lyapjax.transfers.result import Transfer, expect_converged
 
 _SAMPLES = 2001
@@ -30,9 +28,9 @@ _HEADER = (
 def _table_times(transfer: Transfer) -> np.ndarray:
     """Even times. A spiral also gets some that crowd at each periapsis, and that of each."""
     even = np.linspace(0, float(transfer.time_of_flight), _SAMPLES)
-    if not wells(transfer):
+    if not spiralled_bodies(transfer):
         return even
-    times, within = drawing_times(transfer), np.isin([0, 1], wells(transfer)) * 1e3
+    times, within = drawing_times(transfer), np.isin([0, 1], spiralled_bodies(transfer)) * 1e3
     states = np.asarray(transfer.sample(times).state)
     passes = close_passes(np.asarray(times), states, transfer.system.mu, within)[1]
     times = np.unique(np.concatenate([even, times, passes]))
@@ -40,9 +38,8 @@ def _table_times(transfer: Transfer) -> np.ndarray:
 
 
 def _trajectory_csv(transfer: Transfer) -> bytes:
-    system, at = transfer.system, jax.device_get(transfer.sample(_table_times(transfer)))
-    units = np.repeat([system.length_km, system.speed_m_s / 1e3], 3)
-    table = np.column_stack([at.time * system.time_days, at.state * units, at.mass_kg, at.thrust_n])
+    columns = transfer.sample(_table_times(transfer)).table()
+    table = np.column_stack([columns[name] for name in _HEADER.split(",")])
     text = io.BytesIO()
     np.savetxt(text, table, fmt="%.15g", delimiter=",", header=_HEADER, comments="")
     return text.getvalue()
@@ -55,11 +52,11 @@ def _pictures(transfer: Transfer) -> dict[str, bytes]:
     }
     if is_spatial(transfer):
         pictures["trajectory-3d.png"] = png(lambda ax: plot_trajectory(transfer, ax), "3d")
-    for body in (BODIES[k] for k in wells(transfer)):
+    for body in (BODIES[k] for k in spiralled_bodies(transfer)):
         pictures[f"apses-{body}.png"] = png(partial(plot_apses, transfer, about=body))
     for body in (BODIES[k] for k in inertial_views(transfer)):
         pictures[f"inertial-{body}.png"] = png(partial(plot_inertial, transfer, about=body))
-    if transfer.objective == "fuel":
+    if transfer._objective.has_switches:
         pictures["switching.png"] = png(lambda ax: plot_switching(transfer, ax))
     if transfer.front is not None:
         pictures = {"front.png": png(transfer.front.plot), **pictures}
@@ -80,7 +77,7 @@ def save(transfer: Transfer, folder: PathName, title: str = "Low-thrust transfer
     page = report_page(transfer, record, title, pictures).encode(errors="replace")
     files = {"trajectory.csv": _trajectory_csv(transfer), **pictures, "report.html": page}
     files |= {} if transfer.front is None else _front_files(transfer.front)
-    files |= exports(transfer, title) if isinstance(transfer.model, Ephemeris) else {}
+    files |= exports(transfer, title) if transfer.model.is_dated else {}
     earlier = expect_replaceable(path, [*files, RESULT_FILE])
     record["files"] = {name: len(data) for name, data in files.items()}
     write_files(path, files | {RESULT_FILE: json_bytes(record)})

@@ -7,12 +7,12 @@ from decimal import Decimal
 
 import numpy as np
 
+from lyapjax.dynamics.epochs import J2000, Reading, in_tdb, reading_of
+from lyapjax.dynamics.names import SECONDS_A_DAY
+from lyapjax.dynamics.tabulated import Tabulated
 from lyapjax.errors import InputError
 from lyapjax.files.conventions import Wanted, centre_number, chosen, sampled, to_icrf
 from lyapjax.files.text import as_number
-from lyapjax.models.epochs import J2000, Reading, in_tdb, reading_of
-from lyapjax.models.names import SECONDS_A_DAY
-from lyapjax.models.tabulated import Tabulated
 
 _AU_KM = 149597870.7
 _UNITS = {"KM-S": (1.0, 1.0), "KM-D": (1.0, SECONDS_A_DAY), "AU-D": (_AU_KM, SECONDS_A_DAY)}

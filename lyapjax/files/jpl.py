@@ -10,10 +10,10 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
+from lyapjax.dynamics import names
+from lyapjax.dynamics.names import Record
 from lyapjax.errors import InputError
 from lyapjax.files.text import PathName, as_number, read_text
-from lyapjax.models import names
-from lyapjax.models.names import Record
 
 Columns: TypeAlias = dict[str, np.ndarray]
 

@@ -10,14 +10,14 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 from pydantic import BaseModel, ValidationError
 
+from lyapjax.dynamics import epochs, names, planetary
+from lyapjax.dynamics.names import Record
+from lyapjax.dynamics.tabulated import Tabulated
 from lyapjax.errors import InputError
 from lyapjax.files import jpl, yaml_data
 from lyapjax.files.schema import EndKeys, MissionKeys, altitude_keys, system_constants
 from lyapjax.files.text import PathName, beside, read_text
 from lyapjax.files.trajectories import read_tabulated
-from lyapjax.models import epochs, names, planetary
-from lyapjax.models.names import Record
-from lyapjax.models.tabulated import Tabulated
 
 MOST_BYTES = 2**20
 _RIVALS = (("time_of_flight", "time_of_flight_days"), names.SIZES)

@@ -7,6 +7,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from lyapjax import __version__
+from lyapjax.dynamics.epochs import TIME_SCALES, Epoch, calendar, from_extra, in_tdb, reading_of
+from lyapjax.dynamics.tabulated import Seconds, Segment, StatesKm, Tabulated
 from lyapjax.errors import InputError
 from lyapjax.files.conventions import (
     DEGREE,
@@ -17,8 +19,6 @@ from lyapjax.files.conventions import (
     sampled,
     to_icrf,
 )
-from lyapjax.models.epochs import TIME_SCALES, Epoch, calendar, from_extra, in_tdb, reading_of
-from lyapjax.models.tabulated import Seconds, Segment, StatesKm, Tabulated
 
 if TYPE_CHECKING:
     from ccsds_ndm import OemMetadata, OemSegment

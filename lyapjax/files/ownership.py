@@ -3,9 +3,9 @@
 from collections.abc import Iterable
 from pathlib import Path
 
+from lyapjax.dynamics.names import BODIES, Record
 from lyapjax.errors import InputError
 from lyapjax.files.text import read_json
-from lyapjax.models.names import BODIES, Record
 
 RESULT_FILE, FAILURE_FILE = "result.json", "failure.json"
 _ALWAYS = ("trajectory.csv", "trajectory.png", "control.png", "report.html")

@@ -4,19 +4,20 @@ from importlib import import_module
 
 import numpy as np
 
-from lyapjax.extremals import sampling
-from lyapjax.extremals.arcs import NODE_WIDTH, POINT
-from lyapjax.extremals.hamiltonian import OFF, Law
-from lyapjax.extremals.joints import blank_joints
-from lyapjax.extremals.mesh import ARC_COUNTS
-from lyapjax.extremals.problem import EndRules, Problem, no_touches
-from lyapjax.extremals.solving import STEPWISE, follow_shot
+from lyapjax.direct.collocation.paths import prepare_relaxation
+from lyapjax.dynamics.model import cr3bp_model
+from lyapjax.ends.fixed_state import FixedState
+from lyapjax.ends.inertial import InertialState, Trajectory
 from lyapjax.files.mission import Mission
 from lyapjax.files.running import model_of
-from lyapjax.models.circular import Circular
-from lyapjax.orbits.fixed_state import FixedState
-from lyapjax.orbits.inertial import InertialState, Trajectory
-from lyapjax.search.paths import prepare_relaxation
+from lyapjax.indirect import sampling
+from lyapjax.indirect.arcs import POINT
+from lyapjax.indirect.hamiltonian import OFF, ControlLaw
+from lyapjax.indirect.homotopy import STEPWISE, follow_shot
+from lyapjax.indirect.junctions import Structure
+from lyapjax.indirect.mesh import ARC_COUNTS
+from lyapjax.indirect.patch_points import blank_patch_points
+from lyapjax.indirect.problem import Problem
 
 
 def prepare_solvers(mission: Mission) -> None:
@@ -31,22 +32,24 @@ def prepare_solvers(mission: Mission) -> None:
         FixedState(np.zeros(6)) if isinstance(end, InertialState | Trajectory) else end
         for end in ends
     )
-    rules = EndRules.holding(np.zeros(first.count + second.count))
-    z, law = (
-        np.append(np.zeros((arcs + 1) * NODE_WIDTH), rules.held),
-        Law(Circular(model.system), 1.0, 1.0),
-    )
-    problem = Problem(law, (first, second), rules, 1.0, False, np.zeros(arcs), no_touches(arcs), z)
+    law = ControlLaw(cr3bp_model(model.system), 1.0, 1.0)
+    problem = Problem.of(law, (first, second), Structure.smooth(arcs), 1.0)
+    z = problem.defects
     if keys.method == "auto" and keys.route is None:
         prepare_relaxation((first, second))
     follow_shot.prepare(z, problem, problem, STEPWISE)
-    if type(model) is not Circular:
-        real = problem.with_law(model=model)._replace(ends=ends, joints=blank_joints(model, ends))
+    if not model.is_cr3bp:
+        real = problem.with_law(model=model)._replace(
+            ends=ends, patch_points=blank_patch_points(model, ends)
+        )
         follow_shot.prepare(z, real, real, STEPWISE)
 
 
 def prepare_output(mission: Mission) -> None:
     """Compile the kernels that read a flight between its nodes, and load matplotlib."""
-    law, point = Law(Circular(model_of(mission).system), 1.0, 1.0), np.zeros((1, POINT.stop))
+    law, point = (
+        ControlLaw(cr3bp_model(model_of(mission).system), 1.0, 1.0),
+        np.zeros((1, POINT.stop)),
+    )
     sampling.read(law, sampling.points_after(law, point, np.zeros(1), OFF), OFF)
     import_module("lyapjax.files.folder")

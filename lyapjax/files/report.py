@@ -6,8 +6,8 @@ import json
 from importlib import resources
 from string import Template
 
+from lyapjax.dynamics.names import Record
 from lyapjax.files import summary
-from lyapjax.models.names import Record
 from lyapjax.plots.scene import interactive_scene
 from lyapjax.transfers.result import Transfer
 

@@ -7,63 +7,81 @@ import numpy as np
 
 from lyapjax import __version__
 from lyapjax.compiling.arrays import floats
+from lyapjax.dynamics import names
+from lyapjax.dynamics.arguments import stored_array
+from lyapjax.dynamics.model import Model, as_model
+from lyapjax.dynamics.names import BODIES, Record
+from lyapjax.dynamics.system import System
+from lyapjax.ends.end import End
 from lyapjax.errors import InputError, SolveError, Stage
-from lyapjax.extremals import sampling
-from lyapjax.extremals.arcs import COST, COSTATE, EXTREMAL, LENGTH, NODE_WIDTH, SPENT, STATE, TIME
-from lyapjax.extremals.hamiltonian import Law, cost_unit
-from lyapjax.extremals.joints import blank_joints, exact_joints
-from lyapjax.extremals.problem import EndRules, Problem, no_touches
-from lyapjax.extremals.second_order import Optimality
-from lyapjax.extremals.solving import Shot
-from lyapjax.extremals.touches import touch_times
 from lyapjax.files.dated import dated_record
 from lyapjax.files.ownership import FAILURE_FILE, RESULT_FILE
-from lyapjax.files.schema import ENDS, MODELS
+from lyapjax.files.schema import ENDS, MODELS, built_model
 from lyapjax.files.text import PathName, json_bytes, read_json, write_files
-from lyapjax.models import names
-from lyapjax.models.arguments import stored_array
-from lyapjax.models.circular import as_model
-from lyapjax.models.ephemeris import Ephemeris
-from lyapjax.models.model import Model
-from lyapjax.models.names import BODIES, OBJECTIVES, Record
-from lyapjax.models.spacecraft import Spacecraft, exhaust_speed, greatest_thrust
-from lyapjax.models.system import System
-from lyapjax.orbits.end import End
-from lyapjax.search.rounds import Survey
+from lyapjax.indirect import sampling
+from lyapjax.indirect.arcs import COST, COSTATE, LENGTH, NODE_WIDTH, PHASE_POINT, SPENT, STATE, TIME
+from lyapjax.indirect.audit import touch_times
+from lyapjax.indirect.extremal import Extremal
+from lyapjax.indirect.hamiltonian import ControlLaw
+from lyapjax.indirect.junctions import TOUCH, Structure
+from lyapjax.indirect.patch_points import blank_patch_points, exact_patch_points
+from lyapjax.indirect.problem import Parameters, Problem
+from lyapjax.indirect.second_order import Optimality
+from lyapjax.propulsion.objectives import OBJECTIVES, Objective
+from lyapjax.propulsion.spacecraft import Spacecraft, exhaust_speed, greatest_thrust
+from lyapjax.search.population.rounds import Survey
 from lyapjax.transfers.front import Front
 from lyapjax.transfers.measures import fuel_sensitivities, measures
 from lyapjax.transfers.result import (
     Alternative,
     History,
     Transfer,
-    as_shot,
+    as_extremal,
     assembled,
     with_history,
 )
 
-FORMAT = 2  # The newest. A result is written in the oldest that can hold it.
-_PRICES = ("blend", "softness", "fuel_price", "time_price")
+FORMAT = 3  # The newest. A result is written in the oldest that can hold it.
 
 
-def _format_for(model: Model, ends: tuple[End, End], is_limited: bool) -> int:
-    return max(2 if is_limited else 1, *(part.result_format for part in (model, *ends)))
+def _format_for(model: Model, ends: tuple[End, End], is_limited: bool, is_smoothed: bool) -> int:
+    """Return the oldest format whose readers would not misread such a result."""
+    if is_smoothed or len(model.forces) + model.is_dated > 1:
+        return 3
+    return max(2 if is_limited or not model.is_cr3bp else 1, *(end.result_format for end in ends))
+
+
+def _cost_record(law: ControlLaw) -> Record:
+    """Return the running cost under the file's keys. Its softness is ρ/2, and 1 where unused."""
+    weights = {"fuel_price": law.fuel_weight, "time_price": law.time_weight}
+    return {"blend": law.homotopy, "softness": law.smoothing / 2 or 1.0, **weights}
+
+
+def _stored_cost(record: Record, objective: Objective) -> Record:
+    keys = "blend", "softness", "fuel_price", "time_price"
+    _, softness, fuel, time = (stored_array(record["solver"][key]) for key in keys)
+    cost = {
+        "homotopy": float(objective.has_switches),
+        "smoothing": 2 * softness * ("smoothing" in record),
+    }
+    return cost | {"fuel_weight": fuel, "time_weight": time}
 
 
 def _limits_record(problem: Problem) -> Record:
-    """Empty if the flight has no limit above a surface, and no node held at a closest approach."""
-    if not (any(problem.altitudes_km) or problem.touches.any()):
+    """Return the altitude limits and the nodes at closest approaches, or nothing if it has none."""
+    touches = problem.structure.touches
+    if not (any(problem.altitudes_km) or touches.any()):
         return {}
-    nodes = (np.flatnonzero(marks) + 1 for marks in problem.touches)
-    return {"altitudes_km": problem.altitudes_km, "closest_nodes": list(nodes)}
+    nodes = [np.flatnonzero(marks) + 1 for marks in touches]
+    return {"altitudes_km": problem.altitudes_km, "closest_nodes": nodes}
 
 
-def _stored_limits(solver: Record, arcs: int) -> Record:
-    touches = no_touches(arcs)
-    for marks, nodes in zip(touches, solver.get("closest_nodes", ((), ())), strict=True):
-        for node in nodes:
-            marks[names.whole(node, "closest_nodes", 1, arcs - 1) - 1] = True
-    altitudes = stored_array(solver.get("altitudes_km", (0, 0)), 2)
-    return {"touches": touches, "altitudes_km": tuple(altitudes)}
+def _stored_structure(solver: Record, arcs: int) -> Structure:
+    structure = Structure.of(stored_array(solver["throttle"], arcs))
+    for body, nodes in zip((0, 1), solver.get("closest_nodes", ((), ())), strict=True):
+        ends = [names.whole(node, "closest_nodes", 1, arcs - 1) - 1 for node in nodes]
+        structure = structure.with_junctions(np.isin(np.arange(arcs), ends), TOUCH, body)
+    return structure
 
 
 def _as_json(record: Record) -> Record:
@@ -75,43 +93,50 @@ def _slots(ends: tuple[End, End]) -> np.ndarray:
     return np.concatenate([np.ones(end.count, bool) if end.count else [False] for end in ends])
 
 
-def _rules_record(shot: Shot) -> Record:
+def _rules_record(extremal: Extremal) -> Record:
     """The rules as `pin @ (phases − held) + release @ gradient = 0`."""
-    slots, rules = _slots(shot.problem.ends), shot.problem.rules
+    slots, rules = _slots(extremal.problem.ends), extremal.problem.parameters
     place = np.eye(len(slots))[slots]
     pin, release = (
         place.T @ (rules.directions * (rules.is_free == free)[:, None]) @ place
         for free in (False, True)
     )
-    phases, held = shot.parameters @ place, rules.held @ place
+    phases, held = extremal.parameters @ place, rules.held @ place
     return {"held": held, "pin": pin + np.diag(~slots), "release": release, "phases": phases}
 
 
-def _stored_rules(solver: Record, slots: np.ndarray) -> EndRules:
+def _stored_rules(solver: Record, slots: np.ndarray) -> Parameters:
     size = len(slots)
     pin, release = (stored_array(solver[key], size, size)[:, slots] for key in ("pin", "release"))
     used = np.abs(pin + release).sum(axis=1) > 0.5
     if used.sum() != slots.sum():
         raise ValueError("pin and release do not give one rule for each free parameter")
     held = stored_array(solver["held"], size)[slots]
-    return EndRules(held, (pin + release)[used], release[used].any(axis=1))
+    rules = Parameters.holding(held)
+    return rules._replace(directions=(pin + release)[used], is_free=release[used].any(axis=1))
 
 
 def solution_record(transfer: Transfer) -> Record:
     """All that `from_record` needs, as plain data."""
-    shot, history, (departure, arrival) = as_shot(transfer), transfer._history, transfer._ends
-    nodes, problem = shot.nodes, shot.problem
-    y = np.array(nodes[:, EXTREMAL])
+    extremal, history, (departure, arrival) = (
+        as_extremal(transfer),
+        transfer._history,
+        transfer._ends,
+    )
+    nodes, problem = extremal.nodes, extremal.problem
+    y = np.array(nodes[:, PHASE_POINT])
     y[:, SPENT] = 1 - y[:, SPENT]
-    y[:, COSTATE] /= cost_unit(transfer.objective, problem.law)
+    y[:, COSTATE] /= transfer._objective.cost_unit(problem.law)
     times = np.concatenate([[0.0], nodes[1:, TIME]])
     burns = np.where(floats(transfer.burns) == nodes[0, TIME], 0.0, transfer.burns)
-    limits, (bodies, touched) = _limits_record(problem), touch_times(shot)
+    limits, (bodies, touched) = _limits_record(problem), touch_times(extremal.z, problem)
+    smoothing = {"smoothing": problem.law.smoothing} if problem.law.smoothing else {}
     record = {
-        "format": _format_for(transfer.model, transfer._ends, bool(limits)),
+        "format": _format_for(transfer.model, transfer._ends, bool(limits), bool(smoothing)),
         "version": __version__,
         "status": "converged",
         "objective": transfer.objective,
+        **smoothing,
         "system": vars(transfer.system),
         "model": transfer.model.record(),
         "spacecraft": vars(transfer.spacecraft),
@@ -120,7 +145,7 @@ def solution_record(transfer: Transfer) -> Record:
         "cost": transfer.cost,
         "fuel_kg": transfer.fuel_kg,
         "delta_v_m_s": transfer.delta_v_m_s,
-        **({} if transfer.objective == "energy" else {"burns": burns}),
+        **({} if transfer._objective.is_smooth else {"burns": burns}),
         "keep_out_km": dict(zip(BODIES, problem.limits * transfer.system.length_km, strict=True)),
         "touches": [{"body": BODIES[k], "t": t} for k, t in zip(bodies, touched, strict=True)],
         "warnings": history.warnings,
@@ -132,14 +157,16 @@ def solution_record(transfer: Transfer) -> Record:
         "alternatives": [other._asdict() for other in history.alternatives],
         **({"circular": history.circular._asdict()} if history.circular else {}),
         "mission": json.loads(history.mission or "null"),
-        "departure": departure.record(nodes[0, STATE], 0.0, shot.parameters[: departure.count]),
-        "arrival": arrival.record(nodes[-1, STATE], times[-1], shot.parameters[departure.count :]),
+        "departure": departure.record(nodes[0, STATE], 0.0, extremal.parameters[: departure.count]),
+        "arrival": arrival.record(
+            nodes[-1, STATE], times[-1], extremal.parameters[departure.count :]
+        ),
         "nodes": {"t": times, "y": y},
         "solver": {
-            **{key: getattr(problem.law, key) for key in _PRICES},
-            **_rules_record(shot),
+            **_cost_record(problem.law),
+            **_rules_record(extremal),
             **limits,
-            "throttle": problem.mode,
+            "throttle": problem.structure.modes,
             "mass_spent": nodes[:, SPENT],
             "cost": nodes[:, COST],
             "arc_length": nodes[:, LENGTH],
@@ -161,7 +188,7 @@ def result_record(transfer: Transfer) -> Record:
     figures["sensitivities"] = fuel_sensitivities(transfer)
     if transfer.front is not None:
         figures["front"] = [point_file(number) for number in range(len(transfer.front))]
-    if isinstance(transfer.model, Ephemeris):
+    if transfer.model.is_dated:
         figures |= dated_record(transfer, bulk["nodes"])
     return record | figures | bulk
 
@@ -209,10 +236,10 @@ def _stored_model(record: Record, given: Model | None) -> Model:
             raise InputError(f"has the {key} {keys[key]}, but the model given has {own.get(key)}")
         return given
     name, _ = keys.pop("kind"), keys.pop("system")
-    if kind := next((one for one in MODELS if one.name == name), None):
+    if name in MODELS:
         keys.pop("gm_km3_s2", None)  # They are there for the reader.
         try:
-            return kind.load()(system, **keys)
+            return built_model(name, system, keys)
         except InputError as error:
             if error.key != "kernel":
                 raise
@@ -226,10 +253,10 @@ def _stored_model(record: Record, given: Model | None) -> Model:
     )
 
 
-def _expect_same_flight(shot: Shot) -> None:
+def _expect_same_flight(extremal: Extremal) -> None:
     """Only flying the arcs again can tell that a force is the one that they were solved with."""
-    reached = sampling.along_arcs(shot.z, shot.problem, np.ones(1))[:, 0]
-    miss = np.abs(reached[:, STATE] - shot.nodes[1:, STATE]).max()
+    reached = sampling.along_arcs(extremal.z, extremal.problem, np.ones(1))[:, 0]
+    miss = np.abs(reached[:, STATE] - extremal.nodes[1:, STATE]).max()
     if not miss < 1e-9:
         raise InputError(
             f"was solved with another force than the model's: its arcs miss by {miss:.1e}"
@@ -239,20 +266,24 @@ def _expect_same_flight(shot: Shot) -> None:
 def from_record(record: Record, given: Model | None = None) -> Transfer:
     """`given` is the model, where a file cannot hold it."""
     model, craft = _stored_model(record, given), Spacecraft(**record["spacecraft"])
-    system = model.system
+    system, model = model.system, model.for_spacecraft(craft)
     ends = _stored_end(record["departure"], system), _stored_end(record["arrival"], system)
-    if record["format"] > (known := _format_for(model, ends, "closest_nodes" in record["solver"])):
+    if record["format"] > (
+        known := _format_for(
+            model, ends, "closest_nodes" in record["solver"], "smoothing" in record
+        )
+    ):
         reach = f"this version reads up to format {known} for such a model and ends"
         raise InputError(f"is a result of format {record['format']}, and {reach}; upgrade lyapjax")
-    solver, objective, count = record["solver"], record["objective"], len(record["nodes"]["t"])
-    if objective not in OBJECTIVES:
-        raise ValueError(f"unknown objective {objective!r}")
+    solver, count = record["solver"], len(record["nodes"]["t"])
+    if (objective := OBJECTIVES.get(record["objective"])) is None:
+        raise ValueError(f"unknown objective {record['objective']!r}")
     engine = greatest_thrust(craft, system), exhaust_speed(craft, system)
-    law = Law(model, *engine, *(stored_array(solver[key]) for key in _PRICES))
+    law = ControlLaw(model, *engine, **_stored_cost(record, objective))
 
     nodes, slots = np.zeros((count, NODE_WIDTH)), _slots(ends)
-    nodes[:, EXTREMAL] = stored_array(record["nodes"]["y"], count, EXTREMAL.stop)
-    nodes[:, COSTATE] *= cost_unit(objective, law)
+    nodes[:, PHASE_POINT] = stored_array(record["nodes"]["y"], count, PHASE_POINT.stop)
+    nodes[:, COSTATE] *= objective.cost_unit(law)
     nodes[:, TIME] = stored_array(record["nodes"]["t"], count)
     for column, key in ((SPENT, "mass_spent"), (COST, "cost"), (LENGTH, "arc_length")):
         nodes[:, column] = stored_array(solver[key], count)
@@ -260,18 +291,18 @@ def from_record(record: Record, given: Model | None = None) -> Transfer:
     problem = Problem(
         law,
         (ends[0].bare(), ends[1].bare()),
+        _stored_structure(solver, count - 1),
         _stored_rules(solver, slots),
         stored_array(record["time_of_flight"]),
-        objective == "time",
-        stored_array(solver["throttle"], count - 1),
-        gaps=np.zeros_like(z),
-        **_stored_limits(solver, count - 1),
+        defects=np.zeros_like(z),
+        free_time=objective.has_free_time,
+        altitudes_km=tuple(stored_array(solver.get("altitudes_km", (0, 0)), 2)),  # type: ignore[arg-type]
+        patch_points=blank_patch_points(model, ends),
     )
-    problem = problem._replace(joints=blank_joints(model, ends))
-    problem = problem._replace(joints=exact_joints(z, problem))
-    shot = Shot(z, problem, True, stored_array(record["residuals"]["shooting"]))
+    problem = problem._replace(patch_points=exact_patch_points(z, problem))
+    extremal = Extremal(z, problem, True, stored_array(record["residuals"]["shooting"]))
     if given is not None or record.get("model", {}).get("kernel"):
-        _expect_same_flight(shot)
+        _expect_same_flight(extremal)
 
     verdict = record["optimality"]
     history = History(
@@ -289,7 +320,7 @@ def from_record(record: Record, given: Model | None = None) -> Transfer:
         tuple(map(str, record.get("warnings", ()))),
         circular=Alternative(**record["circular"]) if "circular" in record else None,
     )
-    return assembled(craft, ends, objective, shot, history)
+    return assembled(craft, ends, objective, extremal, history)
 
 
 def load(path: PathName, *, model: Model | System | None = None) -> Transfer:

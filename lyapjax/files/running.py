@@ -9,21 +9,21 @@ from pathlib import Path
 import numpy as np
 
 from lyapjax.compiling.devices import in_threads
+from lyapjax.dynamics import names
+from lyapjax.dynamics.model import Model
+from lyapjax.dynamics.names import Record
+from lyapjax.dynamics.system import System
+from lyapjax.ends.end import End
+from lyapjax.ends.inertial import Trajectory
+from lyapjax.ends.periodic import given_period
 from lyapjax.errors import SolveError
 from lyapjax.files.mission import Mission, catalog_row, single_mission, trajectory_file
 from lyapjax.files.ownership import expect_replaceable, possible_files
 from lyapjax.files.results import save_failure
-from lyapjax.files.schema import EndKeys, ModelKeys
+from lyapjax.files.schema import EndKeys, ModelKeys, built_model
 from lyapjax.files.text import PathName, beside, writable_folder
-from lyapjax.models import names
-from lyapjax.models.model import Model
-from lyapjax.models.names import Record
-from lyapjax.models.spacecraft import Spacecraft
-from lyapjax.models.system import System
-from lyapjax.orbits.end import End
-from lyapjax.orbits.inertial import Trajectory
 from lyapjax.orbits.nearest import caution
-from lyapjax.orbits.periodic_end import given_period
+from lyapjax.propulsion.spacecraft import Spacecraft
 from lyapjax.search.request import Request, Route
 from lyapjax.transfers.design import design, with_usable_ends
 from lyapjax.transfers.result import Transfer, with_history
@@ -50,7 +50,7 @@ def _usable_end(text: str, system: System) -> End:
 def model_of(mission: Mission) -> Model:
     keys, system = mission.keys.model or ModelKeys(), System(**mission.keys.system.model_dump())
     files = {} if keys.kernel is None else {"kernel": beside(mission.source.folder, keys.kernel)}
-    return keys.form.load()(system, **keys.given | files)
+    return built_model(keys.kind, system, keys.given | files)
 
 
 def request_of(mission: Mission, each: Callable = map) -> Request:
@@ -71,12 +71,13 @@ def request_of(mission: Mission, each: Callable = map) -> Request:
     shortest, time = names.given_times(
         keys.time_of_flight, keys.time_of_flight_days, system.time_days
     )
+    craft = Spacecraft(**keys.spacecraft.model_dump())
     request = Request(
-        model,
-        Spacecraft(**keys.spacecraft.model_dump()),
+        model.for_spacecraft(craft),
+        craft,
         departure,
         arrival,
-        keys.objective,
+        keys.minimised,
         time,
         Route(**keys.route.model_dump()) if keys.route else Route(),
         shortest,

@@ -4,7 +4,7 @@ from collections.abc import Callable, Collection
 from functools import partial
 from importlib import import_module
 from types import NoneType
-from typing import Annotated, Any, Literal, NamedTuple, get_args
+from typing import TYPE_CHECKING, Annotated, Any, Literal, NamedTuple, get_args
 
 from pydantic import (
     BaseModel,
@@ -17,10 +17,15 @@ from pydantic import (
     model_validator,
 )
 
+from lyapjax.dynamics import conics, epochs, names
+from lyapjax.dynamics.names import Record
 from lyapjax.errors import InputError
 from lyapjax.files.text import as_number
-from lyapjax.models import conics, epochs, names
-from lyapjax.models.names import Record
+from lyapjax.propulsion.objectives import OBJECTIVES, Objective
+
+if TYPE_CHECKING:
+    from lyapjax.dynamics.model import Model
+    from lyapjax.dynamics.system import System
 
 
 def number_of(value: object) -> object:
@@ -102,17 +107,13 @@ class SpacecraftKeys(Keys):
 
 
 class Kind(NamedTuple):
-    """A class of end or model, by its path in the package, and the type of each of its keys.
+    """A class of end, model or force, by its path in the package, and the type of each of its keys.
 
     The path stands for the class because this module must not import JAX.
     """
 
     path: str
     types: dict[str, object]
-
-    @property
-    def name(self) -> str:
-        return self.path.rpartition(".")[2].lower()
 
     def load(self) -> type[Any]:
         module, _, name = self.path.rpartition(".")
@@ -164,20 +165,41 @@ _KEPLERIAN_KEYS = {
 
 # A mission's end is of the first kind that has its first key and takes all its others.
 ENDS = [
-    kind("orbits.periodic_end.PeriodicEnd", **_FAMILY_KEYS),
-    kind("orbits.fixed_state.FixedState", state=_STATE),
-    kind("orbits.periodic_end.PeriodicEnd", state=_STATE, period=_PERIOD),
-    kind("orbits.periodic_end.PeriodicEnd", state=_STATE, period_days=Positive),
-    kind("orbits.periodic_end.PeriodicEnd", catalog=str, row=_ROW),
-    kind("orbits.keplerian.Keplerian", **_KEPLERIAN_KEYS),
-    kind("orbits.inertial.InertialState", state_km=_STATE, center=_CENTER | None),
-    kind("orbits.inertial.Trajectory", trajectory=str, object=str | int | None),
+    kind("ends.periodic.PeriodicEnd", **_FAMILY_KEYS),
+    kind("ends.fixed_state.FixedState", state=_STATE),
+    kind("ends.periodic.PeriodicEnd", state=_STATE, period=_PERIOD),
+    kind("ends.periodic.PeriodicEnd", state=_STATE, period_days=Positive),
+    kind("ends.periodic.PeriodicEnd", catalog=str, row=_ROW),
+    kind("ends.keplerian.Keplerian", **_KEPLERIAN_KEYS),
+    kind("ends.inertial.InertialState", state_km=_STATE, center=_CENTER | None),
+    kind("ends.inertial.Trajectory", trajectory=str, object=str | int | None),
 ]
-# A mission names its model by the class's name, in lower case.
-MODELS = [
-    kind("models.circular.Circular"),
-    kind("models.ephemeris.Ephemeris", epoch=_EPOCH, delay_days=Finite | None, kernel=str | None),
-]
+# By the name that a mission gives as the model's kind.
+MODELS = {
+    "circular": kind("dynamics.model.cr3bp_model"),
+    "ephemeris": kind(
+        "dynamics.ephemeris.Ephemeris", epoch=_EPOCH, delay_days=Finite | None, kernel=str | None
+    ),
+}
+# A model of any kind has each of these forces whose first key it gives.
+FORCES: list[Kind] = [
+]  # fmt: skip
+
+
+def forces_among(keys: Record) -> list[tuple[Kind, Record]]:
+    """Return each kind of force that a model's keys ask for, with its own keys."""
+    asked = (one for one in FORCES if next(iter(one.types)) in keys)
+    return [(one, {key: keys[key] for key in one.types if key in keys}) for one in asked]
+
+
+def built_model(name: str, system: "System", keys: Record) -> "Model":
+    """Return the model of this kind that a mission's or a result's keys describe."""
+    forces = forces_among(keys)
+    own = {key: x for key, x in keys.items() if all(key not in taken for _, taken in forces)}
+    model = MODELS[name].load()(system, **own)
+    for one, taken in forces:
+        model = model.with_force(one.load()(**taken))
+    return model
 
 
 def _all_keys(kinds: list[Kind]) -> type[Keys]:
@@ -228,22 +250,22 @@ class EndKeys(_all_keys(ENDS)):  # type: ignore[misc]
         return self
 
 
-class ModelKeys(_all_keys(MODELS)):  # type: ignore[misc]
+class ModelKeys(_all_keys([*MODELS.values(), *FORCES])):  # type: ignore[misc]
     """What the flight goes through."""
 
-    kind: Annotated[str, *_word([one.name for one in MODELS])] = "circular"
+    kind: Annotated[str, *_word(MODELS)] = "circular"
 
     @property
     def given(self) -> Record:
         return self.model_dump(exclude_none=True, exclude={"kind"})
 
-    @property
-    def form(self) -> Kind:
-        return next(one for one in MODELS if one.name == self.kind)
-
     @model_validator(mode="after")
     def _own_keys(self) -> "ModelKeys":
-        self.form.check(self.given, f"kind: {self.kind}")
+        rest = set(self.given)
+        for force, taken in forces_among(self.given):
+            force.check(taken, next(iter(taken)))
+            rest -= taken.keys()
+        MODELS[self.kind].check([key for key in self.given if key in rest], f"kind: {self.kind}")
         return self
 
 
@@ -291,7 +313,7 @@ class MissionKeys(Keys):
     spacecraft: SpacecraftKeys
     departure: EndKeys
     arrival: EndKeys
-    objective: Annotated[str, *_word(names.OBJECTIVES)] = "energy"
+    objective: Annotated[str, *_word(OBJECTIVES)] = "energy"
     time_of_flight: Times | None = None
     time_of_flight_days: Times | None = None
     effort: Annotated[float, Field(gt=0), _numeric(names.effort)] | None = None
@@ -309,6 +331,10 @@ class MissionKeys(Keys):
     def _default_as_none(cls, value: object) -> object:
         """So that a mission is the same whether it names the default or not."""
         return None if value in (ModelKeys(), 1, "neighbour") else value
+
+    @property
+    def minimised(self) -> Objective:
+        return OBJECTIVES[self.objective]
 
     @property
     def is_dated(self) -> bool:

@@ -13,11 +13,11 @@ from types import ModuleType
 
 import numpy as np
 
+from lyapjax.dynamics.epochs import from_extra
+from lyapjax.dynamics.planetary import EARTH
+from lyapjax.dynamics.tabulated import Seconds, Segment, StatesKm, Tabulated
 from lyapjax.errors import InputError
 from lyapjax.files.conventions import DEGREE, Wanted, as_name, centre_number, chosen, to_icrf
-from lyapjax.models.epochs import from_extra
-from lyapjax.models.planetary import EARTH
-from lyapjax.models.tabulated import Seconds, Segment, StatesKm, Tabulated
 
 CRAFT = -999  # The NAIF number of the spacecraft in a file that we write.
 _MOST_SEGMENTS = 100_000

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterable, Mapping, Sequence
 
-from lyapjax.models.names import BODIES, SECONDS_A_DAY, Record
+from lyapjax.dynamics.names import BODIES, SECONDS_A_DAY, Record
 
 Rows = Sequence[tuple[str, ...]]
 
@@ -17,10 +17,11 @@ def _days(record: Record) -> float:
 
 
 def _model(model: Record) -> str:
-    if model["kind"] == "ephemeris":
-        return f"ephemeris: the Earth, the Moon and the Sun of {model['kernel'] or 'DE440'}"
-    own = (f"{key} {value}" for key, value in model.items() if key not in ("kind", "system"))
-    return ", ".join([model["kind"], *own])[:200]
+    name, shown = model["kind"], ("kind", "system", "epoch", "delay_days", "kernel", "gm_km3_s2")
+    if "epoch" in model:
+        name = f"ephemeris: the Earth, the Moon and the Sun of {model['kernel'] or 'DE440'}"
+    own = ", ".join(f"{key} {value}" for key, value in model.items() if key not in shown)
+    return f"{name}, {own[:190]}" if own else name
 
 
 def duration(days: float) -> str:
@@ -64,8 +65,9 @@ def overview(record: Record, ends: Sequence[object]) -> Rows:
         for body in BODIES
         if body == "secondary" or body in record["revolutions"]
     )
+    smoothed = f", with a smoothing of {record['smoothing']:g}" if "smoothing" in record else ""
     rows = [
-        ("Objective", f"least {record['objective']}"),
+        ("Objective", f"least {record['objective']}{smoothed}"),
         ("Model", _model(record["model"])),
         *_dates(record),
         ("Departure", str(ends[0])),

@@ -11,8 +11,8 @@ from contextlib import suppress
 from os import PathLike
 from pathlib import Path
 
+from lyapjax.dynamics.names import Record
 from lyapjax.errors import InputError
-from lyapjax.models.names import Record
 
 PathName = str | PathLike[str]
 

@@ -5,14 +5,14 @@ from functools import lru_cache
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from lyapjax.dynamics.tabulated import Tabulated
 from lyapjax.errors import InputError
 from lyapjax.files import horizons, oem, spk
 from lyapjax.files.conventions import Wanted
 from lyapjax.files.text import PathName, read_text
-from lyapjax.models.tabulated import Tabulated
 
 if TYPE_CHECKING:
-    from lyapjax.orbits.inertial import Trajectory
+    from lyapjax.ends.inertial import Trajectory
 
 MOST_TEXT_BYTES, MOST_SPK_BYTES = 64 * 2**20, 2**32
 
@@ -58,6 +58,6 @@ def read_trajectory(path: PathName, object: str | int | None = None) -> "Traject
     `path` names a CCSDS OEM, an SPK or a Horizons vector table. If that holds several objects,
     `object` picks one by its name or its number.
     """
-    from lyapjax.orbits.inertial import Trajectory
+    from lyapjax.ends.inertial import Trajectory
 
     return Trajectory.of(read_tabulated(path, object))

@@ -44,12 +44,17 @@ class _State(NamedTuple):
 
 
 def follow(
-    equations: Equations, z: Vector, args_at: Callable[[Scalar], PyTree], plan: Plan
+    equations: Equations,
+    z: Vector,
+    args_at: Callable[[Scalar], PyTree],
+    plan: Plan,
+    is_admissible: Callable[[Vector], Flag] = lambda z: True,
 ) -> Path:
-    """Carry `z` from `args_at(0)` to `args_at(1)`, in adaptive steps.
+    """Continue the root `z` from `args_at(0)` to `args_at(1)`, in adaptive steps.
 
     Each guess lies on the secant through the last two roots. Newton's first step from the last
-    root would be the tangent, but on a spiral that needs steps five times as short.
+    root would be the tangent, but on a spiral that needs steps five times as short. The path stops at
+    the first root that `is_admissible` rejects.
     """
 
     @jax.jit
@@ -62,9 +67,8 @@ def follow(
 
     def unfinished(state: _State) -> Flag:
         path, step, _ = state
-        return (
-            (path.fraction < 1) & (step >= plan.shortest_step) & (path.iterations < plan.iterations)
-        )
+        has_room = (step >= plan.shortest_step) & (path.iterations < plan.iterations)
+        return (path.fraction < 1) & has_room & ((path.fraction == 0) | is_admissible(path.z))
 
     def advance(state: _State) -> _State:
         path, step, secant = state

@@ -1,1 +1,1 @@
-"""Coasts, periodic orbits and their families; `End`, and one file for each kind."""
+"""Coasts, periodic orbits with their families, and invariant manifolds."""

@@ -5,8 +5,8 @@ from collections.abc import Callable
 import numpy as np
 
 from lyapjax.compiling.arrays import Row, Vector
+from lyapjax.dynamics import cr3bp
 from lyapjax.errors import InputError
-from lyapjax.models import three_body
 from lyapjax.orbits.correction import HALF, as_unknowns
 from lyapjax.orbits.orbit import NODES, Loop
 
@@ -15,13 +15,13 @@ def _half_turn(mu: float, frequency: float, state_at: Callable[[Vector], list[Ro
     """Small orbits have a nearly constant pace, so even angles are evenly spread nodes."""
     nodes = np.stack(np.broadcast_arrays(*state_at(np.linspace(0, np.pi, HALF + 1))), axis=1)
     period = 2 * np.pi / frequency
-    span = period / three_body.pace(nodes.T, mu).mean()
+    span = period / cr3bp.sundman_factor(nodes.T, mu).mean()
     return np.concatenate([nodes.ravel(), np.full(HALF, period / (2 * HALF)), [span]])
 
 
 def _expansion(mu: float, point: str) -> tuple[float, float, list[float]]:
     """The point's x, its distance γ to the nearer body, and the Legendre coefficients c₂ … c₄."""
-    x = float(three_body.libration_points(mu)[int(point[1]) - 1, 0])
+    x = float(cr3bp.libration_points(mu)[int(point[1]) - 1, 0])
     offsets, masses = np.array([-mu, 1 - mu]) - x, np.array([1 - mu, mu])
     gamma = np.abs(offsets).min()
     terms = [masses * np.sign(offsets) ** n / np.abs(offsets) ** (n + 1) for n in (2, 3, 4)]
@@ -84,10 +84,10 @@ def triangular(mu: float, family: str, amplitude: float) -> np.ndarray:
         coupling = 3 * np.sqrt(3) / 4 * (1 - 2 * mu)  # ∂²Ω/∂x∂y, beside ∂²Ω/∂x² = 3/4.
         shape = np.array([-(coupling + 2j * frequency) / (frequency**2 + 0.75), 1, 0])
     waves = amplitude * np.outer(np.exp(2j * np.pi * np.arange(NODES) / NODES), shape)
-    positions = three_body.libration_points(mu)[3][None] + waves.real
+    positions = cr3bp.libration_points(mu)[3][None] + waves.real
     nodes = np.hstack([positions, -frequency * waves.imag])
     times = np.linspace(0, 2 * np.pi / frequency, NODES + 1)
-    span = times[-1] / three_body.pace(nodes.T, mu).mean()
+    span = times[-1] / cr3bp.sundman_factor(nodes.T, mu).mean()
     return np.asarray(as_unknowns(Loop(nodes, times, span)))
 
 
@@ -96,7 +96,7 @@ def circle(mu: float, radius: float, is_prograde: bool) -> np.ndarray:
 
     A prograde one starts on the side away from the primary, and a retrograde one opposite.
     """
-    radius *= float(three_body.hill_radius(mu))
+    radius *= float(cr3bp.hill_radius(mu))
     sense = 1 if is_prograde else -1
     frequency = np.sqrt(mu / radius**3) - sense
 

@@ -6,9 +6,9 @@ from typing import TypeAlias
 import numpy as np
 
 from lyapjax.compiling.arrays import Vector
+from lyapjax.dynamics import cr3bp
+from lyapjax.dynamics.scales import squared_distances
 from lyapjax.errors import SolveError
-from lyapjax.models import three_body
-from lyapjax.models.scales import squared_distances
 from lyapjax.orbits.correction import (
     HALF,
     STOPPING,
@@ -65,7 +65,7 @@ def _mass_ratios(guess: Member, mu: float) -> list[float]:
     is_resonant = abs(np.sin(period_of(guess) / 2)) < 1e-2 < period_of(guess) - 1
     if mu > 1e-5 or not is_resonant:
         return [mu]
-    clearance = squared_distances(nodes_of(guess).T, three_body.centres(mu))[1].min() ** 0.5
+    clearance = squared_distances(nodes_of(guess).T, cr3bp.centres(mu))[1].min() ** 0.5
     largest = min(1e-4, clearance**3 / 1e3)
     return [*largest / 30.0 ** np.arange(np.log(largest / mu) / np.log(30)), mu]
 
@@ -164,10 +164,8 @@ def with_turns(
 
 def _has_ended(previous: Member, member: Member, mu: float) -> bool:
     nodes = nodes_of(member)
-    limits = _CLOSEST_PASS * three_body.hill_radius(np.array([1 - mu, mu]))
-    collides = (
-        np.min(squared_distances(nodes.T, three_body.centres(mu)), axis=1) < limits**2
-    ).any()
+    limits = _CLOSEST_PASS * cr3bp.hill_radius(np.array([1 - mu, mu]))
+    collides = (np.min(squared_distances(nodes.T, cr3bp.centres(mu)), axis=1) < limits**2).any()
     # A spatial family that meets the plane again goes on as its own mirror image.
     return bool(collides or nodes_of(previous)[:, 2] @ nodes[:, 2] < 0)
 
@@ -181,7 +179,7 @@ def _junction(three: list[Member], mu: float) -> float | None:
     loops = [loop_of(member) for member in three]
     kept = np.array(
         [
-            [three_body.jacobi(nodes.T, mu).mean(), times[-1], span, nodes[:, 0].mean()]
+            [cr3bp.jacobi(nodes.T, mu).mean(), times[-1], span, nodes[:, 0].mean()]
             for nodes, times, span in loops
         ]
     )
@@ -199,7 +197,7 @@ def _across_flow(direction: np.ndarray, member: Member, mu: float) -> np.ndarray
     if is_half(member):
         return direction
     along, rows, squares = np.zeros_like(member), nodes_of(member).T, _weights(member, mu) ** 2
-    nodes_of(along)[:] = (np.array(three_body.drift(rows, mu)) * three_body.pace(rows, mu)).T
+    nodes_of(along)[:] = (np.array(cr3bp.drift(rows, mu)) * cr3bp.sundman_factor(rows, mu)).T
     return direction - along * (along * squares @ direction) / (along * squares @ along)
 
 

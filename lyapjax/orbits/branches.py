@@ -8,8 +8,8 @@ from typing import Generic, TypeVar
 
 import numpy as np
 
+from lyapjax.dynamics import cr3bp
 from lyapjax.errors import SolveError
-from lyapjax.models import three_body
 from lyapjax.orbits import approximations
 from lyapjax.orbits.arclength import (
     Member,
@@ -24,9 +24,9 @@ from lyapjax.orbits.arclength import (
     root_between,
     with_turns,
 )
+from lyapjax.orbits.coasting import regularised_coast
 from lyapjax.orbits.correction import HALF, MIRROR, as_unknowns, split_half
 from lyapjax.orbits.orbit import NODES, Loop, compose, pair_sums, transitions
-from lyapjax.orbits.propagation import regularised_coast
 
 Item = TypeVar("Item")
 
@@ -123,7 +123,7 @@ def _eigenvector(loop: Loop, multiplier: int, mu: float) -> np.ndarray:
 
     That leaves out the pair of multipliers at 1 that every periodic orbit has.
     """
-    flow = np.array(three_body.drift(loop.nodes[0], mu))
+    flow = np.array(cr3bp.drift(loop.nodes[0], mu))
     rise = np.append(flow[3:] - 2 * np.array([flow[1], -flow[0], 0]), -flow[:3])  # ∇C/2.
     across = np.linalg.svd(np.array([flow, rise]))[2][2:]
     rest = across @ (compose(transitions(loop, mu)) - multiplier * np.eye(6)) @ across.T

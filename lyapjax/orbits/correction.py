@@ -25,21 +25,21 @@ from lyapjax.compiling.arrays import (
     select,
 )
 from lyapjax.compiling.kernels import Kernel
-from lyapjax.models import names, three_body
-from lyapjax.models.arguments import checked, expect
-from lyapjax.models.scales import error_sizes, state_sizes
-from lyapjax.models.system import System
+from lyapjax.dynamics import cr3bp, names
+from lyapjax.dynamics.arguments import checked, expect
+from lyapjax.dynamics.scales import error_sizes, state_sizes
+from lyapjax.dynamics.system import System
 from lyapjax.numerics.continuation import Plan, follow
 from lyapjax.numerics.equations import Equations, Stopping, dense_equations
 from lyapjax.numerics.flow import flow
 from lyapjax.numerics.newton import implicit, newton, plain_newton
-from lyapjax.orbits.orbit import NODES, Loop, Orbit, size_of
-from lyapjax.orbits.propagation import (
+from lyapjax.orbits.coasting import (
     REGULARISED_COAST,
     TIGHT,
     regularised_coast,
     regularised_jacobians,
 )
+from lyapjax.orbits.orbit import NODES, Loop, Orbit, size_of
 
 Nodes: TypeAlias = Float[Array, "nodes 6"]
 
@@ -52,11 +52,11 @@ _LEAST_SHRINK = 1e-4  # An orbit that shrinks or flattens to less than this has 
 
 def unknown_sizes(nodes: Nodes, mu: Scalar) -> Nodes:
     """The size of each component of each node. It shrinks near a body, as errors must."""
-    return array_module(nodes, mu).stack(state_sizes(nodes.T, three_body.centres(mu)), axis=-1)
+    return array_module(nodes, mu).stack(state_sizes(nodes.T, cr3bp.centres(mu)), axis=-1)
 
 
 def _residual_sizes(nodes: Nodes, mu: Scalar) -> Nodes:
-    return array_module(nodes, mu).stack(error_sizes(nodes.T, three_body.centres(mu)), axis=1)
+    return array_module(nodes, mu).stack(error_sizes(nodes.T, cr3bp.centres(mu)), axis=1)
 
 
 # Symmetric orbits: half a turn, from one perpendicular crossing of y = 0 to the next.
@@ -154,11 +154,11 @@ def _whole_residual(key: str | None, z: Vector, wanted: _Wanted) -> Vector:
     out = flow(REGULARISED_COAST, loop.nodes.T, jnp.full(NODES, loop.span / NODES), mu, TIGHT)
     ends, times = out.y[:6].T, out.y[6]
     sizes = jax.lax.stop_gradient(unknown_sizes(loop.nodes, mu))
-    slope = jax.grad(lambda nodes: three_body.jacobi(nodes.T, mu).sum())(loop.nodes) * sizes
+    slope = jax.grad(lambda nodes: cr3bp.jacobi(nodes.T, mu).sum())(loop.nodes) * sizes
     opening = jax.lax.stop_gradient(sizes * slope / jnp.linalg.norm(slope))
     jumps = jnp.roll(ends, 1, axis=0) - loop.nodes + z[-1] * opening
 
-    along = jnp.stack(three_body.drift(anchor, mu)) / sizes[0]
+    along = jnp.stack(cr3bp.drift(anchor, mu)) / sizes[0]
     level = along @ ((loop.nodes[0] - anchor) / sizes[0]) / jnp.linalg.norm(along)
     if key is None:  # `size` holds a plane's normal and a point of it.
         size = wanted.size[0] @ (z - wanted.size[1])

@@ -14,10 +14,10 @@ from jaxtyping import ArrayLike
 
 from lyapjax.compiling.arrays import Array, Tree, frozen, is_traced, to_jax
 from lyapjax.compiling.cache import cached_numbers
+from lyapjax.dynamics import names
+from lyapjax.dynamics.arguments import expect
+from lyapjax.dynamics.system import System
 from lyapjax.errors import InputError, SolveError
-from lyapjax.models import names
-from lyapjax.models.arguments import expect
-from lyapjax.models.system import System
 from lyapjax.orbits import arclength
 from lyapjax.orbits.arclength import Member, loop_of
 from lyapjax.orbits.branches import Kept, members, mirrored_in_z, northern

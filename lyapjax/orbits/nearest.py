@@ -12,10 +12,11 @@ import numpy as np
 from jaxtyping import ArrayLike, Float
 
 from lyapjax.compiling.arrays import State, Vector, is_traced, to_jax
+from lyapjax.dynamics import cr3bp, names
+from lyapjax.dynamics.arguments import as_states, expect
+from lyapjax.dynamics.system import System
 from lyapjax.errors import InputError, SolveError
-from lyapjax.models import names, three_body
-from lyapjax.models.arguments import as_states, expect
-from lyapjax.models.system import System
+from lyapjax.orbits.coasting import regularised_coast
 from lyapjax.orbits.correction import (
     HALF,
     STOPPING,
@@ -25,7 +26,6 @@ from lyapjax.orbits.correction import (
     unknown_sizes,
 )
 from lyapjax.orbits.orbit import NODES, Loop, Orbit, compose, transitions
-from lyapjax.orbits.propagation import regularised_coast
 
 _log = logging.getLogger("lyapjax")
 
@@ -72,7 +72,7 @@ def _returns(coasts: _Coasts, mu: float) -> list[_Return]:
     ahead, behind = coasts.states
     sizes = np.minimum(unknown_sizes(ahead, mu), unknown_sizes(behind, mu))
     gaps = (ahead - behind) / sizes
-    flow = sum(np.array(three_body.drift(states.T, mu)).T for states in coasts.states) / sizes
+    flow = sum(np.array(cr3bp.drift(states.T, mu)).T for states in coasts.states) / sizes
     leads, found = (gaps * flow).sum(axis=1), []
     for k in np.flatnonzero((leads[:-1] < 0) & (leads[1:] >= 0)):
         share = leads[k] / (leads[k] - leads[k + 1])
@@ -99,7 +99,7 @@ def _family_directions(guess: Loop, mu: float) -> Iterator[Vector]:
     steps, (first, middle) = transitions(guess, mu), unknown_sizes(guess.nodes[::HALF], mu)
     if not np.isfinite(steps).all():
         return
-    flows = np.array(three_body.drift(guess.nodes[::HALF].T, mu)).T / [first, middle]
+    flows = np.array(cr3bp.drift(guess.nodes[::HALF].T, mu)).T / [first, middle]
     opening = compose(steps[:HALF]) - compose(np.linalg.inv(steps[HALF:])[::-1])
     closing = np.column_stack([opening * first[None] / middle[:, None], flows[1]])
     level = np.append(flows[0] / (np.linalg.norm(flows[0]) + 1e-300), 0.0)
@@ -138,7 +138,7 @@ def _corrected(guess: Loop, state: State, mu: float) -> Loop | None:
 
 
 def _is_far(loop: Loop, state: State, mu: float) -> bool:
-    hill, change = three_body.hill_radius(mu), loop.nodes[0] - state
+    hill, change = cr3bp.hill_radius(mu), loop.nodes[0] - state
     speed = max(hill, float(np.linalg.norm(state[3:])))
     return bool(max(np.linalg.norm(change[:3]) / hill, np.linalg.norm(change[3:]) / speed) > _FAR)
 

@@ -19,13 +19,13 @@ from lyapjax.compiling.arrays import (
     is_traced,
     to_jax,
 )
+from lyapjax.dynamics import cr3bp
+from lyapjax.dynamics.arguments import is_plain
+from lyapjax.dynamics.scales import squared_distances
+from lyapjax.dynamics.system import System
 from lyapjax.errors import InputError
-from lyapjax.models import three_body
-from lyapjax.models.arguments import is_plain
-from lyapjax.models.scales import squared_distances
-from lyapjax.models.system import System
 from lyapjax.numerics.grid_search import grid_search
-from lyapjax.orbits.propagation import transport
+from lyapjax.orbits.coasting import transport
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -203,7 +203,7 @@ def turns_at(loop: Loop, mu: Scalar, time: float) -> float:
     points, weights = np.polynomial.legendre.leggauss(12)
     states = states_at(loop, mu, loop.times[index] + since * (points + 1) / 2)
     return float(
-        index / NODES + since / 2 * (weights @ (1 / three_body.pace(states.T, mu))) / loop.span
+        index / NODES + since / 2 * (weights @ (1 / cr3bp.sundman_factor(states.T, mu))) / loop.span
     )
 
 
@@ -237,7 +237,7 @@ def _where_least(loop: Loop, mu: Scalar, measure: Callable[[Rows, Scalar], Array
 
 def least_distance(loop: Loop, mu: Scalar, body: int) -> Scalar:
     def squared(state: Rows, mu: Scalar) -> Array:
-        return squared_distances(state, three_body.centres(mu))[body]
+        return squared_distances(state, cr3bp.centres(mu))[body]
 
     return squared(_where_least(loop, mu, squared), mu) ** 0.5
 
@@ -254,8 +254,8 @@ def size_of(key: str, loop: Loop, system: System) -> Scalar:
             abs(_where_least(loop, mu, lambda rows, _: -array_module(rows).abs(rows[2]))[2])
             * system.length_km
         )
-    constant = three_body.jacobi(loop.nodes[calmest_node(loop)], mu)
-    return constant if key == "jacobi" else three_body.energy_from_jacobi(constant, mu)
+    constant = cr3bp.jacobi(loop.nodes[calmest_node(loop)], mu)
+    return constant if key == "jacobi" else cr3bp.energy_from_jacobi(constant, mu)
 
 
 def calmest_node(loop: Loop) -> Int[Array, ""]:

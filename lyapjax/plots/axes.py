@@ -14,10 +14,10 @@ from matplotlib.patches import Circle
 from mpl_toolkits.mplot3d import Axes3D
 from mpl_toolkits.mplot3d.art3d import Line3DCollection
 
+from lyapjax.dynamics.model import Model
+from lyapjax.dynamics.names import Record
+from lyapjax.dynamics.system import System
 from lyapjax.errors import InputError
-from lyapjax.models.model import Model
-from lyapjax.models.names import Record
-from lyapjax.models.system import System
 
 Positions: TypeAlias = Float[np.ndarray, " 3 *batch"]
 
@@ -46,7 +46,7 @@ def png(draw: Callable[[Axes], object], projection: str | None = None) -> bytes:
 
 def kilometres(model: Model, states: ArrayLike, times: ArrayLike = 0.0) -> Positions:
     """The positions of states that are passed at these times, with x, y and z on the first axis."""
-    rows, centre = np.moveaxis(np.asarray(states), -1, 0), model.centres(np.asarray(times))[1]
+    rows, centre = np.moveaxis(np.asarray(states), -1, 0), model.frame.centres(np.asarray(times))[1]
     apart = [rows[axis] - np.asarray(centre[axis]) for axis in range(3)]
     return np.stack(apart) * float(model.system.length_km)
 
@@ -98,9 +98,9 @@ def landmarks(model: Model, drawn: Positions) -> tuple[list[Mark], list[Mark]]:
 
     bodies = [
         Mark(name, kilometres(model, np.array(centre)), round(float(radius * system.length_km), 6))
-        for name, (centre, radius) in zip(body_names(system), model.bodies(0.0), strict=True)
+        for name, (centre, radius) in zip(body_names(system), model.frame.bodies(0.0), strict=True)
     ]
-    points = [Mark(name, kilometres(model, at)) for name, at in model.landmarks().items()]
+    points = [Mark(name, kilometres(model, at)) for name, at in model.frame.landmarks().items()]
     return [*filter(is_near, bodies)], [*filter(is_near, points)]
 
 

@@ -4,13 +4,16 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from lyapjax.plots.axes import BODY, DEPARTURE, THRUST, axes_or_new, with_legend
+from lyapjax.propulsion.objectives import OBJECTIVES
 
 
 def plot_front(table: dict[str, np.ndarray], objective: str, ax: Axes | None = None) -> Axes:
     """One line for each route, and a ring on the point at which it takes over."""
     ax, days, routes = axes_or_new(ax), table["days"], table["route"]
     values, label = (
-        (table["fuel_kg"], "fuel, kg") if objective == "fuel" else (table["cost"], "cost")
+        (table["fuel_kg"], "fuel, kg")
+        if OBJECTIVES[objective].has_switches
+        else (table["cost"], "cost")
     )
     ax.step(days, values, ":", where="post", color=BODY, linewidth=1)
     for route in np.unique(routes):

@@ -3,11 +3,11 @@
 import numpy as np
 from matplotlib.axes import Axes
 
+from lyapjax.dynamics import names
+from lyapjax.dynamics.model import cr3bp_model
+from lyapjax.dynamics.names import Record
 from lyapjax.errors import InputError
-from lyapjax.manifolds.tubes import Tube
-from lyapjax.models import names
-from lyapjax.models.circular import Circular
-from lyapjax.models.names import Record
+from lyapjax.orbits.manifolds.tubes import Tube
 from lyapjax.orbits.propagation import Status, propagate
 from lyapjax.plots.axes import PATH, axes_or_new, finish_space, in_view, kilometres, with_legend
 from lyapjax.plots.orbits import orbit_positions
@@ -21,7 +21,7 @@ def _style(tube: Tube) -> Record:
 
 
 def plot_tube(tube: Tube, ax: Axes | None = None) -> Axes:
-    ax, model = axes_or_new(ax), Circular(tube.orbit.system)
+    ax, model = axes_or_new(ax), cr3bp_model(tube.orbit.system)
     shown = np.unique(np.linspace(0, len(tube.time) - 1, 60).astype(int))
     times = np.asarray(tube.time)[shown, None] * np.linspace(0, 1, 500)[None]
     positions = kilometres(
@@ -49,7 +49,7 @@ def plot_cut(
         _COORDINATES.index(names.choice(name, _COORDINATES, "coordinates")) for name in chosen
     ]
     values = np.concatenate(
-        [kilometres(Circular(system), states), states[:, 3:].T * system.speed_m_s]
+        [kilometres(cr3bp_model(system), states), states[:, 3:].T * system.speed_m_s]
     )
     ax = axes_or_new(ax)
     ax.plot(*values[columns], ".", markersize=3, **_style(tube))

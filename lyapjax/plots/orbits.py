@@ -8,19 +8,19 @@ from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize
 
-from lyapjax.models.circular import Circular
+from lyapjax.dynamics.model import cr3bp_model
 from lyapjax.orbits.orbit import Orbit, outline
 from lyapjax.plots.axes import Positions, axes_or_new, finish_space, in_view, kilometres
 
 
 def orbit_positions(orbit: Orbit) -> Positions:
-    return kilometres(Circular(orbit.system), outline(orbit))
+    return kilometres(cr3bp_model(orbit.system), outline(orbit))
 
 
 def plot_orbit(orbit: Orbit, ax: Axes | None = None) -> Axes:
     ax, positions = axes_or_new(ax), orbit_positions(orbit)
     ax.plot(*in_view(ax, positions), label=f"{orbit.label} orbit, Jacobi {orbit.jacobi:.5f}")
-    return finish_space(ax, Circular(orbit.system), positions)
+    return finish_space(ax, cr3bp_model(orbit.system), positions)
 
 
 def plot_family(family: Sequence[Orbit], ax: Axes | None = None) -> Axes:
@@ -40,4 +40,4 @@ def plot_family(family: Sequence[Orbit], ax: Axes | None = None) -> Axes:
         )
     ax.figure.colorbar(colours, ax=ax, label="Jacobi constant", shrink=0.8)
     ax.set_title(f"{shown[0].label} family")
-    return finish_space(ax, Circular(shown[0].system), positions, plane)
+    return finish_space(ax, cr3bp_model(shown[0].system), positions, plane)

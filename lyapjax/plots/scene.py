@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from lyapjax.models.ephemeris import Ephemeris
-from lyapjax.models.epochs import calendar
-from lyapjax.models.names import Record
+from lyapjax.dynamics.ephemeris import Ephemeris
+from lyapjax.dynamics.epochs import calendar
+from lyapjax.dynamics.names import Record
 from lyapjax.plots import axes
 from lyapjax.plots.axes import Positions
 from lyapjax.plots.transfers import end_outlines, flight, stay_outlines, thrust_arrows
-from lyapjax.transfers.measures import wells
+from lyapjax.transfers.measures import spiralled_bodies
 from lyapjax.transfers.result import Transfer
 
 # The report stays on the reader's machine: no button offers to upload it.
@@ -38,7 +38,7 @@ def interactive_scene(transfer: Transfer) -> Record:
         dates = (calendar(model.date(time)) for time in at.time.tolist())
         notes = [f"{date} TDB, {note}" for date, note in zip(dates, notes, strict=True)]
     traces.append(_line(path, "transfer", axes.PATH, 3, text=notes))
-    if wells(transfer):
+    if spiralled_bodies(transfer):
         thrust = np.where((at.throttle > at.throttle.max() / 2)[None], path, np.nan)
     else:
         tails, vectors, _ = thrust_arrows(transfer, 0.08 * np.ptp(path, axis=1).max())

@@ -4,17 +4,17 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.patches import Circle
 
-from lyapjax.models import conics
-from lyapjax.models.ephemeris import Ephemeris
-from lyapjax.models.names import BODIES
-from lyapjax.models.three_body import hill_radius
+from lyapjax.direct.equinoctial.blend import Conic
+from lyapjax.dynamics import conics
+from lyapjax.dynamics.cr3bp import hill_radius
+from lyapjax.dynamics.names import BODIES
 from lyapjax.plots import axes
 from lyapjax.plots.axes import Positions, axes_or_new, body_names, in_view, thrust_arcs, with_legend
 from lyapjax.plots.transfers import flight, time_label, with_dates
-from lyapjax.spirals.blend import Conic
 from lyapjax.transfers.inertial import ephemeris_of
-from lyapjax.transfers.measures import seen_from, wells
-from lyapjax.transfers.result import Samples, Transfer
+from lyapjax.transfers.measures import seen_from, spiralled_bodies
+from lyapjax.transfers.result import Transfer
+from lyapjax.transfers.samples import Samples
 
 _REACH = 1.5  # Further from the secondary than this many Hill radii, nothing is drawn about it.
 
@@ -27,8 +27,8 @@ def _body(transfer: Transfer, about: str | None) -> int:
 
 def inertial_views(transfer: Transfer) -> list[int]:
     """The bodies about which to draw a result: those of a spiral, and on a date the Earth."""
-    earth = [int(transfer.model.is_solar)] if isinstance(transfer.model, Ephemeris) else []
-    return list(dict.fromkeys([*wells(transfer), *earth]))
+    earth = [int(transfer.model.pulsating.is_solar)] if transfer.model.is_dated else []
+    return list(dict.fromkeys([*spiralled_bodies(transfer), *earth]))
 
 
 def _about(transfer: Transfer, at: Samples, body: int) -> tuple[Positions, Conic]:
@@ -55,13 +55,13 @@ def plot_inertial(transfer: Transfer, ax: Axes | None = None, about: str | None 
     # A steeply tilted spiral would be seen edge on, so it is drawn in its lowest orbit's plane.
     pole = orbits.pole[:, np.argmin(orbits.axis)]
     turn = np.eye(3)
-    if ax.name != "3d" and body in wells(transfer) and abs(pole[2]) < 0.85:
+    if ax.name != "3d" and body in spiralled_bodies(transfer) and abs(pole[2]) < 0.85:
         turn = _orbit_axes(pole)
         labels = [f"{way} the lowest orbit's line of nodes, km" for way in ("along", "across")]
-    elif isinstance(transfer.model, Ephemeris):
+    elif transfer.model.is_dated:
         labels = [f"ICRF {label}" for label in labels]
     path = turn @ path
-    if isinstance(transfer.model, Ephemeris) and body == transfer.model.is_solar:
+    if transfer.model.is_dated and body == transfer.model.pulsating.is_solar:
         moon = ephemeris_of(transfer).moon_and_sun(np.asarray(at.time))[0][:, :3]
         ax.plot(*in_view(ax, turn @ moon.T), ":", color=axes.BODY, linewidth=1, label="Moon")
     thrust_arcs(ax, path, np.asarray(at.throttle), float(transfer.spacecraft.thrust_n))

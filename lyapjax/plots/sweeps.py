@@ -4,8 +4,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm
 
-from lyapjax.models.epochs import Epoch, epoch_of, for_people
-from lyapjax.models.names import SECONDS_A_DAY
+from lyapjax.dynamics.epochs import Epoch, epoch_of, for_people
+from lyapjax.dynamics.names import SECONDS_A_DAY
 from lyapjax.plots.axes import axes_or_new, with_legend
 
 _MOST_LINES = 6

@@ -4,12 +4,12 @@ import jax
 import numpy as np
 from matplotlib.axes import Axes
 
-from lyapjax.extremals.joints import stays
-from lyapjax.models.ephemeris import Ephemeris
-from lyapjax.models.epochs import for_people
-from lyapjax.models.names import Record
-from lyapjax.orbits.periodic_end import PeriodicEnd
-from lyapjax.orbits.stays import along
+from lyapjax.dynamics.ephemeris import Ephemeris
+from lyapjax.dynamics.epochs import for_people
+from lyapjax.dynamics.names import Record
+from lyapjax.ends.periodic import PeriodicEnd
+from lyapjax.ends.reference_orbit import along
+from lyapjax.indirect.patch_points import reference_orbits
 from lyapjax.plots import axes
 from lyapjax.plots.axes import (
     Positions,
@@ -19,8 +19,9 @@ from lyapjax.plots.axes import (
     kilometres,
     with_legend,
 )
-from lyapjax.transfers.measures import drawing_times, wells
-from lyapjax.transfers.result import Samples, Transfer, as_shot, expect_converged
+from lyapjax.transfers.measures import drawing_times, spiralled_bodies
+from lyapjax.transfers.result import Transfer, as_extremal, expect_converged
+from lyapjax.transfers.samples import Samples
 
 
 def flight(transfer: Transfer) -> Samples:
@@ -30,9 +31,7 @@ def flight(transfer: Transfer) -> Samples:
 
 def time_label(transfer: Transfer) -> str:
     model = transfer.model
-    return (
-        f"days since {for_people(model.date())}" if isinstance(model, Ephemeris) else "time, days"
-    )
+    return f"days since {for_people(model.date())}" if model.is_dated else "time, days"
 
 
 def with_dates(ax: Axes, transfer: Transfer) -> Axes:
@@ -65,10 +64,10 @@ def end_outlines(transfer: Transfer) -> list[tuple[str, str, Positions]]:
 
 def stay_outlines(transfer: Transfer) -> list[tuple[str, str, Positions]]:
     """The same of each stay."""
-    shot, styles = as_shot(transfer), (("before", axes.DEPARTURE), ("after", axes.ARRIVAL))
-    model, found = shot.problem.law.model, []
-    for k, (stay, _) in stays(shot.z, shot.problem).items():
-        (when, colour), end = styles[k], shot.problem.ends[k]
+    extremal, styles = as_extremal(transfer), (("before", axes.DEPARTURE), ("after", axes.ARRIVAL))
+    model, found = extremal.problem.law.model, []
+    for k, (stay, _) in reference_orbits(extremal.z, extremal.problem).items():
+        (when, colour), end = styles[k], extremal.problem.ends[k]
         assert isinstance(end, PeriodicEnd)
         times, states = along(stay, end, model)
         found.append((f"stay {when} the flight", colour, kilometres(model, states, times)))
@@ -103,7 +102,7 @@ def plot_trajectory(transfer: Transfer, ax: Axes | None = None) -> Axes:
         ax.plot(*in_view(ax, positions), color=colour, linewidth=3.5, alpha=0.55, label=name)
     for name, colour, positions in stay_outlines(transfer):
         ax.plot(*in_view(ax, positions), "--", color=colour, linewidth=0.8, label=name)
-    if wells(transfer):
+    if spiralled_bodies(transfer):
         axes.thrust_arcs(ax, path, np.asarray(at.throttle), float(transfer.spacecraft.thrust_n))
     else:
         ax.plot(*in_view(ax, path), color=axes.PATH, linewidth=1.1, label="transfer")
@@ -135,7 +134,7 @@ def plot_control(transfer: Transfer, ax: Axes | None = None) -> Axes:
             linestyle=":",
             label="engine's limit",
         )
-    for index, one in enumerate(transfer.eclipses if isinstance(transfer.model, Ephemeris) else ()):
+    for index, one in enumerate(transfer.eclipses if transfer.model.is_dated else ()):
         span = (time * float(transfer.system.time_days) for time in (one.start, one.stop))
         ax.axvspan(*span, color=axes.BODY, alpha=0.4, label=None if index else "eclipse")
     return _finish_history(ax, transfer, "thrust, N")
@@ -144,8 +143,7 @@ def plot_control(transfer: Transfer, ax: Axes | None = None) -> Axes:
 def plot_switching(transfer: Transfer, ax: Axes | None = None) -> Axes:
     at, ax, days = flight(transfer), axes_or_new(ax), transfer.system.time_days
     ax.plot(at.time * days, at.switching, color=axes.PATH, label="switching function")
-    if transfer.objective != "time":
-        level = 1 if transfer.objective == "fuel" else 2
+    if (level := transfer._objective.full_thrust_at) is not None:
         ax.axhline(level, color=axes.BODY, linestyle=":", label="full thrust above this")
     for index, (on, off) in enumerate(np.asarray(transfer.burns) * days):
         ax.axvspan(

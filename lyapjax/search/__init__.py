@@ -1,1 +1,1 @@
-"""Many transfers, roughly: first guesses, their ranking, and the paper's staged method."""
+"""The global search, which finds routes by a direct method and finishes the best by shooting."""

@@ -7,15 +7,18 @@ import equinox as eqx
 import numpy as np
 
 from lyapjax.compiling.arrays import Scalar
-from lyapjax.extremals.hamiltonian import Law, cost_unit
-from lyapjax.extremals.problem import EndRules, Problem, no_touches
-from lyapjax.models import names
-from lyapjax.models.circular import Circular
-from lyapjax.models.model import Model
-from lyapjax.models.spacecraft import Spacecraft, exhaust_speed, greatest_thrust
-from lyapjax.models.system import System
-from lyapjax.orbits.end import End, Times
+from lyapjax.direct.collocation.paths import Collocation
+from lyapjax.direct.collocation.segments import Space
+from lyapjax.dynamics import names
+from lyapjax.dynamics.model import Model, cr3bp_model
+from lyapjax.dynamics.system import System
+from lyapjax.ends.end import End, Times
+from lyapjax.indirect.hamiltonian import ControlLaw
+from lyapjax.indirect.junctions import Structure
+from lyapjax.indirect.problem import Problem, least_distances
 from lyapjax.orbits.orbit import Orbit
+from lyapjax.propulsion.objectives import ENERGY, Objective
+from lyapjax.propulsion.spacecraft import Spacecraft, exhaust_speed, greatest_thrust
 
 Value = TypeVar("Value")
 
@@ -69,13 +72,13 @@ class Request(NamedTuple):
     spacecraft: Spacecraft
     departure: End
     arrival: End
-    objective: str
+    objective: Objective
     time: float | None
     route: Route
     shortest: float | None = None
     effort: float = 1.0
     least_altitude_km: Mapping[str, float] = {}
-    is_sketch: bool = False
+    is_approximation: bool = False
 
     @property
     def altitudes_km(self) -> tuple[float, float]:
@@ -93,7 +96,7 @@ class Request(NamedTuple):
     @property
     def end_times(self) -> tuple[Times, Times]:
         """Of the departure and of the arrival."""
-        if self.time is None or self.objective == "time":
+        if self.time is None or self.objective.has_free_time:
             return Times(), Times(0.0, self.time or np.pi, max(2 * (self.time or 0), LONGEST_FREE))
         return Times(), Times(self.shortest or self.time, self.time, self.time)
 
@@ -112,14 +115,22 @@ class Request(NamedTuple):
 
     @property
     def energy_unit(self) -> Scalar:
-        return cost_unit("energy", self.circular_law(self.thrust))
+        return ENERGY.cost_unit(self.cr3bp_law(self.thrust))
 
-    def circular_law(self, thrust: float) -> Law:
+    def cr3bp_law(self, thrust: float) -> ControlLaw:
         """Least energy in the circular problem, where every search starts, with this limit."""
-        return Law(Circular(self.system), thrust, self.exhaust)
+        return ControlLaw(cr3bp_model(self.system), thrust, self.exhaust)
 
-    def problem(self, law: Law) -> Problem:
-        """The shooting problem under `law`, before any nodes are laid."""
-        ends, none = (self.departure.bare(), self.arrival.bare()), np.zeros(0)
-        blank = Problem(law, ends, EndRules.holding(none), 0.0, False, none, no_touches(0), none)
-        return blank._replace(altitudes_km=self.altitudes_km)
+    def problem(self, law: ControlLaw, time: float) -> Problem:
+        """Return the shooting problem for this law and time of flight, before any nodes are laid."""
+        ends = self.departure.bare(), self.arrival.bare()
+        return Problem.of(law, ends, Structure.smooth(1), time)._replace(
+            altitudes_km=self.altitudes_km
+        )
+
+    @property
+    def collocation(self) -> Collocation:
+        """The problem as the collocation takes it."""
+        limits = least_distances(self.model, self.altitudes_km)
+        space = Space(float(self.system.mu), self.thrust, limits)
+        return Collocation(space, (self.departure.bare(), self.arrival.bare()), self.objective)

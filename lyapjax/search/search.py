@@ -1,37 +1,37 @@
 """The search, by a pool of paths, by spirals or along a route, and what is said when it fails."""
 
 from lyapjax.errors import InputError, SolveError
-from lyapjax.extremals.second_order import NOT_A_MINIMUM
-from lyapjax.models.ephemeris import Ephemeris
-from lyapjax.search import steps
-from lyapjax.search.along_tracks import along_route, directly, from_tracks
-from lyapjax.search.in_wells import in_wells, quick_advice
-from lyapjax.search.on_date import on_date, sketch
+from lyapjax.indirect.second_order import NOT_A_MINIMUM
+from lyapjax.propulsion.objectives import ENERGY, TIME_OF_FLIGHT
+from lyapjax.search import stages
+from lyapjax.search.manifold_routes.routes import ends_meet, unasked_tracks
+from lyapjax.search.manifold_routes.search import along_route, directly, from_tracks
+from lyapjax.search.on_date import cr3bp_approximation, on_date
+from lyapjax.search.pareto.windows import front_times
+from lyapjax.search.population.rounds import Outcome, Survey, from_pool
 from lyapjax.search.request import Request, Route
-from lyapjax.search.rounds import Outcome, Survey, from_pool
-from lyapjax.search.routes import ends_meet, unasked_tracks
-from lyapjax.search.steps import Found, TooWeakError
-from lyapjax.search.wells import climb_of
-from lyapjax.search.windows import front_times
+from lyapjax.search.spirals.bound_orbits import climb_of
+from lyapjax.search.spirals.search import in_wells, quick_advice
+from lyapjax.search.stages import Optimum, TooWeakError
 
 
-def _on_route(request: Request, method: str, failures: list[SolveError]) -> list[Found]:
+def _on_route(request: Request, method: str, failures: list[SolveError]) -> list[Optimum]:
     if request.shortest is None:
         return along_route(request, method, failures)
     singles = (request._replace(time=time) for time in reversed(front_times(request)))
-    return steps.distinct(
+    return stages.distinct(
         one for single in singles for one in along_route(single, method, failures)
     )
 
 
 def _expect_found(outcome: Outcome, failures: list[SolveError]) -> Outcome:
     if not outcome.found:
-        raise steps.furthest(failures)
+        raise stages.furthest(failures)
     return outcome
 
 
 def _unexplained(request: Request, method: str) -> Outcome:
-    if request.objective == "time" and ends_meet(request):
+    if request.objective.has_free_time and ends_meet(request):
         reason = "the two ends meet, so no time is the least"
         raise SolveError("full thrust", reason, "Choose ends that are apart.")
     failures: list[SolveError] = []
@@ -40,7 +40,7 @@ def _unexplained(request: Request, method: str) -> Outcome:
     elif (climb := climb_of(request)) is not None:
         return _expect_found(in_wells(request, climb, failures), failures)
     else:
-        tracks = [] if request.objective == "time" else unasked_tracks(request)
+        tracks = [] if request.objective.has_free_time else unasked_tracks(request)
         found = from_tracks(request, directly, tracks, failures) if tracks else []
         is_done = bool(found) and request.time is None
     if is_done:
@@ -61,10 +61,12 @@ def _least_time_advice(request: Request, method: str, error: SolveError) -> str:
             "No least time was sought, as the engine is over 1000 times too weak. Check thrust_n."
         )
     try:
-        quickest = _unexplained(request._replace(objective="time", shortest=None), method).found[0]
+        quickest = _unexplained(
+            request._replace(objective=TIME_OF_FLIGHT, shortest=None), method
+        ).found[0]
     except (SolveError, InputError):
         return f"No least time was found either. {error.advice}"
-    time = quickest.shot.duration
+    time = quickest.extremal.final_time
     days = time * request.system.time_days
     return f"The least time found is {days:.5g} days ({time:.5g} time units); allow more than that."
 
@@ -87,7 +89,7 @@ def _explained(request: Request, method: str, error: SolveError) -> SolveError:
 
 
 def _dated(request: Request, method: str) -> Outcome:
-    circular = sketch(request)
+    circular = cr3bp_approximation(request)
     routes, survey, _ = search(circular, method)
     # What a circular path was estimated to cost says nothing beside a real cost.
     survey = survey._replace(unfinished=None)
@@ -96,27 +98,25 @@ def _dated(request: Request, method: str) -> Outcome:
     except SolveError as error:
         failure = error
     # Least energy has other routes, and smoother ones; or else more of them.
-    time = 1.2 * routes[0].shot.duration if request.objective == "time" else circular.time
-    effort = request.effort * (2 if request.objective == "energy" else 1)
+    time = 1.2 * routes[0].extremal.final_time if request.objective.has_free_time else circular.time
+    effort = request.effort * (2 if request.objective.is_smooth else 1)
     try:
-        others = _unexplained(
-            circular._replace(objective="energy", time=time, effort=effort), method
-        )
-        return Outcome(on_date(request, others.found, "energy"), survey, routes[0])
+        others = _unexplained(circular._replace(objective=ENERGY, time=time, effort=effort), method)
+        return Outcome(on_date(request, others.found, ENERGY), survey, routes[0])
     except SolveError:
         raise failure from None
 
 
 def search(request: Request, method: str) -> Outcome:
     """The distinct local optima found. There is one at least."""
-    if isinstance(request.model, Ephemeris):
+    if request.model.is_dated:
         return _dated(request, method)
     try:
         return _unexplained(request, method)
     except SolveError as error:
-        if request.objective != "time":
+        if not request.objective.has_free_time:
             raise _explained(request, method, error) from None
         if isinstance(error, TooWeakError):  # The time that was too short was our own guess.
-            reason, advice = "no flight at full thrust was found", steps.advice_for(request)
+            reason, advice = "no flight at full thrust was found", stages.advice_for(request)
             raise SolveError("thrust", reason, advice, None, error.stages) from None
         raise

@@ -9,11 +9,11 @@ from filelock import FileLock, Timeout
 
 from lyapjax import __version__
 from lyapjax.compiling.devices import on_device, platform
+from lyapjax.dynamics import names
 from lyapjax.errors import InputError
 from lyapjax.files.mission import read_mission
 from lyapjax.files.ownership import expect_replaceable
 from lyapjax.files.text import PathName, writable_folder, write_files
-from lyapjax.models import names
 from lyapjax.sweeps import cluster, executors, table
 from lyapjax.sweeps.grid import Grid, grid_of
 from lyapjax.sweeps.table import Sweep

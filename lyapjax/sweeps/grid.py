@@ -7,10 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from lyapjax.dynamics import names
 from lyapjax.errors import InputError
 from lyapjax.files.mission import Mission, validated, with_values
 from lyapjax.files.schema import MissionKeys, number_of
-from lyapjax.models import names
 
 MOST_CASES = 1_000_000
 
@@ -61,7 +61,7 @@ class Grid(NamedTuple):
             "time_of_flight",
             "time_of_flight_days",
         )
-        return keys.sweep_start == "search" or (is_range and keys.objective != "time")
+        return keys.sweep_start == "search" or (is_range and not keys.minimised.has_free_time)
 
     def is_continuous(self, key: str) -> bool:
         """Whether a solution can be carried along this key. The others steer the search itself."""
@@ -73,7 +73,7 @@ class Grid(NamedTuple):
         steers = first in ("route", "effort") or key.endswith((".row", ".member"))
         if steers or self.searches_each_case:
             return False
-        if keys.objective == "time":
+        if keys.minimised.has_free_time:
             return not first.startswith("time_of_flight")
         # With no time given, that depends on the route.
         return timed or first in ("spacecraft", "least_altitude_km")
@@ -140,7 +140,9 @@ def grid_of(mission: Mission) -> Grid:
         grid.case((0,) * len(axes))
     with source.blamed("sweep_start"):
         has_front = (
-            grid.time_axis and "." not in grid.time_axis and mission.keys.objective != "time"
+            grid.time_axis
+            and "." not in grid.time_axis
+            and not mission.keys.minimised.has_free_time
         )
         if mission.keys.sweep_start == "front" and not has_front:
             raise InputError("can be front only if the time of flight is swept, for energy or fuel")

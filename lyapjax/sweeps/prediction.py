@@ -34,7 +34,8 @@ def prediction(
             known = list(takewhile(solved.__contains__, line))
             points = [np.asarray(solved[k]._unknowns) for k in known]
             places = np.array([values[k[axis]] - values[index[axis]] for k in known])
-            if len(set(places)) < max(len(known), 2) or len({*map(len, points)}) > 1:
+            structures = {np.asarray(solved[k]._problem.structure).tobytes() for k in known}
+            if len(set(places)) < max(len(known), 2) or len(structures) > 1:
                 continue
             # Newton's form: each term estimates the error of those before it.
             slopes, terms = np.array(points), []

@@ -14,12 +14,12 @@ import equinox as eqx
 import numpy as np
 
 from lyapjax import __version__
+from lyapjax.dynamics import names
+from lyapjax.dynamics.names import Record
 from lyapjax.errors import InputError
 from lyapjax.files.mission import Mission, Source, catalog_row, named_files, validated
 from lyapjax.files.schema import MissionKeys
 from lyapjax.files.text import PathName, as_number, json_bytes, read_json, read_text, write_files
-from lyapjax.models import names
-from lyapjax.models.names import Record
 from lyapjax.sweeps.grid import Grid
 from lyapjax.sweeps.tiles import COLUMNS, Cells, Job, solve_case
 from lyapjax.transfers.result import Transfer
@@ -204,7 +204,7 @@ class Sweep(eqx.Module):
         from lyapjax.plots.sweeps import plot_grid
 
         grid = self._job.grid
-        usual = "days" if grid.mission.keys.objective == "time" else "fuel_kg"
+        usual = "days" if grid.mission.keys.minimised.has_free_time else "fuel_kg"
         column = names.choice(column or usual, _FIGURES, "column")
         values = np.full(grid.size, np.nan)
         values[self.table["case"]] = self.table[column]

@@ -4,13 +4,13 @@ A tile's rows depend only on the grid, the root solution and the tile. So they a
 any number of workers, in any order, and after any interruption.
 """
 
+import logging
 import math
 from bisect import bisect
-from collections.abc import Sequence
-from contextlib import suppress
+from collections.abc import Callable, Sequence
 from functools import cache
-from itertools import product, starmap
-from typing import NamedTuple, TypeAlias
+from itertools import product
+from typing import NamedTuple, TypeAlias, TypeVar
 
 import jax
 import numpy as np
@@ -18,21 +18,24 @@ import numpy as np
 from lyapjax.compiling.arrays import Array
 from lyapjax.compiling.devices import platform
 from lyapjax.compiling.kernels import Kernel
-from lyapjax.errors import InputError, LyapjaxError
-from lyapjax.extremals.problem import Problem
-from lyapjax.extremals.solving import Shot
+from lyapjax.dynamics.names import BODIES, Record
+from lyapjax.errors import InputError, LyapjaxError, SolveError
 from lyapjax.files.results import from_record, solution_record
 from lyapjax.files.running import request_of, solve_mission, with_mission
-from lyapjax.models.names import BODIES, Record
+from lyapjax.indirect.extremal import Extremal
+from lyapjax.indirect.mesh import with_spare_arcs
+from lyapjax.indirect.problem import Problem
+from lyapjax.indirect.solver import Budget, Verdict
 from lyapjax.numerics.continuation import Plan
 from lyapjax.numerics.equations import Stopping
 from lyapjax.search.request import Request
 from lyapjax.sweeps.grid import Grid, Index
 from lyapjax.sweeps.prediction import adjacent, prediction
-from lyapjax.transfers.refine import carried, start_and_target
-from lyapjax.transfers.result import Transfer, as_shot, assembled, with_history
+from lyapjax.transfers.continuation import Nearby, solution, start_and_target
+from lyapjax.transfers.result import Transfer, as_extremal, assembled, with_history
 
 Cells: TypeAlias = Sequence[str | float]  # One row of the table.
+Result = TypeVar("Result")
 
 COLUMNS = (
     "status",
@@ -46,13 +49,28 @@ COLUMNS = (
     "case",
 )
 _NEIGHBOURS_TRIED = 2
-_AT_ONCE = Plan(shortest_step=1.0, stopping=Stopping(iterations=8, least_damping=0.5))
+_AT_ONCE = Budget(
+    Plan(shortest_step=1.0, stopping=Stopping(iterations=8, least_damping=0.5)), fallbacks=0
+)
 _FRONT = "a point of the front"
+
+_log = logging.getLogger("lyapjax")
+
+
+def _guarded(function: Callable[..., Result], *arguments: object) -> Result | LyapjaxError:
+    """Return the result or the error, so that no exception in one case loses the others."""
+    try:
+        return function(*arguments)
+    except LyapjaxError as error:
+        return error
+    except Exception as error:
+        _log.warning("A case of the sweep met an unexpected error.", exc_info=True)
+        return SolveError("sweep", f"{type(error).__name__}: {error}", "Please report this.")
 
 
 @Kernel
-def refine_chunk(starts: Shot, targets: Problem) -> list[Array]:
-    return jax.tree.leaves(jax.vmap(carried)(starts, targets))
+def refine_chunk(starts: Extremal, targets: Problem) -> list[Array]:
+    return jax.tree.leaves(jax.vmap(solution)(starts, targets)[0])
 
 
 class Job(NamedTuple):
@@ -86,16 +104,15 @@ def new_job(grid: Grid, tile_shape: Index) -> Job:
     corners = list(product(*((n - 1, 0) for n in grid.shape[:3])))
     middle = tuple(n // 2 for n in grid.shape)
     for index in dict.fromkeys([middle, *(corner + middle[3:] for corner in corners[:4])]):
-        try:
-            return Job(grid, tile_shape, *_root_and_front(grid, index))
-        except LyapjaxError:
-            continue
+        found = _guarded(_root_and_front, grid, index)
+        if not isinstance(found, LyapjaxError):
+            return Job(grid, tile_shape, *found)
     return Job(grid, tile_shape)
 
 
-def _in_chunks(lanes: list[tuple[Shot, Problem]], chunk: int) -> list[Shot]:
-    """Each lane `carried`, in vmapped chunks of one shape."""
-    shots: dict[int, Shot] = {}
+def _in_chunks(lanes: list[tuple[Extremal, Problem]], chunk: int) -> list[Extremal]:
+    """Return the solution of each lane, found in vmapped chunks of one shape."""
+    shots: dict[int, Extremal] = {}
     shapes = [tuple(map(np.shape, jax.tree.leaves(lane))) for lane in lanes]
     for shape in set(shapes):
         alike = [k for k in range(len(lanes)) if shapes[k] == shape]
@@ -109,42 +126,46 @@ def _in_chunks(lanes: list[tuple[Shot, Problem]], chunk: int) -> list[Shot]:
     return [shots[k] for k in range(len(lanes))]
 
 
-def _lane(start: Transfer, to: Request) -> tuple[Shot, Problem]:
-    time = None if to.objective == "time" else to.time
+def _lane(start: Transfer, to: Request, is_traced: bool = False) -> tuple[Extremal, Problem]:
+    time = None if to.objective.has_free_time else to.time
     altitudes = dict(zip(BODIES, to.altitudes_km, strict=True))
-    return start_and_target(start, to.model, to.spacecraft, to.ends, time, altitudes)
+    extremal = with_spare_arcs(as_extremal(start)) if is_traced else as_extremal(start)
+    nearby = Nearby(to.model, to.spacecraft, to.ends, time, altitudes)
+    return start_and_target(extremal, start._ends, nearby)
 
 
-def _as_transfer(to: Request, shot: Shot) -> Transfer | None:
+def _as_transfer(to: Request, extremal: Extremal) -> Transfer | None:
     """It keeps NumPy's arrays: making JAX's would take as long as the solve."""
-    parts = to.spacecraft, shot.solved, shot.error, to.ends, shot.z, shot.problem, to.objective
-    return Transfer(shot.problem.law.model, *parts) if shot.solved else None  # type: ignore[arg-type]
+    z, problem, solved, error = extremal[:4]
+    parts = to.spacecraft, solved, error, to.ends, z, problem, int(Verdict.CONVERGED)
+    return Transfer(problem.law.model, *parts, to.objective.name) if solved else None  # type: ignore[arg-type]
 
 
 def _predicted(
     grid: Grid, index: Index, to: Request, solved: dict[Index, Transfer]
 ) -> Transfer | None:
-    """The case by Newton's method alone, from where its neighbours point."""
+    """Solve the case with no continuation, from where its neighbours point."""
     if (found := prediction(grid, index, solved)) is None:
         return None
-    with suppress(InputError):
-        start, target = _lane(found[0], to)
-        problem = target._replace(rules=start.problem.rules, joints=start.problem.joints)
-        shot = carried(Shot(start.z + found[1], problem, start.solved), target, _AT_ONCE)
-        return _as_transfer(to, shot)
-    return None
+    start, target = _lane(found[0], to)
+    guess = Extremal(start.z + found[1], target, start.solved)
+    return _as_transfer(to, solution(guess, target, _AT_ONCE)[0])
+
+
+def _refined(start: Transfer, to: Request) -> Transfer | None:
+    return _as_transfer(to, solution(*_lane(start, to))[0])
 
 
 def _refine_all(pairs: list[tuple[Transfer, Request]], chunk: int) -> list[Transfer | None]:
-    """Carry each transfer to its request. One by one, that needs only the search's own kernels."""
-    lanes, moved = {}, list[Transfer | None]([None] * len(pairs))
-    for k, (start, to) in enumerate(pairs):
-        with suppress(InputError):  # Such as an orbit that ceases to be circular.
-            lanes[k] = _lane(start, to)
-    shots = _in_chunks([*lanes.values()], chunk) if chunk > 1 else starmap(carried, lanes.values())
-    for k, shot in zip(lanes, shots, strict=True):
-        moved[k] = _as_transfer(pairs[k][1], shot)
-    return moved
+    """Continue each transfer to its request. One by one, that needs only the search's kernels."""
+    if chunk == 1:
+        found = (_guarded(_refined, *pair) for pair in pairs)
+        return [one if isinstance(one, Transfer) else None for one in found]
+    # A lane is refused if, for example, its orbit ceases to be circular.
+    made = ((k, _guarded(_lane, *pair, True)) for k, pair in enumerate(pairs))
+    lanes = {k: lane for k, lane in made if not isinstance(lane, LyapjaxError)}
+    solved = dict(zip(lanes, _in_chunks([*lanes.values()], chunk), strict=True))
+    return [_as_transfer(to, solved[k]) if k in solved else None for k, (_, to) in enumerate(pairs)]
 
 
 def _from_front(
@@ -173,10 +194,11 @@ def solve_cases(job: Job, tile: list[Index]) -> dict[Index, Transfer | LyapjaxEr
     """Start each case from the nearest solved one, and search only for those that this fails."""
     grid, outcomes, requests = job.grid, dict[Index, LyapjaxError](), {}
     for index in tile:
-        try:
-            requests[index] = request_of(grid.case(index))
-        except LyapjaxError as error:
-            outcomes[index] = error
+        request = _guarded(lambda index: request_of(grid.case(index)), index)
+        if isinstance(request, LyapjaxError):
+            outcomes[index] = request
+        else:
+            requests[index] = request
     solved: dict[Index, Transfer] = {}
     # The arcs of one case already fill a CPU's vectors.
     chunk = 1 if platform() == "cpu" else math.prod(job.tile_shape)
@@ -201,7 +223,8 @@ def solve_cases(job: Job, tile: list[Index]) -> dict[Index, Transfer | LyapjaxEr
         elif job.predicts:
             ring = [k for k in pending if not tried[k] and any(map(solved.get, adjacent(k)))]
             for index in ring:
-                if one := _predicted(grid, index, requests[index], solved):
+                one = _guarded(_predicted, grid, index, requests[index], solved)
+                if isinstance(one, Transfer):
                     solved[index] = one
             if len(solved) > count:
                 continue
@@ -218,10 +241,11 @@ def solve_cases(job: Job, tile: list[Index]) -> dict[Index, Transfer | LyapjaxEr
             if transfer is not None:
                 solved[index] = transfer
         if not starts:
-            try:
-                solved[pending[0]] = solve_mission(grid.case(pending[0]))
-            except LyapjaxError as error:
-                outcomes[pending[0]] = error
+            searched = _guarded(solve_mission, grid.case(pending[0]))
+            if isinstance(searched, Transfer):
+                solved[pending[0]] = searched
+            else:
+                outcomes[pending[0]] = searched
     return {index: solved[index] if index in solved else outcomes[index] for index in tile}
 
 
@@ -262,5 +286,11 @@ def solve_case(job: Job, number: int) -> Transfer:
     )[index]
     if isinstance(outcome, LyapjaxError):
         raise outcome
-    parts = outcome.spacecraft, outcome._ends, outcome.objective, as_shot(outcome), outcome._history
+    parts = (
+        outcome.spacecraft,
+        outcome._ends,
+        outcome._objective,
+        as_extremal(outcome),
+        outcome._history,
+    )
     return with_mission(assembled(*parts), job.grid.case(index))

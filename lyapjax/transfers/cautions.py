@@ -4,22 +4,22 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from lyapjax.extremals.arcs import SPENT, TIME
-from lyapjax.extremals.audit import audit
-from lyapjax.extremals.solving import Shot
-from lyapjax.models.names import BODIES
+from lyapjax.dynamics.names import BODIES
+from lyapjax.indirect.arcs import SPENT, TIME
+from lyapjax.indirect.audit import audit
+from lyapjax.indirect.extremal import Extremal
 from lyapjax.search.on_date import strays
+from lyapjax.search.population.rounds import Survey
 from lyapjax.search.request import Request
-from lyapjax.search.rounds import Survey
 
 _LOW = 0.05  # Of a body's radius.
 _MOST_SPENT = 0.9
 
 
-def _low_passes(request: Request, shot: Shot) -> Iterator[str]:
-    system, ends = request.system, shot.nodes[[0, -1]]
-    at_ends = np.sqrt(request.model.squared_distances(ends[:, TIME], ends.T)).min(axis=1)
-    for k, distance in enumerate(audit(shot.z, shot.problem).distances):
+def _low_passes(request: Request, extremal: Extremal) -> Iterator[str]:
+    system, ends = request.system, extremal.nodes[[0, -1]]
+    at_ends = np.sqrt(request.model.frame.squared_distances(ends[:, TIME], ends.T)).min(axis=1)
+    for k, distance in enumerate(audit(extremal.z, extremal.problem).least_distances):
         body, radius_km = BODIES[k], getattr(system, f"{BODIES[k]}_radius_km")
         height = distance * system.length_km - radius_km
         if body not in request.least_altitude_km and height < _LOW * radius_km:
@@ -31,14 +31,14 @@ def _low_passes(request: Request, shot: Shot) -> Iterator[str]:
                 )
 
 
-def cautions(request: Request, shot: Shot, survey: Survey | None = None) -> tuple[str, ...]:
-    found = list(_low_passes(request, shot))
-    if (spent := shot.nodes[-1, SPENT]) > _MOST_SPENT:
+def cautions(request: Request, extremal: Extremal, survey: Survey | None = None) -> tuple[str, ...]:
+    found = list(_low_passes(request, extremal))
+    if (spent := extremal.nodes[-1, SPENT]) > _MOST_SPENT:
         found.append(
             f"The flight burns {100 * spent:.2f}% of the spacecraft's mass, "
             "as nothing limits the fuel. Check isp_s and thrust_n."
         )
-    for k, far in strays(request, shot).items():
+    for k, far in strays(request, extremal).items():
         found.append(
             f"The stay at the {('departure', 'arrival')[k]} strays from its orbit by {far:.0%} of "
             "that orbit's extent. On another date it may keep closer."

@@ -9,25 +9,25 @@ import jax
 from jaxtyping import ArrayLike
 
 from lyapjax.compiling.arrays import is_traced
+from lyapjax.dynamics import names
+from lyapjax.dynamics.arguments import as_states, expect
+from lyapjax.dynamics.model import Model, as_model, cr3bp_model
+from lyapjax.dynamics.names import Record
+from lyapjax.dynamics.system import System
+from lyapjax.ends.end import End, Times
+from lyapjax.ends.fixed_state import FixedState
+from lyapjax.ends.keplerian import Keplerian
+from lyapjax.ends.periodic import PeriodicEnd
 from lyapjax.errors import InputError
-from lyapjax.extremals.arcs import SPENT
-from lyapjax.manifolds.tubes import expect_orbit
-from lyapjax.models import names
-from lyapjax.models.arguments import as_states, expect
-from lyapjax.models.circular import Circular, as_model
-from lyapjax.models.model import Model
-from lyapjax.models.names import Record
-from lyapjax.models.spacecraft import Spacecraft
-from lyapjax.models.system import System
-from lyapjax.orbits.end import End, Times
-from lyapjax.orbits.fixed_state import FixedState
-from lyapjax.orbits.keplerian import Keplerian
+from lyapjax.indirect.arcs import SPENT
+from lyapjax.orbits.manifolds.tubes import expect_orbit
 from lyapjax.orbits.orbit import Orbit
-from lyapjax.orbits.periodic_end import PeriodicEnd
+from lyapjax.propulsion.objectives import OBJECTIVES
+from lyapjax.propulsion.spacecraft import Spacecraft
+from lyapjax.search.pareto.windows import unbeaten
 from lyapjax.search.request import Request, Route
 from lyapjax.search.search import search
-from lyapjax.search.steps import Found
-from lyapjax.search.windows import unbeaten
+from lyapjax.search.stages import Optimum
 from lyapjax.transfers.cautions import cautions
 from lyapjax.transfers.front import Front
 from lyapjax.transfers.result import Alternative, History, Transfer, assembled, with_history
@@ -86,12 +86,12 @@ def with_usable_ends(request: Request) -> Request:
     system, models = request.system, [request.model] * 2
     ends = tuple(map(in_model, request.ends, models, request.end_times, ("departure", "arrival")))
     request = request._replace(departure=ends[0], arrival=ends[1])
-    sketches = [
-        end.sketch(request.model, times) if times.is_fixed else end
+    approximations = [
+        end.cr3bp_approximation(request.model, times) if times.is_fixed else end
         for end, times in zip(ends, request.end_times, strict=True)
     ]
     for body, limit in request.least_altitude_km.items():
-        for name, end in zip(("departure", "arrival"), sketches, strict=True):
+        for name, end in zip(("departure", "arrival"), approximations, strict=True):
             distance_km = end.least_distances(system)[names.BODIES.index(body)] * system.length_km
             if (
                 height := distance_km - getattr(system, f"{body}_radius_km")
@@ -103,37 +103,39 @@ def with_usable_ends(request: Request) -> Request:
     return request
 
 
-def _as_transfer(request: Request, found: Found, **history: object) -> Transfer:
-    own = History(found.source, found.shot.stages, found.optimality)
-    made = assembled(request.spacecraft, request.ends, request.objective, found.shot, own)
+def _as_transfer(request: Request, found: Optimum, **history: object) -> Transfer:
+    own = History(found.source, found.extremal.stages, found.optimality)
+    made = assembled(request.spacecraft, request.ends, request.objective, found.extremal, own)
     return with_history(made, **history)
 
 
-def _alternative(request: Request, found: Found) -> Alternative:
-    fuel_kg = float(found.shot.nodes[-1, SPENT] * request.spacecraft.mass_kg)
+def _alternative(request: Request, found: Optimum) -> Alternative:
+    fuel_kg = float(found.extremal.nodes[-1, SPENT] * request.spacecraft.mass_kg)
     verdict = found.optimality.verdict
-    return Alternative(found.source, found.cost, fuel_kg, found.shot.duration, verdict)
+    return Alternative(found.source, found.cost, fuel_kg, found.extremal.final_time, verdict)
 
 
 def design(request: Request, method: str) -> Transfer:
     """The best transfer. With a range of times it has a `front`, of which it is the last point."""
-    if request.objective == "time" and request.shortest is not None:
+    if request.objective.has_free_time and request.shortest is not None:
         _log.warning("For least time, a range of times only gives a first guess: its longest.")
         request = request._replace(shortest=None)
     found, survey, circular = search(request, method)
     *shorter, best = found[:1] if request.shortest is None else unbeaten(found)
-    for stage in best.shot.stages:
+    for stage in best.extremal.stages:
         _log.info("  %s: cost %.6g after %d iterations", stage.name, stage.cost, stage.iterations)
     others = (one for one in found if all(one is not point for point in (*shorter, best)))
     alternatives = tuple(_alternative(request, one) for one in islice(others, _MOST_ALTERNATIVES))
-    warnings = cautions(request, best.shot, survey)
+    warnings = cautions(request, best.extremal, survey)
     for warning in warnings:
         _log.warning("Warning: %s", warning)
     made = _as_transfer(request, best, alternatives=alternatives, survey=survey, warnings=warnings)
     made = with_history(made, circular=circular and _alternative(request, circular))
     if request.shortest is None:
         return made
-    points = [_as_transfer(request, one, warnings=cautions(request, one.shot)) for one in shorter]
+    points = [
+        _as_transfer(request, one, warnings=cautions(request, one.extremal)) for one in shorter
+    ]
     return with_history(made, front=Front([*points, made]))
 
 
@@ -190,15 +192,15 @@ def transfer(
         if system is None:
             raise InputError("is needed when both ends are fixed states", "system")
         expect(system, System, "system")
-        flown = Circular(system)
+        flown = cr3bp_model(system)
     system, spacecraft = jax.tree.map(float, (flown.system, spacecraft))
     shortest, time = names.given_times(*times, system.time_days)
     request = Request(
-        flown.in_system(system),
+        flown.in_system(system).for_spacecraft(spacecraft),
         spacecraft,
         as_end(departure, system, "departure"),
         as_end(arrival, system, "arrival"),
-        names.choice(objective, names.OBJECTIVES, "objective"),
+        OBJECTIVES[names.choice(objective, OBJECTIVES, "objective")],
         time,
         _as_route(route),
         shortest,
@@ -233,7 +235,7 @@ def front(
     key = names.time_key(time_of_flight, time_of_flight_days) or "time_of_flight_days"
     if not names.is_range(arguments[key]):
         raise InputError("must be the shortest and the longest time, such as (20, 60)", key)
-    if names.choice(objective, names.OBJECTIVES, "objective") == "time":
+    if OBJECTIVES[names.choice(objective, OBJECTIVES, "objective")].has_free_time:
         raise InputError("must be energy or fuel; for least time, call transfer", "objective")
     found = transfer(**arguments).front
     assert found is not None

@@ -6,13 +6,13 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from lyapjax.extremals import sampling
-from lyapjax.extremals.arcs import POINT, STATE, TIME
-from lyapjax.models.ephemeris import Ephemeris
-from lyapjax.models.planetary import RADII_KM
-from lyapjax.models.tabulated import interpolate
+from lyapjax.dynamics.planetary import RADII_KM
+from lyapjax.dynamics.pulsating import PulsatingFrame
+from lyapjax.dynamics.tabulated import interpolate
+from lyapjax.indirect import sampling
+from lyapjax.indirect.arcs import POINT, STATE, TIME
 from lyapjax.transfers.inertial import ephemeris_of
-from lyapjax.transfers.result import Transfer, as_shot
+from lyapjax.transfers.result import Transfer, as_extremal
 
 _LONGEST_STEP_S = 7200.0  # The Moon is not among the bodies that the Sun-Earth flight's steps see.
 
@@ -30,23 +30,25 @@ class Eclipse(NamedTuple):
 
 
 def _discs(
-    model: Ephemeris, body: str, times: np.ndarray, positions: Float[np.ndarray, "n 3"]
+    frame: PulsatingFrame, body: str, times: np.ndarray, positions: Float[np.ndarray, "n 3"]
 ) -> Float[np.ndarray, "3 n"]:
     """As angles: the distance between the two discs' centres, the body's radius and the Sun's."""
-    moon, sun = (state[:, :3] for state in model.moon_and_sun(times))
+    moon, sun = (state[:, :3] for state in frame.moon_and_sun(times))
     near, far = (moon if body == "moon" else 0.0) - positions, sun - positions
     apart = np.arctan2(np.linalg.norm(np.cross(near, far), axis=1), (near * far).sum(axis=1))
     sines = (RADII_KM[name] / np.linalg.norm(x, axis=1) for name, x in ((body, near), ("sun", far)))
     return np.stack([apart, *(np.arcsin(np.minimum(sine, 1)) for sine in sines)])
 
 
-def _by(model: Ephemeris, body: str, times: np.ndarray, states: np.ndarray) -> Iterator[Eclipse]:
+def _by(
+    frame: PulsatingFrame, body: str, times: np.ndarray, states: np.ndarray
+) -> Iterator[Eclipse]:
     from scipy.optimize import brentq, minimize_scalar  # Slow to import.
 
-    unit = float(model.system.time_s)
+    unit = float(frame.system.time_s)
 
     def discs(at: np.ndarray) -> np.ndarray:
-        return _discs(model, body, at, interpolate(times * unit, states, True, 3, at * unit)[:, :3])
+        return _discs(frame, body, at, interpolate(times * unit, states, True, 3, at * unit)[:, :3])
 
     def gap(time: float) -> float:
         return float(discs(np.array([time]))[:, 0] @ [1, -1, -1])
@@ -70,12 +72,12 @@ def _by(model: Ephemeris, body: str, times: np.ndarray, states: np.ndarray) -> I
 
 
 def eclipses(transfer: Transfer) -> tuple[Eclipse, ...]:
-    shot, model = as_shot(transfer), ephemeris_of(transfer)
-    longest = np.diff(shot.nodes[:, TIME]).max() * model.system.time_s
+    extremal, frame = as_extremal(transfer), ephemeris_of(transfer)
+    longest = np.diff(extremal.nodes[:, TIME]).max() * frame.system.time_s
     fractions = np.linspace(0, 1, max(32, int(longest / _LONGEST_STEP_S)), endpoint=False)
-    points = sampling.along_arcs(shot.z, shot.problem, fractions).reshape(-1, POINT.stop)
-    points = np.vstack([points, shot.nodes[-1, POINT]])
+    points = sampling.along_arcs(extremal.z, extremal.problem, fractions).reshape(-1, POINT.stop)
+    points = np.vstack([points, extremal.nodes[-1, POINT]])
     times, kept = np.unique(points[:, TIME].clip(0), return_index=True)
-    states = np.asarray(model.inertial(times, points[kept, STATE]) * model.units[None])
-    found = (one for body in ("earth", "moon") for one in _by(model, body, times, states))
+    states = np.asarray(frame.inertial(times, points[kept, STATE]) * frame.units[None])
+    found = (one for body in ("earth", "moon") for one in _by(frame, body, times, states))
     return tuple(sorted(found, key=lambda one: one.start))

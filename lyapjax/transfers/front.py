@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, overload
 import numpy as np
 from jaxtyping import Float, Int
 
-from lyapjax.extremals import sampling
-from lyapjax.transfers.result import Transfer, as_shot, with_history
+from lyapjax.indirect import sampling
+from lyapjax.transfers.result import Transfer, as_extremal, with_history
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -20,8 +20,8 @@ _APART = 0.08  # Of a flight's extent. One that strays further from its neighbou
 
 
 def _positions(transfer: Transfer) -> Float[np.ndarray, "points 3"]:
-    shot = as_shot(transfer)
-    points = sampling.along_arcs(shot.z, shot.problem, np.linspace(0, 1, 24))
+    extremal = as_extremal(transfer)
+    points = sampling.along_arcs(extremal.z, extremal.problem, np.linspace(0, 1, 24))
     return np.reshape(points[..., :3], (-1, 3))
 
 

@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from lyapjax.dynamics.pulsating import PulsatingFrame
+from lyapjax.dynamics.tabulated import Seconds, StatesKm, interpolate
 from lyapjax.errors import InputError
-from lyapjax.extremals import sampling
-from lyapjax.extremals.arcs import STATE, TIME
-from lyapjax.models.ephemeris import Ephemeris
-from lyapjax.models.tabulated import Seconds, StatesKm, interpolate
-from lyapjax.transfers.result import Transfer, as_shot
+from lyapjax.indirect import sampling
+from lyapjax.indirect.arcs import STATE, TIME
+from lyapjax.transfers.result import Transfer, as_extremal
 
 _MISS_KM = 1e-3
 _TICK_S = 1 / 64  # Exact both in a double and in six decimals.
@@ -24,12 +24,12 @@ class Ephemerides(NamedTuple):
     states: StatesKm
 
 
-def ephemeris_of(transfer: Transfer) -> Ephemeris:
-    """In NumPy's arrays."""
-    model = as_shot(transfer).problem.law.model
-    if not isinstance(model, Ephemeris):
+def ephemeris_of(transfer: Transfer) -> PulsatingFrame:
+    """Return the frame of a transfer on a date, in NumPy's arrays."""
+    model = as_extremal(transfer).problem.law.model
+    if not model.is_dated:
         raise InputError("this transfer has no date; solve it with model=lyapjax.Ephemeris(...)")
-    return model
+    return model.pulsating
 
 
 def _graded(steps: Seconds, halved: np.ndarray) -> np.ndarray:
@@ -47,20 +47,22 @@ def tabulate(transfer: Transfer, degree: int) -> Ephemerides:
 
     They crowd where the path bends, and where the engine starts or stops.
     """
-    shot, model = as_shot(transfer), ephemeris_of(transfer)
-    (whole, rest), unit = model.date(), float(model.system.time_s)
+    extremal, frame = as_extremal(transfer), ephemeris_of(transfer)
+    (whole, rest), unit = frame.date(), float(frame.system.time_s)
     origin, start = float(whole) + math.floor(rest), float(rest) % 1
 
     def states_at(seconds: Seconds) -> StatesKm:
-        times = ((seconds - start) / unit).clip(0, shot.duration)
-        states = np.array(model.inertial(times, shot.at(times)[:, STATE]) * model.units[None])
+        times = ((seconds - start) / unit).clip(0, extremal.final_time)
+        states = np.array(frame.inertial(times, extremal.at(times)[:, STATE]) * frame.units[None])
         states[:, :3] += (seconds - start - times * unit)[:, None] * states[:, 3:]
         return states
 
     # The first and the last sample are the whole microseconds just outside the flight.
-    first, last = math.floor(start * 1e6), math.ceil((start + shot.duration * unit) * 1e6)
-    clock = np.linspace(0, 1, 2 * degree + 4 * len(shot.nodes))[1:-1]
-    inner = sampling.at_clock(shot.z, shot.problem, clock * shot.nodes[:-1, -1].sum())[:, TIME]
+    first, last = math.floor(start * 1e6), math.ceil((start + extremal.final_time * unit) * 1e6)
+    clock = np.linspace(0, 1, 2 * degree + 4 * len(extremal.nodes))[1:-1]
+    inner = sampling.at_sundman_times(
+        extremal.z, extremal.problem, clock * extremal.nodes[:-1, -1].sum()
+    )[:, TIME]
     inner = np.round((start + inner * unit) / _TICK_S) * _TICK_S
     seconds = np.unique([first / 1e6, *inner.clip(first / 1e6, last / 1e6), last / 1e6])
     states = states_at(seconds)

@@ -9,38 +9,37 @@ from numpy.polynomial import legendre
 
 from lyapjax.compiling.arrays import Array, Scalar, Vector
 from lyapjax.compiling.kernels import Kernel
-from lyapjax.extremals import sampling
-from lyapjax.extremals.arcs import COSTATE, LENGTH, SPENT, STATE, TIME, extremal_at
-from lyapjax.extremals.audit import audit
-from lyapjax.extremals.hamiltonian import TINY, cost_unit
-from lyapjax.extremals.problem import Problem, split
-from lyapjax.extremals.sensitivity import slopes_along
-from lyapjax.extremals.transversality import arrival_motion, cost_gradient, end_points
-from lyapjax.models.ephemeris import Ephemeris
-from lyapjax.models.names import BODIES, Record
-from lyapjax.models.scales import squared_distances
-from lyapjax.models.three_body import centres, hill_radius
+from lyapjax.direct.equinoctial.blend import Conic
+from lyapjax.direct.equinoctial.elements import swept_angles, to_inertial
+from lyapjax.dynamics.cr3bp import centres, hill_radius
+from lyapjax.dynamics.names import BODIES, Record
+from lyapjax.dynamics.scales import squared_distances
+from lyapjax.indirect import sampling
+from lyapjax.indirect.arcs import COSTATE, LENGTH, SPENT, STATE, TIME, phase_point
+from lyapjax.indirect.audit import audit
+from lyapjax.indirect.hamiltonian import TINY
+from lyapjax.indirect.problem import Problem
+from lyapjax.indirect.sensitivity import slopes_along
+from lyapjax.indirect.transversality import boundary_gradient, end_points
 from lyapjax.numerics import elimination
-from lyapjax.search.wells import well_of
-from lyapjax.spirals.blend import Conic
-from lyapjax.spirals.elements import swept_angles, to_inertial
-from lyapjax.transfers.result import Transfer, as_shot
+from lyapjax.search.spirals.bound_orbits import bound_body
+from lyapjax.transfers.result import Transfer, as_extremal
 
 _GAUSS_POINTS = 40
 
 
 def drawing_times(transfer: Transfer, count: int = 1500) -> Vector:
     """Times that crowd where the path bends, and that fall on both sides of every switch."""
-    shot = as_shot(transfer)
-    fractions = np.linspace(1e-7, 1 - 1e-7, max(12, count // len(shot.problem.mode)))
-    times = sampling.along_arcs(shot.z, shot.problem, fractions)[..., TIME].ravel()
-    return np.clip(times, 0, shot.duration)
+    extremal = as_extremal(transfer)
+    fractions = np.linspace(1e-7, 1 - 1e-7, max(12, count // extremal.problem.arcs))
+    times = sampling.along_arcs(extremal.z, extremal.problem, fractions)[..., TIME].ravel()
+    return np.clip(times, 0, extremal.final_time)
 
 
-def wells(transfer: Transfer) -> list[int]:
+def spiralled_bodies(transfer: Transfer) -> list[int]:
     """The bodies about which the flight spirals: 0 for the primary, and 1 for the secondary."""
-    ends, mu = as_shot(transfer).nodes[[0, -1], STATE], float(transfer.system.mu)
-    found = dict.fromkeys(well_of(np.asarray(state)[:, None], mu)[0] for state in ends)
+    ends, mu = as_extremal(transfer).nodes[[0, -1], STATE], float(transfer.system.mu)
+    found = dict.fromkeys(bound_body(np.asarray(state)[:, None], mu)[0] for state in ends)
     return [body for body in found if body is not None]
 
 
@@ -48,26 +47,30 @@ def seen_from(
     transfer: Transfer, body: int, times: np.ndarray, states: Float[np.ndarray, "n 6"]
 ) -> tuple[Conic, Float[np.ndarray, "3 n"]]:
     """The osculating orbits and the positions, on inertial axes: on a date, the ICRF's."""
-    model, mu = as_shot(transfer).problem.law.model, float(transfer.system.mu)
-    if not isinstance(model, Ephemeris):
+    model, mu = as_extremal(transfer).problem.law.model, float(transfer.system.mu)
+    if not model.is_dated:
         return Conic.of(states.T, times, body, mu), np.array(
             to_inertial(states.T, times, body, mu)[0]
         )
-    axes, apart = model.frame(times).axes, np.stack(model.relative(times, body, states.T), axis=1)
+    axes, apart = (
+        model.pulsating.transformation(times).axes,
+        np.stack(model.pulsating.relative(times, body, states.T), axis=1),
+    )
     position, velocity = (
         np.asarray(
-            elimination.times(axes, apart[:, k : k + 3]).T / np.reshape(model.scale(times), (1, -1))
+            elimination.times(axes, apart[:, k : k + 3]).T
+            / np.reshape(model.frame.scale(times), (1, -1))
         )
         for k in (0, 3)
     )
-    return Conic.through(position, velocity, float(model.masses()[body])), position
+    return Conic.through(position, velocity, float(model.pulsating.masses()[body])), position
 
 
 def _revolutions(transfer: Transfer, points: Float[np.ndarray, "n 16"]) -> dict[str, float]:
     """About each body of a spiral, on inertial axes."""
     mu, rows, found = float(transfer.system.mu), points.T, {}
     is_near = squared_distances(rows, centres(mu))[1] < hill_radius(mu) ** 2
-    for body in wells(transfer):
+    for body in spiralled_bodies(transfer):
         angles = swept_angles(
             seen_from(transfer, body, points[:, TIME], points[:, STATE])[0].radial
         )
@@ -80,7 +83,7 @@ def _transversality(z: Vector, problem: Problem) -> Scalar:
     """The largest |q·∂x/∂θ|, for a tangent of unit length."""
     points = end_points(z, problem)
     lengths = (points.tangents**2).sum(axis=(1, 2)) ** 0.5
-    return (jnp.abs(cost_gradient(z, points)) / (lengths + TINY)).max(initial=0.0)
+    return (jnp.abs(boundary_gradient(z, problem, points)) / (lengths + TINY)).max(initial=0.0)
 
 
 def _still_to_come(terms: Float[Array, "arcs points"]) -> Float[Array, "arcs points"]:
@@ -94,60 +97,72 @@ def _still_to_come(terms: Float[Array, "arcs points"]) -> Float[Array, "arcs poi
 
 def measures(transfer: Transfer) -> Record:
     """The paper's three costs, the peak throttle, the closest passes, and some checks."""
-    shot, system = as_shot(transfer), transfer.system
-    law, mode = shot.problem.law, shot.problem.mode[:, None]
+    extremal, system = as_extremal(transfer), transfer.system
+    law, mode = extremal.problem.law, extremal.problem.structure.modes[:, None]
     places, weights = legendre.leggauss(_GAUSS_POINTS)
-    points = sampling.along_arcs(shot.z, shot.problem, (places + 1) / 2)
-    y, reading = extremal_at(points), sampling.read(law, points, mode)
+    points = sampling.along_arcs(extremal.z, extremal.problem, (places + 1) / 2)
+    y, reading = phase_point(points), sampling.read(law, points, mode)
     dt = (
-        weights[None] / 2 * shot.nodes[:-1, LENGTH:] * law.model.pace(points[..., TIME], y.position)
+        weights[None]
+        / 2
+        * extremal.nodes[:-1, LENGTH:]
+        * law.model.frame.sundman_factor(points[..., TIME], y.position)
     )
     second = float((dt * (reading.thrust / (1 - y.spent)) ** 2).sum())
 
-    found, is_energy = audit(shot.z, shot.problem), transfer.objective == "energy"
-    peak = min(float(found.peak_primer / law.thrust), 1.0) if is_energy else mode.max()
+    found, is_energy = audit(extremal.z, extremal.problem), transfer._objective.is_smooth
+    peak = (
+        min(float(found.peak_switching / law.thrust), 1.0)
+        if is_energy
+        else float(reading.thrust.max() / law.thrust)
+    )
     # dH/dt = ∂H/∂t along an extremal, so every point foretells the same final H.
     final = reading.hamiltonian + _still_to_come(dt * reading.hamiltonian_rate)
     # H jumps at a touch of a body that moves.
-    jumps = shot.problem.touches.any(axis=0) & isinstance(law.model, Ephemeris)
+    jumps = extremal.problem.structure.touches.any(axis=0) & law.model.is_dated
     stretches = np.split(final, np.flatnonzero(jumps) + 1)
-    slope = stretches[-1].mean() - arrival_motion(shot.z, shot.problem)
-    scale = np.abs(shot.nodes[:, COSTATE]).max() + TINY
-    distances_km = found.distances * system.length_km
+    scale = np.abs(extremal.nodes[:, COSTATE]).max() + TINY
+    distances_km = found.least_distances * system.length_km
     return {
         "costs": {
-            "C1": float(transfer.cost if is_energy else (dt * mode).sum()),
+            "C1": float(
+                transfer.cost if is_energy else (dt * (reading.thrust / law.thrust) ** 2).sum()
+            ),
             "C2": second,
             "C3": second * float(system.speed_m_s**2 / system.time_s),
         },
         "peak_throttle": float(peak),
         "least_distance_km": dict(zip(BODIES, distances_km.tolist(), strict=True)),
         "revolutions": _revolutions(transfer, np.concatenate([*points])),
-        "hamiltonian": float(slope / cost_unit(transfer.objective, law)),
+        "hamiltonian": float(transfer.hamiltonian),
         "residuals": {
             "hamiltonian_drift": float(max(map(np.ptp, stretches)) / scale),
-            "transversality": float(_transversality(shot.z, shot.problem) / scale),
-            "switching": max(float(found.contradiction), 0.0),
+            "transversality": float(_transversality(extremal.z, extremal.problem) / scale),
+            "switching": max(float(found.violations.max()), 0.0),
         },
     }
 
 
 def fuel_sensitivities(transfer: Transfer) -> dict[str, float | None]:
     """How the fuel changes with the time of flight (unless free), the thrust and the Isp."""
-    shot, craft = as_shot(transfer), transfer.spacecraft
-    problem, law = shot.problem, shot.problem.law
+    extremal, craft = as_extremal(transfer), transfer.spacecraft
+    problem, law = extremal.problem, extremal.problem.law
     values = {
-        "fuel_kg_per_day": problem.time * transfer.system.time_days,
+        "fuel_kg_per_day": problem.final_time * transfer.system.time_days,
         "fuel_kg_per_n": craft.thrust_n,
         "fuel_kg_per_isp_s": craft.isp_s,
     }
     changes = [
-        (lambda k: problem._replace(time=k * problem.time), 1e-5),
+        (lambda k: problem._replace(final_time=k * problem.final_time), 1e-5),
         (lambda k: problem.with_law(thrust=k * law.thrust), 1e-4),
         (lambda k: problem.with_law(exhaust=k * law.exhaust), 1e-3),
     ]
-    spent = [split(slope)[0][-1, SPENT] for slope in slopes_along(shot.z, problem, changes)]
-    if transfer.objective == "time" or shot.is_natural:  # With no thrust, the fuel has a corner.
+    spent = [
+        problem.split(slope)[0][-1, SPENT] for slope in slopes_along(extremal.z, problem, changes)
+    ]
+    if (
+        transfer._objective.has_free_time or extremal.is_ballistic
+    ):  # With no thrust, the fuel has a corner.
         spent[0] = np.nan
     return {
         key: float(craft.mass_kg * slope / value) if np.isfinite(slope) else None

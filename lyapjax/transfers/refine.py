@@ -4,12 +4,11 @@ from collections.abc import Mapping
 
 import jax
 import numpy as np
-from jaxtyping import ArrayLike, PyTree
+from jaxtyping import ArrayLike
 
 from lyapjax.compiling.arrays import (
     Flag,
     Scalar,
-    Vector,
     array_module,
     cut_off,
     floats,
@@ -18,25 +17,19 @@ from lyapjax.compiling.arrays import (
     is_traced,
     select,
 )
-from lyapjax.compiling.opaque import plain_call
+from lyapjax.dynamics import names
+from lyapjax.dynamics.arguments import checked, expect
+from lyapjax.dynamics.model import Model
+from lyapjax.dynamics.system import System
+from lyapjax.ends.end import End, Times
+from lyapjax.ends.periodic import PeriodicEnd
 from lyapjax.errors import InputError
-from lyapjax.extremals.arcs import SPENT, STATE, TIME
-from lyapjax.extremals.free_ends import carry
-from lyapjax.extremals.joints import blank_joints
-from lyapjax.extremals.least_fuel import with_other_burns
-from lyapjax.extremals.problem import Problem
-from lyapjax.extremals.sensitivity import differentiable
-from lyapjax.extremals.solving import Shot
-from lyapjax.extremals.touches import carry_outside
-from lyapjax.models import names
-from lyapjax.models.arguments import checked, expect
-from lyapjax.models.ephemeris import Ephemeris
-from lyapjax.models.model import Model
-from lyapjax.models.spacecraft import Spacecraft, exhaust_speed, greatest_thrust
-from lyapjax.models.system import System
-from lyapjax.numerics.continuation import Plan
-from lyapjax.orbits.end import End, Times
-from lyapjax.orbits.periodic_end import PeriodicEnd
+from lyapjax.indirect.arcs import SPENT, STATE, TIME
+from lyapjax.indirect.mesh import with_spare_arcs
+from lyapjax.indirect.sensitivity import differentiable
+from lyapjax.indirect.solver import Verdict
+from lyapjax.propulsion.spacecraft import Spacecraft
+from lyapjax.transfers.continuation import Nearby, settled_parts, solution, start_and_target
 from lyapjax.transfers.design import (
     GivenAltitudes,
     GivenEnd,
@@ -46,131 +39,39 @@ from lyapjax.transfers.design import (
     same_system,
     systems_of,
 )
-from lyapjax.transfers.result import Transfer, as_shot, assembled
+from lyapjax.transfers.result import Transfer, as_extremal, assembled
 
-_PLAN = Plan(shortest_step=4e-3, iterations=300)
-_MOVES = 40
-_CHOSEN = ("rules", "mode", "touches", "gaps", "joints")  # The parts that a solve settles.
-
-
-def _continued(old: End, new: End, key: str) -> tuple[End, End, Vector]:
-    try:
-        return old.continued_to(new)
-    except InputError as error:
-        raise InputError(error.problem, key) from None
-
-
-def start_and_target(
-    transfer: Transfer,
-    model: Model,
-    craft: Spacecraft,
-    ends: tuple[End, End],
-    time: Scalar | None,
-    altitudes_km: Mapping[str, Scalar],
-) -> tuple[Shot, Problem]:
-    """The transfer as a shot, and the problem of the same shape that has these new parts."""
-    shot = as_shot(transfer)
-    z, old, solved = frozen((shot.z, shot.problem, shot.solved))
-    pairs = map(_continued, transfer._ends, ends, ("departure", "arrival"))
-    (first, departure, shift), (second, arrival, other_shift) = pairs
-    xp = array_module(z, shift, other_shift)
-    shifts = xp.concatenate([shift, other_shift])
-    z = z + xp.pad(shifts, (len(z) - len(shifts), 0))
-    before, after = old.joints
-    joints = before and before.shifted(shift[0]), after and after.shifted(other_shift[0])
-    old = old._replace(ends=frozen((first.bare(), second.bare())), joints=joints)
-    engine = {
-        "thrust": greatest_thrust(craft, model.system),
-        "exhaust": exhaust_speed(craft, model.system),
-    }
-    primary, secondary = map(altitudes_km.get, names.BODIES, old.altitudes_km)
-    target = old.with_law(model=model, **engine)._replace(
-        ends=(departure.bare(), arrival.bare()),
-        time=old.time if time is None else time,
-        altitudes_km=(primary, secondary),
-    )
-    return Shot(z, old.with_rules(held=old.rules.held + shifts), solved), target
-
-
-def _chosen(problem: Problem) -> dict[str, PyTree]:
-    return {name: getattr(problem, name) for name in _CHOSEN}
-
-
-def _followed(
-    start: Shot, target: Problem, plan: Plan
-) -> tuple[Vector, dict[str, PyTree], Scalar, Flag, Flag]:
-    """The unknowns, the parts chosen, the error; whether it is solved, and a true transfer."""
-    with np.errstate(all="ignore"):
-        shot, is_minimum, found = carry_outside(start, target, plan, _MOVES, rejoin=True)
-    is_true = is_minimum & found.follows_switching
-    return shot.z, _chosen(shot.problem), shot.error, shot.solved, is_true
-
-
-def carried(start: Shot, target: Problem, plan: Plan = _PLAN) -> Shot:
-    """The solution of `target`, `solved` only if it is a true transfer. It has no derivatives."""
-    sound = start.solved & is_finite((start.z, target))
-    start, like = start._replace(solved=sound), (start.z, _chosen(target), 0.0, False, False)
-    z, chosen, error, solved, is_true = plain_call(_followed, like, start, target, plan)
-    shot = Shot(z, target._replace(**chosen), solved, error)
-    # New burns change the arrays' shapes, which only plain values can do.
-    if not is_traced(is_true) and sound and not is_true and target.law.blend:
-        with np.errstate(all="ignore"):
-            shot = with_other_burns(start, shot, target, plan, _MOVES)
-        is_true = shot.solved
-    return Shot(shot.z, shot.problem, is_true, shot.error)
-
-
-def _in_kind_of(start: Shot, model: Model) -> Shot:
-    """Models of two kinds, or with two forces, have only the circular problem between them."""
-    old, problem = start.problem.law.model.continued_to(model), start.problem
-    if _shape(old) == _shape(model):
-        return start._replace(problem=problem.with_law(model=old))
-    if (circular := old.as_circular()) is not old:
-        first, second = (joint and joint.faded() for joint in problem.joints)
-        target = problem.with_law(model=circular)._replace(joints=(first, second))
-        with np.errstate(all="ignore"):
-            moved, _ = carry(start, target, _PLAN, _MOVES)
-        start = Shot(moved.z, moved.problem, moved.solved)
-    same = start.problem.with_law(model=model.in_system(old.system).as_circular())
-    return start._replace(problem=same._replace(joints=blank_joints(model, same.ends)))
-
-
-def _shape(model: Model) -> object:
-    leaves, structure = jax.tree.flatten(model)
-    return structure, [np.shape(leaf) for leaf in leaves]
+_MOST_SMOOTHING = 1.0
 
 
 def _new_end(old: End, given: GivenEnd | None, model: Model, moved: bool, key: str) -> End:
-    system, has_stay = model.system, isinstance(model, Ephemeris) and isinstance(old, PeriodicEnd)
     if given is None:
-        return old.in_system(system) if moved else old
-    new = as_end(given, system, key)
-    if has_stay and is_traced(new):
-        raise InputError("must be known, and not traced, for a stay in the ephemeris", key)
-    if type(new) is not type(old):
-        raise InputError(f"must be {old.noun}, as in the transfer being refined", key)
+        return old.in_system(model.system) if moved else old
+    new = as_end(given, model.system, key)
+    if model.is_dated and isinstance(new, PeriodicEnd) and is_traced(new):
+        raise InputError("must be known, and not traced, for a reference orbit on a date", key)
     return new
 
 
 def _delayed(model: Model, days: ArrayLike) -> Model:
-    if not isinstance(model, Ephemeris):
+    if not model.is_dated:
         raise InputError("needs a date; give model=lyapjax.Ephemeris(...) too", "delay_days")
-    return model.delayed(checked(days, names.finite, "delay_days"))
+    return model.with_frame(model.pulsating.delayed(checked(days, names.finite, "delay_days")))
 
 
 def _on_dates(
     transfer: Transfer, ends: tuple[End, End], model: Model, time: Scalar | None
 ) -> tuple[End, End]:
-    """The ends in the model. Where `jit` or `vmap` hides the dates, the transfer's own serve."""
+    """Return the ends in the model. Where `jit` or `vmap` hides the dates, the transfer's own serve."""
     model, own, old_time = frozen((model, transfer.model, transfer._last(TIME)))
     time, times = old_time if time is None else frozen(time), list[Times | None]([None, None])
-    if isinstance(model, Ephemeris):
+    if model.is_dated:
         if not is_traced(model, time) and np.isfinite(time):
-            is_free, time = transfer.objective == "time", float(time)
+            is_free, time = transfer._objective.has_free_time, float(time)
             times = [Times(), Times(0.0, time, 2 * time) if is_free else Times(time, time, time)]
-            model.expect_covered(0.0, "the departure is on")
-            model.expect_covered(time, "the flight lasts until")
-        elif isinstance(own, Ephemeris) and not is_traced(own, old_time):
+            model.pulsating.expect_covered(0.0, "the departure is on")
+            model.pulsating.expect_covered(time, "the flight lasts until")
+        elif own.is_dated and not is_traced(own, old_time):
             model, times = own, [Times(-np.inf, at, np.inf) for at in (0.0, float(old_time))]
     departure, arrival = map(in_model, ends, [model] * 2, times, ("departure", "arrival"))
     return departure, arrival
@@ -179,7 +80,7 @@ def _on_dates(
 def _new_time(transfer: Transfer, time: object, days: object, system: System) -> Scalar | None:
     if names.time_key(time, days) is None:
         return None
-    if transfer.objective == "time":
+    if transfer._objective.has_free_time:
         problem = "is the result of a least-time transfer; it cannot be set"
         raise InputError(problem, "time_of_flight")
     if is_traced(time, days, system):
@@ -193,13 +94,27 @@ def _new_altitudes(given: GivenAltitudes) -> Mapping[str, Scalar]:
     return {body: floats(own) for body, own in names.by_body(given, "least_altitude_km").items()}
 
 
-def _is_valid(
-    model: Model, craft: Spacecraft, time: Scalar | None, altitudes: Mapping[str, Scalar]
-) -> Flag:
-    """Traced numbers escape the checks that raise."""
-    signs = [leaf > 0 for leaf in frozen(jax.tree.leaves((craft, time)))]
-    signs += [leaf >= 0 for leaf in frozen(list(altitudes.values()))]
-    return is_finite((model, craft, time, altitudes)) & array_module(signs).stack(signs).all()
+def _new_smoothing(transfer: Transfer, given: ArrayLike | None) -> Scalar | None:
+    if given is None:
+        return None
+    if not transfer._objective.has_switches:
+        problem = f"rounds off the switches of least fuel, and this is least {transfer.objective}"
+        raise InputError(problem, "smoothing")
+    width = checked(given, names.finite, "smoothing")
+    if not is_traced(width) and not 0 <= width <= _MOST_SMOOTHING:
+        raise InputError(f"must be from 0 to {_MOST_SMOOTHING:g}, got {width:g}", "smoothing")
+    return width
+
+
+def _is_valid(to: Nearby) -> Flag:
+    """Return whether the numbers are in their ranges. Traced ones escape the checks that raise."""
+    craft, time, altitudes, smoothing = frozen(
+        (to.spacecraft, to.time, to.altitudes_km, to.smoothing)
+    )
+    signs = [leaf > 0 for leaf in jax.tree.leaves((craft, time))]
+    signs += [leaf >= 0 for leaf in jax.tree.leaves((altitudes, smoothing))]
+    signs += [leaf <= _MOST_SMOOTHING for leaf in jax.tree.leaves(smoothing)]
+    return is_finite(to._replace(ends=())) & array_module(signs).stack(signs).all()  # type: ignore[arg-type]
 
 
 def refine(
@@ -214,21 +129,29 @@ def refine(
     system: System | None = None,
     model: Model | System | None = None,
     delay_days: ArrayLike | None = None,
+    smoothing: ArrayLike | None = None,
 ) -> Transfer:
-    """Carry a solved `transfer` to a nearby problem. What is not given stays as it was.
+    """Continue a solved `transfer` to a nearby problem. What is not given stays as it was.
 
     `time_of_flight`, `time_of_flight_days`, `least_altitude_km`, `spacecraft`, `departure` and
-    `arrival` are as in the function `transfer`. In a new `system`, which a new model or orbit also
-    brings with it, each old orbit keeps the size that it was asked by. A `System` as the `model`
-    means its circular problem. Touches of an altitude limit come and go as they must. So do
-    burns, except under `jit` or `vmap`, where their number is fixed. In the ephemeris,
-    `delay_days` replaces the model's own, and so counts from its epoch.
+    `arrival` are as in the function `transfer`. An end may be of another kind, such as a state in
+    place of an orbit. In a new `system`, which a new model or orbit also brings with it, each old
+    orbit keeps the size that it was asked by. A `System` as the `model` means its CR3BP. In the
+    ephemeris, `delay_days` replaces the model's own, and so counts from its epoch. Burns, and
+    touches of an altitude limit, come and go as they must.
+
+    For least fuel, a `smoothing` ρ from 0 to 1 rounds off the switches, so that the result is
+    smooth in every argument. The throttle is then about ½ + ½(S − 1)/√((S − 1)² + ρ²), where S is
+    the switching function. A smoothing of 0 gives bang-bang control again.
 
     The function is pure: `jit`, `vmap`, `grad` and `jacfwd` work through it, by the implicit
-    function theorem. On failure `converged` is False, and the numbers are NaN, but their gradients
-    are 0, so that they spoil no other lane's. Use `value_and_grad`, and check the value.
+    function theorem. On failure `converged` is False and `reason` says why. The numbers are then
+    NaN, but their gradients are 0, so that they spoil no other lane's. Use `value_and_grad`, and
+    check the value.
     """
     expect(transfer, Transfer, "transfer")
+    if np.ndim(transfer.converged):
+        raise InputError("is a batch; pick one lane, as in batch[0], or use jax.vmap", "transfer")
     craft = transfer.spacecraft if spacecraft is None else spacecraft
     expect(craft, Spacecraft, "spacecraft")
     if model is not None:
@@ -242,29 +165,37 @@ def refine(
     moved = not same_system(flown.system, transfer.system)
     time = _new_time(transfer, time_of_flight, time_of_flight_days, flown.system)
 
-    altitudes = _new_altitudes(least_altitude_km)
-    valid = _is_valid(flown, craft, time, altitudes)
-    flown, craft, time, altitudes = cut_off((flown, craft, time, altitudes), valid)
+    altitudes, width = _new_altitudes(least_altitude_km), _new_smoothing(transfer, smoothing)
+    to = Nearby(flown, craft, (), time, altitudes, width)  # type: ignore[arg-type]
+    valid = _is_valid(to)
+    to = cut_off(to, valid)
     ends = (
-        _new_end(transfer._ends[0], departure, flown, moved, "departure"),
-        _new_end(transfer._ends[1], arrival, flown, moved, "arrival"),
+        _new_end(transfer._ends[0], departure, to.model, moved, "departure"),
+        _new_end(transfer._ends[1], arrival, to.model, moved, "arrival"),
     )
-    ends = _on_dates(transfer, ends, flown, time)
-    with np.errstate(all="ignore"):
-        start, target = start_and_target(transfer, flown, craft, ends, time, altitudes)
+    to = to._replace(ends=_on_dates(transfer, ends, to.model, to.time))
 
-    # Under a plain `grad` the values are known, so the solve reuses the search's own kernels.
-    known = frozen(target)
-    if model is not None and not is_traced(start, known, valid) and valid and start.solved:
-        nodes = start.nodes
-        known.law.model.check_along(
-            nodes[:, TIME], nodes[:, STATE], 1 - nodes[:, SPENT], slopes=True
+    own, known = frozen((as_extremal(transfer), to))
+    if not is_traced(own) and own.solved:
+        if is_traced(known):  # Then the count of arcs is fixed from here on.
+            own = with_spare_arcs(own)
+        elif model is not None and valid:
+            nodes, forced = own.nodes, known.model.for_spacecraft(known.spacecraft)
+            forced.check_along(nodes[:, TIME], nodes[:, STATE], 1 - nodes[:, SPENT], slopes=True)
+    with np.errstate(all="ignore"):
+        start, target = start_and_target(
+            own._replace(solved=own.solved & valid), transfer._ends, to
         )
-    start = _in_kind_of(start._replace(solved=start.solved & valid), known.law.model)
-    shot = carried(start, known._replace(joints=start.problem.joints))
+    # Under a plain `grad` the values are known, so the solve reuses the search's own kernels.
+    found, verdict = solution(start, frozen(target))
+    xp, stalled = array_module(verdict, own.solved), int(Verdict.STALLED)
+    verdict = xp.where(own.solved & (verdict == Verdict.BAD_START), stalled, verdict)
+    verdict = xp.where(valid, verdict, int(Verdict.BAD_INPUT))
 
     # A failed lane differentiates the problem that is known to be sound, then discards it.
-    target, craft = cut_off((target._replace(**_chosen(shot.problem)), craft), shot.solved)
-    z = differentiable(*select(shot.solved, (shot.z, target), (start.z, start.problem)))
-    z = select(shot.solved, z, np.full(len(z), np.nan))
-    return assembled(craft, ends, transfer.objective, shot._replace(z=z, problem=target))
+    parts = select(found.solved, settled_parts(found.problem), settled_parts(start.problem))
+    target, craft = cut_off((target._replace(**parts), to.spacecraft), found.solved)
+    z = differentiable(*select(found.solved, (found.z, target), (start.z, start.problem)))
+    z = select(found.solved, z, np.full(len(z), np.nan))
+    extremal = found._replace(z=z, problem=target)
+    return assembled(craft, to.ends, transfer._objective, extremal, verdict=verdict)

@@ -1,5 +1,6 @@
 """A solved transfer."""
 
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from os import PathLike
 from typing import TYPE_CHECKING, NamedTuple
@@ -7,7 +8,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
 from lyapjax.compiling.arrays import (
     Scalar,
@@ -18,31 +19,27 @@ from lyapjax.compiling.arrays import (
     to_jax,
     to_numpy,
 )
+from lyapjax.dynamics.model import Model
+from lyapjax.dynamics.system import System
+from lyapjax.ends.end import End
 from lyapjax.errors import InputError, Stage
-from lyapjax.extremals import sampling
-from lyapjax.extremals.arcs import (
+from lyapjax.indirect.arcs import (
     COST,
-    COSTATE,
     NODE_WIDTH,
-    Q_VELOCITY,
     SPENT,
-    STATE,
     TIME,
-    extremal_at,
-    primer_at,
 )
-from lyapjax.extremals.hamiltonian import FULL, TINY, cost_unit, hamiltonian
-from lyapjax.extremals.problem import Problem
-from lyapjax.extremals.second_order import Optimality
-from lyapjax.extremals.solving import Shot
-from lyapjax.extremals.transversality import arrival_motion
-from lyapjax.models.arguments import is_plain
-from lyapjax.models.model import Model
-from lyapjax.models.spacecraft import Spacecraft
-from lyapjax.models.system import System
-from lyapjax.orbits.end import End
+from lyapjax.indirect.extremal import Count, Extremal
+from lyapjax.indirect.hamiltonian import FULL
+from lyapjax.indirect.problem import Problem
+from lyapjax.indirect.second_order import Optimality
+from lyapjax.indirect.solver import REASONS, Verdict
+from lyapjax.indirect.transversality import final_hamiltonian
 from lyapjax.orbits.orbit import Orbit
-from lyapjax.search.rounds import Survey
+from lyapjax.propulsion.objectives import OBJECTIVES, Objective
+from lyapjax.propulsion.spacecraft import Spacecraft
+from lyapjax.search.population.rounds import Survey
+from lyapjax.transfers.samples import TIME_SLACK, Samples, samples_of, stm_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -76,23 +73,13 @@ class History:
     circular: Alternative | None = None
 
 
-class Samples(eqx.Module):
-    """A transfer at some times. `costate` is (p_r, p_v, p_m), and `switching` is S."""
-
-    time: Float[Array, "*batch"]
-    state: Float[Array, "*batch 6"]
-    mass_kg: Float[Array, "*batch"]
-    thrust_n: Float[Array, "*batch 3"]
-    throttle: Float[Array, "*batch"]
-    costate: Float[Array, "*batch 7"]
-    switching: Float[Array, "*batch"]
-
-
 class Transfer(eqx.Module):
     """A transfer that satisfies the maximum principle if `converged`, and is NaN otherwise.
 
-    `residual` is the largest shooting residual, relative to its scale. Fields with a leading
-    underscore belong to the solver.
+    `residual` is the largest shooting residual, relative to its scale, and `reason` says why a
+    solve failed. Fields with a leading underscore belong to the solver.
+
+    `vmap` gives a batch. Its figures have an axis for its lanes, and it can be indexed and iterated.
     """
 
     model: Model
@@ -102,6 +89,7 @@ class Transfer(eqx.Module):
     _ends: tuple[End, End]
     _unknowns: Float[Array, " size"]
     _problem: Problem
+    _verdict: Int[Array, ""]
     objective: str = eqx.field(static=True)
     _history: History = eqx.field(static=True, default=History())
 
@@ -143,17 +131,31 @@ class Transfer(eqx.Module):
     @property
     def hamiltonian(self) -> Float[Array, ""]:
         """H at the arrival, less p·∂x/∂t if that moves, so that d(cost)/d(time) is −H."""
-        shot = as_shot(self)
-        last, problem = shot.nodes[-1], shot.problem
-        value = hamiltonian(last[TIME], extremal_at(last), problem.law, problem.mode[-1])
-        return to_jax((value - arrival_motion(shot.z, problem)) / self._unit)
+        return to_jax(self._each(lambda one: final_hamiltonian(*as_extremal(one)[:2]) / one._unit))
 
     @property
     def burns(self) -> Float[Array, "burns 2"]:
-        """The times at which full thrust starts and stops. An energy transfer has none."""
-        shot = as_shot(self)
-        edges = np.flatnonzero(np.diff(shot.problem.mode == FULL, prepend=False, append=False))
-        return to_jax(shot.nodes[edges, TIME].reshape(-1, 2))
+        """The times at which full thrust starts and stops. A smooth throttle has none.
+
+        In a batch or under a trace, rows of NaN follow the last burn of each lane.
+        """
+        z, modes = to_numpy((self._unknowns, self._problem.structure.modes))
+        xp, nodes = array_module(z, modes), modes.shape[-1] + 1
+        times = z[..., TIME : nodes * NODE_WIDTH : NODE_WIDTH]
+        is_edge = xp.diff(xp.pad(modes == FULL, [(0, 0)] * (modes.ndim - 1) + [(1, 1)]))
+        is_edge &= xp.isfinite(times)
+        count = nodes // 2 if xp is not np else is_edge.sum(axis=-1).max(initial=0) // 2
+        first = xp.argsort(~is_edge, stable=True)[..., : 2 * count]
+        edges = xp.take_along_axis(xp.where(is_edge, times, np.nan), first, axis=-1)
+        return to_jax(edges.reshape(*modes.shape[:-1], count, 2))
+
+    @property
+    def reason(self) -> str | np.ndarray:
+        """Why the solve failed, or "" if it did not. A batch gives an array of these."""
+        if is_traced(self._verdict):
+            raise InputError("a reason is text; return the transfer from jit or vmap, and then ask")
+        reasons = np.array([REASONS[verdict] for verdict in Verdict], object)
+        return reasons[np.asarray(self._verdict)]
 
     @property
     def stages(self) -> tuple[Stage, ...]:
@@ -196,28 +198,31 @@ class Transfer(eqx.Module):
         return self._history.front
 
     def sample(self, times: ArrayLike) -> Samples:
-        """The flight at nondimensional times from 0 to `time_of_flight`."""
-        at, shot = floats(times, "times"), as_shot(self)
-        law, xp = shot.problem.law, array_module(shot, at)
-        if not is_traced(at, shot.z):
-            expect_converged(self, "sampled")
-            end = self._last(TIME)
-            if not ((at >= -1e-9) & (at <= end + 1e-9)).all():
-                raise InputError(f"must lie from 0 to the time of flight, {end:.10g}", "times")
-        points, mode = shot.at(at), xp.asarray(shot.problem.mode)[sampling.arcs_at(shot.z, at)]
-        throttle = sampling.read(law, points, mode).thrust / law.thrust
-        primers = points[..., Q_VELOCITY]
-        direction = primers / xp.sqrt((primers**2).sum(axis=-1, keepdims=True) + TINY**2)
-        columns = {
-            "time": at,
-            "state": points[..., STATE],
-            "mass_kg": self.spacecraft.mass_kg * (1 - points[..., SPENT]),
-            "thrust_n": self.spacecraft.thrust_n * throttle[..., None] * direction,
-            "throttle": throttle,
-            "costate": points[..., COSTATE] / self._unit,
-            "switching": primer_at(points, law) * law.thrust / self._unit,
-        }
-        return Samples(**to_jax(columns))
+        """Return the flight at nondimensional times from 0 to `time_of_flight`.
+
+        In a batch, every lane gets all the times. There and under a trace, a time outside the
+        flight gives NaN; otherwise it raises `InputError`.
+        """
+        at = self._checked(times)
+        return to_jax(
+            self._each(
+                lambda one: samples_of(as_extremal(one), to_numpy(one.spacecraft), one._unit, at)
+            )
+        )
+
+    def stm(self, times: ArrayLike) -> Float[Array, "*batch 14 14"]:
+        """Return the state transition matrix ∂y(t)/∂y(0) at times that are as for `sample`.
+
+        Here y is the state, the mass over the initial mass, and the costate (p_r, p_v, p_m). The
+        control follows the costate, so the switches move with a change.
+        """
+        at = self._checked(times)
+        return to_jax(self._each(lambda one: stm_of(as_extremal(one), one._unit, at)))
+
+    def table(self) -> dict[str, np.ndarray]:
+        """Return an array for each main figure, with one row for each lane of a batch."""
+        figures = "converged", "cost", "fuel_kg", "delta_v_m_s", "time_of_flight_days", "residual"
+        return {name: np.asarray(getattr(self, name)).ravel() for name in (*figures, "reason")}
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Draw the trajectory, in 3-D if `ax` is 3-D, and return the matplotlib axes."""
@@ -261,20 +266,71 @@ class Transfer(eqx.Module):
 
         save(self, folder)
 
+    def __len__(self) -> int:
+        if not np.ndim(self.converged):
+            raise TypeError("this is one transfer, and not a batch")
+        return len(self.converged)
+
+    def __bool__(self) -> bool:
+        return True
+
+    def __getitem__(self, index: int | slice | np.ndarray | Array) -> "Transfer":
+        """Return one lane of a batch, or a smaller batch."""
+        len(self)
+        if is_traced(self, index):
+            return jax.tree.map(lambda leaf: jax.numpy.asarray(leaf)[index], self)
+        numbers = np.arange(self.converged.size).reshape(self.converged.shape)[index]
+        return to_jax(self._lanes(numbers))
+
+    def __iter__(self) -> Iterator["Transfer"]:
+        return map(self.__getitem__, range(len(self)))
+
+    def _lanes(self, numbers: int | np.ndarray) -> "Transfer":
+        """Return the lanes of a known batch by their flat numbers, in NumPy's arrays."""
+        index = np.unravel_index(numbers, self.converged.shape)
+        return jax.tree.map(lambda leaf: np.asarray(leaf)[index], self)
+
+    def _each(self, function: Callable[["Transfer"], PyTree]) -> PyTree:
+        """Apply a function of one transfer to this one, or to each lane of a batch."""
+        shape = np.shape(self.converged)
+        if not shape:
+            return function(self)
+        if is_traced(self) or 0 in shape:
+            return jax.vmap(lambda one: one._each(function))(self)
+        with np.errstate(invalid="ignore"):
+            parts = [function(self._lanes(k)) for k in range(self.converged.size)]
+        xp = array_module(parts)
+        return jax.tree.map(lambda *own: xp.stack(own).reshape(shape + np.shape(own[0])), *parts)
+
+    def _checked(self, times: ArrayLike) -> np.ndarray | Array:
+        at = floats(times, "times")
+        if not is_traced(at, self._unknowns) and not np.ndim(self.converged):
+            expect_converged(self, "sampled")
+            end = self._last(TIME)
+            if not ((at >= -TIME_SLACK) & (at <= end + TIME_SLACK)).all():
+                raise InputError(f"must lie from 0 to the time of flight, {end:.10g}", "times")
+        return at
+
+    @property
+    def _objective(self) -> Objective:
+        return OBJECTIVES[self.objective]
+
     @property
     def _unit(self) -> Scalar:
-        return cost_unit(self.objective, to_numpy(self._problem.law))
+        return self._objective.cost_unit(to_numpy(self._problem.law))
 
     def _last(self, column: int) -> Scalar:
-        """A number of the last node, read along the last axis so that a batch works too."""
-        z = floats(self._unknowns)
-        return z[..., (z.shape[-1] // NODE_WIDTH - 1) * NODE_WIDTH + column]
+        """Return a number of the last node, read along the last axis so that a batch works too."""
+        return floats(self._unknowns)[..., self._problem.arcs * NODE_WIDTH + column]
 
     def __repr__(self) -> str:
-        if not is_plain((self.converged, self.residual)) or is_traced(self):
-            return f"Transfer({self.objective}, traced or a batch)"
+        if is_traced(self):
+            return f"Transfer({self.objective}, traced)"
+        if np.ndim(self.converged):
+            count = f"{np.asarray(self.converged).sum()} of {self.converged.size}"
+            return f"Transfer({self.objective}, a batch, {count} converged)"
         if not self.converged:
-            return f"Transfer({self.objective}, not converged, residual {self.residual:.1e})"
+            return f"Transfer({self.objective}, not converged: {self.reason})"
         return (
             f"Transfer({self.objective}, {self.time_of_flight_days:.5g} days, "
             f"cost {self.cost:.6g}, fuel {self.fuel_kg:.6g} kg, "
@@ -285,32 +341,31 @@ class Transfer(eqx.Module):
 def assembled(
     spacecraft: Spacecraft,
     ends: tuple[End, End],
-    objective: str,
-    shot: Shot,
+    objective: Objective,
+    extremal: Extremal,
     history: History | None = None,
+    verdict: Count = int(Verdict.CONVERGED),
 ) -> Transfer:
-    """The transfer that `shot` solves between these `ends`, which are not bare."""
-    leaves, structure = jax.tree.flatten(to_numpy((shot.solved, shot.error, shot.z, shot.problem)))
+    """Return the transfer that an extremal solves between these `ends`, which are not bare."""
+    leaves, structure = jax.tree.flatten(to_numpy((*extremal[:4], verdict)))
     arrays = map(to_jax, leaves) if is_traced(leaves) else to_jax(leaves)
-    converged, residual, z, problem = jax.tree.unflatten(structure, arrays)
-    model = shot.problem.law.model
-    return Transfer(
-        model, spacecraft, converged, residual, ends, z, problem, objective, history or History()
-    )
+    z, problem, converged, residual, code = jax.tree.unflatten(structure, arrays)
+    own = extremal.problem.law.model, spacecraft, converged, residual, ends, z, problem, code
+    return Transfer(*own, objective.name, history or History())
 
 
 def with_history(transfer: Transfer, **changes: object) -> Transfer:
     return replace(transfer, _history=replace(transfer._history, **changes))  # type: ignore[arg-type]
 
 
-def as_shot(transfer: Transfer) -> Shot:
-    """The solver's view of a transfer, in NumPy arrays where those are not traced."""
+def as_extremal(transfer: Transfer) -> Extremal:
+    """Return the solver's view of a transfer, in NumPy arrays where those are not traced."""
     parts = transfer._unknowns, transfer._problem, transfer.converged, transfer.residual
-    return Shot(*to_numpy(parts))
+    return Extremal(*to_numpy(parts))
 
 
 def expect_converged(transfer: Transfer, action: str) -> None:
     if np.ndim(transfer.converged):
-        raise InputError(f"a batch of transfers cannot be {action}; pick one with jax.tree.map")
+        raise InputError(f"a batch of transfers cannot be {action}; pick one, as in batch[0]")
     if not transfer.converged:
         raise InputError(f"this transfer did not converge, so it cannot be {action}")

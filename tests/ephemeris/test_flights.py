@@ -11,14 +11,14 @@ from oem import OrbitEphemerisMessage
 
 import lyapjax as lj
 from benchmarks import verify_ephemeris as verify
-from lyapjax.extremals.joints import exact_joints
-from lyapjax.extremals.problem import EndRules
-from lyapjax.extremals.solving import advance
 from lyapjax.files import summary
 from lyapjax.files.dated import dated_record
 from lyapjax.files.folder import save
 from lyapjax.files.results import solution_record
-from lyapjax.transfers.result import as_shot
+from lyapjax.indirect.homotopy import advance
+from lyapjax.indirect.patch_points import exact_patch_points
+from lyapjax.indirect.problem import Parameters
+from lyapjax.transfers.result import as_extremal
 from tests.helpers import CONFIGS, DATA, approx, central_difference, compilations
 
 MOON = np.array([0.98785, 0, 0])
@@ -35,18 +35,18 @@ def faults(transfer):
 
 def costs_beside(transfer, step):
     """With each free parameter moved either way and held there, and any stay found anew."""
-    shot, found = as_shot(transfer), []
-    count = len(shot.parameters)
+    extremal, found = as_extremal(transfer), []
+    count = len(extremal.parameters)
     for change in step * np.vstack([np.eye(count), -np.eye(count)]):
-        held = shot.parameters + change
-        target = shot.problem._replace(rules=EndRules.holding(held))
-        joints = exact_joints(np.append(shot.nodes, held), target)
-        start = shot._replace(
-            problem=shot.problem._replace(rules=EndRules.holding(shot.parameters))
+        held = extremal.parameters + change
+        target = extremal.problem._replace(parameters=Parameters.holding(held))
+        patches = exact_patch_points(np.append(extremal.nodes, held), target)
+        start = extremal._replace(
+            problem=extremal.problem._replace(parameters=Parameters.holding(extremal.parameters))
         )
-        moved = advance(start, target._replace(joints=joints))
+        moved = advance(start, target._replace(patch_points=patches))
         assert moved.solved
-        found.append(moved.cost / shot.cost - 1)
+        found.append(moved.cost / extremal.cost - 1)
     return np.reshape(found, (2, count))
 
 

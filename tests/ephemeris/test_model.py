@@ -11,7 +11,7 @@ from astropy.utils import iers
 
 import lyapjax as lj
 from benchmarks.verify_ephemeris import MOON, SUN, Sky, body_km
-from lyapjax.models.epochs import epoch_of, for_people
+from lyapjax.dynamics.epochs import epoch_of, for_people
 from tests.helpers import approx, central_difference, compilations
 
 iers.conf.auto_download = False
@@ -27,7 +27,7 @@ def test_the_bodies_are_where_spice_has_them(name, year):
     sky = lj.Ephemeris(lj.System.named(name), f"{year}-03-01T01:02:03 TDB")
     seconds = np.random.default_rng(year).integers(-2e7, 8e7, 40).astype(float)
     for body, states in zip(
-        (MOON, SUN), sky.moon_and_sun(seconds / sky.system.time_s), strict=True
+        (MOON, SUN), sky.frame.moon_and_sun(seconds / sky.system.time_s), strict=True
     ):
         expected = np.array([body_km(body, sky.date().whole, second) for second in seconds])
         assert np.linalg.norm(states[:, :3] - expected[:, :3], axis=1).max() < 1e-6

@@ -10,8 +10,8 @@ from astropy.time import Time
 
 import lyapjax as lj
 from benchmarks.verify_ephemeris import MOON, body_km
+from lyapjax.ends.end import Times
 from lyapjax.files.mission import read_mission
-from lyapjax.orbits.end import Times
 
 START = Time("2022-11-28T00:00:00", scale="tdb")
 EPOCH = (START.jd1 - 2451545) * 86400 + START.jd2 * 86400

@@ -7,7 +7,7 @@ import pytest
 
 import lyapjax as lj
 from lyapjax.errors import SolveError
-from lyapjax.search import steps
+from lyapjax.search import stages
 from tests.helpers import approx, faults, scipy_state
 
 CRAFT = lj.Spacecraft(mass_kg=1500, thrust_n=0.3, isp_s=2000)
@@ -30,7 +30,7 @@ def test_more_effort_is_never_worse_and_the_result_tells_the_work(halos, craft):
 
 
 def test_a_better_path_that_cannot_be_finished_is_reported(halos, craft, monkeypatch):
-    keys, finished = {"time_of_flight": 9.5, "effort": 0.5}, steps.finished
+    keys, finished = {"time_of_flight": 9.5, "effort": 0.5}, stages.finished
     best = lj.transfer(*halos, craft, **keys)
 
     def failing(request, found):
@@ -38,7 +38,7 @@ def test_a_better_path_that_cannot_be_finished_is_reported(halos, craft, monkeyp
             raise SolveError("free ends", "made to fail", "")
         return result
 
-    monkeypatch.setattr(steps, "finished", failing)
+    monkeypatch.setattr(stages, "finished", failing)
     worse = lj.transfer(*halos, craft, **keys)
     assert worse.survey.unfinished == approx(best.cost, rel=0.02)
     assert "could not be made exact" in worse.warnings[-1] and not best.warnings
@@ -98,10 +98,10 @@ def test_least_time_to_l4(earth_moon, at_rest):
 
 @pytest.mark.parametrize("objective", ["time", "energy"])
 def test_a_failed_search_advises_only_on_what_was_given(halos, craft, monkeypatch, objective):
-    def fail(shot, **_):
-        return shot._replace(solved=False)
+    def fail(extremal, **_):
+        return extremal._replace(solved=False)
 
-    monkeypatch.setattr("lyapjax.search.steps.solve", fail)
+    monkeypatch.setattr("lyapjax.search.stages.solve", fail)
     with pytest.raises(lj.SolveError) as error:
         lj.transfer(*halos, craft, objective=objective, effort=0.1)
     assert not re.search("route|time of flight|too short|reach", str(error.value))

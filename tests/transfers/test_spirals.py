@@ -85,7 +85,7 @@ def test_refine_adds_and_drops_burns(standard):
 
 
 def test_a_far_too_short_time_gets_an_estimate_and_no_search(monkeypatch):
-    monkeypatch.setattr("lyapjax.search.in_wells.from_spirals", None)
+    monkeypatch.setattr("lyapjax.search.spirals.search.from_spirals", None)
     with pytest.raises(lj.SolveError, match=r"seems too short .* about 6\d(\.\d)? days") as error:
         lj.run(STANDARD, changes={"spacecraft.thrust_n": 0.8, "time_of_flight_days": 20})
     assert "reach" not in str(error.value)

@@ -9,10 +9,10 @@ import pytest
 
 import lyapjax as lj
 from benchmarks import verify
-from lyapjax.extremals.arcs import EXTREMAL, TIME, extremal_at
-from lyapjax.extremals.hamiltonian import extremal_field
 from lyapjax.files.results import solution_record
-from lyapjax.transfers.result import as_shot
+from lyapjax.indirect.arcs import PHASE_POINT, TIME, phase_point
+from lyapjax.indirect.hamiltonian import extremal_field
+from lyapjax.transfers.result import as_extremal
 from tests.helpers import DATA, approx, central_difference, compilations, faults
 
 PARAMETERS = {"push": np.array([2e-3, -1e-3, 5e-4]), "drag": 3e-3, "rate": 0.9}
@@ -101,7 +101,7 @@ def test_the_cost_falls_with_time_as_the_final_hamiltonian_says(best):
 
 
 def test_a_stock_diffrax_solver_flies_the_extremal_field(best):
-    shot = as_shot(best)
+    extremal = as_extremal(best)
 
     @jax.jit
     def fly(y, start, stop):
@@ -112,13 +112,13 @@ def test_a_stock_diffrax_solver_flies_the_extremal_field(best):
             stop,
             None,
             y,
-            (shot.problem.law, shot.problem.mode[0]),
+            (extremal.problem.law, extremal.problem.structure.modes[0]),
             stepsize_controller=diffrax.PIDController(rtol=1e-13, atol=1e-16),
         ).ys
 
-    for node, following in pairwise(shot.nodes):
-        reached = fly(extremal_at(node), node[TIME], following[TIME])
-        np.testing.assert_allclose(np.ravel(reached.rows), following[EXTREMAL], atol=1e-10)
+    for node, following in pairwise(extremal.nodes):
+        reached = fly(phase_point(node), node[TIME], following[TIME])
+        np.testing.assert_allclose(np.ravel(reached.rows), following[PHASE_POINT], atol=1e-10)
 
 
 @pytest.mark.parametrize("objective", ["energy", "fuel"])

@@ -1,0 +1,1 @@
+"""Two rough direct methods, which give the indirect method its first guesses."""

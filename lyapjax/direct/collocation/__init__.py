@@ -1,0 +1,1 @@
+"""Hermite collocation of many Cartesian paths at once, by nonlinear least squares."""

@@ -1,0 +1,1 @@
+"""A direct method in equinoctial elements, for spirals of many revolutions."""

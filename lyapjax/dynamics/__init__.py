@@ -1,0 +1,1 @@
+"""The motion with the engine off: systems, frames, forces and dates."""

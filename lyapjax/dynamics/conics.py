@@ -1,0 +1,59 @@
+"""The checks of a Keplerian end, which mission files and Python calls share. No JAX."""
+
+from typing import TYPE_CHECKING
+
+from lyapjax.dynamics import names
+from lyapjax.errors import InputError
+
+if TYPE_CHECKING:
+    from lyapjax.dynamics.system import System
+    from lyapjax.files.schema import SystemKeys
+
+_REACHES = {"primary": 4.0, "secondary": 2.0}  # In the bodies' distance, and in Hill radii.
+
+
+def inclination(value: object, key: str) -> float:
+    degrees = names.finite(value, key)
+    if not 0 <= degrees <= 180:
+        raise InputError(f"must be from 0 to 180 degrees, got {degrees:g}", key)
+    return degrees
+
+
+ANGLE_CHECKS = {
+    "inclination_deg": inclination,
+    **dict.fromkeys(("node_deg", "argument_deg", "anomaly_deg"), names.finite),
+}
+ANGLES = tuple(ANGLE_CHECKS)
+
+
+def body(value: object, system: "System | SystemKeys | None", key: str) -> str:
+    """ "primary" or "secondary", from that word or from the body's name in a named system."""
+    constants = tuple(getattr(system, name, None) for name in names.SYSTEM_KEYS)
+    named = [name.split("-") for name, known in names.SYSTEMS.items() if known == constants]
+    options = [*names.BODIES, *(named[0] if named else ())]
+    return names.BODIES[options.index(names.choice(value, options, key)) % 2]
+
+
+def check_apses(
+    system: "System | SystemKeys", about: str, low_km: float, high_km: float, prefix: str = ""
+) -> None:
+    """An error names its key after `prefix`."""
+    radius = getattr(system, f"{about}_radius_km")
+    for key, km in (("periapsis_km", low_km), ("apoapsis_km", high_km)):
+        if km <= radius:
+            problem = f"lies inside the {about} (radius {radius:g} km), as it is from the centre"
+            raise InputError(
+                f"{problem}; for an altitude of {km:g} km, give {radius + km:g}", prefix + key
+            )
+    if high_km < low_km:
+        problem = f"is {high_km:g} km, below the periapsis at {low_km:g} km"
+        raise InputError(
+            f"{problem}; both are from the centre, and are equal in a circle",
+            f"{prefix}apoapsis_km",
+        )
+    scale = 1.0 if about == "primary" else (system.mu / 3) ** (1 / 3)
+    if high_km > (reach := _REACHES[about] * scale * system.length_km):
+        problem = f"is {high_km:g} km, far outside the {about}'s reach; the limit is {reach:.0f} km"
+        raise InputError(
+            f"{problem}. Check the unit and the body, or give a state", f"{prefix}apoapsis_km"
+        )

@@ -1,0 +1,172 @@
+"""Dates as people and files write them, and as the ephemeris counts them. No JAX."""
+
+import datetime
+import math
+import re
+from collections.abc import Sequence
+from importlib import import_module
+from types import ModuleType
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from lyapjax.dynamics.names import SECONDS_A_DAY
+from lyapjax.errors import InputError
+
+if TYPE_CHECKING:
+    from lyapjax.compiling.arrays import Row, Scalar
+
+J2000 = 2451545.0  # Its Julian date.
+TIME_SCALES = ("UTC", "TDB", "TT", "TAI", "GPS")
+
+_NOON = datetime.datetime(2000, 1, 1, 12)
+_BEHIND_TT = {"TT": 0.0, "TAI": 32.184, "UTC": 32.184, "GPS": 51.184}  # Leap seconds aside.
+_MONTHS = "january february march april may june july august september october november december"
+_DAYS = (
+    r"(?P<year>\d{4})[-/ ](?P<month>\d\d?|[a-z]{3,9})[-/ ](?P<day>\d\d?)",
+    r"(?P<day>\d\d?)[- ](?P<month>[a-z]{3,9})[- ](?P<year>\d{4})",
+    r"(?P<year>\d{4})-(?P<ordinal>\d{3})",
+)
+_CLOCK = (
+    r"(?:[t ](?P<hour>\d\d?):(?P<minute>\d\d)(?::(?P<second>\d\d)(?P<fraction>[.,]\d*)?)?"
+    r" ?(?P<zone>z|[-+]\d\d(?::?\d\d)?)?)? ?(?P<scale>[a-z]\w*)?"
+)
+_FORMS = [re.compile(day + _CLOCK, re.ASCII) for day in _DAYS]
+_EXAMPLE = "write it as in 2028-01-12T06:30:00, which is UTC unless TDB or TT follows"
+
+
+def from_extra(name: str) -> ModuleType:
+    """A package of the `ephemeris` extra."""
+    try:
+        return import_module(name)
+    except ImportError:
+        problem = f"the ephemeris model needs the package {name.partition('.')[0]}"
+        raise InputError(f"{problem}; run: pip install 'lyapjax[ephemeris]'") from None
+
+
+class Epoch(NamedTuple):
+    """Seconds of TDB past J2000, in two parts: one double holds a date only to 1e-7 s."""
+
+    whole: "Scalar"
+    rest: "Row" = 0.0
+
+
+class Reading(NamedTuple):
+    """A clock's reading: the days since 2000-01-01, and the seconds since that day's midnight."""
+
+    day: int
+    second: int
+    fraction: float
+    scale: str | None = None
+
+
+def _day(parts: dict[str, str]) -> datetime.date:
+    year = int(parts["year"])
+    if "ordinal" in parts:
+        date = datetime.date(year, 1, 1) + datetime.timedelta(int(parts["ordinal"]) - 1)
+        if date.year != year:
+            raise ValueError("the year has no such day")
+        return date
+    named = (k for k, name in enumerate(_MONTHS.split(), 1) if name.startswith(parts["month"]))
+    month = int(parts["month"]) if parts["month"].isdecimal() else next(named, 0)
+    return datetime.date(year, month, int(parts["day"]))
+
+
+def reading_of(text: str) -> Reading:
+    """An offset from UTC is taken off."""
+    plain = " ".join(text.lower().split())
+    found = next(filter(None, (form.fullmatch(plain) for form in _FORMS)), None)
+    if found is None:
+        if re.match(r"\d\d?([-/.])\d\d?\1\d", plain):
+            raise InputError(f"{text!r:.60} is ambiguous, as day or month may be first; {_EXAMPLE}")
+        if re.fullmatch(r"[\d.e+-]+", plain):
+            raise InputError(f"{text!r:.60} is ambiguous, as it is no whole date; {_EXAMPLE}")
+        raise InputError(f"{text!r:.60} is not a date; {_EXAMPLE}")
+    parts, zone = found.groupdict(""), (found["zone"] or "").replace(":", "")
+    scale = {"Z": "UTC", "GMT": "UTC", "TDT": "TT"}.get(word := parts["scale"].upper(), word)
+    if scale and scale not in TIME_SCALES:
+        known = f"use {', '.join(TIME_SCALES)}, or an offset such as -05:00"
+        raise InputError(f"{text!r:.60} has the time scale or zone {scale}; {known}")
+    if zone and scale not in ("", "UTC"):
+        problem = f"is ambiguous, as {found['zone'].upper()} refers to UTC and not to {scale}"
+        raise InputError(f"{text!r:.60} {problem}; keep one")
+    hour, minute, second = (int(parts[key] or 0) for key in ("hour", "minute", "second"))
+    ahead = datetime.time()
+    try:
+        day = (_day(parts) - _NOON.date()).days
+        datetime.time(hour, minute, min(second, 59) if second == 60 else second)
+        ahead = datetime.time(int(zone[1:3] or 0), int(zone[3:] or 0))
+    except (ValueError, OverflowError) as error:
+        raise InputError(f"{text!r:.60} is not a date: {error}") from None
+    shift = (60 * ahead.hour + ahead.minute) * (-1 if zone[:1] == "-" else 1)
+    days, minutes = divmod(60 * hour + minute - shift, 1440)
+    if second == 60 and minutes != 1439:
+        raise InputError(f"{text!r:.60} is not a date: only a day's last minute has a leap second")
+    fraction = float(f"0.{parts['fraction'][1:]}")
+    return Reading(day + days, 60 * minutes + second, fraction, "UTC" if zone else scale or None)
+
+
+def _leap_seconds(days: np.ndarray, seconds: np.ndarray) -> np.ndarray:
+    """TAI − UTC. Past the last leap second that ERFA knows, no more are assumed."""
+    erfa = from_extra("erfa")
+    year, month, day, _ = erfa.jd2cal(J2000 - 0.5, days)
+    if year.min() < 1960:
+        raise InputError("is in UTC, which began in 1960; give an earlier date in TDB or TT")
+    return erfa.ufunc.dat(year, month, day, np.minimum(seconds / SECONDS_A_DAY, 1.0))[0]
+
+
+def in_tdb(readings: Sequence[Reading], scale: str) -> tuple[float, Float[np.ndarray, " n"]]:
+    """A whole second past J2000, and the seconds of TDB from that to each reading of `scale`."""
+    days, seconds, rest = np.array([one[:3] for one in readings], float).T
+    whole, is_late = (days - 0.5) * SECONDS_A_DAY + seconds, seconds >= SECONDS_A_DAY
+    if scale == "UTC":
+        leaps = _leap_seconds(days, seconds)
+        is_late &= _leap_seconds(days + 1, 0 * seconds) < leaps + 0.5
+        rest = rest + leaps
+    if is_late.any():
+        raise InputError(f"has a leap second on a day when {scale} had none")
+    if scale != "TDB":
+        rest = rest + _BEHIND_TT[scale]
+        rest += from_extra("erfa").dtdb(J2000, (whole + rest) / SECONDS_A_DAY, 0.0, 0.0, 0.0, 0.0)
+    return float(whole[0]), whole - whole[0] + rest
+
+
+def as_text(value: object, key: str) -> str:
+    """A date that Python or NumPy holds, or text, if that can be read as a date."""
+    text = value.isoformat() if isinstance(value, datetime.date) else str(value)
+    try:
+        reading_of(text)
+    except InputError as error:
+        raise InputError(error.problem, key) from None
+    return text
+
+
+def epoch_of(value: object, key: str = "epoch") -> Epoch:
+    reading = reading_of(as_text(value, key))
+    try:
+        whole, (rest,) = in_tdb([reading], reading.scale or "UTC")
+    except InputError as error:
+        raise InputError(error.problem, key) from None
+    return Epoch(whole + math.floor(rest), float(rest % 1))
+
+
+def calendar(epoch: Epoch, digits: int = 0) -> str:
+    """In ISO 8601, with this many decimals of a second. No time scale is named."""
+    carried, decimals = divmod(round(float(epoch.rest) * 10**digits), 10**digits)
+    try:
+        text = (_NOON + datetime.timedelta(seconds=round(float(epoch.whole)) + carried)).isoformat()
+    except OverflowError:
+        return f"the year {2000 + (epoch.whole + carried) / 365.25 / SECONDS_A_DAY:.0f}"
+    return f"{text}.{decimals:0{digits}}" if digits else text
+
+
+def for_people(epoch: Epoch) -> str:
+    """To the second: in UTC, or in TDB before 1972, when UTC began to count whole seconds."""
+    rest = float(epoch.rest)
+    if epoch.whole + rest < -28 * 365.25 * SECONDS_A_DAY:
+        return f"{calendar(epoch)} TDB"
+    for _ in range(2):
+        day, second = divmod(np.array([epoch.whole + rest]) + SECONDS_A_DAY / 2, SECONDS_A_DAY)
+        rest = float(epoch.rest - _BEHIND_TT["UTC"] - _leap_seconds(day, second)[0])
+    return f"{calendar(Epoch(epoch.whole, rest))} UTC"

@@ -1,0 +1,156 @@
+"""The frame that turns and pulsates with two bodies of the ephemeris, tabulated for some years.
+
+With r from the first body, l their distance and R the frame's axes, a position is x = Rᵀr/l.
+With M = l̇/l + ω×, the ephemeris model is then exactly
+
+    ẍ = b + Σ GMⱼ/l³ (cⱼ − x)/|cⱼ − x|³ − 2Mẋ − (Ṁ + M²)x,
+
+where cⱼ is each body's place, and b the acceleration that the frame's origin has lost. The
+circular problem is the same equation with constant coefficients, so the two can be blended.
+"""
+
+from functools import lru_cache
+from typing import NamedTuple, Self
+
+import numpy as np
+from jaxtyping import Float
+from numpy.polynomial import chebyshev
+
+from lyapjax.compiling.arrays import Array, Row, Rows, Scalar, array_module
+from lyapjax.dynamics import planetary
+from lyapjax.dynamics.names import SECONDS_A_DAY
+from lyapjax.dynamics.planetary import GM
+from lyapjax.numerics.elimination import times
+from lyapjax.numerics.polynomials import derivative, to_powers, value_of
+
+_PIECES = 1024
+_BLOCK = 256  # A table starts one to two such blocks before its date, so nearby dates share it.
+_POINTS = chebyshev.chebpts2(10)  # With both ends among them, no coefficient jumps.
+_MOON_SHARE = GM["moon"] / (GM["earth"] + GM["moon"])
+
+Vectors = Float[Array, "*batch 3"]
+
+
+class Coefficients(NamedTuple):
+    """Those of the equation, in the order of a table's columns.
+
+    ω is (`roll`, 0, `spin`), and Ṁ + M² is `stretch` + (`roll_rate`, 0, `spin_rate`)× + ω×ω×.
+    The secondary is at `offset` from (1, 0, 0). The third body is at `third`, with GM/l³ of `pull`.
+    """
+
+    distance: Row
+    growth: Row
+    roll: Row
+    spin: Row
+    stretch: Row
+    roll_rate: Row
+    spin_rate: Row
+    pull: Row
+    push: Rows
+    offset: Rows
+    third: Rows
+
+    @classmethod
+    def of(cls, rows: Rows) -> Self:
+        r = tuple(rows[k] for k in range(17))
+        return cls(*r[:8], r[8:11], r[11:14], r[14:17])  # type: ignore[call-arg, arg-type]
+
+    def turned(self, vector: Rows) -> tuple[Row, Row, Row]:
+        """M times a vector."""
+        spun = cross(self.roll, self.spin, vector)
+        x, y, z = (self.growth * a + b for a, b in zip(vector, spun, strict=True))
+        return x, y, z
+
+
+PER_SECOND = np.array([0, 1, 1, 1, 2, 2, 2, 2, 2, 2, 2, 0, 0, 0, 0, 0, 0])  # Each column's power.
+
+
+def cross(about_x: Row, about_z: Row, vector: Rows) -> tuple[Row, Row, Row]:
+    x, y, z = vector
+    return -about_z * y, about_z * x - about_x * z, about_x * y
+
+
+class Table(NamedTuple):
+    """Polynomials in km and seconds, for pieces of one `length` from the `origin` on.
+
+    `bodies` has the Moon and the Sun from the Earth, on ICRF axes. Only the dates in `span` are
+    the kernel's. Dates are seconds of TDB past J2000.
+    """
+
+    origin: Scalar
+    length: Scalar
+    span: Float[Array, " 2"]
+    bodies: Float[Array, "pieces terms 6"]
+    coefficients: Float[Array, "pieces terms 17"]
+
+
+def pair_of(bodies: Float[Array, "*batch 6"], is_solar: bool) -> tuple[Vectors, Vectors]:
+    """The frame's origin from the Earth, and its second point from there; or their rates.
+
+    Those are the Earth and the Moon, or else the Sun and the Earth-Moon barycentre.
+    """
+    moon, sun = bodies[..., :3], bodies[..., 3:]
+    return (sun, _MOON_SHARE * moon - sun) if is_solar else (0 * moon, moon)
+
+
+def length_of(vectors: Vectors) -> Float[Array, "*batch 1"]:
+    return (vectors**2).sum(axis=-1, keepdims=True) ** 0.5
+
+
+def axes_of(line: Vectors, rate: Vectors) -> Float[Array, "*batch 3 3"]:
+    """Rᵀ: the frame's axes, as rows."""
+    xp = array_module(line, rate)
+    x, z = (vector / length_of(vector) for vector in (line, xp.cross(line, rate)))
+    return xp.stack([x, xp.cross(z, x), z], axis=-2)
+
+
+def _coefficients(motion: list[Array], is_solar: bool) -> Float[Array, "*batch 17"]:
+    """`motion` has the bodies' positions, and their first three derivatives."""
+    origins, lines = zip(*(pair_of(one, is_solar) for one in motion), strict=True)
+    moon, sun, distance = motion[0][..., :3], motion[0][..., 3:], length_of(lines[0])
+    to_frame = axes_of(lines[0], lines[1]) / distance[..., None]
+    # The line's derivatives in the frame are M, Ṁ + M² and the next, times (1, 0, 0).
+    (growth, spin, _), (ax, ay, az), (_, _, jz) = (
+        np.moveaxis(np.asarray(times(to_frame, line)), -1, 0) for line in lines[1:]
+    )
+    roll = az / spin
+    roll_rate = (jz - 2 * roll * ay) / spin + 3 * growth * roll
+    earth = sum(GM[name] * at / length_of(at) ** 3 for name, at in (("moon", moon), ("sun", sun)))
+    secondary, third = (0 * moon, moon) if is_solar else (moon, sun)
+    pull = GM["moon" if is_solar else "sun"] / distance[..., 0] ** 3
+    scalars = distance[..., 0], growth, roll, spin, ax + spin**2, roll_rate, ay, pull
+    vectors = -earth - origins[2], secondary - origins[0] - lines[0], third - origins[0]
+    return np.concatenate([np.stack(scalars, -1), *(times(to_frame, v) for v in vectors)], axis=-1)
+
+
+@lru_cache(maxsize=8)
+def _table(file: tuple[str, int], origin: float, length: float, is_solar: bool) -> Table:
+    planets = planetary.planets_at(file, origin + 1.5 * _BLOCK * length)
+    (first, last), starts = planets.span, origin + length * np.arange(_PIECES)
+    known = starts.clip(first, last - length)
+    series = [
+        planetary.series_of(planets, k, known, length) for k in (planetary.MOON, planetary.SUN)
+    ]
+    bodies = terms = to_powers(planetary.TERMS) @ np.concatenate(series, axis=-1)
+    motion = []
+    for _ in range(4):
+        motion.append(value_of(terms[:, None], _POINTS[None]))
+        terms = derivative(terms) * 2 / length
+    values = _coefficients(motion, is_solar)
+    # The kernel's accelerations jump a little between its records.
+    is_joined = (np.diff(known) > 0)[:, None]
+    mean = (values[:-1, -1] + values[1:, 0]) / 2
+    values[:-1, -1], values[1:, 0] = (
+        np.where(is_joined, mean, own) for own in (values[:-1, -1], values[1:, 0])
+    )
+    fit = np.linalg.solve(chebyshev.chebvander(_POINTS, len(_POINTS) - 1), values)
+    span = np.array([known[0], known[-1] + length])
+    return Table(np.array(origin), np.array(length), span, bodies, to_powers(len(_POINTS)) @ fit)
+
+
+def table_for(kernel: str | None, date: float, is_solar: bool) -> Table:
+    """It reaches 512 days back and 1024 ahead at least, and twice as far if `is_solar`."""
+    file, length = planetary.kernel_file(kernel), (4 if is_solar else 2) * SECONDS_A_DAY
+    first = planetary.planets_at(file, date).span[0]
+    blocks = (date - first) // (_BLOCK * length) - 1
+    return _table(file, first + blocks * _BLOCK * length, length, is_solar)

@@ -1,0 +1,197 @@
+"""The motion of a spacecraft with its engine off: a frame, its bodies and a tuple of forces."""
+
+from itertools import takewhile
+from typing import TYPE_CHECKING, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import ArrayLike, Float, PyTree
+
+from lyapjax.compiling.arrays import (
+    Row,
+    Rows,
+    Scalar,
+    State,
+    States,
+    Vector,
+    interpolated,
+    replaced,
+    to_jax,
+)
+from lyapjax.dynamics.epochs import Epoch
+from lyapjax.dynamics.forces.force import Force
+from lyapjax.dynamics.frame import Frame
+from lyapjax.dynamics.names import Record
+from lyapjax.dynamics.pulsating import PulsatingFrame
+from lyapjax.dynamics.rotating import RotatingFrame
+from lyapjax.dynamics.system import System
+from lyapjax.errors import InputError
+
+if TYPE_CHECKING:
+    from lyapjax.propulsion.spacecraft import Spacecraft
+
+
+class NoDateError(InputError, AttributeError):
+    """Something that needs a date was asked of a model that has none."""
+
+
+class Model(eqx.Module):
+    """The acceleration of a coast is that of the `frame` plus Σ λₖ·aₖ over the `forces`.
+
+    Each λₖ of `strengths` is a homotopy parameter, which is 1 in a model that a user holds.
+    """
+
+    frame: Frame
+    forces: tuple[Force, ...] = ()
+    strengths: tuple[Scalar, ...] = ()
+
+    __getattribute__ = object.__getattribute__  # As for a `Frame`.
+
+    def acceleration(self, time: Row, position: Rows, velocity: Rows, mass: Row) -> Rows:
+        """Return three rows. `mass` is over the initial mass."""
+        total = self.frame.acceleration(time, position, velocity)
+        for force, strength in zip(self.forces, self.strengths, strict=True):
+            added = force.acceleration(self.frame, time, position, velocity, mass)
+            total = [a + strength * b for a, b in zip(total, added, strict=True)]
+        return total
+
+    def vector_field(self, t: Scalar, state: State, args: None = None) -> Float[jax.Array, " 6"]:
+        """Return the rate of a coast at the initial mass, as `diffrax.ODETerm` takes it."""
+        position, velocity = state[:3], state[3:]
+        return jnp.stack([*velocity, *self.acceleration(t, position, velocity, 1.0)])
+
+    @property
+    def system(self) -> System:
+        return self.frame.system
+
+    @property
+    def depends_on_time(self) -> bool:
+        return self.frame.depends_on_time or bool(self.forces)
+
+    @property
+    def is_cr3bp(self) -> bool:
+        return type(self.frame) is RotatingFrame and not self.forces
+
+    @property
+    def is_dated(self) -> bool:
+        return isinstance(self.frame, PulsatingFrame)
+
+    @property
+    def pulsating(self) -> PulsatingFrame:
+        """The frame of a model on a date."""
+        if not isinstance(self.frame, PulsatingFrame):
+            raise NoDateError("this model has no date; give model=lyapjax.Ephemeris(...)")
+        return self.frame
+
+    @property
+    def epoch(self) -> str:
+        """The date in TDB from which the delay counts."""
+        return self.pulsating.epoch
+
+    @property
+    def delay_days(self) -> Scalar:
+        return self.pulsating.delay_days
+
+    @property
+    def kernel(self) -> str | None:
+        return self.pulsating.kernel
+
+    def date(self, time: Row = 0.0) -> Epoch:
+        """Return the date at this time after the departure."""
+        return self.pulsating.date(time)
+
+    def to_inertial(self, time: ArrayLike, states: ArrayLike) -> Float[jax.Array, "*batch 6"]:
+        """Convert the frame's `states` at each `time` to km and km/s from the Earth, in ICRF."""
+        at, rotating, units = self.pulsating.with_units(time, states, "states")
+        return to_jax(self.pulsating.inertial(at, rotating) * units)
+
+    def from_inertial(self, time: ArrayLike, states_km: ArrayLike) -> Float[jax.Array, "*batch 6"]:
+        """Convert km and km/s from the Earth, in ICRF, to the frame's states at each `time`."""
+        at, inertial, units = self.pulsating.with_units(time, states_km, "states_km")
+        return to_jax(self.pulsating.rotating(at, inertial / units))
+
+    def with_force(self, force: Force) -> Self:
+        return replaced(self, forces=(*self.forces, force), strengths=(*self.strengths, 1.0))
+
+    def with_frame(self, frame: Frame) -> Self:
+        return replaced(self, frame=frame)
+
+    def in_system(self, system: System) -> Self:
+        """Return the like model of a nearby system."""
+        return self.with_frame(self.frame.in_system(system))
+
+    def for_spacecraft(self, craft: "Spacecraft") -> Self:
+        return replaced(self, forces=tuple(force.for_spacecraft(craft) for force in self.forces))
+
+    def as_cr3bp(self) -> Self:
+        """Return this model with the numbers that make it the CR3BP."""
+        return replaced(self, frame=self.frame.as_cr3bp(), strengths=(0.0,) * len(self.forces))
+
+    def between(self, target: Self, fraction: Scalar) -> Self:
+        """Return the model at this value of the homotopy parameter: 0 here, and 1 at the target."""
+        own, other = ((model.forces, model.strengths) for model in (self, target))
+        forces, strengths = interpolated(own, other, fraction)
+        frame = self.frame.between(target.frame, fraction)
+        return replaced(target, frame=frame, forces=forces, strengths=strengths)
+
+    def shared_with(self, target: "Model") -> tuple["Model | None", "Model"]:
+        """Return what two models have in common, in the form of each.
+
+        A continuation keeps the structure of its tree. So it first fades out what the target
+        lacks, which ends at the first value, and then starts anew from the second. The first is
+        None if there is nothing to fade.
+        """
+        frame, pairs = (
+            self.frame.in_form_of(target.frame),
+            zip(self.forces, target.forces, strict=False),
+        )
+        if frame is None:
+            faded = None if self.is_cr3bp else self.as_cr3bp()
+            return faded, target.in_system(self.system).as_cr3bp()
+        count = len(list(takewhile(lambda pair: _form(pair[0]) == _form(pair[1]), pairs)))
+
+        def strengths(model: Model) -> tuple[Scalar, ...]:
+            return (*self.strengths[:count], *[0.0] * (len(model.forces) - count))
+
+        forces = (*self.forces[:count], *target.forces[count:])
+        start = replaced(target, frame=frame, forces=forces, strengths=strengths(target))
+        return replaced(self, strengths=strengths(self)) if self.forces[count:] else None, start
+
+    def check_along(self, times: Vector, states: States, masses: Vector, slopes: bool) -> None:
+        """Raise `InputError` if a user's force, or with `slopes` its Hessian, is not finite here."""
+        for force in self.forces:
+            force.check_along(self.frame, times, states, masses, slopes)
+
+    def current(self) -> Self:
+        """Return the model with which a call should work. A user's force is traced anew."""
+        return replaced(self, forces=tuple(force.current() for force in self.forces))
+
+    def record(self) -> Record:
+        """Return what a result file says of the model: its kind, and every constant."""
+        record = self.frame.record()
+        for force in self.forces:
+            record = force.record(record)
+        return record
+
+
+def _form(tree: PyTree) -> object:
+    leaves, structure = jax.tree.flatten(tree)
+    return structure, [np.shape(leaf) for leaf in leaves]
+
+
+def cr3bp_model(system: System) -> Model:
+    """Return the circular restricted three-body problem (CR3BP) of a system."""
+    return Model(RotatingFrame(system))
+
+
+def as_model(given: object, key: str) -> Model:
+    """Return a user's model as a call should use it. A system stands for its CR3BP."""
+    if isinstance(given, System):
+        return cr3bp_model(given)
+    if not isinstance(given, Model):
+        raise InputError(
+            f"must be a lyapjax.System, Ephemeris or Perturbed, got {given!r:.60}", key
+        )
+    return given.current() if given.forces else given

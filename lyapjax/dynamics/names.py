@@ -1,0 +1,316 @@
+"""Names, constants and limits, with the checks that mission files and Python calls share.
+
+Nothing here imports JAX, so that `lyapjax check` answers at once.
+"""
+
+import difflib
+import math
+import re
+from collections.abc import Collection, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, SupportsFloat, TypeAlias
+
+from lyapjax.errors import InputError
+
+if TYPE_CHECKING:
+    from lyapjax.dynamics.system import System
+    from lyapjax.files.schema import SystemKeys
+
+Record: TypeAlias = dict[str, Any]  # Plain data, as a JSON or YAML file holds it.
+
+STANDARD_GRAVITY = 9.80665
+SECONDS_A_DAY = 86400.0
+
+# Mass ratios and units are those of JPL's Three-Body Periodic Orbit Catalog (rounded for
+# Europa and Enceladus). Radii are mean radii, but the Earth's is equatorial.
+SYSTEM_KEYS = ("mu", "length_km", "time_s", "primary_radius_km", "secondary_radius_km")
+SYSTEMS = {
+    "earth-moon": (1.215058560962404e-2, 389703.264829278, 382981.289129055, 6378.0, 1737.1),
+    "sun-earth": (3.0542e-6, 149597870.7, 5022635.34820215, 695700.0, 6378.0),
+    "sun-mars": (3.227154996101724e-7, 208321281.703548, 8253621.92588451, 695700.0, 3389.5),
+    "saturn-titan": (2.366393158331484e-4, 1195677.15191758, 212238.272684231, 58232.0, 2574.7),
+    "mars-phobos": (1.611081404409632e-8, 9468.25503898377, 4451.83899462989, 3389.5, 11.1),
+    "jupiter-europa": (2.52801752854e-5, 668519.0, 48562.0, 69911.0, 1560.8),
+    "saturn-enceladus": (1.901109735892602e-7, 238529.0, 18913.0, 58232.0, 252.1),
+}
+
+BODIES = ("primary", "secondary")
+CENTERS = ("earth", "moon")
+POINTS = ("L1", "L2", "L3", "L4", "L5")
+HEMISPHERES = ("north", "south")
+# Each family, with the libration points that it may be about. The names are JPL's.
+FAMILIES = {
+    "lyapunov": POINTS[:3], "halo": POINTS[:3], "vertical": POINTS, "axial": POINTS,
+    "short": POINTS[3:], "longp": POINTS[3:],
+    "butterfly": (), "dragonfly": (), "dro": (), "dpo": (), "lpo": (), "resonant": (),
+}  # fmt: skip
+BRANCHES = {
+    **dict.fromkeys(("halo", "axial", "butterfly", "dragonfly"), HEMISPHERES),
+    "lpo": ("east", "west"),
+}
+PLANAR_FAMILIES = ("lyapunov", "short", "longp", "dro", "dpo", "lpo", "resonant")
+SIZES = ("jacobi", "energy", "period", "period_days", "z_amplitude_km", "perilune_km")
+METHODS = ("auto", "staged")
+SWEEP_STARTS = ("neighbour", "front", "search")
+SIDES = ("+x", "-x", "+y", "-y", "+z", "-z")
+
+LEAST_MU = 1e-15  # For orbits. Below it, the rounding of x = 1 is too coarse beside the secondary.
+MAX_POINTS = 1_000_000
+MAX_CROSSINGS = 1000
+MAX_TIME_OF_FLIGHT = 200.0
+MAX_EFFORT = 100.0
+
+_SYNONYMS = {
+    "1": "L1", "2": "L2", "3": "L3", "4": "L4", "5": "L5",
+    "e": "east", "eastern": "east", "w": "west", "western": "west",
+    "shortperiod": "short", "long": "longp", "longperiod": "longp",
+    "distantprograde": "dpo", "lowprograde": "lpo",
+    "n": "north", "northern": "north", "s": "south", "southern": "south",
+    "neighbor": "neighbour", "distantretrograde": "dro", "x": "+x", "y": "+y", "z": "+z",
+}  # fmt: skip
+
+
+def choice(value: object, options: Collection[str], key: str) -> str:
+    """The option that `value` spells, whatever its case and separators."""
+
+    def plain(text: object) -> str:
+        text = str(text).strip().lower().replace("−", "-")
+        return text[:1] + re.sub(r"[\s_/–—-]", "", text[1:])
+
+    spellings = {plain(option): option for option in options}
+    spellings |= {word: option for word, option in _SYNONYMS.items() if option in options}
+    if plain(value) in spellings:
+        return spellings[plain(value)]
+    problem = "is missing" if value is None else f"{value!r:.60} is not known"
+    raise InputError(f"{problem}; {suggestion(str(value), options)}", key)
+
+
+def suggestion(word: str, options: Collection[str]) -> str:
+    close = difflib.get_close_matches(word.lower(), list(options), n=1)
+    listed = f"use one of {', '.join(options)}"
+    return f"did you mean '{close[0]}'? Otherwise {listed}" if close else listed
+
+
+def finite(value: object, key: str) -> float:
+    """`value` as a finite float. Text and booleans are not numbers."""
+    scalar = value.item() if hasattr(value, "item") and getattr(value, "shape", 0) == () else value
+    if isinstance(scalar, bool) or not isinstance(scalar, int | float):
+        raise InputError(f"must be a number, got {value!r:.60}", key)
+    if not abs(scalar) < 1e300:
+        raise InputError(f"must be a finite number, got {scalar!r:.60}", key)
+    return float(scalar)
+
+
+def positive(value: object, key: str) -> float:
+    number = finite(value, key)
+    if number <= 0:
+        raise InputError(f"must be greater than 0, got {number:g}", key)
+    return number
+
+
+def whole(value: object, key: str, least: int, most: int) -> int:
+    number = finite(value, key)
+    if number != int(number) or not least <= number <= most:
+        raise InputError(f"must be a whole number from {least} to {most}, got {number:g}", key)
+    return int(number)
+
+
+def mass_ratio(value: object, key: str) -> float:
+    mu = finite(value, key)
+    if not 0 < mu <= 0.5:
+        raise InputError(f"must be above 0 and at most 0.5 (the smaller mass), got {mu:g}", key)
+    return mu
+
+
+def _zero_or_more(value: object, key: str, zero: str) -> float:
+    number = finite(value, key)
+    if number < 0:
+        raise InputError(f"must be 0 ({zero}) or more, got {number:g}", key)
+    return number
+
+
+def radius(value: object, key: str) -> float:
+    return _zero_or_more(value, key, "a point mass")
+
+
+def flight_time(value: object, key: str) -> float:
+    time = positive(value, key)
+    if time > MAX_TIME_OF_FLIGHT:
+        raise InputError(
+            f"is {time:g} time units, and the limit is {MAX_TIME_OF_FLIGHT:g}; check the unit", key
+        )
+    return time
+
+
+def rough_period(value: object, key: str) -> float | str:
+    """A period, or "auto" for the one that a state turns out to have."""
+    is_auto = isinstance(value, str) and value.strip().lower() == "auto"
+    return "auto" if is_auto else flight_time(value, key)
+
+
+def crossing_counts(value: object, key: str) -> tuple[int, int]:
+    if not isinstance(value, list | tuple) or len(value) != 2:
+        raise InputError(f"must be two counts, such as [1, 1], got {value!r:.60}", key)
+    return whole(value[0], key, 1, MAX_CROSSINGS), whole(value[1], key, 1, MAX_CROSSINGS)
+
+
+def ratio(value: object, key: str) -> str:
+    """A resonance as "p:q". JPL writes 3:1 as 31."""
+    match = re.fullmatch(r"([1-9])\s*[:/]?\s*([1-9])", str(value).strip())
+    if not match:
+        problem = "is missing" if value is None else f"{value!r:.60} is not known"
+        raise InputError(
+            f'{problem}; give the turns of the spacecraft and of the secondary, such as "3:1"', key
+        )
+    turns, months = map(int, match.groups())
+    if (shared := math.gcd(turns, months)) > 1:
+        raise InputError(f"must be in its lowest terms, {turns // shared}:{months // shared}", key)
+    return f"{turns}:{months}"
+
+
+def branch(value: object, key: str) -> str:
+    """Of any family."""
+    is_ratio = str(value).strip()[:1].isdigit()
+    return ratio(value, key) if is_ratio else choice(value, (*HEMISPHERES, *BRANCHES["lpo"]), key)
+
+
+def family_keys(
+    family: object, point: object, branch: object
+) -> tuple[str, str | None, str | None]:
+    """The three names of a family in their standard spelling."""
+    family = choice(family, FAMILIES, "family")
+    points, branches = FAMILIES[family], BRANCHES.get(family)
+    if family in ("butterfly", "dragonfly") and str(point).upper() in ("L2", "2"):
+        point = None  # They branch from the L2 halo orbits, and are often named so.
+    if not points and point is not None:
+        raise InputError(f"{family} orbits are not about a libration point; remove it", "point")
+    point = choice(point, points, "point") if points else None
+    if family == "resonant":
+        return family, point, ratio(branch, "branch")
+    if not branches and branch is not None:
+        raise InputError(f"{family} orbits have none; remove it", "branch")
+    if family == "axial" and branch is None:  # JPL lists only one of the two mirror images.
+        branch = "north"
+    return family, point, choice(branch, branches, "branch") if branches else None
+
+
+def size_key(sizes: Mapping[str, object], family: str | None = None) -> str:
+    """The one key of `sizes` that has a value."""
+    given = [key for key, value in sizes.items() if value is not None]
+    for key in given:
+        if key not in SIZES:
+            raise InputError(f"is not a size; {suggestion(key, SIZES)}", key)
+    if not given:
+        raise InputError(f"no size is given; add one of {', '.join(SIZES)}")
+    if len(given) > 1:
+        raise InputError(f"{' and '.join(given)} both give the size; keep one", given[-1])
+    if given == ["z_amplitude_km"] and family in PLANAR_FAMILIES:
+        raise InputError(f"{family} orbits are planar; give jacobi or period instead", given[0])
+    return given[0]
+
+
+def size_value(value: object, key: str) -> float:
+    return finite(value, key) if key in ("jacobi", "energy") else positive(value, key)
+
+
+def check_position(position: Sequence[float], system: "System | SystemKeys", key: str) -> None:
+    """Refuse a position within either body of `system`, at a point mass, or plainly in km."""
+    if (reach := math.hypot(*position[:3])) > 1000:
+        problem = f"lies {reach:.4g} times the bodies' distance away; states are nondimensional"
+        raise InputError(f"{problem}, not in km", key)
+    for body, x, radius_km in (
+        ("primary", -system.mu, system.primary_radius_km),
+        ("secondary", 1 - system.mu, system.secondary_radius_km),
+    ):
+        distance_km = math.dist(position[:3], (x, 0, 0)) * system.length_km
+        if distance_km <= max(radius_km, 1e-9 * system.length_km):
+            raise InputError(
+                f"lies inside the {body}, {distance_km:.5g} km from its centre (radius "
+                f"{radius_km:g} km); states are nondimensional, from the barycentre",
+                key,
+            )
+
+
+def is_solar(system: "System | SystemKeys") -> bool:
+    """Whether it is the Sun and the Earth, and not the Earth and the Moon. It must be one."""
+    for name in ("earth-moon", "sun-earth"):
+        pairs = zip(SYSTEM_KEYS[:3], SYSTEMS[name], strict=False)
+        if all(abs(getattr(system, key) / known - 1) < 0.05 for key, known in pairs):
+            return name == "sun-earth"
+    problem = "must be earth-moon or sun-earth for the ephemeris model"
+    raise InputError(f"{problem}, or have constants within 5% of theirs", "system")
+
+
+def route_side(value: object, key: str) -> str:
+    """A side of the section x = 1 − μ."""
+    return choice(value, SIDES[2:], key)
+
+
+def time_key(time: object, days: object) -> str | None:
+    """Which of the two keys gives the time of flight, if either does."""
+    if time is not None and days is not None:
+        raise InputError("time_of_flight gives the time as well; keep one", "time_of_flight_days")
+    return "time_of_flight_days" if days is not None else None if time is None else "time_of_flight"
+
+
+def given_time(time: object, days: object, time_days: SupportsFloat) -> float | None:
+    """The nondimensional time of flight from either of its two keys, or None."""
+    if (key := time_key(time, days)) is None:
+        return None
+    value = positive(time, key) if days is None else positive(days, key) / float(time_days)
+    return flight_time(value, key)
+
+
+def is_range(value: object) -> bool:
+    return isinstance(value, list | tuple) or getattr(value, "ndim", 0) > 0
+
+
+def time_range(value: object, key: str) -> tuple[float, float]:
+    pair = value.tolist() if hasattr(value, "tolist") else value
+    if not isinstance(pair, list | tuple) or len(pair) != 2:
+        problem = "must be a number, or the shortest and the longest time, such as [20, 60]"
+        raise InputError(f"{problem}; got {value!r:.60}", key)
+    shortest, longest = positive(pair[0], key), positive(pair[1], key)
+    if shortest > longest:
+        raise InputError(f"must give the shortest time first, as [{longest:g}, {shortest:g}]", key)
+    return shortest, longest
+
+
+def given_times(
+    time: object, days: object, time_days: SupportsFloat
+) -> tuple[float | None, float | None]:
+    """As `given_time`, which is the second value. For a range, the first is its shortest time."""
+    key, value = time_key(time, days), time if days is None else days
+    if key is None or not is_range(value):
+        return None, given_time(time, days, time_days)
+    unit = 1.0 if days is None else float(time_days)
+    shortest, longest = time_range(value, key)
+    return shortest / unit, flight_time(longest / unit, key)
+
+
+def effort(value: object, key: str) -> float:
+    number = positive(value, key)
+    if number > MAX_EFFORT:
+        raise InputError(f"is {number:g}, and the limit is {MAX_EFFORT:g}; 1 is the usual", key)
+    return number
+
+
+def altitude(value: object, key: str) -> float:
+    return _zero_or_more(value, key, "the surface")
+
+
+def by_body(value: object, key: str) -> dict[str, object]:
+    """The bodies that have a value, given for both or as {primary: ..., secondary: ...}."""
+    if not isinstance(value, Mapping):
+        return {} if value is None else dict.fromkeys(BODIES, value)
+    for body in value:
+        if body not in BODIES:
+            raise InputError(f"is not a key; {suggestion(str(body), BODIES)}", f"{key}.{body}")
+    return {body: own for body, own in value.items() if own is not None}
+
+
+def altitudes(value: object, key: str = "least_altitude_km") -> dict[str, float]:
+    """The limit above each body that has one."""
+    return {
+        body: altitude(own, f"{key}.{body}" if isinstance(value, Mapping) else key)
+        for body, own in by_body(value, key).items()
+    }

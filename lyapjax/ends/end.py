@@ -1,0 +1,138 @@
+"""What the solver knows of a transfer's departure or arrival: one abstract class."""
+
+from abc import abstractmethod
+from typing import ClassVar, NamedTuple, Self
+
+import equinox as eqx
+import numpy as np
+
+from lyapjax.compiling.arrays import Scalar, State, States, Vector, floats
+from lyapjax.dynamics.model import Model
+from lyapjax.dynamics.names import Record
+from lyapjax.dynamics.system import System
+from lyapjax.orbits.orbit import Orbit
+
+
+class Times(NamedTuple):
+    """When a flight may be at an end."""
+
+    earliest: float = 0.0
+    likely: float = 0.0
+    latest: float = 0.0
+
+    @property
+    def is_fixed(self) -> bool:
+        return self.earliest == self.latest
+
+
+class End(eqx.Module):
+    """A set of states, of which the transfer takes the best.
+
+    A new kind needs only `count`, `state`, a field `system`, and a field for each of its keys in
+    a mission file. Transversality, p·∂x/∂θ = 0 for each parameter θ, follows by autodiff.
+    """
+
+    count: eqx.AbstractClassVar[int]  # Of free parameters.
+    result_format: ClassVar[int] = 2  # The first that can hold this kind.
+    moves: ClassVar[bool] = False  # With time. It helps the search where the time is free.
+    noun: ClassVar[str] = "an end of the same kind"  # For messages.
+    __getattribute__ = object.__getattribute__  # As for a `Model`.
+
+    @abstractmethod
+    def state(self, time: Scalar, parameters: Vector) -> State:
+        """The state for `count` parameters, at this time after the departure. It must be pure.
+
+        A parameter is in turns, or on a like scale: the descent's steps are a few hundredths.
+        The search draws its first guesses of each from 0 to 1.
+        """
+
+    def state_in(self, model: Model, time: Scalar, parameters: Vector) -> State:
+        """`state` is that in the circular problem. An end that is tied to a body moves with it."""
+        return self.state(time, parameters)
+
+    def in_model(self, model: Model, times: Times | None) -> Self:
+        """The end, ready for `state_in` at these times, if they are known; or `InputError`."""
+        return self
+
+    def cr3bp_approximation(self, model: Model, times: Times) -> "End":
+        """What stands for the end in a search of the circular problem."""
+        return self
+
+    @property
+    def strides(self) -> Vector:
+        """The longest step that Newton's method should take in each parameter."""
+        return np.full(self.count, 0.25)
+
+    @property
+    def span_of_times(self) -> tuple[float, float]:
+        """The first and the last at which the end is known."""
+        return -np.inf, np.inf
+
+    @property
+    def orbit(self) -> Orbit | None:
+        """The periodic orbit on which a spacecraft can wait, if any. Its phase is the parameter."""
+        return None
+
+    @property
+    def given(self) -> "Orbit | State | End":
+        """The end as users pass it."""
+        return self
+
+    @property
+    def name(self) -> str:
+        """A few words, for a legend. `str` gives the whole description."""
+        return type(self).__name__.lower()
+
+    def outline(self) -> States | None:
+        """A curve that shows the end in a plot."""
+        return None
+
+    def check(self, system: System, key: str) -> None:
+        """Raise `InputError` for `key` if no transfer in `system` can have this end."""
+
+    def least_distances(self, system: System) -> tuple[float, float]:
+        """How near the end comes to the centre of each body; infinite if that is not known."""
+        return np.inf, np.inf
+
+    def bare(self) -> Self:
+        """The end without what `state` and `strides` do not read, for a kernel."""
+        return self
+
+    def in_system(self, system: System) -> Self:
+        """The like end in a nearby system. Pure."""
+        return self.from_keys(system, **self._keys)
+
+    def continued_to(self, target: Self) -> tuple[Self, Self, Vector]:
+        """Both ends in one shape, so that numbers between theirs give an end between them.
+
+        The third value is to be added to this end's parameters. Pure.
+        """
+        return self, target, np.zeros(self.count)
+
+    @classmethod
+    def from_keys(cls, system: System, **keys: object) -> Self:
+        """The end that these keys of a mission file give."""
+        return cls(system=system, **{key: floats(value, key) for key, value in keys.items()})
+
+    @classmethod
+    def shaped_like(cls, system: System, **keys: object) -> Self:
+        """At once, a bare end with the shapes that `from_keys` will give, to compile ahead for."""
+        return cls.from_keys(system, **keys).bare()
+
+    def record(self, reached: State, time: Scalar, parameters: Vector) -> Record:
+        """What a result file says of the end, where the flight has the state `reached`."""
+        return {"state": reached, "period": None, type(self).__name__.lower(): self._keys}
+
+    @classmethod
+    def from_record(cls, record: Record, system: System) -> Self | None:
+        """The inverse of `record`. None if that is of another kind."""
+        keys = record.get(cls.__name__.lower())
+        return None if keys is None else cls.from_keys(system, **keys)
+
+    def __str__(self) -> str:
+        keys = (f"{key} {np.asarray(value).tolist()}" for key, value in self._keys.items())
+        return ", ".join([self.name, *keys])
+
+    @property
+    def _keys(self) -> Record:
+        return {key: value for key, value in vars(self).items() if key != "system"}

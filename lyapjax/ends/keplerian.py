@@ -1,0 +1,272 @@
+"""An end on an osculating orbit about one of the bodies, free in each angle that is not given."""
+
+from operator import attrgetter
+from typing import ClassVar, NamedTuple, Self
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import ArrayLike, Float
+
+from lyapjax.compiling.arrays import (
+    Array,
+    Flag,
+    Scalar,
+    State,
+    Vector,
+    array_module,
+    frozen,
+    is_traced,
+    select,
+)
+from lyapjax.dynamics import conics, names
+from lyapjax.dynamics.arguments import checked, expect
+from lyapjax.dynamics.model import Model
+from lyapjax.dynamics.names import BODIES, Record
+from lyapjax.dynamics.system import System
+from lyapjax.ends.end import End
+from lyapjax.errors import InputError
+
+_ATTITUDE = "attitude"  # Three parameters, for an orbit that may lie any way.
+
+
+class Freedom(NamedTuple):
+    """What each parameter moves, and the shapes of orbit that make two angles one."""
+
+    angles: tuple[str, ...]
+    is_circular: bool
+    is_equatorial: bool
+
+
+def _freedom(left_out: set[str], is_circular: bool, is_equatorial: bool) -> Freedom:
+    """Of angles that move the state alike, one is enough. Any other stays at 0."""
+    free = set(left_out)
+    if is_circular and free & {"argument_deg", "anomaly_deg"}:
+        free = free - {"anomaly_deg"} | {"argument_deg"}
+    if is_equatorial and "argument_deg" in free:
+        free -= {"node_deg"}
+    angles = [key for key in conics.ANGLES if key in free]
+    if angles[:3] == list(conics.ANGLES[:3]):
+        angles[:3] = [_ATTITUDE] * 3
+    return Freedom(tuple(angles), is_circular, is_equatorial)
+
+
+def _turned(vectors: Float[Array, "3 2"], axis: int, angle: Scalar) -> Float[Array, "3 2"]:
+    xp, rows, (a, b) = array_module(vectors, angle), list(vectors), ((axis + 1) % 3, (axis + 2) % 3)
+    cos, sin = xp.cos(angle), xp.sin(angle)
+    rows[a], rows[b] = cos * rows[a] - sin * rows[b], sin * rows[a] + cos * rows[b]
+    return xp.stack(rows)
+
+
+def _rotated(vectors: Float[Array, "3 2"], parameters: Vector) -> Float[Array, "3 2"]:
+    """By modified Rodrigues parameters, which unlike Euler's angles are nowhere singular."""
+    xp, axis = array_module(vectors, parameters), (np.pi / 2 * (parameters - 0.5))[:, None]
+    once, square = xp.cross(axis, vectors, axis=0), (axis**2).sum()
+    return (
+        vectors + (8 * xp.cross(axis, once, axis=0) + 4 * (1 - square) * once) / (1 + square) ** 2
+    )
+
+
+class Keplerian(End):
+    """An osculating orbit of `system`, as a departure or an arrival.
+
+    `about` is "primary" or "secondary", or that body's name. `periapsis_km` and `apoapsis_km` are
+    from its centre. `inclination_deg`, `node_deg`, `argument_deg` and the true `anomaly_deg` refer
+    to the rotating frame's axes at that instant, with inertial velocities. A transfer takes the
+    best value of each angle that is left out.
+    """
+
+    system: System
+    about: str = eqx.field(static=True)
+    periapsis_km: Scalar
+    apoapsis_km: Scalar
+    inclination_deg: Scalar | None
+    node_deg: Scalar | None
+    argument_deg: Scalar | None
+    anomaly_deg: Scalar | None
+    _freedom: Freedom = eqx.field(static=True)
+
+    noun: ClassVar[str] = "a Keplerian orbit"
+
+    def __init__(
+        self,
+        system: System,
+        *,
+        about: str,
+        periapsis_km: ArrayLike,
+        apoapsis_km: ArrayLike,
+        inclination_deg: ArrayLike | None = None,
+        node_deg: ArrayLike | None = None,
+        argument_deg: ArrayLike | None = None,
+        anomaly_deg: ArrayLike | None = None,
+    ) -> None:
+        expect(system, System, "system")
+        known = None if is_traced(system) else system
+        self.system, self.about = system, conics.body(about, known, "about")
+        self.periapsis_km = checked(periapsis_km, names.positive, "periapsis_km")
+        self.apoapsis_km = checked(apoapsis_km, names.positive, "apoapsis_km")
+        given = inclination_deg, node_deg, argument_deg, anomaly_deg
+        for (key, check), value in zip(conics.ANGLE_CHECKS.items(), given, strict=True):
+            setattr(self, key, None if value is None else checked(value, check, key))
+        if not is_traced(system, self.periapsis_km, self.apoapsis_km):
+            conics.check_apses(
+                system, self.about, float(self.periapsis_km), float(self.apoapsis_km)
+            )
+        left_out = {key for key in conics.ANGLES if getattr(self, key) is None}
+        shapes = (not is_traced(flag) and bool(flag) for flag in self._shapes)
+        self._freedom = _freedom(left_out, *shapes)
+
+    @property
+    def _shapes(self) -> tuple[Flag, Flag]:
+        """Whether it is circular, and whether it is equatorial."""
+        low, high, tilt = frozen((self.periapsis_km, self.apoapsis_km, self.inclination_deg))
+        is_flat = tilt is not None and (tilt <= 1e-7) | (tilt >= 180 - 1e-7)
+        return high <= low * (1 + 1e-9), is_flat
+
+    @property
+    def count(self) -> int:  # type: ignore[override]
+        return len(self._freedom.angles)
+
+    def _in_plane(self, anomaly: Scalar) -> Float[Array, "3 2"]:
+        """The position and the velocity, as columns, with the periapsis along x."""
+        xp, system, body = array_module(self, anomaly), self.system, BODIES.index(self.about)
+        e = (self.apoapsis_km - self.periapsis_km) / (self.apoapsis_km + self.periapsis_km)
+        p, cos, sin = (
+            self.periapsis_km * (1 + e) / system.length_km,
+            xp.cos(anomaly),
+            xp.sin(anomaly),
+        )
+        distance, speed = p / (1 + e * cos), xp.sqrt((1 - system.mu, system.mu)[body] / p)
+        return xp.array(
+            [[distance * cos, -speed * sin], [distance * sin, speed * (e + cos)], [0, 0]]
+        )
+
+    def state(self, time: Scalar, parameters: Vector) -> State:
+        xp, free = array_module(self, parameters), self._freedom.angles
+
+        def angle(key: str) -> Scalar:
+            if key not in free:
+                return np.pi / 180 * (0.0 if getattr(self, key) is None else getattr(self, key))
+            turn = 2 * np.pi * parameters[free.index(key)]
+            # A negative inclination would turn the node and the argument half round.
+            return np.pi / 2 * (1 - xp.cos(turn / 2)) if key == "inclination_deg" else turn
+
+        inclination, node, argument, anomaly = map(angle, conics.ANGLES)
+        vectors = _turned(self._in_plane(anomaly), 2, argument)
+        if _ATTITUDE in free:
+            vectors = _rotated(vectors, parameters[:3])
+        else:
+            vectors = _turned(_turned(vectors, 0, inclination), 2, node)
+        (x, y, z), (vx, vy, vz) = vectors.T
+        return xp.stack([x + BODIES.index(self.about) - self.system.mu, y, z, vx + y, vy - x, vz])
+
+    def state_in(self, model: Model, time: Scalar, parameters: Vector) -> State:
+        return model.frame.osculating(time, BODIES.index(self.about), self.state(time, parameters))
+
+    @property
+    def strides(self) -> Vector:
+        return np.full(self.count, 0.1)
+
+    @property
+    def name(self) -> str:
+        return f"{self.periapsis_km:g} by {self.apoapsis_km:g} km orbit"
+
+    def check(self, system: System, key: str) -> None:
+        if not is_traced(self.system, system) and vars(self.system) != vars(system):
+            raise InputError(f"is an orbit in {self.system}, not in {system}", key)
+
+    def least_distances(self, system: System) -> tuple[float, float]:
+        """With its anomaly given, the end is one point of the orbit, which may be well above it."""
+        position = self._in_plane(np.radians(self.anomaly_deg or 0.0))[:, 0]
+        own = float(np.linalg.norm(position))
+        return (own, np.inf) if self.about == "primary" else (np.inf, own)
+
+    def continued_to(self, target: Self) -> tuple[Self, Self, Vector]:
+        """A target whose shape is hidden by `jit` takes this one's, and is NaN if that is wrong."""
+        mine, theirs = self._keys.keys(), target._keys.keys()
+        if (self.about, mine) != (target.about, theirs):
+            raise InputError(f"must be about the {self.about}, with the keys {', '.join(mine)}")
+        own = self._freedom.is_circular, self._freedom.is_equatorial
+        pairs = list(zip(own, target._shapes, strict=True))
+        left_out = set(conics.ANGLES) - mine
+        shapes = (old if is_traced(new) else bool(new) for old, new in pairs)
+        if _freedom(left_out, *shapes).angles != self._freedom.angles:
+            problem = (
+                "cannot become or cease to be circular or equatorial, as its free angles change"
+            )
+            raise InputError(f"{problem}; search anew, or give the angles")
+        alike = eqx.tree_at(_numbers, self, _numbers(target), is_leaf=lambda leaf: leaf is None)
+        for old, new in pairs:
+            if is_traced(new):
+                low = select(new == old, alike.periapsis_km, np.nan)
+                alike = eqx.tree_at(lambda end: end.periapsis_km, alike, low)
+        start = self
+        for key in mine & set(conics.ANGLES[1:]):  # Each angle goes the short way round.
+            change = frozen(getattr(target, key) - getattr(self, key))
+            turned = getattr(self, key) + 360 * array_module(change).round(change / 360)
+            start = eqx.tree_at(attrgetter(key), start, turned)
+        return start, alike, np.zeros(self.count)
+
+    def in_system(self, system: System) -> Self:
+        return eqx.tree_at(lambda end: end.system, self, system)
+
+    @classmethod
+    def from_keys(cls, system: System, **keys: object) -> Self:
+        return cls(system, **keys)  # type: ignore[arg-type]
+
+    def record(self, reached: State, time: Scalar, parameters: Vector) -> Record:
+        angles = self._angles_at(np.asarray(self.state(time, parameters)))
+        return {"state": reached, "period": None, "elements": self._keys, "angles": angles}
+
+    def _angles_at(self, state: np.ndarray) -> dict[str, float]:
+        """All four, in degrees. One that the orbit's shape leaves undefined is as given, or 0."""
+        mu, body, up = float(self.system.mu), BODIES.index(self.about), np.array([0, 0, 1.0])
+        position = state[:3] - [body - mu, 0, 0]
+        velocity = state[3:] + np.cross(up, position)
+        pole = np.cross(position, velocity)
+        apse = np.cross(velocity, pole) / (1 - mu, mu)[body] - position / np.linalg.norm(position)
+
+        def between(first: np.ndarray, second: np.ndarray, axis: np.ndarray) -> float:
+            sine = np.cross(first, second) @ axis / np.linalg.norm(axis)
+            return float(np.degrees(np.arctan2(sine, first @ second)))
+
+        tilt = float(np.degrees(np.arctan2(np.hypot(*pole[:2]), pole[2])))
+        is_flat, way = abs(tilt - 90) > 90 - 1e-6, np.sign(pole[2])
+        node = 0.0 if is_flat else float(np.degrees(np.arctan2(pole[0], -pole[1])))
+        line = np.array([np.cos(np.radians(node)), np.sin(np.radians(node)), 0])
+        latitude, anomaly = between(line, position, pole), between(apse, position, pole)
+        given = {key: float(self._keys[key]) for key in conics.ANGLES if key in self._keys}
+        if self._freedom.is_circular:
+            placed = (
+                latitude
+                - given.get("argument_deg", 0.0)
+                - is_flat * way * given.get("node_deg", 0.0)
+            )
+            anomaly = given.get("anomaly_deg", placed)
+        argument = latitude - anomaly
+        if is_flat:
+            node = given.get("node_deg", way * (argument - given.get("argument_deg", argument)))
+            argument -= way * node
+        found = (round(angle, 9) % 360 for angle in (tilt, node, argument, anomaly))
+        return dict(zip(conics.ANGLES, found, strict=True)) | given
+
+    @classmethod
+    def from_record(cls, record: Record, system: System) -> Self | None:
+        return cls(system, **record["elements"]) if "elements" in record else None
+
+    def __str__(self) -> str:
+        angles = (f"{key[:-4]} {self._keys[key]:g}°" for key in conics.ANGLES if key in self._keys)
+        return ", ".join([f"{self.name} about the {self.about}", *angles])
+
+    @property
+    def _keys(self) -> Record:
+        keys = "about", "periapsis_km", "apoapsis_km", *conics.ANGLES
+        return {key: getattr(self, key) for key in keys if getattr(self, key) is not None}
+
+
+def _numbers(end: Keplerian) -> list[object]:
+    return [
+        end.system,
+        end.periapsis_km,
+        end.apoapsis_km,
+        *(getattr(end, key) for key in conics.ANGLES),
+    ]

@@ -1,1 +1,0 @@
-"""One transfer, exactly: the Hamiltonian, shooting, free ends, objectives and second order."""

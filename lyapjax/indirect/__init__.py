@@ -1,0 +1,1 @@
+"""The indirect method: Pontryagin's maximum principle, solved by multiple shooting."""

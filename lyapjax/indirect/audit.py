@@ -1,0 +1,112 @@
+"""What the shooting equations do not see: the extremes between the nodes. Pure."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float, Int
+
+from lyapjax.compiling.arrays import Array, Flag, Scalar, Vector, array_module
+from lyapjax.indirect.arcs import LENGTH, POINT, TIME, switching_at
+from lyapjax.indirect.hamiltonian import FULL, SMOOTH, per_fuel_weight
+from lyapjax.indirect.problem import Problem
+from lyapjax.indirect.sampling import node_sundman_times, points_after
+
+SWITCHING_SLACK = 2e-7
+LIMIT_SLACK = 1e-6  # Lets a row of touches stand for a boundary arc along the limit.
+_SAMPLES, _ROUNDS = 9, 4
+
+
+class Audit(NamedTuple):
+    """The extremes of each arc, and the Sundman times at which they lie.
+
+    `clearances` are the least distances from each body's centre, over the limits in force.
+    `violations` say how far the switching function S strays to the side of 1 that the arc's mode
+    forbids. `peak_switching` is the greatest |σ| of the flight.
+    """
+
+    distances: Float[Array, "2 arcs"]
+    clearances: Float[Array, "2 arcs"]
+    closest_at: Float[Array, "2 arcs"]
+    violations: Float[Array, " arcs"]
+    worst_at: Float[Array, " arcs"]
+    peak_switching: Scalar
+    runs_forward: Flag
+
+    @classmethod
+    def blank(cls, arcs: int) -> "Audit":
+        """Return an audit that finds nothing wrong."""
+        two, zero = np.ones((2, arcs)), np.zeros(arcs)
+        return cls(two, two, two, zero, zero, 0.0, np.True_)
+
+    @property
+    def least_distances(self) -> Float[Array, " 2"]:
+        return self.distances.min(axis=1)
+
+    @property
+    def keeps_out(self) -> Flag:
+        return self.clearances.min() > 1 - LIMIT_SLACK
+
+    @property
+    def follows_switching(self) -> Flag:
+        return self.runs_forward & (self.violations.max() < SWITCHING_SLACK)
+
+
+class _Brackets(NamedTuple):
+    """For each of three quantities and each arc: an interval that holds its least value so far."""
+
+    starts: Float[Array, "3 arcs 16"]
+    places: Float[Array, "3 arcs"]
+    lengths: Float[Array, "3 arcs"]
+    least: Float[Array, "3 arcs"]
+
+
+def audit(z: Vector, problem: Problem, only_verdicts: bool = False) -> Audit:
+    """Find the extremes of each arc by sampling it ever more finely.
+
+    With `only_verdicts`, they may be rough where neither verdict is in doubt.
+    """
+    xp, law, modes = array_module(z, problem), problem.law, problem.structure.modes
+    nodes, sign = problem.split(z)[0][:-1], xp.where(modes == FULL, 1.0, -1.0)
+    fractions = np.linspace(0, 1, _SAMPLES)[None, None]
+
+    def narrow(_: int, now: _Brackets) -> _Brackets:
+        """Sample each interval, and keep the two steps beside the least sample."""
+        lengths = now.lengths[..., None] * fractions
+        points = points_after(law, now.starts[:, :, None], lengths, modes[None, :, None])
+        rows = xp.moveaxis(points, -1, 0)
+        first, second = law.model.frame.squared_distances(rows[TIME], rows)
+        values = xp.stack([first[0], second[1], sign[:, None] * switching_at(points[2], law)])
+        before = xp.clip(xp.argmin(values, axis=-1) - 1, 0, _SAMPLES - 3)
+        starts = xp.take_along_axis(points, before[..., None, None], axis=2)[:, :, 0]
+        step = now.lengths / (_SAMPLES - 1)
+        return _Brackets(starts, now.places + before * step, 2 * step, values.min(axis=-1))
+
+    lengths = xp.stack([nodes[:, LENGTH]] * 3)
+    places = xp.stack([node_sundman_times(z, problem)[:-1]] * 3)
+    found = _Brackets(xp.stack([nodes[:, POINT]] * 3), places, lengths, lengths)
+    if xp is jnp:
+        found = jax.lax.fori_loop(0, _ROUNDS, narrow, found)
+    else:
+        for index in range(_ROUNDS):
+            found = narrow(index, found)
+            is_far = (found.least[:2].min(axis=1) > (1.5 * problem.limits) ** 2).all()
+            if only_verdicts and is_far and problem.structure.is_smooth:
+                break
+
+    distances, signed = xp.sqrt(found.least[:2]), found.least[2]
+    places, limits = found.places + found.lengths / 2, problem.limits * (1 - problem.intrusion)
+    is_switched = (modes != SMOOTH) & (law.fuel_weight > 0)
+    violations = xp.where(is_switched, sign - signed * per_fuel_weight(law), 0.0)
+    extremes = distances, distances / limits[:, None], places[:2], violations, places[2]
+    return Audit(*extremes, abs(signed).max(), lengths.min() > 0)
+
+
+def touch_times(z: Vector, problem: Problem) -> tuple[Int[np.ndarray, " touches"], Vector]:
+    """Return the body and the time of each point at which a solved flight is on a limit."""
+    later = problem.split(z)[0][1:]
+    squares = np.stack(problem.law.model.frame.squared_distances(later[:, TIME], later.T))
+    is_on_limit = np.sqrt(squares) < problem.limits[:, None] * (1 + LIMIT_SLACK)
+    arcs, bodies = np.nonzero((problem.structure.touches & is_on_limit).T)
+    return bodies, later[arcs, TIME]

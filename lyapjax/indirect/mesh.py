@@ -1,0 +1,208 @@
+"""Laying nodes along a flight: one at each junction, and evenly in Sundman time between those."""
+
+from collections.abc import Callable
+from typing import NamedTuple, Self, TypeAlias
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from lyapjax.compiling.arrays import Array, Flag, Row, Scalar, Vector, array_module, repeat
+from lyapjax.dynamics.model import Model
+from lyapjax.errors import InputError
+from lyapjax.indirect import sampling
+from lyapjax.indirect.arcs import LENGTH, POINT, TIME, Points
+from lyapjax.indirect.extremal import Extremal
+from lyapjax.indirect.hamiltonian import FULL, OFF, SMOOTH
+from lyapjax.indirect.junctions import CONTINUITY, SWITCH, TOUCH, Structure
+from lyapjax.indirect.problem import Problem
+from lyapjax.orbits.coasting import TIGHT
+
+# The first columns of a node, six at least, at each of some times.
+Flight: TypeAlias = Callable[[np.ndarray], Float[Array, "times columns"]]
+
+# Each count compiles its own kernel. Both the arcs and the nodes all but fill vector registers.
+ARC_COUNTS = (30, 62, 126, 254, 510, 1022, 2046)
+NEAR_LIMIT = 1.03  # A closest approach within this factor of its limit gets a node of its own.
+_LONGEST_ARC = 1.6  # In Sundman time. An error grows about tenfold along such an arc.
+_SHORTEST_PHASE = 1e-13
+_SPARE_ARCS = 8  # Beyond one for each phase, where a mesh cannot grow later.
+
+
+class Junctions(NamedTuple):
+    """The junctions that a mesh is to have, in any order. An entry of CONTINUITY is unused.
+
+    The value of a SWITCH is +1 or −1, and the engine is on where the sum of those so far is
+    positive. So a burn that ends before it starts vanishes, and two that overlap become one.
+    """
+
+    times: Vector
+    kinds: Int[Array, " n"]
+    values: Vector
+
+    @classmethod
+    def of(cls, kind: int, times: Vector, values: Row, used: Flag | Array = True) -> Self:
+        """Return a junction of one kind at each of the `times` that is `used`."""
+        xp = array_module(times, values, used)
+        kinds = xp.broadcast_to(xp.where(used, kind, CONTINUITY), times.shape)
+        return cls(times, kinds, xp.broadcast_to(xp.asarray(values, float), times.shape))
+
+    def joined(self, *others: "Junctions") -> "Junctions":
+        xp = array_module(self, others)
+        return Junctions(*(xp.concatenate(parts) for parts in zip(self, *others, strict=True)))
+
+    def only(self, used: Flag | Array) -> Self:
+        return self._replace(kinds=array_module(self, used).where(used, self.kinds, CONTINUITY))
+
+
+def own_junctions(extremal: Extremal) -> Junctions:
+    """Return an extremal's junctions, without the touches that have let go and drawn away."""
+    xp, problem, later = array_module(extremal[:2]), extremal.problem, extremal.nodes[1:]
+    (modes, kinds, values), times = problem.structure, sampling.node_sundman_times(*extremal[:2])
+    steps = xp.diff(xp.pad(xp.where(modes == FULL, 1.0, 0.0), 1))
+    squares = xp.stack(problem.law.model.frame.squared_distances(later[:, TIME], later.T))
+    is_close = (
+        problem.structure.touches & (squares < (NEAR_LIMIT * problem.limits[:, None]) ** 2)
+    ).any(axis=0)
+    others = Junctions(times[1:], kinds, values).only(
+        xp.where(kinds == TOUCH, is_close, kinds != SWITCH)
+    )
+    return Junctions.of(SWITCH, times, steps, steps != 0).joined(others)
+
+
+class _Phases(NamedTuple):
+    """The stretches of a flight between its junctions. Unused entries follow, with no length."""
+
+    ends: Vector
+    lengths: Vector
+    structure: Structure
+
+
+def _phases(junctions: Junctions, length: Scalar, is_smooth: Flag) -> _Phases:
+    xp, (times, kinds, values) = array_module(junctions, length, is_smooth), junctions
+    is_switch = kinds == SWITCH
+    is_used = is_switch | ((kinds != CONTINUITY) & (times > 0) & (times < length))
+    times = xp.where(is_used, xp.clip(times, 0.0, length), 0.0)
+    order = xp.argsort(times)
+    burning = xp.append(0.0, xp.cumsum(xp.where(is_switch, values, 0.0)[order])) > 0
+    columns = (
+        xp.append(times[order], length),
+        xp.where(is_smooth, SMOOTH, xp.where(burning, FULL, OFF)),
+        xp.append(xp.where(is_used & ~is_switch, kinds, CONTINUITY)[order], CONTINUITY),
+        xp.append(xp.where(is_used & ~is_switch, values, 0.0)[order], 0.0),
+    )
+
+    def kept(is_kept: Bool[Array, " n"], *columns: Array) -> list[Array]:
+        first = xp.argsort(~is_kept, stable=True)
+        return [column[first] for column in (is_kept, *columns)]
+
+    is_long = xp.diff(columns[0], prepend=0.0) > _SHORTEST_PHASE
+    is_long, ends, modes, kinds, values = kept(is_long, *columns)
+    has_next = xp.append(is_long[1:], False)
+    kinds = xp.where(has_next, xp.where(modes != xp.roll(modes, -1), SWITCH, kinds), CONTINUITY)
+    is_phase, ends, *own = kept(
+        is_long & (~has_next | (kinds != CONTINUITY)), ends, modes, kinds, values
+    )
+    return _Phases(ends, xp.where(is_phase, xp.diff(ends, prepend=0.0), 0.0), Structure(*own))
+
+
+def _enough_arcs(lengths: Vector, spare: int = 0) -> int:
+    needed = max(np.ceil(lengths / _LONGEST_ARC).sum(), (lengths > 0).sum() + spare)
+    if not needed <= ARC_COUNTS[-1]:
+        problem = f"needs {needed:.0f} shooting arcs, and the limit is {ARC_COUNTS[-1]}; shorten it"
+        raise InputError(problem, "time_of_flight")
+    return next(count for count in ARC_COUNTS if count >= needed)
+
+
+def _mesh(phases: _Phases, arcs: int | None) -> tuple[Vector, Structure]:
+    """Return the nodes' Sundman times, and the structure, for arcs of about equal lengths.
+
+    The times are NaN if there are more phases than `arcs`. With None there are enough.
+    """
+    xp, (ends, lengths, own) = array_module(phases), phases
+    arcs = _enough_arcs(lengths) if arcs is None else arcs
+
+    def one_more(counts: Array) -> Array:
+        return counts + (np.arange(len(counts)) == xp.argmax(lengths / xp.maximum(counts, 1)))
+
+    counts = repeat(xp, lambda counts: counts.sum() < arcs, one_more, xp.where(lengths > 0, 1, 0))
+    stops = xp.cumsum(counts)
+    phase = xp.searchsorted(stops, np.arange(arcs), side="right")
+    left = stops[phase] - np.arange(1, arcs + 1)  # The arcs still to come in this phase.
+    times = xp.append(0.0, ends[phase] - left * lengths[phase] / counts[phase])
+    kinds, values = (xp.where(left == 0, column[phase], 0) for column in own[1:])
+    return xp.where(stops[-1] == arcs, times, np.nan), Structure(own.modes[phase], kinds, values)
+
+
+def _guess(problem: Problem, points: Points, times: Vector, parameters: Vector) -> Extremal:
+    xp = array_module(points, times, parameters)
+    lengths = xp.diff(times)
+    nodes = xp.column_stack([points, xp.append(lengths, lengths[-1])])
+    return Extremal(xp.append(nodes, parameters), problem)
+
+
+def remeshed(
+    extremal: Extremal, junctions: Junctions, is_smooth: Flag, arcs: int | None = None
+) -> Extremal:
+    """Return a guess along the extremal's flight, with these junctions. Pure, if `arcs` is given."""
+    (z, old), xp = extremal[:2], array_module(extremal[:2])
+    length = sampling.node_sundman_times(z, old)[-1]
+    times, structure = _mesh(_phases(junctions, length, is_smooth), arcs)
+    final_time = xp.where(old.free_time, extremal.nodes[-1, TIME], old.final_time)
+    problem = old.on(structure)._replace(final_time=final_time, tol=TIGHT)
+    new = _guess(problem, sampling.at_sundman_times(z, old, times), times, extremal.parameters)
+    return extremal._replace(z=new.z, problem=problem, solved=False)
+
+
+def on_equal_arcs(extremal: Extremal, arcs: int | None = None) -> Extremal:
+    """Return a guess at the same solution, on arcs of about one length."""
+    return remeshed(extremal, own_junctions(extremal), extremal.problem.structure.is_smooth, arcs)
+
+
+def with_spare_arcs(extremal: Extremal) -> Extremal:
+    """Return the extremal, on more arcs if it has too few to spare for new junctions."""
+    length = sampling.node_sundman_times(*extremal[:2])[-1]
+    phases = _phases(own_junctions(extremal), length, extremal.problem.structure.is_smooth)
+    arcs = _enough_arcs(phases.lengths, _SPARE_ARCS + extremal.problem.arcs // 16)
+    if arcs <= extremal.problem.arcs:
+        return extremal
+    return on_equal_arcs(extremal, arcs)._replace(solved=extremal.solved)
+
+
+def has_long_arcs(extremal: Extremal, may_grow: bool) -> Flag:
+    """Return whether some arc has grown too long, and a new mesh would shorten it."""
+    xp, lengths = array_module(extremal[:2]), extremal.nodes[:-1, LENGTH]
+    plain = (extremal.problem.structure.kinds == CONTINUITY).sum()
+    even = 0.0 if may_grow else lengths.sum() / plain
+    return lengths.max() > 1.5 * xp.maximum(_LONGEST_ARC, even)
+
+
+def sundman_times(path: Flight, duration: float, model: Model) -> tuple[np.ndarray, np.ndarray]:
+    """Return times along a path, and the Sundman time at each. Round two resolves close passes."""
+    times = np.linspace(0, duration, 1024 * int(1 + duration / 25))
+    for _ in range(2):
+        factors = model.frame.sundman_factor(times, path(times).T[:3])
+        sundman = np.append(0.0, np.cumsum(2 * np.diff(times) / (factors[1:] + factors[:-1])))
+        known, times = times, np.interp(np.linspace(0, sundman[-1], len(times)), sundman, times)
+    return known, sundman
+
+
+NO_JUNCTIONS = Junctions.of(CONTINUITY, np.zeros(0), 0.0)
+
+
+def lay_nodes(
+    path: Flight, problem: Problem, parameters: Vector, junctions: Junctions = NO_JUNCTIONS
+) -> Extremal:
+    """Return a guess with a smooth throttle along `path`, with its ends held at `parameters`.
+
+    Here the times of the `junctions` are ordinary ones.
+    """
+    times, sundman = sundman_times(path, float(problem.final_time), problem.law.model)
+    marks = np.interp(junctions.times, times, sundman)
+    phases = _phases(junctions._replace(times=marks), sundman[-1], True)
+    at, structure = _mesh(phases, None)
+    # With the junctions among the samples, a node at a touch gets the costate after its jump.
+    sundman, first = np.unique(np.append(marks, sundman), return_index=True)
+    node_times = np.interp(at, sundman, np.append(junctions.times, times)[first])
+    points, known = np.zeros((len(at), POINT.stop)), path(node_times)
+    points[:, : known.shape[1]], points[:, TIME] = known, node_times
+    return _guess(problem.on(structure).with_parameters(held=parameters), points, at, parameters)

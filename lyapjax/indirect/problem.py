@@ -1,0 +1,206 @@
+"""One boundary-value problem of arcs, junctions and parameters, for every objective and model.
+
+Its unknowns z are all the nodes, and then the parameters θ: those of the departure, those of the
+arrival, and any that are named.
+"""
+
+from typing import NamedTuple, Self, TypeAlias
+
+import jax
+import numpy as np
+from jaxtyping import Bool, Float, PyTree
+
+from lyapjax.compiling.arrays import (
+    Array,
+    Flag,
+    Scalar,
+    Vector,
+    array_module,
+    interpolated,
+    is_traced,
+    replaced,
+)
+from lyapjax.dynamics.model import Model
+from lyapjax.dynamics.rotating import RotatingFrame
+from lyapjax.ends.end import End
+from lyapjax.ends.reference_orbit import PatchPoint
+from lyapjax.indirect.arcs import NODE_WIDTH, Nodes
+from lyapjax.indirect.hamiltonian import ControlLaw
+from lyapjax.indirect.junctions import Structure
+from lyapjax.orbits.coasting import TIGHT
+
+ROUGH = 1e-8  # The integration tolerance for what serves only as a guess.
+# The fields of a problem that a continuation moves along a straight line.
+_LINEAR = (
+    *("ends", "patch_points", "end_offsets", "start_time", "start_mass", "final_time"),
+    *("altitudes_km", "intrusion", "defects"),
+)
+
+PatchPoints: TypeAlias = tuple[PatchPoint | None, PatchPoint | None]
+
+
+@jax.tree_util.register_static
+class Names(tuple[str, ...]):
+    """Dotted paths to numbers of a `Problem`, such as "start_time" or "law.exhaust"."""
+
+
+class Parameters(NamedTuple):
+    """The equations of θ, one along each row of the orthonormal `directions`, and its bounds.
+
+    Along a direction that `is_free` the cost has no slope, which is transversality. Along any
+    other, θ stays level with `held`. The last entries of θ stand for the numbers that `names` gives.
+    """
+
+    held: Vector
+    directions: Float[Array, "n n"]
+    is_free: Bool[Array, " n"]
+    lower: Vector
+    upper: Vector
+    names: Names = Names()
+
+    @classmethod
+    def holding(cls, values: Vector) -> Self:
+        """Return unbounded parameters that are all held at these values."""
+        n = len(values)
+        return cls(values, np.eye(n), np.zeros(n, bool), np.full(n, -np.inf), np.full(n, np.inf))
+
+
+class Problem(NamedTuple):
+    """The optimal control problem, with the `structure` of arcs and junctions assumed for it.
+
+    The flight leaves `ends[0]` at `start_time` with `start_mass`, and meets `ends[1]` at
+    `final_time`. With `free_time`, transversality gives that time instead. The ends are bare. One
+    that has a patch point lies on its reference orbit, and not on the periodic orbit itself.
+
+    Three fields are zero in a true problem, and give a guess the problem that it does solve. A
+    continuation then takes them to zero. `end_offsets` are added to the states of the ends,
+    `intrusion` is the fraction by which the altitude limits are lowered, and `defects` is
+    subtracted from the residual.
+    """
+
+    law: ControlLaw
+    ends: tuple[End, End]
+    structure: Structure
+    parameters: Parameters
+    final_time: Scalar
+    defects: Vector
+    free_time: Flag = False
+    start_time: Scalar = 0.0
+    start_mass: Scalar = 1.0
+    altitudes_km: tuple[Scalar, Scalar] = (0.0, 0.0)
+    patch_points: PatchPoints = (None, None)
+    end_offsets: Float[Array, "2 6"] = np.zeros((2, 6))
+    intrusion: Scalar = 0.0
+    tol: Scalar = TIGHT
+
+    @classmethod
+    def of(
+        cls, law: ControlLaw, ends: tuple[End, End], structure: Structure, final_time: Scalar
+    ) -> Self:
+        """Return the problem whose ends' parameters are held at zero."""
+        parameters = Parameters.holding(np.zeros(ends[0].count + ends[1].count))
+        return cls(law, ends, structure, parameters, final_time, np.zeros(0)).on(structure)
+
+    @property
+    def arcs(self) -> int:
+        return self.structure.modes.shape[-1]
+
+    @property
+    def limits(self) -> Float[Array, " 2"]:
+        return least_distances(self.law.model, self.altitudes_km)
+
+    def split(self, z: Vector) -> tuple[Nodes, Vector]:
+        """Return the nodes and the parameters. Any count of nodes will do."""
+        size = len(z) - len(self.parameters.held)
+        return z[:size].reshape(-1, NODE_WIDTH), z[size:]
+
+    def on(self, structure: Structure) -> Self:
+        """Return the problem with another structure, and with no defects."""
+        size = (len(structure.modes) + 1) * NODE_WIDTH + len(self.parameters.held)
+        return self._replace(structure=structure, defects=np.zeros(size))
+
+    def at(self, z: Vector) -> Self:
+        """Return the problem with each named number set to its value, from the end of `z`."""
+        names, problem = self.parameters.names, self
+        for k, name in enumerate(names, len(z) - len(names)):
+            problem = _with_number(problem, name.split("."), z[k])
+        return problem
+
+    def with_law(self, **changes: PyTree) -> Self:
+        return self._replace(law=self.law._replace(**changes))
+
+    def with_parameters(self, **changes: Array) -> Self:
+        return self._replace(parameters=self.parameters._replace(**changes))  # type: ignore[arg-type]
+
+
+def _with_number(tree: PyTree, path: list[str], value: Scalar) -> PyTree:
+    if not path:
+        return value
+    name, *rest = path
+    if name.isdigit():
+        own = int(name)
+        return tuple(_with_number(x, rest, value) if k == own else x for k, x in enumerate(tree))
+    changed = {name: _with_number(getattr(tree, name), rest, value)}
+    return tree._replace(**changed) if isinstance(tree, tuple) else replaced(tree, **changed)  # type: ignore[attr-defined]
+
+
+def with_parameter(
+    z: Vector, problem: Problem, name: str, lower: Scalar = -np.inf, upper: Scalar = np.inf
+) -> tuple[Vector, Problem]:
+    """Make the number at the dotted path `name` one more parameter, held where it is now.
+
+    The number may enter any row of the equations. The solver will move it to where the cost is
+    least, within its bounds.
+    """
+    value: PyTree = problem
+    for key in name.split("."):
+        value = value[int(key)] if key.isdigit() else getattr(value, key)
+    xp, old = array_module(z, problem), problem.parameters
+    new = Parameters.holding(xp.append(problem.split(z)[1], value))._replace(
+        lower=xp.append(old.lower, lower),
+        upper=xp.append(old.upper, upper),
+        names=Names((*old.names, name)),
+    )
+    return xp.append(z, value), problem._replace(parameters=new).on(problem.structure)
+
+
+def least_distances(model: Model, altitudes_km: tuple[Scalar, Scalar]) -> Float[Array, " 2"]:
+    """Return how near to the centre of each body a flight may come."""
+    system, xp = model.system, array_module(model.system, altitudes_km)
+    radii_km = xp.asarray([system.primary_radius_km, system.secondary_radius_km])
+    asked = (radii_km + xp.asarray(altitudes_km)) / system.length_km
+    radii = xp.asarray([body.radius for body in RotatingFrame(system).bodies(0.0)])
+    return xp.where(asked >= radii, asked, radii)
+
+
+def between(start: Problem, target: Problem, fraction: Scalar) -> Problem:
+    """Return the problem at this value of the homotopy parameter: 0 at the start, 1 at the target.
+
+    The engine and the weights move geometrically, and other numbers linearly. The structure and
+    the rules of the parameters are the target's.
+    """
+    if not is_traced(fraction) and fraction == 0:
+        return start
+    xp = array_module(start, target, fraction)
+
+    def geometric(a: Scalar, b: Scalar) -> Array:
+        ratio = xp.where(a * b > 0, a, 1.0) / xp.where(a * b > 0, b, 1.0)
+        return xp.where(a * b > 0, b * ratio ** (1 - fraction), interpolated(a, b, fraction))
+
+    def linear_parts(problem: Problem) -> PyTree:
+        own = {name: getattr(problem, name) for name in _LINEAR}
+        return problem.law.homotopy, problem.parameters.held, own
+
+    first, second = (
+        old and new and old.leading_to(new)
+        for old, new in zip(start.patch_points, target.patch_points, strict=True)
+    )
+    start = start._replace(patch_points=(first, second))
+    model = start.law.model.between(target.law.model, fraction)
+    homotopy, held, own = interpolated(linear_parts(start), linear_parts(target), fraction)
+    law = jax.tree.map(geometric, *(one.law._replace(model=None) for one in (start, target)))  # type: ignore[arg-type]
+    return target.with_parameters(held=held)._replace(
+        law=law._replace(model=model, homotopy=homotopy),
+        tol=xp.where(fraction < 1, ROUGH, target.tol),
+        **own,
+    )

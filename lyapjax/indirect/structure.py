@@ -1,0 +1,91 @@
+"""Finding the junctions that a solution should have: its burns, and its touches. Pure."""
+
+import numpy as np
+from jaxtyping import Bool, Int
+
+from lyapjax.compiling.arrays import Array, Vector, array_module
+from lyapjax.indirect import sampling
+from lyapjax.indirect.arcs import LENGTH, POINT, SPENT, TIME, switching_at
+from lyapjax.indirect.audit import LIMIT_SLACK, SWITCHING_SLACK, Audit
+from lyapjax.indirect.extremal import Extremal
+from lyapjax.indirect.hamiltonian import FULL, per_fuel_weight
+from lyapjax.indirect.junctions import SWITCH, TOUCH
+from lyapjax.indirect.mesh import Junctions
+
+_SAMPLES = 60  # On each arc.
+_NEW_ARC = 0.02  # Half the length of a new burn or coast, over that of its arc or of all the burns.
+_LESSER = 0.1  # A violation below this share of the worst may go with it, and so waits.
+
+
+def _burns(starts: Vector, stops: Vector, used: Bool[Array, " n"]) -> Junctions:
+    return Junctions.of(SWITCH, starts, 1.0, used).joined(Junctions.of(SWITCH, stops, -1.0, used))
+
+
+def burns_of_smoothed(extremal: Extremal) -> Junctions:
+    """Return one burn, of the same impulse, for each hump of the switching function that is in use.
+
+    As the smoothing falls, a hump in use keeps its share of the impulse while its peak nears 1.
+    An idle one keeps its distance from 1 while its share vanishes.
+    """
+    (z, problem), xp, law = extremal[:2], array_module(extremal[:2]), extremal.problem.law
+    along = sampling.along_arcs(z, problem, np.arange(_SAMPLES) / _SAMPLES)
+    points = xp.concatenate([along.reshape(-1, POINT.stop), extremal.nodes[-1:, POINT]])
+    sundman = xp.append(0.0, xp.cumsum(xp.repeat(extremal.nodes[:-1, LENGTH] / _SAMPLES, _SAMPLES)))
+    times, switching = points[:, TIME], switching_at(points, law) * per_fuel_weight(law)
+    impulse = (points[:, SPENT] - points[0, SPENT]) * law.exhaust / law.thrust
+
+    inner, final = switching[1:-1], len(times) - 1
+    is_dip = xp.pad((inner < switching[:-2]) & (inner <= switching[2:]) & (inner < 1), 1)
+    lasts = xp.sort(xp.where(is_dip, np.arange(len(times)), final))[: 2 * problem.arcs]
+    firsts, lasts = xp.append(0, lasts), xp.append(lasts, final)
+    # Raising each hump above all before it makes one running maximum give every peak.
+    floors = 4.0 * (xp.cumsum(is_dip) - is_dip)
+    peaks = (xp.maximum.accumulate(xp.clip(switching, -1, 1) + floors) - floors)[lasts]
+    lengths = impulse[lasts] - impulse[firsts]
+    is_used = (lengths > 0) & (lengths >= (1 - peaks) * impulse[-1])
+
+    middles = xp.interp(impulse[firsts] + lengths / 2, impulse, times)
+    starts = xp.clip(middles - lengths / 2, times[0], times[-1] - lengths)
+    at_start = (firsts == 0) & (switching[0] >= peaks - 1e-12)
+    at_end = (lasts == final) & (switching[-1] >= peaks - 1e-12)
+    starts = xp.where(at_start, times[0], xp.where(at_end, times[-1] - lengths, starts))
+    # Past the arrival, so that no rounding leaves a sliver of a coast.
+    stops = xp.where(at_end, np.inf, xp.interp(starts + lengths, times, sundman))
+    return _burns(xp.interp(starts, times, sundman), stops, is_used)
+
+
+def _are_peaks(values: Vector, kinds: Int[Array, " arcs"], kind: int) -> Bool[Array, " arcs"]:
+    """Mark the arcs whose value exceeds those beside it. A junction of `kind` parts neighbours."""
+    xp, is_parted = array_module(values, kinds), kinds[:-1] == kind
+    rises = values[1:] > values[:-1]
+    return xp.append(True, rises | is_parted) & xp.append(~rises | is_parted, True)
+
+
+def missing_junctions(extremal: Extremal, found: Audit) -> Junctions:
+    """Return a touch at each pass that is too low, and a short burn or coast where S wants one.
+
+    Nothing is added while an arc runs backward. The new mesh drops that, which may mend the rest.
+    """
+    xp, (modes, kinds, _) = array_module(extremal[:2], found), extremal.problem.structure
+    touches = (
+        Junctions.of(
+            TOUCH, places, body, (heights < 1 - LIMIT_SLACK) & _are_peaks(-heights, kinds, TOUCH)
+        )
+        for body, (heights, places) in enumerate(
+            zip(found.clearances, found.closest_at, strict=True)
+        )
+    )
+    lengths, law = extremal.nodes[:-1, LENGTH], extremal.problem.law
+    # In a rough solution S is not quite 1 at a switch, and that is no violation.
+    misses = abs(switching_at(extremal.nodes[1:], law) * per_fuel_weight(law) - 1)
+    noise = 2 * xp.where(kinds == SWITCH, misses, 0.0).max()
+    least = xp.maximum(SWITCHING_SLACK + noise, _LESSER * found.violations.max())
+    is_wrong = (found.violations >= least) & _are_peaks(found.violations, kinds, SWITCH)
+    burning = xp.where(modes == FULL, lengths, 0.0).sum()
+    # A burn that ends before it starts, inside another, is a coast.
+    half = _NEW_ARC * xp.minimum(lengths, burning) * xp.where(modes == FULL, -1.0, 1.0)
+    # The audit places an extreme only to a thousandth of its arc, so one near an end is on it.
+    total = lengths.sum()
+    places = xp.where(found.worst_at < 3e-3 * lengths, 0.0, found.worst_at)
+    places = xp.where(places > total - 3e-3 * lengths, total, places)
+    return _burns(places - half, places + half, is_wrong).joined(*touches).only(found.runs_forward)

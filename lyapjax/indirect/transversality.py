@@ -1,0 +1,165 @@
+"""The states of the two ends, and the slope of the cost in each parameter. Pure.
+
+Along extremals, the cost changes by q·dx − H·dt at the arrival, less the same at the departure.
+A parameter that enters the dynamics or a junction adds −∫∂H/∂θ dt and Σ ν·∂g/∂θ to that.
+"""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Bool, Float
+
+from lyapjax.compiling.arrays import Array, Row, Rows, Scalar, State, Vector, is_traced
+from lyapjax.compiling.kernels import Kernel
+from lyapjax.indirect.arcs import (
+    COST,
+    LENGTH,
+    Q_MASS,
+    Q_STATE,
+    SPENT,
+    TIME,
+    extremal_ode,
+    phase_point,
+    point_rates,
+)
+from lyapjax.indirect.hamiltonian import OFF, PhasePoint, hamiltonian
+from lyapjax.indirect.junctions import AMENDED, AtJunctions, junction_lagrangian
+from lyapjax.indirect.problem import Problem
+from lyapjax.numerics.elimination import eliminator
+from lyapjax.numerics.equations import probed
+from lyapjax.numerics.flow import flow
+
+_SAME = 1e-9  # Accelerations that differ by less are taken as equal.
+
+
+class EndPoints(NamedTuple):
+    """The departure's and the arrival's states, and their slopes in θ and in the time."""
+
+    states: Float[Array, "2 6"]
+    tangents: Float[Array, "n 2 6"]
+    motion: Float[Array, "2 6"]
+
+
+@jax.jit  # Traced once, however many equations use it.
+def end_points(z: Vector, problem: Problem) -> EndPoints:
+    """Return the ends at the parameters of `z`, and at the times of its first and last nodes."""
+    nodes, parameters = problem.split(z)
+
+    def states(values: Vector) -> jax.Array:
+        moved, count = problem.at(values), problem.ends[0].count
+        owns = values[1 : 1 + count], values[1 + count : 1 + count + problem.ends[1].count]
+
+        def state(side: int) -> State:
+            model, patch, time = moved.law.model, moved.patch_points[side], nodes[-side, TIME]
+            on_end = moved.ends[side].state_in(model, time + values[0], owns[side])
+            if patch is None:
+                return on_end
+            return on_end + patch.offset(model, time + values[0], owns[side][0])
+
+        return jnp.stack([state(0), state(1)]) + moved.end_offsets
+
+    values = jnp.append(0.0, parameters)  # The first delays both ends.
+    both, slopes = probed(states, values, jnp.eye(len(values)))
+    return EndPoints(both, slopes[1:], slopes[0])
+
+
+def boundary_gradient(z: Vector, problem: Problem, points: EndPoints) -> Vector:
+    """Return the part of ∂cost/∂θ that comes from the ends. It reads only the outer two nodes."""
+    nodes, parameters = problem.split(z)
+    both, signs = np.array([0, -1]), np.array([-1.0, 1.0])
+    costates = nodes[both, Q_STATE] * signs[:, None]
+    gradient = (points.tangents * costates[None]).sum(axis=(1, 2))
+    if not problem.parameters.names:
+        return gradient
+    outer, law = nodes[both], problem.at(z).law
+    values = hamiltonian(outer[:, TIME], phase_point(outer), law, problem.structure.modes[both])
+    in_time = (costates * points.motion).sum(axis=1) - signs * values
+
+    def action(parameters: Vector) -> Scalar:
+        moved = problem.at(parameters)
+        timing = in_time[0] * moved.start_time + in_time[1] * moved.final_time
+        return timing - outer[0, Q_MASS] * moved.start_mass
+
+    return gradient + jax.jacfwd(action)(parameters)
+
+
+def _with_parameter_rates(rows: Rows, args: tuple[Problem, Vector], mode: Row) -> list[Row]:
+    """Return the rates of the phase point and the time, and then −(dt/ds)·∂H/∂θ."""
+    problem, named = args
+
+    def value(named: Vector) -> Array:
+        return hamiltonian(rows[TIME], PhasePoint.of(rows), problem.at(named).law, mode)
+
+    rates = point_rates(rows, (problem.at(named).law, True), mode)[:COST]
+    return [*rates, *(-rates[TIME] * slope for slope in jax.jacfwd(value)(named).T)]
+
+
+def interior_gradient(z: Vector, problem: Problem) -> Vector:
+    """Return the part of ∂cost/∂θ that comes from the arcs and the junctions, for each named θ."""
+    nodes, (modes, kinds, values) = problem.split(z)[0], problem.structure
+    named, usual = z[len(z) - len(problem.parameters.names) :], extremal_ode(problem.law)
+    ode = usual._replace(
+        field=_with_parameter_rates,
+        sizes=lambda rows, args, mode: usual.sizes(rows, (args[0].law, True), mode),
+        integrals=len(named),
+    )
+    starts = nodes[:-1].T
+    args = problem.at(z), named
+    reached = flow(ode, starts[:COST], starts[LENGTH], args, problem.tol, None, (modes,)).y
+    defects = {column: reached[column] - nodes[1:, column] for column in AMENDED if column < COST}
+
+    def lagrangian(named: Vector) -> Scalar:
+        moved = problem.at(named)
+        at = AtJunctions(nodes[1:], defects, values, moved.law, moved.limits)
+        return junction_lagrangian(at, kinds)
+
+    return reached[COST:].sum(axis=1) + jax.jacfwd(lagrangian)(named)
+
+
+@partial(Kernel, optimise=False)
+def _moving_part(z: Vector, problem: Problem) -> Scalar:
+    return problem.split(z)[0][-1, Q_STATE] @ end_points(z, problem).motion[1]
+
+
+def final_hamiltonian(z: Vector, problem: Problem) -> Scalar:
+    """Return H − q·∂x/∂t at the arrival. The cost falls at this rate as the flight gets longer."""
+    last, may_move = problem.split(z)[0][-1], problem.ends[1].moves
+    value = hamiltonian(last[TIME], phase_point(last), problem.law, problem.structure.modes[-1])
+    if may_move or problem.law.model.depends_on_time:
+        return value - _moving_part(z, problem)
+    return value
+
+
+@partial(Kernel, optimise=False)
+def _idle_parameter(z: Vector, problem: Problem) -> Bool[Array, " n"]:
+    """Mark one parameter of the departure, if the whole flight can be shifted in time.
+
+    It can where each end holds the coast through its point, and the forces on the way are steady.
+    """
+    nodes, points, model = problem.split(z)[0], end_points(z, problem), problem.law.model
+    time, mass, y = nodes[:, TIME], 1 - nodes[:, SPENT], phase_point(nodes)
+    now, later = (
+        jnp.stack(model.acceleration(time + delay, y.position, y.velocity, mass))
+        for delay in (0.0, 0.1)
+    )
+    both = np.array([0, -1])
+    position, velocity = points.states.T[:3], points.states.T[3:]
+    coast = jnp.stack([*velocity, *model.acceleration(time[both], position, velocity, mass[both])])
+    count = problem.ends[0].count + problem.ends[1].count
+    tangents = points.tangents[:count].reshape(count, 12).T
+    fit = eliminator(tangents) @ (coast.T - points.motion).ravel()
+    is_idle = (abs(fit[count:]).max() < _SAME) & (abs(later - now).max() < _SAME)
+    chosen = jnp.argmax(abs(fit[: problem.ends[0].count]))
+    return is_idle & (jnp.arange(len(points.tangents)) == chosen)
+
+
+def free_parameters(z: Vector, problem: Problem) -> Bool[Array, " n"]:
+    """Mark the parameters that the cost depends on. Coasts at both ends may take one away."""
+    free, modes = np.ones(len(problem.parameters.held), bool), problem.structure.modes
+    coasts = (modes[0] == OFF) & (modes[-1] == OFF)
+    if any(end.count == 0 for end in problem.ends) or not (is_traced(coasts) or coasts):
+        return free
+    return ~(_idle_parameter(z, problem) & coasts)

@@ -1,1 +1,0 @@
-"""Invariant manifolds and the connections between them."""

@@ -1,0 +1,1 @@
+"""Invariant manifolds of periodic orbits, their Poincaré cuts, and heteroclinic connections."""

@@ -1,0 +1,183 @@
+"""A manifold's cut through a section, as a curve, and where two such curves come near."""
+
+from typing import NamedTuple, TypeAlias
+
+import jax
+import numpy as np
+from jaxtyping import Bool, Float
+
+from lyapjax.compiling.arrays import Scalar
+from lyapjax.dynamics import cr3bp
+from lyapjax.dynamics.system import System
+from lyapjax.orbits.coasting import TIGHT
+from lyapjax.orbits.manifolds.tubes import Branch, Phases, seeds_at
+from lyapjax.orbits.propagation import Status, propagate
+from lyapjax.orbits.sections import Section
+
+PhasePairs: TypeAlias = Float[np.ndarray, "n 2"]
+_Points: TypeAlias = Float[np.ndarray, "n 6"]
+_Numbers: TypeAlias = Float[np.ndarray, " n"]
+
+_LONGEST_SEGMENT = 0.04  # In the units of `_features`.
+_REFINEMENTS = 14
+_NUDGE = 2e-9  # Of a phase: far above a seed's rounding, and within the thinnest piece sampled.
+
+
+class Cut(NamedTuple):
+    """What defines the curve. Its parameter is the phase of the seed."""
+
+    system: System
+    branch: Branch
+    section: Section
+    duration: float
+
+    def flown(self, phases: Phases) -> "Curve":
+        seeds = seeds_at(self.branch, self.system.mu, phases)
+        time = self.branch.sense * self.duration
+        arc = jax.device_get(propagate(self.system, seeds, time, until=self.section, tol=TIGHT))
+        states = np.where((arc.status == Status.SECTION)[..., None], arc.state, np.nan)
+        return Curve(np.asarray(phases), states, abs(arc.time), arc.state)
+
+    def at(self, phases: Phases) -> tuple[np.ndarray, np.ndarray]:
+        """States and times of flight. The state is NaN where the section is not reached."""
+        return self.flown(phases)[1:3]
+
+
+class Curve(NamedTuple):
+    """Points of a cut, in the order of their phases. `stops` are the states wherever they ended."""
+
+    phases: _Numbers
+    states: _Points
+    times: _Numbers
+    stops: _Points
+
+
+def _features(states: _Points, mu: Scalar) -> _Points:
+    """Coordinates in which a cut is of order 1 in every system, close passes included."""
+    hill, velocity = cr3bp.hill_radius(mu), states[:, 3:]
+    position = states[:, :3] - np.array([[1 - mu, 0, 0]])
+    parts = [
+        part / np.sqrt(hill**2 + hill * np.linalg.norm(part, axis=1, keepdims=True))
+        for part in (position, velocity / 2)
+    ]
+    return np.concatenate(parts, axis=1)
+
+
+def _joined(samples: Curve, mu: Scalar) -> Bool[np.ndarray, " n"]:
+    """Whether each sample and the next lie close together on one piece of the curve."""
+    lengths = np.linalg.norm(np.diff(_features(samples.states, mu), axis=0), axis=1)
+    return (lengths < _LONGEST_SEGMENT) & (np.abs(np.diff(samples.times)) < 0.2)
+
+
+def sample(cut: Cut, points: int) -> Curve:
+    """Even samples, then more where the curve stretches or is broken by an impact."""
+    turns = 2 if cut.branch.twist < 0 else 1
+    phases = np.linspace(0, turns, turns * points + 1)
+    samples = cut.flown(phases)
+    for _ in range(_REFINEMENTS):
+        missed = np.isnan(samples.states[:, 0])
+        # Between two misses that end apart, a thin piece of the curve may get through.
+        apart = np.linalg.norm(np.diff(_features(samples.stops, cut.system.mu), axis=0), axis=1)
+        alike = missed[:-1] & missed[1:] & (np.abs(np.diff(samples.times)) < 0.05) & (apart < 1)
+        rough = np.flatnonzero(~_joined(samples, cut.system.mu) & ~alike)
+        if not 0 < len(rough) < 30 * len(phases) - len(samples.phases):
+            break
+        middles = (samples.phases[rough] + samples.phases[rough + 1]) / 2
+        new = cut.flown(middles)
+        samples = Curve(
+            *(np.insert(old, rough + 1, more, 0) for old, more in zip(samples, new, strict=True))
+        )
+    return samples
+
+
+def crossings(first: Curve, second: Curve, mu: Scalar) -> PhasePairs:
+    """Pairs of phases at which a segment of each curve seems to cross the other."""
+    from scipy.spatial import KDTree  # Slow to import.
+
+    segments = []
+    for samples in (first, second):
+        points, index = _features(samples.states, mu), np.flatnonzero(_joined(samples, mu))
+        segments.append((index, points[index], points[index + 1] - points[index]))
+    (i, a, u), (j, b, v) = segments
+    if not len(i) or not len(j):
+        return np.empty((0, 2))
+    near = KDTree(a + u / 2).sparse_distance_matrix(
+        KDTree(b + v / 2), 1.1 * _LONGEST_SEGMENT, output_type="ndarray"
+    )
+    i, a, u, j, b, v = *(x[near["i"]] for x in (i, a, u)), *(x[near["j"]] for x in (j, b, v))
+
+    def dot(left: _Points, right: _Points) -> _Numbers:
+        return (left * right).sum(axis=1)
+
+    uu, uv, vv, ud, vd = dot(u, u), dot(u, v), dot(v, v), dot(u, b - a), dot(v, b - a)
+    determinant = np.maximum(uu * vv - uv**2, 1e-300)
+    s, t = (ud * vv - vd * uv) / determinant, (ud * uv - vd * uu) / determinant
+    within = (np.abs(s - 0.5) < 0.6) & (np.abs(t - 0.5) < 0.6)
+    s, t = np.clip(s, -1, 2), np.clip(t, -1, 2)
+    miss = a + s[:, None] * u - b - t[:, None] * v
+    phases = [
+        samples.phases[k] + fraction * np.diff(samples.phases)[k]
+        for samples, k, fraction in ((first, i, s), (second, j, t))
+    ]
+    return np.stack(phases, axis=1)[within & (dot(miss, miss) < 0.04 * np.maximum(uu, vv))]
+
+
+def meet(cuts: tuple[Cut, Cut], guesses: PhasePairs) -> tuple[PhasePairs, _Numbers, _Numbers]:
+    """Gauss and Newton's method on all guesses at once, with slopes from differences.
+
+    Gives the best phases of each, the largest gap there, and the step that would come next.
+    """
+    best, steps, gaps = guesses.copy(), np.zeros_like(guesses), np.full(len(guesses), np.inf)
+    damping, rows = np.ones(len(guesses)), np.arange(len(guesses))
+    for _ in range(20):
+        if not len(rows):
+            break
+        phases = best[rows] + damping[rows, None] * steps[rows]
+        here, there = (
+            cut.at(phases[:, end, None] + np.array([[0, -_NUDGE, _NUDGE]]))[0]
+            for end, cut in enumerate(cuts)
+        )
+        apart = here[:, 0] - there[:, 0]
+        slopes = np.stack([here[:, 2] - here[:, 1], there[:, 1] - there[:, 2]], 2) / (2 * _NUDGE)
+        is_better = (abs(apart).max(axis=1) < gaps[rows]) & np.isfinite(slopes).all(axis=(1, 2))
+        kept = rows[is_better]
+        best[kept], gaps[kept] = phases[is_better], abs(apart[is_better]).max(axis=1)
+        steps[kept] = -(np.linalg.pinv(slopes[is_better]) @ apart[is_better, :, None])[..., 0]
+        damping[rows] = np.where(is_better, 1.0, damping[rows] / 3)
+        rows = rows[(damping[rows] > 0.01) & (abs(steps[rows]).max(axis=1) > 1e-13)]
+    return best, gaps, abs(steps).max(axis=1, initial=0.0)
+
+
+def closest(cuts: tuple[Cut, Cut], first: Curve, second: Curve, count: int) -> PhasePairs:
+    """Pairs of phases at the `count` best local minima of the distance in R⁶."""
+    from scipy.spatial import KDTree
+
+    i, j = (np.flatnonzero(np.isfinite(samples.states[:, 0])) for samples in (first, second))
+    if not len(i) or not len(j):
+        return np.empty((0, 2))
+    distance, partner = KDTree(second.states[j]).query(first.states[i])
+    chosen: list[int] = []
+    for k in np.argsort(distance, kind="stable"):
+        apart = np.abs((first.phases[i] - first.phases[i[k]] + 0.5) % 1 - 0.5)
+        if distance[k] <= distance[apart < 0.02].min():
+            chosen.append(k)
+        if len(chosen) == count or distance[k] > 4 * distance.min() + cr3bp.hill_radius(
+            cuts[0].system.mu
+        ):
+            break
+    picks = i[chosen], j[partner[chosen]]
+    pairs = np.stack([first.phases[picks[0]], second.phases[picks[1]]], axis=1)
+    widths = 4 * np.stack(
+        [np.gradient(first.phases)[picks[0]], np.gradient(second.phases)[picks[1]]], 1
+    )
+
+    # The least distance is often at the edge of an impact, where Newton's method cannot go.
+    grid, rows = np.linspace(-1, 1, 33), np.arange(len(pairs))
+    for _ in range(8):
+        phases = pairs[:, :, None] + widths[:, :, None] * grid[None, None]
+        here, there = (cut.at(phases[:, end])[0] for end, cut in enumerate(cuts))
+        squares = np.nan_to_num(((here[:, :, None] - there[:, None]) ** 2).sum(-1), nan=np.inf)
+        best = np.divmod(squares.reshape(len(pairs), -1).argmin(axis=1), len(grid))
+        pairs = np.stack([phases[rows, end, best[end]] for end in (0, 1)], axis=1)
+        widths = widths / 4
+    return pairs

@@ -1,0 +1,1 @@
+"""The paper's search, along the invariant manifolds of the two orbits."""

@@ -1,0 +1,66 @@
+"""Filling in a front: a solved transfer is carried to the times beside its own."""
+
+from collections.abc import Sequence
+from functools import partial
+
+from lyapjax.compiling.devices import in_threads
+from lyapjax.indirect.extremal import record
+from lyapjax.indirect.second_order import second_order
+from lyapjax.indirect.solver import Budget, continued
+from lyapjax.indirect.transversality import final_hamiltonian
+from lyapjax.numerics.continuation import Plan
+from lyapjax.search.pareto.windows import LEAST_GAIN, best_by, front_times
+from lyapjax.search.request import Request
+from lyapjax.search.stages import Optimum
+
+_BUDGET = Budget(Plan(shortest_step=0.02, iterations=90), moves=12, iterations=500, fallbacks=1)
+
+
+def _at_time(request: Request, move: tuple[Optimum, float]) -> Optimum | None:
+    found, time = move
+    start = found.extremal._replace(iterations=0)
+    extremal = continued(start, start.problem._replace(final_time=time), _BUDGET).minimum
+    if not extremal.solved:
+        return None
+    # One stage stands for all the steps along the front.
+    stages = tuple(stage for stage in extremal.stages if stage.name != "time of flight")
+    extremal = extremal._replace(stages=stages)
+    extremal = record(extremal, "time of flight", request.objective.cost_unit(extremal.problem.law))
+    verdict = second_order(extremal) if request.objective.is_smooth else found.optimality
+    estimate = found.estimate * extremal.stages[-1].cost / found.cost
+    return Optimum(extremal, found.source, verdict, 0, estimate)
+
+
+def _foretold(request: Request, found: Optimum, time: float) -> float:
+    """The cost at `time`, to first order: it falls at the rate of the Hamiltonian."""
+    z, problem = found.extremal[:2]
+    fall = final_hamiltonian(z, problem) / request.objective.cost_unit(problem.law)
+    return float(found.cost - fall * (time - found.extremal.final_time))
+
+
+def filled(request: Request, old: Sequence[Optimum], new: Sequence[Optimum]) -> list[Optimum]:
+    """Both, and each of `new` carried from time to time for as long as it is the best."""
+    times, found = front_times(request), [*old, *new]
+
+    def gains(cost: float, time: float, margin: float) -> bool:
+        best = best_by(found, time)
+        is_own = best is not None and abs(best.extremal.final_time / time - 1) < 1e-9
+        return best is None or cost < best.cost * (margin if is_own else 1 - LEAST_GAIN)
+
+    walks = [(one, sign) for one in new for sign in (1, -1) if one.cost > 0]
+    while walks:
+        moves: dict[float, tuple[Optimum, int]] = {}
+        waiting = []
+        for one, sign in sorted(walks, key=lambda walk: walk[0].cost):
+            ahead = [t for t in times[::sign] if sign * (t - one.extremal.final_time) > 1e-9 * t]
+            if ahead and ahead[0] in moves:
+                waiting.append((one, sign))
+            elif ahead and gains(_foretold(request, one, ahead[0]), ahead[0], 0.997):
+                moves[ahead[0]] = one, sign
+        jobs = [(one, time) for time, (one, _) in moves.items()]
+        walks = waiting
+        for time, moved in zip(moves, in_threads(partial(_at_time, request), jobs), strict=True):
+            if moved is not None and gains(moved.cost, time, 1 - 1e-6):
+                found.append(moved)
+                walks.append((moved, moves[time][1]))
+    return found

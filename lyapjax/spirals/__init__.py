@@ -1,1 +1,0 @@
-"""Many turns about one body, roughly: a direct method in orbital elements."""

@@ -1,0 +1,105 @@
+"""The relaxation of whole paths, beside autodiff, SciPy and a solved transfer."""
+
+import sys
+from unittest import mock
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import lyapjax as lj
+from benchmarks import verify
+from lyapjax.direct.collocation import paths, segments
+from lyapjax.direct.collocation.levenberg_marquardt import relax
+from lyapjax.files.mission import single_mission
+from lyapjax.files.running import request_of
+from lyapjax.transfers.result import as_extremal
+from tests.helpers import CONFIGS, ROOT, approx, execute, scipy_flow
+
+MU = 0.0121506
+START = np.array([1.02, 0.01, -0.05, 0.1, 0.3, 0.05])
+SPACE = segments.Space(MU, 0.1, np.array([0.0166, 0.0045]))
+
+
+def prices(fuel):
+    return segments.Prices(*np.array([fuel, 0.1, 1 - fuel, 20.0, 0.0])[:, None])
+
+
+def test_a_piece_of_a_coast_needs_thrust_only_to_the_fourth_order():
+    def impulse(time):
+        end = scipy_flow(MU, START, time).y[:, -1:]
+        piece = segments.Piece(START[:, None], end, np.array([time]))
+        return float(segments.piece_sums(piece, SPACE, prices(0))[1, 0])
+
+    assert impulse(0.004) / impulse(0.002) == approx(16, rel=0.1)
+
+
+def test_a_piece_costs_the_thrust_that_flew_it():
+    push, rate = np.array([0, 0, 0, 0.03, 0, 0.04]), verify.coast_rate(MU)
+    end = verify.integrate(lambda t, x: rate(t, x) + push, START, 0, 0.002).y[:, -1:]
+    sums = segments.piece_sums(
+        segments.Piece(START[:, None], end, np.array([0.002])), SPACE, prices(0)
+    )
+    assert sums[:2, 0] == approx([0.002 * 0.5**2, 0.002 * 0.5], rel=1e-3)
+
+
+@pytest.mark.parametrize("fuel", [0.0, 1.0])
+def test_the_slopes_written_by_hand_are_those_of_autodiff(fuel):
+    nodes = np.stack([START, scipy_flow(MU, START, 0.02).y[:, -1] + 1e-5])[..., None]
+
+    def piece_at(nodes):
+        return segments.Piece(*nodes, 0.07 * sum(segments.pace(node, MU)[0] for node in nodes))
+
+    def cost(nodes):
+        return segments.piece_sums(piece_at(nodes), SPACE, prices(fuel))[0, 0]
+
+    stretch = 0.07 * jnp.stack([segments.pace(node, MU)[1] for node in nodes]).reshape(4, 3, 1)
+    model = segments.linearised(piece_at(nodes), stretch, SPACE, prices(fuel), np.zeros(1))
+    slope = model.residual[:, 0] @ model.in_nodes[..., 0] + model.running[0] * stretch.ravel()
+    assert slope == approx(jax.grad(cost)(jnp.array(nodes)).ravel(), rel=1e-7)
+    assert paths.paces(START, MU) == approx(segments.pace(START[:, None], MU)[0][0], rel=1e-14)
+
+
+def disturbed(best, count):
+    """The halo mission's request, and paths that stray from its optimum."""
+    request = request_of(single_mission(CONFIGS / "paper-halo.yaml", None))
+    times, random = np.linspace(0, request.time, 400), np.random.default_rng(1)
+    states, ends = np.asarray(best.sample(times).state), np.asarray(as_extremal(best).parameters)
+    path = paths.Path(times, states, ends, "", (request.time,) * 2)
+    path = paths.meshed(path, float(request.system.mu), paths.FINE)
+    noise = 3e-4 * random.normal(size=(count, *path.states.shape))
+    return request, [path._replace(states=path.states + own) for own in noise]
+
+
+def relaxed_costs(best):
+    request, guesses = disturbed(best, 20)
+    return [
+        float(one.fit.cost)
+        for one in paths.relaxed(request.collocation, guesses, paths.Setting(200, 0, 0))
+    ]
+
+
+def test_disturbed_paths_relax_to_the_papers_optimum_on_one_device_or_two(solved, tmp_path):
+    solved("paper-halo").save(tmp_path)
+    costs = relaxed_costs(lj.load(tmp_path))
+    assert costs == approx([0.0953968] * 20, rel=5e-3)  # A path's mass is constant.
+    code = (
+        "import sys, jax, lyapjax as lj; jax.config.update('jax_num_cpu_devices', 2);"
+        "from tests.direct.test_collocation import relaxed_costs;"
+        "print(len(jax.devices()), *relaxed_costs(lj.load(sys.argv[1])))"
+    )
+    done = execute([sys.executable, "-c", code, tmp_path], ROOT)
+    assert [*map(float, done.stdout.split())] == [2, *costs], done.stderr
+
+
+def test_the_kernel_lowers_for_cuda_with_no_callback(solved):
+    request, guesses = disturbed(solved("paper-halo"), 1)
+    with mock.patch.object(paths, "relax", wraps=relax) as spy:
+        paths.relaxed(request.collocation, guesses, paths.Setting(1, 0, 0))
+    task, ends, *rest = spy.call_args.args
+    export = jax.export.export(
+        jax.jit(lambda lanes: relax(task, ends, lanes, *rest[1:])[1].cost), platforms=["cuda"]
+    )
+    text = export(rest[0]).mlir_module()
+    assert "stablehlo.while" in text and "custom_call" not in text

@@ -51,10 +51,10 @@ def _format_for(model: Model, ends: tuple[End, End], is_limited: bool, is_smooth
     return max(2 if is_limited or not model.is_cr3bp else 1, *(end.result_format for end in ends))
 
 
-def _cost_record(law: ControlLaw) -> Record:
-    """Return the running cost under the file's keys. Its softness is ρ/2, and 1 where unused."""
+def _cost_record(law: ControlLaw, history: History) -> Record:
+    """Return the running cost under the file's keys. The softness is half the smoothing."""
     weights = {"fuel_price": law.fuel_weight, "time_price": law.time_weight}
-    return {"blend": law.homotopy, "softness": law.smoothing / 2 or 1.0, **weights}
+    return {"blend": law.homotopy, "softness": law.smoothing / 2 or history.softness, **weights}
 
 
 def _stored_cost(record: Record, objective: Objective) -> Record:
@@ -163,7 +163,7 @@ def solution_record(transfer: Transfer) -> Record:
         ),
         "nodes": {"t": times, "y": y},
         "solver": {
-            **_cost_record(problem.law),
+            **_cost_record(problem.law, history),
             **_rules_record(extremal),
             **limits,
             "throttle": problem.structure.modes,
@@ -299,7 +299,7 @@ def from_record(record: Record, given: Model | None = None) -> Transfer:
         altitudes_km=tuple(stored_array(solver.get("altitudes_km", (0, 0)), 2)),  # type: ignore[arg-type]
         patch_points=blank_patch_points(model, ends),
     )
-    problem = problem._replace(patch_points=exact_patch_points(z, problem))
+    problem = problem.on(problem.structure)._replace(patch_points=exact_patch_points(z, problem))
     extremal = Extremal(z, problem, True, stored_array(record["residuals"]["shooting"]))
     if given is not None or record.get("model", {}).get("kernel"):
         _expect_same_flight(extremal)
@@ -319,6 +319,7 @@ def from_record(record: Record, given: Model | None = None) -> Transfer:
         Survey(**record["search"]) if record.get("search") else None,
         tuple(map(str, record.get("warnings", ()))),
         circular=Alternative(**record["circular"]) if "circular" in record else None,
+        softness=float(solver["softness"]),
     )
     return assembled(craft, ends, objective, extremal, history)
 

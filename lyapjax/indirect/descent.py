@@ -15,7 +15,7 @@ from lyapjax.compiling.arrays import Array, Flag, Scalar, Vector, array_module, 
 from lyapjax.dynamics.scales import squared_distances, state_sizes
 from lyapjax.indirect.arcs import COST, COSTATE, NODE_WIDTH, Q_VELOCITY, SPENT, TIME
 from lyapjax.indirect.extremal import Count, Extremal
-from lyapjax.indirect.homotopy import AS_IT_IS, NEWTON_HOMOTOPY, Followed, follow_shot, runs_forward
+from lyapjax.indirect.homotopy import AS_IT_IS, Followed, follow_shot, runs_forward
 from lyapjax.indirect.problem import Parameters, Problem, between
 from lyapjax.indirect.shooting import HOPELESS, Slopes
 from lyapjax.indirect.transversality import free_parameters
@@ -31,11 +31,10 @@ from lyapjax.indirect.trust_region import (
 from lyapjax.numerics.continuation import Plan
 from lyapjax.numerics.equations import Stopping
 
-# What the next solve does: continue toward the target; measure the defects there, to start a
-# Newton homotopy; try no thrust at all; or move the parameters downhill.
-CONTINUING, RESTARTING, _COASTING, DESCENDING = range(4)
+# What the next solve does: continue toward the target, try no thrust at all, or move downhill.
+_CONTINUING, _COASTING, _DESCENDING = range(3)
 # How the loop ended: at a minimum; on the target, but at none; or short of the target.
-_AT_MINIMUM, _STUCK, _STALLED = range(4, 7)
+_AT_MINIMUM, _STUCK, _STALLED = range(3, 6)
 
 _MOVE = Plan(shortest_step=0.1, iterations=40)
 _FINISH = Plan(shortest_step=1.0, stopping=Stopping(iterations=12, least_damping=0.2))
@@ -60,10 +59,7 @@ class _Task(NamedTuple):
 
 
 class _State(NamedTuple):
-    """`z` is the last solution accepted, under `rules`. `released` directions follow it freely.
-
-    If `defects` are not zero, the continuation is a Newton homotopy from those.
-    """
+    """`z` is the last solution accepted, under `rules`. `released` directions follow it freely."""
 
     stage: Count
     z: Vector
@@ -73,7 +69,6 @@ class _State(NamedTuple):
     iterations: Count
     released: Count
     progress: Scalar
-    defects: Vector
     radius: Scalar = FIRST_RADIUS
     may_finish: Flag = np.True_
     moves: Count = 0
@@ -125,16 +120,17 @@ def _is_diving(z: Vector, problem: Problem) -> Flag:
     return (first.min() < limits[0]) | (second.min() < limits[1])
 
 
-def _descent_stage(slopes: Slopes, free: Bool[Array, " n"]) -> Count:
-    xp = array_module(slopes, free)
+def _descent_stage(task: _Task, z: Vector, slopes: Slopes) -> Count:
+    xp, free = array_module(task, z, slopes), _unblocked(task, z, slopes)
     can_move = xp.isfinite(slopes.hessian).all()
-    return xp.where(free.any(), xp.where(can_move, DESCENDING, _STUCK), _AT_MINIMUM)
+    return xp.where(free.any(), xp.where(can_move, _DESCENDING, _STUCK), _AT_MINIMUM)
 
 
 def _problem_at(task: _Task, now: _State) -> Problem:
     """Return the problem that the state's `z` solves, but for the rules of its parameters."""
-    start = select(now.defects.any(), task.target._replace(defects=now.defects), task.start)
-    return when(now.progress < 1, lambda: between(start, task.target, now.progress), task.target)
+    return when(
+        now.progress < 1, lambda: between(task.start, task.target, now.progress), task.target
+    )
 
 
 def _attempt(task: _Task, now: _State) -> _Attempt:
@@ -143,11 +139,11 @@ def _attempt(task: _Task, now: _State) -> _Attempt:
     free = _unblocked(task, now.z, now.slopes)
     bends = curvatures(now.slopes.hessian, free)
     move = next_move(now.slopes.gradient, bends, now.radius)
-    finishing = xp.equal(stage, DESCENDING) & move.is_last & now.may_finish
-    moving = xp.equal(stage, DESCENDING) & ~finishing
+    finishing = xp.equal(stage, _DESCENDING) & move.is_last & now.may_finish
+    moving = xp.equal(stage, _DESCENDING) & ~finishing
 
     released = xp.where(
-        stage == CONTINUING, xp.minimum(now.released, free.sum()), finishing * free.sum()
+        stage == _CONTINUING, xp.minimum(now.released, free.sum()), finishing * free.sum()
     )
     held = xp.clip(values + moving * move.step, *bounds)
     rules = _releasing(target.parameters._replace(held=held), bends, released)
@@ -157,7 +153,7 @@ def _attempt(task: _Task, now: _State) -> _Attempt:
 
     # With parameters free, a long struggle is a sign that their minimum has gone; give up early.
     plan = task.plan._replace(iterations=task.plan.iterations // xp.where(released > 0, 3, 1))
-    plan = select(stage == CONTINUING, select(now.defects.any(), NEWTON_HOMOTOPY, plan), AS_IT_IS)
+    plan = select(stage == _CONTINUING, plan, AS_IT_IS)
     plan = select(moving, _MOVE, select(finishing, _FINISH, plan))
     # Under vmap, a lane that has ended still takes every turn.
     plan = plan._replace(iterations=xp.where(stage < _AT_MINIMUM, plan.iterations, 0))
@@ -171,10 +167,8 @@ def _turn(task: _Task, now: _State) -> _State:
     """Make the next attempt, judge it, and choose the stage after it."""
     xp, target = array_module(now.z, now.stage), task.target
     finishing, released, move, rules, out = _attempt(task, now)
-    continuing, restarting, coasting = (
-        xp.equal(now.stage, k) for k in (CONTINUING, RESTARTING, _COASTING)
-    )
-    moving, (nodes, values) = xp.equal(now.stage, DESCENDING) & ~finishing, target.split(out.z)
+    continuing, coasting = xp.equal(now.stage, _CONTINUING), xp.equal(now.stage, _COASTING)
+    moving, values = xp.equal(now.stage, _DESCENDING) & ~finishing, target.split(out.z)[1]
 
     slopes, is_forward = out.factors.slopes, runs_forward(out.z, target)
     free = _unblocked(task, out.z, slopes)
@@ -182,8 +176,8 @@ def _turn(task: _Task, now: _State) -> _State:
     is_sound = xp.isfinite(slopes.hessian).all()
     is_level = (released >= free.sum()) & (free <= _unblocked(task, now.z, now.slopes)).all()
     is_minimum = is_sound & is_level & curvatures(slopes.hessian, free).is_convex
-    most_cost = target.split(now.z)[0][-1, COST] * xp.where(finishing, 1 + 1e-6, 1.0)
-    descends = is_sound & (nodes[-1, COST] <= most_cost) & (moving | finishing & is_minimum)
+    most_cost = target.cost(now.z) * xp.where(finishing, 1 + 1e-6, 1.0)
+    descends = is_sound & (target.cost(out.z) <= most_cost) & (moving | finishing & is_minimum)
     accepted = (out.fraction == 1) & is_inside & (continuing | coasting | descends)
     # A continuation that stalls goes on from where it got to, with one more direction held.
     gained = xp.where(continuing & is_inside, out.fraction, 0.0)
@@ -196,12 +190,11 @@ def _turn(task: _Task, now: _State) -> _State:
     is_spent = (moves >= task.moves) | (descent_iterations > _ITERATIONS_A_MOVE * task.moves)
     gives_up = moving & (is_spent | (radius < LEAST_RADIUS) | _is_diving(z, target))
 
-    stage = _descent_stage(slopes, _unblocked(task, z, slopes))
+    stage = _descent_stage(task, z, slopes)
     for applies, outcome in (  # A later rule overrides an earlier one.
-        (restarting, CONTINUING),
         (
             continuing & ~accepted,
-            xp.where((released > 0) & (is_forward | ~is_inside), CONTINUING, _STALLED),
+            xp.where((released > 0) & (is_forward | ~is_inside), _CONTINUING, _STALLED),
         ),
         (continuing & accepted & is_minimum, _AT_MINIMUM),
         (accepted & _has_no_thrust(z, target), _COASTING),
@@ -219,27 +212,25 @@ def _turn(task: _Task, now: _State) -> _State:
         # With no Hessian, one direction is as good to hold as another; so all are held.
         released=xp.where(xp.isfinite(now.slopes.hessian).all(), xp.maximum(released - 1, 0), 0),
         progress=xp.where(gained == 1, 1.0, now.progress + gained * (1 - now.progress)),
-        defects=select(restarting, out.residual, now.defects),
         radius=radius,
-        may_finish=~finishing,
+        may_finish=xp.logical_not(finishing),
         moves=moves,
         descent_iterations=descent_iterations,
     )
 
 
-def descend(start: Extremal, target: Problem, first: Count, plan: Plan, moves: Count) -> Descent:
+def descend(start: Extremal, target: Problem, plan: Plan, moves: Count, is_there: Flag) -> Descent:
     """Lead an extremal to a minimum of `target`, which has the same structure.
 
-    `first` is CONTINUING, to follow the way from the extremal's own problem by `plan`; RESTARTING,
-    to take it only as a guess; or DESCENDING, if it solves the target with its parameters held.
-    `moves` bounds the steps of the descent.
+    It follows the way from its own problem by `plan`, unless it `is_there` already, with its
+    parameters held. `moves` bounds the steps of the descent.
     """
-    start, xp = start.with_shaped_slopes(), array_module(start[:2], target, first)
+    start, xp = start.with_shaped_slopes(), array_module(start[:2], target, is_there)
     task = _Task(start.problem, target, plan, free_parameters(start.z, target), moves)
-    stage = _descent_stage(start.slopes, _unblocked(task, start.z, start.slopes))
+    stage = _descent_stage(task, start.z, start.slopes)
     stage = xp.where(_has_no_thrust(start.z, target), _COASTING, stage)
     now = _State(
-        stage=xp.where(first == DESCENDING, stage, first),
+        stage=xp.where(is_there, stage, _CONTINUING),
         z=start.z,
         rules=start.problem.parameters,
         error=start.error,
@@ -247,8 +238,7 @@ def descend(start: Extremal, target: Problem, first: Count, plan: Plan, moves: C
         iterations=start.iterations,
         # A flight with no thrust has no one best pair of end points to follow.
         released=xp.where(start.is_ballistic, 0, task.free.sum()),
-        progress=xp.where(first == DESCENDING, 1.0, 0.0),
-        defects=np.zeros(len(start.z)),
+        progress=xp.where(is_there, 1.0, 0.0),
     )
     now = repeat(xp, lambda now: now.stage < _AT_MINIMUM, partial(_turn, task), now)
     problem = _problem_at(task, now)._replace(parameters=now.rules).at(now.z)

@@ -11,7 +11,9 @@ from lyapjax.numerics.continuation import Plan
 from lyapjax.propulsion.objectives import FUEL
 
 _BUDGET = Budget(
-    Plan(first_step=0.5, shortest_step=2e-3, iterations=150, guess_error=1e-9), 25, fallbacks=0
+    Plan(first_step=0.5, shortest_step=2e-3, iterations=150, guess_error=1e-9),
+    25,
+    passes_folds=False,
 )
 _ADVICE = "Try a slightly different time of flight or thrust, or objective: energy."
 

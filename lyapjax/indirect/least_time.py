@@ -16,7 +16,7 @@ from lyapjax.numerics.continuation import Plan
 from lyapjax.propulsion.objectives import ENERGY, TIME_OF_FLIGHT
 
 _ROUNDS = 12
-_BUDGET = Budget(Plan(first_step=0.5, iterations=200), moves=25, fallbacks=0)
+_BUDGET = Budget(Plan(first_step=0.5, iterations=200), moves=25, passes_folds=False)
 
 
 def _full_thrust(extremal: Extremal) -> Extremal:

@@ -24,7 +24,7 @@ from lyapjax.dynamics.model import Model
 from lyapjax.dynamics.rotating import RotatingFrame
 from lyapjax.ends.end import End
 from lyapjax.ends.reference_orbit import PatchPoint
-from lyapjax.indirect.arcs import NODE_WIDTH, Nodes
+from lyapjax.indirect.arcs import COST, NODE_WIDTH, TIME, Nodes
 from lyapjax.indirect.hamiltonian import ControlLaw
 from lyapjax.indirect.junctions import Structure
 from lyapjax.orbits.coasting import TIGHT
@@ -33,7 +33,7 @@ ROUGH = 1e-8  # The integration tolerance for what serves only as a guess.
 # The fields of a problem that a continuation moves along a straight line.
 _LINEAR = (
     *("ends", "patch_points", "end_offsets", "start_time", "start_mass", "final_time"),
-    *("altitudes_km", "intrusion", "defects"),
+    *("altitudes_km", "intrusion", "proximal", "defects"),
 )
 
 PatchPoints: TypeAlias = tuple[PatchPoint | None, PatchPoint | None]
@@ -65,6 +65,27 @@ class Parameters(NamedTuple):
         return cls(values, np.eye(n), np.zeros(n, bool), np.full(n, -np.inf), np.full(n, np.inf))
 
 
+class Proximal(NamedTuple):
+    """The cost ½·weight·Σ|rₖ − cₖ|², over the nodes after the first.
+
+    Here rₖ is a node's position, and cₖ is where another flight is at that node's time. That
+    flight has the `states` at the `times`. The term makes q_r jump by weight·(rₖ − cₖ).
+    """
+
+    weight: Scalar
+    times: Float[Array, " arcs"]
+    states: Float[Array, "arcs 6"]
+
+    @classmethod
+    def none(cls, arcs: int) -> Self:
+        return cls(0.0, np.zeros(arcs), np.zeros((arcs, 6)))
+
+    def offsets(self, later: Nodes) -> Float[Array, "arcs 3"]:
+        """Return each rₖ − cₖ."""
+        delays = (later[:, TIME] - self.times)[:, None]
+        return later[:, :3] - self.states[:, :3] - delays * self.states[:, 3:]
+
+
 class Problem(NamedTuple):
     """The optimal control problem, with the `structure` of arcs and junctions assumed for it.
 
@@ -72,9 +93,9 @@ class Problem(NamedTuple):
     `final_time`. With `free_time`, transversality gives that time instead. The ends are bare. One
     that has a patch point lies on its reference orbit, and not on the periodic orbit itself.
 
-    Three fields are zero in a true problem, and give a guess the problem that it does solve. A
-    continuation then takes them to zero. `end_offsets` are added to the states of the ends,
-    `intrusion` is the fraction by which the altitude limits are lowered, and `defects` is
+    Four fields are zero in a true problem, and make an easier one that a continuation leads back
+    from. `end_offsets` are added to the states of the ends, and `intrusion` is the fraction by which
+    the altitude limits are lowered. The `proximal` term is added to the cost, and `defects` is
     subtracted from the residual.
     """
 
@@ -91,6 +112,7 @@ class Problem(NamedTuple):
     patch_points: PatchPoints = (None, None)
     end_offsets: Float[Array, "2 6"] = np.zeros((2, 6))
     intrusion: Scalar = 0.0
+    proximal: Proximal = Proximal.none(0)
     tol: Scalar = TIGHT
 
     @classmethod
@@ -114,10 +136,19 @@ class Problem(NamedTuple):
         size = len(z) - len(self.parameters.held)
         return z[:size].reshape(-1, NODE_WIDTH), z[size:]
 
+    def cost(self, z: Vector) -> Scalar:
+        """Return the cost of the flight `z`, with any proximal term."""
+        nodes = self.split(z)[0]
+        return (
+            nodes[-1, COST]
+            + self.proximal.weight / 2 * (self.proximal.offsets(nodes[1:]) ** 2).sum()
+        )
+
     def on(self, structure: Structure) -> Self:
-        """Return the problem with another structure, and with no defects."""
+        """Return the problem with another structure, and with no defects or proximal term."""
         size = (len(structure.modes) + 1) * NODE_WIDTH + len(self.parameters.held)
-        return self._replace(structure=structure, defects=np.zeros(size))
+        none = Proximal.none(len(structure.modes))
+        return self._replace(structure=structure, proximal=none, defects=np.zeros(size))
 
     def at(self, z: Vector) -> Self:
         """Return the problem with each named number set to its value, from the end of `z`."""

@@ -22,6 +22,7 @@ from lyapjax.indirect.arcs import (
     NODE_WIDTH,
     POINT,
     Q_MASS,
+    Q_POSITION,
     Q_STATE,
     SPENT,
     STATE,
@@ -71,6 +72,8 @@ def _at_junctions(defects: Array, later: Nodes, problem: Problem) -> jax.Array:
     """Return the junctions' equations, from the `AMENDED` rows of the defects."""
     (_, kinds, values), limits = problem.structure, problem.limits * (1 - problem.intrusion)
     by_column = dict(zip(AMENDED, defects, strict=True))
+    for axis, offset in enumerate(problem.proximal.offsets(later).T):
+        by_column[Q_POSITION.start + axis] += problem.proximal.weight * offset
     return junction_rows(AtJunctions(later, by_column, values, problem.law, limits), kinds)
 
 

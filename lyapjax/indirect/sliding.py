@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from lyapjax.compiling.arrays import Array, Row, Vector
+from lyapjax.compiling.arrays import Array, Row, Vector, array_module
 from lyapjax.dynamics.model import Model
 from lyapjax.dynamics.scales import state_sizes
 from lyapjax.indirect.arcs import (
@@ -35,7 +35,9 @@ Blocks: TypeAlias = Float[Array, "arcs 17 17"]
 
 def node_sizes(nodes: Nodes, model: Model) -> Float[Array, "nodes 6"]:
     """Return the size of each component of each state. It shrinks near a body, as errors must."""
-    return jnp.stack(state_sizes(nodes.T, model.frame.centres(nodes[:, TIME])), axis=1)
+    return array_module(nodes, model.frame).stack(
+        state_sizes(nodes.T, model.frame.centres(nodes[:, TIME])), axis=1
+    )
 
 
 def _sliding(nodes: Nodes, law: ControlLaw, mode: Row) -> tuple[Points, Float[Array, "nodes 6"]]:
@@ -78,8 +80,9 @@ def straightened(
     itself, and not its linear part: in a bound orbit, H is the difference of terms 10⁴ times its size.
     Without them, Newton's method wanders on a long spiral, even from a guess that is right to 0.1%.
     """
-    # A touch has a true jump, and so has a problem with defects of its own.
-    is_plain = ~jnp.logical_or(has_jump(problem.structure.kinds), problem.defects.any())[:, None]
+    # A touch has a true jump, and so has every node of a problem that has been made easier.
+    is_eased = jnp.logical_or(problem.defects.any(), problem.proximal.weight > 0)
+    is_plain = ~(has_jump(problem.structure.kinds) | is_eased)[:, None]
     rates, along = _sliding(later, problem.law, problem.structure.modes)
     reached = left[:, POINT, LENGTH]  # The rates at the end of each arc.
     turn = jnp.where(is_plain, _widened(reached - rates), 0.0)

@@ -20,7 +20,7 @@ import numpy as np
 from lyapjax.compiling.arrays import Flag, Scalar, array_module, is_traced, repeat, select, when
 from lyapjax.indirect.arcs import SPENT, TIME
 from lyapjax.indirect.audit import Audit, audit
-from lyapjax.indirect.descent import CONTINUING, DESCENDING, RESTARTING, Descent, descend
+from lyapjax.indirect.descent import Descent, descend
 from lyapjax.indirect.extremal import Count, Extremal
 from lyapjax.indirect.homotopy import DIRECT, STEPWISE
 from lyapjax.indirect.junctions import SWITCH
@@ -63,14 +63,14 @@ REASONS = {
 class Budget(NamedTuple):
     """How hard to try. `plan` is that of a continuation, and `moves` bounds each descent.
 
-    All turns draw on `iterations`, which counts Newton's. `fallbacks` bounds the other ways that
-    are tried where a continuation gets no further.
+    All turns draw on `iterations`, which counts Newton's. With `passes_folds`, a route that ends
+    on the way is left for the local minimum that lies downhill.
     """
 
     plan: Plan = STEPWISE
     moves: Count = 40
-    iterations: Count = 3000
-    fallbacks: Count = 4
+    iterations: Count = 4000
+    passes_folds: Flag = True
 
 
 class Outcome(NamedTuple):
@@ -93,22 +93,31 @@ class Outcome(NamedTuple):
 (
     _CONTINUE,  # Follow it toward the target.
     _SETTLE,  # Move its parameters to a minimum.
-    _SMOOTH,  # Give it a smooth throttle, or a smoother one.
+    _SMOOTH,  # Give it a smooth throttle.
     _SHARPEN,  # Lower its smoothing.
     _READ_BURNS,  # Give it a bang-bang throttle.
-    _RESTART,  # Take it as a guess at the target, to get round a fold.
     _DONE,
-) = range(7)
+) = range(6)
 
+import os
+
+from lyapjax.indirect.arcs import COST, STATE
+from lyapjax.indirect.problem import Proximal, between
+from lyapjax.indirect.sliding import node_sizes
+
+E = lambda k, v: float(os.environ.get(k, v))
 _SHARPENING = 2.5  # The smoothing falls by this factor a turn.
 # On a long spiral, a root that is rougher than this is too far off to predict the next from.
-_SMOOTHING_PLAN = Plan(first_step=0.5, shortest_step=2e-3, iterations=150, guess_error=1e-9)
-_FIRST_SMOOTHING = 0.06  # Times the root of the mean throttle.
-_MOST_SMOOTHING = 0.6
+_SHARPENING_PLAN = Plan(first_step=0.5, shortest_step=2e-3, iterations=150, guess_error=1e-9)
+_PROXIMAL_PLAN = Plan(shortest_step=0.1, iterations=60)
+_FIRST_SMOOTHING = E("RHO", 0.06)  # Times the root of the mean throttle.
 _LEAST_SMOOTHING = 1e-7
-_MOST_CORRECTIONS = 12  # In a row.
-_LEAST_PROGRESS = 0.01
-_MOST_TURNS = 100
+# Of the proximal term: its cost, over the flight's own, where all nodes move by their own size.
+_FIRST_STIFFNESS, _LEAST_STIFFNESS, _MOST_STIFFNESS = E("K0", 3.0), E("KMIN", 0.05), 1e5
+_MOST_CORRECTIONS = 12  # In a row. One that drops an arc counts thrice.
+_LEAST_PROGRESS = 1e-3
+_LEAST_REACH = 0.02
+_MOST_TURNS = 200
 
 
 class _Task(NamedTuple):
@@ -136,7 +145,8 @@ class _State(NamedTuple):
     smoothed: Extremal
     verdict: Count = int(Verdict.STALLED)
     corrections: Count = 0
-    fallbacks: Count = 0
+    reach: Scalar = 1.0
+    stiffness: Scalar = 0.0
     turns: Count = 0
 
     @property
@@ -149,15 +159,22 @@ def _is_bang_bang(problem: Problem) -> Flag:
     return (problem.law.homotopy > 0) & ~problem.structure.is_smooth
 
 
-def _more_smoothing(extremal: Extremal) -> Scalar:
-    xp, law, change = (
-        array_module(extremal[:2]),
-        extremal.problem.law,
-        extremal.nodes[-1] - extremal.nodes[0],
+def _first_smoothing(extremal: Extremal) -> Scalar:
+    law, change = extremal.problem.law, extremal.nodes[-1] - extremal.nodes[0]
+    xp, throttle = (
+        array_module(change, law),
+        change[SPENT] * law.exhaust / law.thrust / change[TIME],
     )
-    throttle = change[SPENT] * law.exhaust / law.thrust / change[TIME]
-    first = _FIRST_SMOOTHING * xp.sqrt(xp.where(throttle > 0, throttle, 1.0))
-    return xp.where(law.smoothing > 0, xp.minimum(6 * law.smoothing, _MOST_SMOOTHING), first)
+    return _FIRST_SMOOTHING * xp.sqrt(xp.where(throttle > 0, throttle, 1.0))
+
+
+def _proximal(extremal: Extremal, stiffness: Scalar) -> Proximal:
+    """Return a proximal term that is centred on the extremal's own nodes."""
+    nodes = extremal.nodes[1:]
+    squares = node_sizes(nodes, extremal.problem.law.model)[:, 0] ** 2
+    return Proximal(
+        2 * stiffness * nodes[-1, COST] / squares.sum(), nodes[:, TIME], nodes[:, STATE]
+    )
 
 
 def _guess(task: _Task, now: _State) -> Extremal:
@@ -166,7 +183,7 @@ def _guess(task: _Task, now: _State) -> Extremal:
     base = select(correcting, now.last.extremal, now.kept.extremal)
     base = base._replace(iterations=now.last.extremal.iterations)
     reading = ~correcting & (now.step == _READ_BURNS)
-    smoothing = ~correcting & (now.step == _SMOOTH) & _is_bang_bang(base.problem)
+    smoothing = ~correcting & (now.step == _SMOOTH)
 
     def on_new_mesh() -> Extremal:
         junctions = own_junctions(base)
@@ -177,70 +194,115 @@ def _guess(task: _Task, now: _State) -> Extremal:
             junctions = junctions.joined(burns_of_smoothed(base).only(reading))
         is_smooth = smoothing | (base.problem.structure.is_smooth & ~reading)
         new = remeshed(base, junctions, is_smooth, None if task.may_grow else base.problem.arcs)
-        width = xp.where(smoothing, _more_smoothing(base), is_smooth * base.problem.law.smoothing)
+        width = xp.where(smoothing, _first_smoothing(base), is_smooth * base.problem.law.smoothing)
         return new._replace(problem=new.problem.with_law(smoothing=width))
 
     return when(correcting | reading | smoothing, on_new_mesh, base)
 
 
+def _onward(task: _Task, now: _State, guess: Extremal) -> Problem:
+    """Return the problem to continue to: the target, or one that is `reach` of the way there."""
+    xp, own, wanted = array_module(now.step, guess.z), guess.problem, task.target.law.smoothing
+    patches = select(now.turns == 0, task.target.patch_points, own.patch_points)
+    goal = task.target.on(own.structure)._replace(patch_points=patches)
+    goal = goal.with_law(smoothing=xp.where(wanted > 0, wanted, own.law.smoothing))
+    if task.rejoins:
+        goal = goal._replace(patch_points=exact_patch_points(guess.z, goal))
+    return when(now.reach < 1, lambda: between(own, goal, now.reach)._replace(tol=goal.tol), goal)
+
+
 def _solved(task: _Task, now: _State, guess: Extremal) -> Descent:
     """Solve for the turn's goal, with the structure of the guess."""
-    xp, own, correcting = array_module(now.step, guess.z), guess.problem, now.is_correcting
-    step, width = xp.where(correcting, _READ_BURNS, now.step), own.law.smoothing
-    is_onward = (step == _CONTINUE) | (step == _RESTART)
-    is_new_cost = (step == _SMOOTH) & _is_bang_bang(now.kept.extremal.problem)
-
-    wanted = task.target.law.smoothing
-    onward = task.target.on(own.structure).with_law(smoothing=xp.where(wanted > 0, wanted, width))
-    onward = onward._replace(
-        patch_points=select(now.turns == 0, onward.patch_points, own.patch_points)
+    xp, own = array_module(now.step, guess.z), guess.problem
+    is_new_mesh = now.is_correcting | (now.step == _SMOOTH) | (now.step == _READ_BURNS)
+    continues, sharpens, settles = (
+        ~is_new_mesh & (now.step == k) for k in (_CONTINUE, _SHARPEN, _SETTLE)
     )
-    if task.rejoins:
-        exact = when(is_onward, lambda: exact_patch_points(guess.z, onward), onward.patch_points)
-        onward = onward._replace(patch_points=exact)
-    width = xp.where(step == _SHARPEN, width / _SHARPENING, width)
-    width = xp.where((step == _SMOOTH) & ~is_new_cost, _more_smoothing(guess), width)
-    goal = select(is_onward, onward, own.with_law(smoothing=width))
+    goal = own.with_law(smoothing=own.law.smoothing / xp.where(sharpens, _SHARPENING, 1.0))
+    goal = when(continues, lambda: _onward(task, now, guess), goal)
+    plan = select(now.kept.has_arrived & (now.stiffness > 0), _PROXIMAL_PLAN, task.budget.plan)
+    plan = select(continues, plan, select(sharpens, _SHARPENING_PLAN, DIRECT))
 
     # A new touch starts where its pass is, and the limit is raised from there.
-    is_low = correcting & now.audit.runs_forward & ~now.audit.keeps_out
+    is_low = now.is_correcting & now.audit.runs_forward & ~now.audit.keeps_out
     intrusion = 1 - (1 - own.intrusion) * now.audit.clearances.min()
     start = own._replace(intrusion=xp.where(is_low, intrusion, own.intrusion))
-    plan = select(is_onward, task.budget.plan, _SMOOTHING_PLAN)
-    plan = select(step == _READ_BURNS, select(is_low, STEPWISE, DIRECT), plan)
-    first = xp.where((step == _RESTART) | is_new_cost, RESTARTING, CONTINUING)
-    first = xp.where(step == _SETTLE, DESCENDING, first)
-    moves = xp.where(_is_bang_bang(own), xp.minimum(task.budget.moves, 12), task.budget.moves)
-    return descend(guess._replace(problem=start), goal, first, plan, moves)
-
-
-def _next_step(task: _Task, now: _State, kept: _Solution) -> Count:
-    """Return what is still to be done to a solution that has passed its audit."""
-    xp, (z, problem), law = (
-        array_module(now.step, kept.extremal.z),
-        kept.extremal[:2],
-        task.target.law,
+    proximal = when(
+        now.stiffness > 0, lambda: _proximal(guess, now.stiffness), Proximal.none(own.arcs)
     )
+    start, goal = (
+        start._replace(proximal=select(own.proximal.weight > 0, own.proximal, proximal)),
+        goal._replace(
+            proximal=proximal._replace(times=proximal.times * goal.final_time / own.final_time)
+        ),
+    )
+    moves = xp.where(
+        _is_bang_bang(own) | (now.stiffness > 0),
+        xp.minimum(task.budget.moves, 12),
+        task.budget.moves,
+    )
+    return descend(
+        guess._replace(problem=start), goal, select(is_low, STEPWISE, plan), moves, settles
+    )
+
+
+def _after_success(task: _Task, now: _State) -> _State:
+    """Choose what is still to be done to the solution that has just been kept."""
+    (z, problem), (_, has_arrived, is_minimum) = now.kept.extremal[:2], now.kept
+    xp, law = array_module(now.step, z), task.target.law
+    # Proximal point method: each solution is the centre of the next, weaker term.
+    weaker = xp.where(now.stiffness > _LEAST_STIFFNESS, now.stiffness / 3, 0.0)
+    is_at_fold = has_arrived & ~is_minimum & (now.stiffness == 0) & task.budget.passes_folds
+    stiffness = xp.where(has_arrived, weaker, now.stiffness)
+    stiffness = xp.where(is_at_fold, _FIRST_STIFFNESS, stiffness)
+
     is_stale = task.rejoins and any(problem.patch_points) and ~are_exact(z, problem)
     wants_burns = (law.homotopy > 0) & (law.smoothing == 0) & problem.structure.is_smooth
-    is_ready = (now.step == _SHARPEN) | kept.extremal.is_ballistic
+    is_ready = (now.step == _SHARPEN) | now.kept.extremal.is_ballistic
     step = xp.where(is_stale, _CONTINUE, _DONE)
     step = xp.where(wants_burns, xp.where(is_ready, _READ_BURNS, _SHARPEN), step)
-    step = xp.where(kept.has_arrived, step, _CONTINUE)
-    return xp.where(_is_bang_bang(problem) & (law.smoothing > 0), _SMOOTH, step)
+    step = xp.where(has_arrived & (now.stiffness == 0) & ~is_at_fold, step, _CONTINUE)
+    step = xp.where(_is_bang_bang(problem) & (law.smoothing > 0), _SMOOTH, step)
+    verdict = xp.where(is_minimum & (step == _DONE), int(Verdict.CONVERGED), now.verdict)
+    return now._replace(
+        step=step, verdict=verdict, reach=xp.minimum(3 * now.reach, 1.0), stiffness=stiffness
+    )
 
 
-def _fallback(task: _Task, now: _State) -> Count:
-    """Return what to try on the solution that is kept, now that the last step has failed."""
+def _stiffer(task: _Task, now: _State) -> Scalar:
+    xp = array_module(now.step, now.stiffness)
+    return xp.where(
+        task.budget.passes_folds,
+        xp.maximum(5 * now.stiffness, E("KRE", 0.0) + _FIRST_STIFFNESS * (now.stiffness == 0)),
+        0.0,
+    )
+
+
+def _after_failure(task: _Task, now: _State, was_correcting: Flag) -> _State:
+    """Choose what else to try on the solution that is kept."""
     xp, problem = array_module(now.step, now.kept.extremal.z), now.kept.extremal.problem
-    is_fuel, may_sharpen = problem.law.homotopy > 0, problem.law.smoothing > _LEAST_SMOOTHING
-    may_smooth = is_fuel & (problem.law.smoothing < _MOST_SMOOTHING) & (now.fallbacks < 2)
-    step = xp.where((now.step == _CONTINUE) | (now.step == _SMOOTH), _RESTART, _DONE)
-    step = xp.where((now.step == _CONTINUE) & may_smooth, _SMOOTH, step)
-    step = xp.where(_is_bang_bang(problem) & (now.step != _SMOOTH), _SMOOTH, step)
-    step = xp.where(_is_bang_bang(problem) & (now.step == _SMOOTH), _DONE, step)
-    step = xp.where(now.fallbacks < task.budget.fallbacks, step, _DONE)
-    return xp.where(now.step == _READ_BURNS, xp.where(may_sharpen, _SHARPEN, _DONE), step)
+    # A correction mostly fails because the continuation went far past the change of structure.
+    goes_less_far = (
+        was_correcting
+        & (now.step == _CONTINUE)
+        & ~now.kept.has_arrived
+        & (now.reach > _LEAST_REACH)
+    )
+    is_bang_bang, is_reading = _is_bang_bang(problem), now.step == _READ_BURNS
+    goes_less_far &= ~is_bang_bang | (now.step == _SMOOTH)
+    stiffens = ~is_bang_bang & ~is_reading & ~goes_less_far
+    stiffness = xp.where(stiffens, _stiffer(task, now), now.stiffness)
+
+    step = xp.where(
+        goes_less_far | (stiffness > 0) & (stiffness < _MOST_STIFFNESS), _CONTINUE, _DONE
+    )
+    step = xp.where(is_bang_bang, xp.where(now.step == _SMOOTH, _DONE, _SMOOTH), step)
+    step = xp.where(
+        is_reading, xp.where(problem.law.smoothing > _LEAST_SMOOTHING, _SHARPEN, _DONE), step
+    )
+    return now._replace(
+        step=step, reach=xp.where(goes_less_far, now.reach / 3, now.reach), stiffness=stiffness
+    )
 
 
 def _failure(now: _State, guess: Extremal, new: Descent) -> Count:
@@ -263,45 +325,55 @@ def _turn(task: _Task, now: _State) -> _State:
     xp, correcting = array_module(now.step, now.kept.extremal.z), now.is_correcting
     guess = _guess(task, now)
     extremal, progress, is_minimum = new = _solved(task, now, guess)
-    is_onward = ~correcting & ((now.step == _CONTINUE) | (now.step == _RESTART))
+    continues, is_bang_bang = ~correcting & (now.step == _CONTINUE), _is_bang_bang(guess.problem)
     had_arrived = xp.where(correcting, now.last.has_arrived, now.kept.has_arrived)
-    last = _Solution(extremal, xp.where(is_onward, extremal.solved, had_arrived), is_minimum)
+    is_level = now.kept.has_arrived & (now.stiffness > 0)
+    has_arrived = xp.where(continues, is_level | extremal.solved & (now.reach == 1), had_arrived)
 
-    # Where a continuation got to is rough, and its parameters are held: it needs a correction.
-    is_partway = ~correcting & (now.step == _CONTINUE) & (progress > _LEAST_PROGRESS)
-    is_usable = extremal.solved | is_partway
-    found = when(is_usable, lambda: audit(*extremal[:2], only_verdicts=True), now.audit)
+    # Where a continuation stopped short is rough, and its parameters are held: it needs a correction.
+    is_partway = continues & ~extremal.solved & (progress > _LEAST_PROGRESS) & ~now.kept.has_arrived
+    found = when(
+        extremal.solved | is_partway, lambda: audit(*extremal[:2], only_verdicts=True), now.audit
+    )
     is_right = extremal.solved & found.keeps_out & found.follows_switching
     is_right &= ~has_long_arcs(extremal, task.may_grow)
-    corrects = is_usable & ~is_right & (now.corrections < _MOST_CORRECTIONS)
-    keeps = is_right & (is_minimum | ~_is_bang_bang(extremal.problem))
-    kept = select(keeps, last, now.kept)
-
-    step = xp.where(
-        keeps, _next_step(task, now, kept), xp.where(corrects, now.step, _fallback(task, now))
-    )
-    falls_back = ~keeps & ~corrects & (now.step != _READ_BURNS)
-    verdict = xp.where(is_right & ~is_minimum, int(Verdict.NO_MINIMUM), _failure(now, guess, new))
-    verdict = xp.where(keeps & is_minimum & (step == _DONE), int(Verdict.CONVERGED), verdict)
-    is_spent = (extremal.iterations >= task.budget.iterations) | (now.turns >= _MOST_TURNS)
+    corrections = now.corrections + xp.where(found.runs_forward, 1, 3)
+    corrects = (extremal.solved | is_partway) & ~is_right & (corrections <= _MOST_CORRECTIONS)
+    keeps = is_right & (is_minimum | ~is_bang_bang)
+    is_at_fold = is_partway & found.runs_forward & found.keeps_out & ~is_bang_bang
     if DEBUG:
         print(
             ["cont", "settle", "smooth", "sharpen", "read", "restart"][int(now.step)],
             int(now.corrections),
-            f"rho={float(extremal.problem.law.smoothing):.1e} prog={float(progress):.3f} it={int(extremal.iterations)} min={bool(is_minimum)} sw={int((extremal.problem.structure.kinds == 1).sum())} t={int((extremal.problem.structure.kinds == 2).sum())} m0={extremal.problem.structure.modes[[0, -1]]} fwd={found.runs_forward} viol={found.violations.max():.1e} clr={found.clearances.min():.3f} cost={extremal.nodes[-1, SPENT]:.6e} err={extremal.error:.0e} N={extremal.problem.arcs}",
+            f"rho={float(extremal.problem.law.smoothing):.1e} k={float(now.stiffness):.2g} r={float(now.reach):.2f} prog={float(progress):.3f} it={int(extremal.iterations)} min={bool(is_minimum)} sw={int((extremal.problem.structure.kinds == 1).sum())} t={int((extremal.problem.structure.kinds == 2).sum())} m0={extremal.problem.structure.modes[[0, -1]]} fwd={found.runs_forward} viol={found.violations.max():.1e} clr={found.clearances.min():.3f} cost={extremal.nodes[-1, SPENT]:.6e} err={extremal.error:.0e} N={extremal.problem.arcs}",
             "KEEP" * int(keeps),
         )
-    return _State(
-        step=xp.where(is_spent, _DONE, step),
-        kept=kept,
-        last=last._replace(extremal=extremal._replace(solved=keeps & (step == _DONE))),
+
+    last = _Solution(extremal, has_arrived, is_minimum)
+    now = now._replace(
+        kept=select(keeps, last, now.kept),
+        last=last,
         audit=found,
         smoothed=select(keeps & (now.step == _SHARPEN), extremal, now.smoothed),
-        verdict=verdict,
-        corrections=xp.where(corrects, now.corrections + 1, 0),
-        fallbacks=now.fallbacks + falls_back,
+        verdict=xp.where(
+            is_right & ~is_minimum, int(Verdict.NO_MINIMUM), _failure(now, guess, new)
+        ),
+        corrections=xp.where(corrects, corrections, 0),
+        stiffness=xp.where(is_at_fold & corrects, _stiffer(task, now), now.stiffness),
         turns=now.turns + 1,
     )
+    now = when(
+        keeps,
+        lambda: _after_success(task, now),
+        when(~keeps & ~corrects, lambda: _after_failure(task, now, correcting), now),
+    )
+    is_spent = (
+        (extremal.iterations >= task.budget.iterations)
+        | (now.turns >= _MOST_TURNS)
+        | (now.stiffness > _MOST_STIFFNESS)
+    )
+    last = last._replace(extremal=extremal._replace(solved=keeps & (now.step == _DONE)))
+    return now._replace(step=xp.where(is_spent, _DONE, now.step), last=last)
 
 
 def _with_models(now: _State, target: Problem, bare: bool) -> _State:

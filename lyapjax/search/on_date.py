@@ -38,7 +38,7 @@ _log = logging.getLogger("lyapjax")
 
 _ROUTES = 4  # That are carried over, for each unit of effort.
 _MOST_GAIN = {"energy": 1.8, "fuel": 1.35, "time": 1.15}  # By which a date may cheapen a route.
-_BUDGET = Budget(Plan(first_step=0.3, iterations=600), moves=60, fallbacks=2)
+_BUDGET = Budget(Plan(first_step=0.3, iterations=600), moves=60, passes_folds=True)
 _ADVICE = "Try an epoch some days away, another time of flight, or a higher effort."
 
 

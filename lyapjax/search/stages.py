@@ -37,7 +37,9 @@ _STAGES = (
     "full thrust",
     "stays",
 )
-_BUDGET = Budget(Plan(first_step=0.3, iterations=300), moves=60, iterations=1500, fallbacks=0)
+_BUDGET = Budget(
+    Plan(first_step=0.3, iterations=300), moves=60, iterations=1500, passes_folds=False
+)
 
 
 class Optimum(NamedTuple):
@@ -131,7 +133,7 @@ def _in_model(request: Request, extremal: Extremal) -> Extremal:
     model.check_along(points[:, TIME], points[:, STATE], 1 - points[:, SPENT], slopes=True)
     start = extremal._replace(problem=extremal.problem.with_law(model=circular))
     target = extremal.problem.with_law(model=model)
-    outcome = continued(start, target, _BUDGET._replace(fallbacks=1))
+    outcome = continued(start, target, _BUDGET._replace(passes_folds=True))
     is_stalled = outcome.verdict == Verdict.STALLED
     reason = "no circular optimum could be carried into the model" if is_stalled else _UNSETTLED
     advice = "Check that the force is nondimensional and smooth, or try another time of flight."

@@ -50,7 +50,7 @@ COLUMNS = (
 )
 _NEIGHBOURS_TRIED = 2
 _AT_ONCE = Budget(
-    Plan(shortest_step=1.0, stopping=Stopping(iterations=8, least_damping=0.5)), fallbacks=0
+    Plan(shortest_step=1.0, stopping=Stopping(iterations=8, least_damping=0.5)), passes_folds=False
 )
 _FRONT = "a point of the front"
 

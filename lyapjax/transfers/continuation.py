@@ -31,7 +31,13 @@ from lyapjax.numerics.continuation import Plan
 from lyapjax.propulsion.spacecraft import Spacecraft, exhaust_speed, greatest_thrust
 
 BUDGET = Budget(Plan(shortest_step=4e-3, iterations=300))
-_SETTLED = ("structure", "parameters", "defects", "patch_points")  # The parts that a solve chooses.
+_SETTLED = (
+    "structure",
+    "parameters",
+    "proximal",
+    "defects",
+    "patch_points",
+)  # The parts that a solve chooses.
 
 
 class Nearby(NamedTuple):

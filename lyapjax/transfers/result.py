@@ -71,6 +71,7 @@ class History:
     warnings: tuple[str, ...] = ()
     front: "Front | None" = None
     circular: Alternative | None = None
+    softness: float = 1.0  # A result file has one even where nothing is smoothed, and it is kept.
 
 
 class Transfer(eqx.Module):

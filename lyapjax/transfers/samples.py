@@ -68,7 +68,7 @@ def _on_flight(extremal: Extremal, times: Array) -> tuple[Array, Array]:
 
 
 def _masked(values: Array, is_inside: Array) -> Array:
-    mask = is_inside.reshape(*is_inside.shape, *[1] * (values.ndim - is_inside.ndim))
+    mask = is_inside.reshape(is_inside.shape + (1,) * (values.ndim - is_inside.ndim))
     return array_module(values, mask).where(mask, values, np.nan)
 
 

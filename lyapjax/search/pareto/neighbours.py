@@ -13,7 +13,9 @@ from lyapjax.search.pareto.windows import LEAST_GAIN, best_by, front_times
 from lyapjax.search.request import Request
 from lyapjax.search.stages import Optimum
 
-_BUDGET = Budget(Plan(shortest_step=0.02, iterations=90), moves=12, iterations=500, fallbacks=1)
+_BUDGET = Budget(
+    Plan(shortest_step=0.02, iterations=90), moves=12, iterations=500, passes_folds=True
+)
 
 
 def _at_time(request: Request, move: tuple[Optimum, float]) -> Optimum | None:

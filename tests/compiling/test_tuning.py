@@ -32,3 +32,35 @@ def test_our_kernels_alone_are_tuned_and_survive_another_jax(damage, is_tuned):
     command = [sys.executable, "-c", PROGRAM.format(damage=damage)]
     done = execute(command, XLA_FLAGS="", JAX_PLATFORMS="cpu")
     assert (done.returncode, done.stdout.split()) == (0, [str(is_tuned), "False", "243.0"])
+
+
+# With "always", Python's own filter does not hide a repeated warning.
+TWO_KERNELS = """
+import os, warnings, numpy as np, lyapjax
+from lyapjax.compiling.workarounds import options
+{setup}
+with warnings.catch_warnings(record=True) as caught:
+    warnings.simplefilter("always")
+    for size in (2, 3):
+        options.compile_tuned(lambda x: 2 * x, [np.ones(size)], True)
+for warning in caught:
+    print(warning.message)
+"""
+
+
+@pytest.mark.parametrize(
+    ("setup", "count"),
+    [
+        ("", 0),
+        ("options.import_module = lambda name: os", 1),
+        ("options._extra_options_message = lambda entries: b'not a message'", 1),
+        ("options.import_module = lambda name: os; lyapjax.tune_cpu()", 0),
+    ],
+)
+def test_loops_that_cannot_be_tuned_give_one_warning(setup, count):
+    command = [sys.executable, "-c", TWO_KERNELS.format(setup=setup)]
+    done = execute(command, XLA_FLAGS="", JAX_PLATFORMS="cpu")
+    assert done.returncode == 0, done.stderr
+    ours = [line for line in done.stdout.splitlines() if line.startswith("lyapjax")]
+    assert len(ours) == count
+    assert all("a third" in line and "lyapjax.tune_cpu()" in line for line in ours)

@@ -1,6 +1,7 @@
 """Compiling one kernel with tuned options, while all other JAX code keeps its own."""
 
 import threading
+import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -115,12 +116,24 @@ def can_tune_loops() -> bool:
     return works
 
 
+@cache  # Once in a process.
+def _warn_of_slow_loops() -> None:
+    warnings.warn(
+        f"lyapjax cannot apply its compiler options for loops with JAX {jax.__version__}, so its "
+        "kernels will run at about a third of their speed. To cure that, call lyapjax.tune_cpu() "
+        "before the first JAX computation.",
+        stacklevel=2,
+    )
+
+
 def compile_tuned(
     function: Callable[..., PyTree], arguments: Sequence[np.ndarray], optimise: bool
 ) -> jax.stages.Compiled:
     """`function` for the CPU. Without `optimise` it compiles sooner, and runs more slowly."""
     with _trials:
         options, tunes_loops = _accepted_options(), can_tune_loops()
+        if not (tunes_loops or has_tuned_loops()):
+            _warn_of_slow_loops()
     options = options | ({} if optimise else {"xla_backend_optimization_level": 0})
     with _tuning(tunes_loops):
         return jax.jit(function).lower(*arguments).compile(options)

@@ -11,7 +11,7 @@ from contextlib import contextmanager, suppress
 from lyapjax.compiling.workarounds.flags import tune_cpu
 from lyapjax.errors import LyapjaxError
 
-_ahead: list[threading.Thread] = []
+_has_run_ahead = False
 
 
 def start() -> None:
@@ -42,6 +42,7 @@ def prepare(device: str | None, level: int) -> Iterator[None]:
 
 def run_ahead(task: Callable[[], None]) -> None:
     """Start `task` on another core. It only prepares what this thread will need."""
+    global _has_run_ahead
     import jax
 
     from lyapjax.compiling.devices import default_device
@@ -50,13 +51,14 @@ def run_ahead(task: Callable[[], None]) -> None:
         with jax.default_device(device), suppress(LyapjaxError):  # The solve reports bad input.
             task()
 
-    _ahead.append(threading.Thread(target=work, args=(default_device(),)))
-    _ahead[-1].start()
+    thread = threading.Thread(target=work, args=(default_device(),))
+    _has_run_ahead = True
+    thread.start()
 
 
 def leave(status: str | int | None) -> None:
     """Exit, without waiting for kernels that are no longer wanted, or for JAX to tidy up."""
-    if _ahead:
+    if _has_run_ahead:
         sys.stdout.flush()
         sys.stderr.flush()
         os._exit(status if isinstance(status, int) else int(bool(status)))

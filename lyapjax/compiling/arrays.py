@@ -127,3 +127,11 @@ def replaced(module: Tree, **fields: PyTree) -> Tree:
     new = object.__new__(type(module))
     vars(new).update(vars(module), **fields)
     return new
+
+
+def substituted(
+    leaves: Sequence[PyTree], places: Sequence[int], values: Sequence[PyTree]
+) -> list[PyTree]:
+    """Return a copy of a tree's `leaves`, with `values` at the indices `places`."""
+    given = dict(zip(places, values, strict=True))
+    return [given.get(k, leaf) for k, leaf in enumerate(leaves)]

@@ -15,7 +15,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import PyTree
 
-from lyapjax.compiling.arrays import Array, Tree, array_module, is_traced, to_numpy
+from lyapjax.compiling.arrays import Array, Tree, array_module, is_traced, substituted, to_numpy
 from lyapjax.compiling.devices import in_threads, platform
 from lyapjax.compiling.workarounds.nesting import can_call_back, spare_device
 
@@ -37,8 +37,7 @@ def opaque_call(
     )
 
     def filled(known: Sequence[object], values: Sequence[object]) -> PyTree:
-        given = dict(zip(places, values, strict=True))
-        return jax.tree.unflatten(structure, [given.get(k, leaf) for k, leaf in enumerate(known)])
+        return jax.tree.unflatten(structure, substituted(known, places, values))
 
     known = [None if is_traced(leaf) else leaf for leaf in leaves]
 
@@ -112,8 +111,7 @@ def _differentiate(
     moving = [k for k, change in enumerate(changes) if not isinstance(change, ad.Zero)]
 
     def moved(*own: Array) -> list[Array]:
-        given = dict(zip(moving, own, strict=True))
-        return function(*(given.get(k, value) for k, value in enumerate(values)))
+        return function(*substituted(values, moving, own))
 
     return jax.jvp(moved, [values[k] for k in moving], [changes[k] for k in moving])
 

@@ -1,6 +1,5 @@
 """An end on an osculating orbit about one of the bodies, free in each angle that is not given."""
 
-from operator import attrgetter
 from typing import ClassVar, NamedTuple, Self
 
 import equinox as eqx
@@ -16,6 +15,7 @@ from lyapjax.compiling.arrays import (
     array_module,
     frozen,
     is_traced,
+    replaced,
     select,
 )
 from lyapjax.dynamics import conics, names
@@ -194,20 +194,20 @@ class Keplerian(End):
                 "cannot become or cease to be circular or equatorial, as its free angles change"
             )
             raise InputError(f"{problem}; search anew, or give the angles")
-        alike = eqx.tree_at(_numbers, self, _numbers(target), is_leaf=lambda leaf: leaf is None)
+        alike = replaced(target, _freedom=self._freedom)
         for old, new in pairs:
             if is_traced(new):
                 low = select(new == old, alike.periapsis_km, np.nan)
-                alike = eqx.tree_at(lambda end: end.periapsis_km, alike, low)
+                alike = replaced(alike, periapsis_km=low)
         start = self
         for key in mine & set(conics.ANGLES[1:]):  # Each angle goes the short way round.
             change = frozen(getattr(target, key) - getattr(self, key))
             turned = getattr(self, key) + 360 * array_module(change).round(change / 360)
-            start = eqx.tree_at(attrgetter(key), start, turned)
+            start = replaced(start, **{key: turned})
         return start, alike, np.zeros(self.count)
 
     def in_system(self, system: System) -> Self:
-        return eqx.tree_at(lambda end: end.system, self, system)
+        return replaced(self, system=system)
 
     @classmethod
     def from_keys(cls, system: System, **keys: object) -> Self:
@@ -261,12 +261,3 @@ class Keplerian(End):
     def _keys(self) -> Record:
         keys = "about", "periapsis_km", "apoapsis_km", *conics.ANGLES
         return {key: getattr(self, key) for key in keys if getattr(self, key) is not None}
-
-
-def _numbers(end: Keplerian) -> list[object]:
-    return [
-        end.system,
-        end.periapsis_km,
-        end.apoapsis_km,
-        *(getattr(end, key) for key in conics.ANGLES),
-    ]

@@ -95,13 +95,13 @@ def when(condition: Flag, compute: Callable[[], Tree], otherwise: Tree) -> Tree:
 
 
 def repeat(
-    xp: ModuleType, goes_on: Callable[[Tree], Flag], turn: Callable[[Tree], Tree], state: Tree
+    xp: ModuleType, goes_on: Callable[[Tree], Flag], body: Callable[[Tree], Tree], state: Tree
 ) -> Tree:
     """A `while` loop: Python's own if `xp` is NumPy, and otherwise JAX's."""
     if xp is jnp:
-        return jax.lax.while_loop(goes_on, turn, jax.tree.map(jnp.asarray, state))
+        return jax.lax.while_loop(goes_on, body, jax.tree.map(jnp.asarray, state))
     while goes_on(state):
-        state = turn(state)
+        state = body(state)
     return state
 
 

@@ -15,7 +15,7 @@ def centres(mu: Scalar) -> tuple[Rows, Rows]:
     return (-mu, 0.0, 0.0), (1 - mu, 0.0, 0.0)
 
 
-def _pulls(position: Rows, mu: Scalar) -> tuple[Array, Array]:
+def _gravity_factors(position: Rows, mu: Scalar) -> tuple[Array, Array]:
     """Each body's mass over its distance cubed."""
     first, second = map(shared, squared_distances(position, centres(mu)))
     sqrt = array_module(first).sqrt
@@ -25,7 +25,7 @@ def _pulls(position: Rows, mu: Scalar) -> tuple[Array, Array]:
 def acceleration(position: Rows, velocity: Rows, mu: Scalar) -> tuple[Array, Array, Array]:
     """∇Ω + 2(v_y, −v_x, 0), with Ω = (x² + y²)/2 + (1 − μ)/r₁ + μ/r₂."""
     (x, y, z), (vx, vy, _) = position, velocity
-    first, second = _pulls(position, mu)
+    first, second = _gravity_factors(position, mu)
     both = first + second
     ax = x + 2 * vy - first * (x + mu) - second * (x - (1 - mu))
     return ax, y - 2 * vx - both * y, -both * z
@@ -39,7 +39,7 @@ def drift(state: Rows, mu: Scalar) -> tuple[Row, ...]:
 
 def sundman_factor(state: Rows, mu: Scalar) -> Array:
     """dt/ds = (1 + (1 − μ)/r₁³ + μ/r₂³)^(−1/2), a Sundman transformation."""
-    first, second = _pulls(state[:3], mu)
+    first, second = _gravity_factors(state[:3], mu)
     return shared(1 / array_module(first).sqrt(1 + first + second))
 
 
@@ -74,9 +74,9 @@ def libration_points(mu: Scalar) -> Float[Array, "5 3"]:
         ]
     ).T
     slopes = quintics[:-1] * xp.arange(5.0, 0.0, -1.0)[:, None]
-    gap = xp.asarray([hill_radius(mu), hill_radius(mu), 1 - 7 * mu / 12])
+    gamma = xp.asarray([hill_radius(mu), hill_radius(mu), 1 - 7 * mu / 12])
     for _ in range(8):  # From these guesses, six steps reach rounding error for every mu.
-        gap = gap - xp.polyval(quintics, gap) / xp.polyval(slopes, gap)
-    x = xp.asarray([1 - mu - gap[0], 1 - mu + gap[1], -mu - gap[2], 0.5 - mu, 0.5 - mu])
+        gamma = gamma - xp.polyval(quintics, gamma) / xp.polyval(slopes, gamma)
+    x = xp.asarray([1 - mu - gamma[0], 1 - mu + gamma[1], -mu - gamma[2], 0.5 - mu, 0.5 - mu])
     y = xp.asarray([0, 0, 0, 0.75**0.5, -(0.75**0.5)])
     return xp.stack([x, y, xp.zeros(5)], axis=1)

@@ -45,8 +45,8 @@ class Coefficients(NamedTuple):
     stretch: Row
     roll_rate: Row
     spin_rate: Row
-    pull: Row
-    push: Rows
+    third_gm: Row
+    indirect: Rows
     offset: Rows
     third: Rows
 
@@ -55,7 +55,7 @@ class Coefficients(NamedTuple):
         r = tuple(rows[k] for k in range(17))
         return cls(*r[:8], r[8:11], r[11:14], r[14:17])  # type: ignore[call-arg, arg-type]
 
-    def turned(self, vector: Rows) -> tuple[Row, Row, Row]:
+    def times_m(self, vector: Rows) -> tuple[Row, Row, Row]:
         """M times a vector."""
         spun = cross(self.roll, self.spin, vector)
         x, y, z = (self.growth * a + b for a, b in zip(vector, spun, strict=True))
@@ -117,8 +117,8 @@ def _coefficients(motion: list[Array], is_solar: bool) -> Float[Array, "*batch 1
     roll_rate = (jz - 2 * roll * ay) / spin + 3 * growth * roll
     earth = sum(GM[name] * at / length_of(at) ** 3 for name, at in (("moon", moon), ("sun", sun)))
     secondary, third = (0 * moon, moon) if is_solar else (moon, sun)
-    pull = GM["moon" if is_solar else "sun"] / distance[..., 0] ** 3
-    scalars = distance[..., 0], growth, roll, spin, ax + spin**2, roll_rate, ay, pull
+    third_gm = GM["moon" if is_solar else "sun"] / distance[..., 0] ** 3
+    scalars = distance[..., 0], growth, roll, spin, ax + spin**2, roll_rate, ay, third_gm
     vectors = -earth - origins[2], secondary - origins[0] - lines[0], third - origins[0]
     return np.concatenate([np.stack(scalars, -1), *(times(to_frame, v) for v in vectors)], axis=-1)
 

@@ -161,10 +161,10 @@ def ratio(value: object, key: str) -> str:
         raise InputError(
             f'{problem}; give the turns of the spacecraft and of the secondary, such as "3:1"', key
         )
-    turns, months = map(int, match.groups())
-    if (shared := math.gcd(turns, months)) > 1:
-        raise InputError(f"must be in its lowest terms, {turns // shared}:{months // shared}", key)
-    return f"{turns}:{months}"
+    p, q = map(int, match.groups())
+    if (shared := math.gcd(p, q)) > 1:
+        raise InputError(f"must be in its lowest terms, {p // shared}:{q // shared}", key)
+    return f"{p}:{q}"
 
 
 def branch(value: object, key: str) -> str:

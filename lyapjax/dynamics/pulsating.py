@@ -52,7 +52,7 @@ class Transformation(NamedTuple):
 
     origin: States
     axes: Float[Array, "*batch 3 3"]
-    turning: Float[Array, "*batch 3 3"]
+    rate_matrix: Float[Array, "*batch 3 3"]
 
     @property
     def inverse(self) -> Float[Array, "*batch 3 3"]:
@@ -147,9 +147,9 @@ class PulsatingFrame(RotatingFrame):
 
     def _blended(self, time: Row) -> Coefficients:
         real, zero = self._real(time), (0.0, 0.0, 0.0)
-        push = (-self.system.mu, 0.0, 0.0)
-        circular = Coefficients(1.0, 0.0, 0.0, 1.0, 0.0, 0.0, 0.0, 0.0, push, zero, real.third)
-        return jax.tree.map(lambda a, b: shared(a + self._strength * (b - a)), circular, real)
+        indirect = (-self.system.mu, 0.0, 0.0)
+        constant = Coefficients(1.0, 0.0, 0.0, 1.0, 0.0, 0.0, 0.0, 0.0, indirect, zero, real.third)
+        return jax.tree.map(lambda a, b: shared(a + self._strength * (b - a)), constant, real)
 
     def masses(self) -> tuple[Scalar, ...]:
         """Return GM of the primary and of the secondary."""
@@ -163,11 +163,11 @@ class PulsatingFrame(RotatingFrame):
             second = tuple(a + b for a, b in zip(second, now.offset, strict=True))
         return first, second
 
-    def _pulls(self, now: Coefficients, position: Rows) -> list[Array]:
+    def _gravity_factors(self, now: Coefficients, position: Rows) -> list[Array]:
         """Return each body's GM over the cube of its distance."""
         third = (now.third[0] - self.system.mu, *now.third[1:])
         squares = map(shared, squared_distances(position, [*self._centres(now), third]))
-        masses = (*(mass / now.distance**3 for mass in self.masses()), now.pull)
+        masses = (*(mass / now.distance**3 for mass in self.masses()), now.third_gm)
         return [
             shared(mass / (square * array_module(square).sqrt(square)))
             for mass, square in zip(masses, squares, strict=True)
@@ -175,13 +175,13 @@ class PulsatingFrame(RotatingFrame):
 
     def acceleration(self, time: Row, position: Rows, velocity: Rows) -> Rows:
         now = self._blended(time)
-        first, second, third = self._pulls(now, position)
+        first, second, third = self._gravity_factors(now, position)
         x = position[0] + self.system.mu, position[1], position[2]
-        secondary, coriolis = self._centres(now)[1], now.turned(velocity)
+        secondary, coriolis = self._centres(now)[1], now.times_m(velocity)
         euler = cross(now.roll_rate, now.spin_rate, x)
         inward = cross(now.roll, now.spin, cross(now.roll, now.spin, x))
         return [
-            (now.push[k] + third * (now.third[k] - x[k]))
+            (now.indirect[k] + third * (now.third[k] - x[k]))
             + second * (secondary[k] - position[k])
             - (first + now.stretch) * x[k]
             - (2 * coriolis[k] + euler[k] + inward[k])
@@ -198,8 +198,8 @@ class PulsatingFrame(RotatingFrame):
 
     def sundman_factor(self, time: Row, position: Rows) -> Array:
         now = self._blended(time)
-        pulls = self._pulls(now, position)
-        return shared(1 / array_module(pulls).sqrt(sum(pulls, 1 / now.distance**3)))
+        factors = self._gravity_factors(now, position)
+        return shared(1 / array_module(factors).sqrt(sum(factors, 1 / now.distance**3)))
 
     def scale(self, time: Row) -> Row:
         return self._blended(time).distance
@@ -253,12 +253,15 @@ class PulsatingFrame(RotatingFrame):
     def relative(self, time: Row, body: int, state: Rows) -> list[Row]:
         centre, now = self._about(time, body)
         apart = [(state[k] - centre[k]) * now.distance for k in range(6)]
-        return [*apart[:3], *(a + b for a, b in zip(apart[3:], now.turned(apart[:3]), strict=True))]
+        return [
+            *apart[:3],
+            *(a + b for a, b in zip(apart[3:], now.times_m(apart[:3]), strict=True)),
+        ]
 
     def _placed(self, time: Row, body: int, relative: Rows) -> list[Row]:
         """Return the state that has these rows relative to a body. It inverts `relative`."""
         (centre, now), position = self._about(time, body), relative[:3]
-        velocity = (a - b for a, b in zip(relative[3:], now.turned(position), strict=True))
+        velocity = (a - b for a, b in zip(relative[3:], now.times_m(position), strict=True))
         return [a + b / now.distance for a, b in zip(centre, (*position, *velocity), strict=True)]
 
     def osculating(self, time: Scalar, body: int, state: State) -> State:
@@ -296,10 +299,14 @@ class PulsatingFrame(RotatingFrame):
         moon, sun = self.moon_and_sun(time)
         at = _joined(moon[..., :3], sun[..., :3]) / system.length_km
         rate = _joined(moon[..., 3:], sun[..., 3:]) * (system.time_s / system.length_km)
-        (origin, line), (drift, turn) = (frame_table.pair_of(x, self.is_solar) for x in (at, rate))
-        axes = frame_table.axes_of(line, turn).swapaxes(-1, -2) * length_of(line)[..., None]
-        turning = xp.stack([xp.stack(now.turned(unit), axis=-1) for unit in np.eye(3)], axis=-1)
-        return Transformation(_joined(origin, drift), axes, turning)
+        (origin, line), (origin_rate, line_rate) = (
+            frame_table.pair_of(x, self.is_solar) for x in (at, rate)
+        )
+        axes = frame_table.axes_of(line, line_rate).swapaxes(-1, -2) * length_of(line)[..., None]
+        rate_matrix = xp.stack(
+            [xp.stack(now.times_m(unit), axis=-1) for unit in np.eye(3)], axis=-1
+        )
+        return Transformation(_joined(origin, origin_rate), axes, rate_matrix)
 
     def _shift(self, like: States) -> States:
         """Return what moves the origin from the barycentre to the primary."""
@@ -308,7 +315,7 @@ class PulsatingFrame(RotatingFrame):
     def inertial(self, time: Row, states: States) -> States:
         """Convert states, each at its time, to ICRF axes about the Earth. Both are nondimensional."""
         frame, moved = self.transformation(time), states + self._shift(states)
-        velocity = moved[..., 3:] + times(frame.turning, moved[..., :3])
+        velocity = moved[..., 3:] + times(frame.rate_matrix, moved[..., :3])
         return frame.origin + _joined(
             times(frame.axes, moved[..., :3]), times(frame.axes, velocity)
         )
@@ -318,7 +325,9 @@ class PulsatingFrame(RotatingFrame):
         frame = self.transformation(time)
         moved = states - frame.origin
         position, velocity = (times(frame.inverse, moved[..., k : k + 3]) for k in (0, 3))
-        return _joined(position, velocity - times(frame.turning, position)) - self._shift(states)
+        return _joined(position, velocity - times(frame.rate_matrix, position)) - self._shift(
+            states
+        )
 
     def with_units(self, time: ArrayLike, given: ArrayLike, key: str) -> tuple[Array, ...]:
         """Return the times, the states, and the km or km/s in a unit of each, broadcast together."""

@@ -50,14 +50,14 @@ def _freedom(left_out: set[str], is_circular: bool, is_equatorial: bool) -> Free
     return Freedom(tuple(angles), is_circular, is_equatorial)
 
 
-def _turned(vectors: Float[Array, "3 2"], axis: int, angle: Scalar) -> Float[Array, "3 2"]:
+def _rotated_about(vectors: Float[Array, "3 2"], axis: int, angle: Scalar) -> Float[Array, "3 2"]:
     xp, rows, (a, b) = array_module(vectors, angle), list(vectors), ((axis + 1) % 3, (axis + 2) % 3)
     cos, sin = xp.cos(angle), xp.sin(angle)
     rows[a], rows[b] = cos * rows[a] - sin * rows[b], sin * rows[a] + cos * rows[b]
     return xp.stack(rows)
 
 
-def _rotated(vectors: Float[Array, "3 2"], parameters: Vector) -> Float[Array, "3 2"]:
+def _rotated_by_rodrigues(vectors: Float[Array, "3 2"], parameters: Vector) -> Float[Array, "3 2"]:
     """By modified Rodrigues parameters, which unlike Euler's angles are nowhere singular."""
     xp, axis = array_module(vectors, parameters), (np.pi / 2 * (parameters - 0.5))[:, None]
     once, square = xp.cross(axis, vectors, axis=0), (axis**2).sum()
@@ -118,9 +118,11 @@ class Keplerian(End):
     @property
     def _shapes(self) -> tuple[Flag, Flag]:
         """Whether it is circular, and whether it is equatorial."""
-        low, high, tilt = frozen((self.periapsis_km, self.apoapsis_km, self.inclination_deg))
-        is_flat = tilt is not None and (tilt <= 1e-7) | (tilt >= 180 - 1e-7)
-        return high <= low * (1 + 1e-9), is_flat
+        low, high, inclination = frozen((self.periapsis_km, self.apoapsis_km, self.inclination_deg))
+        is_equatorial = inclination is not None and (inclination <= 1e-7) | (
+            inclination >= 180 - 1e-7
+        )
+        return high <= low * (1 + 1e-9), is_equatorial
 
     @property
     def count(self) -> int:  # type: ignore[override]
@@ -146,16 +148,16 @@ class Keplerian(End):
         def angle(key: str) -> Scalar:
             if key not in free:
                 return np.pi / 180 * (0.0 if getattr(self, key) is None else getattr(self, key))
-            turn = 2 * np.pi * parameters[free.index(key)]
+            radians = 2 * np.pi * parameters[free.index(key)]
             # A negative inclination would turn the node and the argument half round.
-            return np.pi / 2 * (1 - xp.cos(turn / 2)) if key == "inclination_deg" else turn
+            return np.pi / 2 * (1 - xp.cos(radians / 2)) if key == "inclination_deg" else radians
 
         inclination, node, argument, anomaly = map(angle, conics.ANGLES)
-        vectors = _turned(self._in_plane(anomaly), 2, argument)
+        vectors = _rotated_about(self._in_plane(anomaly), 2, argument)
         if _ATTITUDE in free:
-            vectors = _rotated(vectors, parameters[:3])
+            vectors = _rotated_by_rodrigues(vectors, parameters[:3])
         else:
-            vectors = _turned(_turned(vectors, 0, inclination), 2, node)
+            vectors = _rotated_about(_rotated_about(vectors, 0, inclination), 2, node)
         (x, y, z), (vx, vy, vz) = vectors.T
         return xp.stack([x + BODIES.index(self.about) - self.system.mu, y, z, vx + y, vy - x, vz])
 
@@ -202,8 +204,8 @@ class Keplerian(End):
         start = self
         for key in mine & set(conics.ANGLES[1:]):  # Each angle goes the short way round.
             change = frozen(getattr(target, key) - getattr(self, key))
-            turned = getattr(self, key) + 360 * array_module(change).round(change / 360)
-            start = replaced(start, **{key: turned})
+            unwrapped = getattr(self, key) + 360 * array_module(change).round(change / 360)
+            start = replaced(start, **{key: unwrapped})
         return start, alike, np.zeros(self.count)
 
     def in_system(self, system: System) -> Self:
@@ -229,9 +231,9 @@ class Keplerian(End):
             sine = np.cross(first, second) @ axis / np.linalg.norm(axis)
             return float(np.degrees(np.arctan2(sine, first @ second)))
 
-        tilt = float(np.degrees(np.arctan2(np.hypot(*pole[:2]), pole[2])))
-        is_flat, way = abs(tilt - 90) > 90 - 1e-6, np.sign(pole[2])
-        node = 0.0 if is_flat else float(np.degrees(np.arctan2(pole[0], -pole[1])))
+        inclination = float(np.degrees(np.arctan2(np.hypot(*pole[:2]), pole[2])))
+        is_equatorial, sense = abs(inclination - 90) > 90 - 1e-6, np.sign(pole[2])
+        node = 0.0 if is_equatorial else float(np.degrees(np.arctan2(pole[0], -pole[1])))
         line = np.array([np.cos(np.radians(node)), np.sin(np.radians(node)), 0])
         latitude, anomaly = between(line, position, pole), between(apse, position, pole)
         given = {key: float(self._keys[key]) for key in conics.ANGLES if key in self._keys}
@@ -239,14 +241,14 @@ class Keplerian(End):
             placed = (
                 latitude
                 - given.get("argument_deg", 0.0)
-                - is_flat * way * given.get("node_deg", 0.0)
+                - is_equatorial * sense * given.get("node_deg", 0.0)
             )
             anomaly = given.get("anomaly_deg", placed)
         argument = latitude - anomaly
-        if is_flat:
-            node = given.get("node_deg", way * (argument - given.get("argument_deg", argument)))
-            argument -= way * node
-        found = (round(angle, 9) % 360 for angle in (tilt, node, argument, anomaly))
+        if is_equatorial:
+            node = given.get("node_deg", sense * (argument - given.get("argument_deg", argument)))
+            argument -= sense * node
+        found = (round(angle, 9) % 360 for angle in (inclination, node, argument, anomaly))
         return dict(zip(conics.ANGLES, found, strict=True)) | given
 
     @classmethod

@@ -60,8 +60,8 @@ def _fit(orbit: Orbit, count: int) -> tuple[Pieces, Scalar]:
     """
     (nodes, _, span), mu = orbit._loop, floats(orbit.system.mu)
     xp, nearest = array_module(nodes, span, mu), np.arange(count) * NODES // count
-    turns = (np.arange(count)[:, None] + np.append(0.0, _POINTS)[None] / 2) / count
-    spans = (turns - nearest[:, None] / NODES).ravel() * span
+    phases = (np.arange(count)[:, None] + np.append(0.0, _POINTS)[None] / 2) / count
+    spans = (phases - nearest[:, None] / NODES).ravel() * span
     starts = xp.repeat(nodes[nearest], _TERMS, axis=0)
     states = regularised_coast(mu, starts, spans)[0].reshape(count, _TERMS, 6)
 
@@ -168,10 +168,10 @@ class PeriodicEnd(End):
         )
         here, there = frozen((old.pieces, new.pieces[:, 0]))
         xp, every = array_module(here, there), np.arange(count)
-        turned = xp.asarray(here[:, 0])[(every[:, None] + every[None]) % count]
-        turn = xp.argmin(((turned - there[None]) ** 2).sum(axis=(1, 2)))
-        start = type(self)(xp.roll(here, -turn, axis=0), old.span, None)
-        return start, new, -turn[None] / count
+        shifted = xp.asarray(here[:, 0])[(every[:, None] + every[None]) % count]
+        shift = xp.argmin(((shifted - there[None]) ** 2).sum(axis=(1, 2)))
+        start = type(self)(xp.roll(here, -shift, axis=0), old.span, None)
+        return start, new, -shift[None] / count
 
     @classmethod
     def from_keys(cls, system: System, **keys: object) -> Self:

@@ -38,29 +38,29 @@ from lyapjax.numerics.equations import Equations, Stopping, probed
 from lyapjax.numerics.events import AT_END
 from lyapjax.numerics.flow import flow, flow_with_jacobian
 from lyapjax.numerics.lanes import map_lanes
-from lyapjax.orbits.coasting import COAST, REGULARISED_COAST, TIGHT
+from lyapjax.orbits.coasting import COAST, SUNDMAN_COAST, TIGHT
 from lyapjax.orbits.correction import unknown_sizes
 
 REVOLUTIONS = 2.1  # Near the Moon's perigee a turn is an eighth quicker than the orbit's period.
 MOST_STRAY = 0.1  # From the orbit, over its largest extent.
 _ARCS = 24
 # A node has its scaled move u, its delay from the orbit's own time, and λ of the arc before it.
-_MOVE, _DELAY, _PRICE, _WIDTH = slice(0, 6), 6, slice(7, 13), 13
+_DISPLACEMENT, _DELAY, _MULTIPLIER, _WIDTH = slice(0, 6), 6, slice(7, 13), 13
 
 _HARMONICS = np.arange(1, 16)
 _PHASES = np.arange(2 * len(_HARMONICS) + 1) / (2 * len(_HARMONICS) + 1)
 _STEP = 1e-4  # Of the differences, in turns and in time.
 _STENCIL = np.array([[0, 0], [1, 0], [-1, 0], [0, 1], [0, -1], [1, 1], [-1, -1]], float)
 _CHANGES, _NEAR = np.concatenate([_STEP * _STENCIL, np.outer(_PHASES[1:], [1, 0])]), len(_STENCIL)
-_STILL_GOOD = 0.01  # The error of an old series that may be kept, over its largest term.
+_SERIES_TOLERANCE = 0.01  # The error of an old series that may be kept, over its largest term.
 
 
-def _waves(turn: Scalar) -> Vector:
-    xp, angles = array_module(turn), 2 * np.pi * _HARMONICS * turn
+def _fourier_basis(phase: Scalar) -> Vector:
+    xp, angles = array_module(phase), 2 * np.pi * _HARMONICS * phase
     return xp.concatenate([np.ones(1), xp.cos(angles), xp.sin(angles)])
 
 
-def _quadratic(a: Scalar, b: Scalar) -> Vector:
+def _quadratic_basis(a: Scalar, b: Scalar) -> Vector:
     return array_module(a, b).stack([1.0, a, b, a * a, a * b, b * b])
 
 
@@ -74,33 +74,33 @@ class PatchPoint(NamedTuple):
     phase: Scalar = 0.0
     day: Scalar = 0.0
     origin: Scalar = 0.0
-    waves: Float[Array, "31 6"] = np.zeros((len(_PHASES), 6))
+    fourier: Float[Array, "31 6"] = np.zeros((len(_PHASES), 6))
     local: Float[Array, "6 6"] = np.zeros((6, 6))
 
-    def shifted(self, turn: Scalar) -> Self:
-        return self._replace(phase=self.phase + turn, origin=self.origin + turn)
+    def shifted(self, revolutions: Scalar) -> Self:
+        return self._replace(phase=self.phase + revolutions, origin=self.origin + revolutions)
 
     def faded(self) -> Self:
         """On the orbit itself, as in the circular problem."""
-        return self._replace(waves=0 * self.waves, local=0 * self.local)
+        return self._replace(fourier=0 * self.fourier, local=0 * self.local)
 
     def leading_to(self, target: Self) -> Self:
         """As the start of a continuation. A blank joint has no phase or date to leave."""
-        return select(self.waves.any(), self, target.faded())
+        return select(self.fourier.any(), self, target.faded())
 
     def changes(self, model: Model, time: Scalar, phase: Scalar) -> tuple[Scalar, Scalar]:
         """From the phase and the time at which it is exact."""
         return phase - self.phase, (_day(model) - self.day) / model.system.time_days + time
 
     def offset(self, model: Model, time: Scalar, phase: Scalar) -> State:
-        (turn, delay), xp = self.changes(model, time, phase), array_module(model, time, phase)
+        (d_phase, delay), xp = self.changes(model, time, phase), array_module(model, time, phase)
         # Sines keep the quadratic bounded. What the series lacks in the phase is a fine ripple, so
         # those terms must also fade within its length.
-        cos, sin = xp.cos(2 * np.pi * turn), xp.sin(2 * np.pi * turn)
-        fading = xp.exp((cos - 1) * len(_HARMONICS) ** 2 / 4)
+        cos, sin = xp.cos(2 * np.pi * d_phase), xp.sin(2 * np.pi * d_phase)
+        window = xp.exp((cos - 1) * len(_HARMONICS) ** 2 / 4)
         a, b = sin / (2 * np.pi), xp.sin(delay)
-        local = xp.stack([1.0, a * fading, b, (a * fading) ** 2, a * b, b * b])
-        return _waves(phase - self.origin) @ self.waves + local @ self.local
+        local = xp.stack([1.0, a * window, b, (a * window) ** 2, a * b, b * b])
+        return _fourier_basis(phase - self.origin) @ self.fourier + local @ self.local
 
 
 def _day(model: Model) -> Scalar:
@@ -114,7 +114,7 @@ class ReferenceOrbit(NamedTuple):
     states: Float[Array, "nodes 6"]
 
 
-class _Task(NamedTuple):
+class _Problem(NamedTuple):
     """The orbit's own nodes and their sizes; its arcs' scaled Jacobians, and their `length`."""
 
     model: Model
@@ -125,62 +125,76 @@ class _Task(NamedTuple):
     tol: Scalar
 
 
-def _regularised(rows: Rows, model: Model) -> list[Row]:
-    pace = model.frame.sundman_factor(rows[6], rows[:3])
-    return [pace * rate for rate in COAST.field(rows, model)]
+def _sundman_field(rows: Rows, model: Model) -> list[Row]:
+    factor = model.frame.sundman_factor(rows[6], rows[:3])
+    return [factor * rate for rate in COAST.field(rows, model)]
 
 
-_COAST = COAST._replace(field=_regularised, max_steps=400, longest_step=0.6)
+_MODEL_COAST = COAST._replace(field=_sundman_field, max_steps=400, longest_step=0.6)
 
 
-def _stay_of(z: Vector, task: _Task) -> ReferenceOrbit:
+def _reference_of(z: Vector, problem: _Problem) -> ReferenceOrbit:
     nodes = z.reshape(-1, _WIDTH)
-    times, like = (
-        task.orbit.times + nodes[:, _DELAY],
-        task.orbit.states + task.sizes * nodes[:, _MOVE],
+    times, unscaled = (
+        problem.orbit.times + nodes[:, _DELAY],
+        problem.orbit.states + problem.sizes * nodes[:, _DISPLACEMENT],
     )
     # By Kepler's third law, all moves faster when the two bodies are nearer.
-    tempo = jnp.asarray(task.model.frame.scale(times))[:, None] ** -1.5
-    return ReferenceOrbit(times, jnp.concatenate([like[:, :3], tempo * like[:, 3:]], axis=1))
+    speed_scale = jnp.asarray(problem.model.frame.scale(times))[:, None] ** -1.5
+    return ReferenceOrbit(
+        times, jnp.concatenate([unscaled[:, :3], speed_scale * unscaled[:, 3:]], axis=1)
+    )
 
 
-def _residual(z: Vector, task: _Task) -> Vector:
-    nodes, stay = z.reshape(-1, _WIDTH), _stay_of(z, task)
-    points = jnp.column_stack([stay.states, stay.times])
-    out = flow(_COAST, points[:-1].T, jnp.full(_ARCS, task.length), task.model, task.tol)
-    jumps = out.y.T - points[1:] + jnp.where(out.status == AT_END, 0.0, jnp.nan)[:, None]
-    moves, prices = nodes[:, _MOVE], nodes[:, _PRICE]
-    least = moves[:-1] - prices[:-1] + (task.jacobians * prices[1:, :, None]).sum(axis=1)
-    arcs = jnp.concatenate([jumps[:, :6] / task.sizes[1:], jumps[:, 6:], least], axis=1)
-    return jnp.concatenate([nodes[0, _DELAY:], arcs.ravel(), moves[-1] - prices[-1]])
+def _residual(z: Vector, problem: _Problem) -> Vector:
+    nodes, reference = z.reshape(-1, _WIDTH), _reference_of(z, problem)
+    points = jnp.column_stack([reference.states, reference.times])
+    out = flow(
+        _MODEL_COAST, points[:-1].T, jnp.full(_ARCS, problem.length), problem.model, problem.tol
+    )
+    defects = out.y.T - points[1:] + jnp.where(out.status == AT_END, 0.0, jnp.nan)[:, None]
+    displacements, multipliers = nodes[:, _DISPLACEMENT], nodes[:, _MULTIPLIER]
+    stationarity = (
+        displacements[:-1]
+        - multipliers[:-1]
+        + (problem.jacobians * multipliers[1:, :, None]).sum(axis=1)
+    )
+    arcs = jnp.concatenate(
+        [defects[:, :6] / problem.sizes[1:], defects[:, 6:], stationarity], axis=1
+    )
+    return jnp.concatenate([nodes[0, _DELAY:], arcs.ravel(), displacements[-1] - multipliers[-1]])
 
 
-def _linearised(z: Vector, task: _Task) -> tuple[Vector, Chain]:
+def _linearised(z: Vector, problem: _Problem) -> tuple[Vector, Chain]:
     """Every other node shares no equation, so one probe serves all those."""
     probes, arcs = np.kron(np.eye(2)[:, np.arange(_ARCS + 1) % 2], np.eye(_WIDTH)), np.arange(_ARCS)
-    residual, products = probed(partial(_residual, task=task), z, probes)
+    residual, products = probed(partial(_residual, task=problem), z, probes)
     by_parity = products.reshape(2, _WIDTH, -1).transpose(0, 2, 1)
     middle = by_parity[:, 7:-6].reshape(2, _ARCS, _WIDTH, _WIDTH)
     left, right = middle[arcs % 2, arcs], middle[1 - arcs % 2, arcs]
     return residual, factor_chain(by_parity[0, :7], left, right, by_parity[_ARCS % 2, -6:])
 
 
-def _scales(z: Vector, task: _Task) -> tuple[Vector, Vector]:
-    return jnp.ones_like(z), jnp.ones_like(z) * coarsening(list(task.sizes.T)).max()
+def _scales(z: Vector, problem: _Problem) -> tuple[Vector, Vector]:
+    return jnp.ones_like(z), jnp.ones_like(z) * coarsening(list(problem.sizes.T)).max()
 
 
 _LEAST_NORM = Equations(_residual, _linearised, solve_chain, _scales)
 
 
-def _task(end: PeriodicEnd, model: Model, time: Scalar, phase: Scalar, way: Scalar) -> _Task:
-    mu, turns = model.system.mu, way * REVOLUTIONS / _ARCS
-    states = jax.vmap(end.state, (None, 0))(0.0, (phase + turns * np.arange(_ARCS + 1))[:, None])
+def _problem(
+    end: PeriodicEnd, model: Model, time: Scalar, phase: Scalar, direction: Scalar
+) -> _Problem:
+    mu, phase_step = model.system.mu, direction * REVOLUTIONS / _ARCS
+    states = jax.vmap(end.state, (None, 0))(
+        0.0, (phase + phase_step * np.arange(_ARCS + 1))[:, None]
+    )
     sizes = unknown_sizes(states, mu)
-    lengths = jnp.full(_ARCS, turns * end.span)
-    out, slopes = flow_with_jacobian(REGULARISED_COAST, states[:-1].T, lengths, mu, TIGHT)
+    lengths = jnp.full(_ARCS, phase_step * end.span)
+    out, slopes = flow_with_jacobian(SUNDMAN_COAST, states[:-1].T, lengths, mu, TIGHT)
     jacobians = slopes[:6].transpose(2, 0, 1) * sizes[:-1, None] / sizes[1:, :, None]
     orbit = ReferenceOrbit(time + jnp.append(0.0, jnp.cumsum(out.y[6])), states)
-    return _Task(model, orbit, sizes, jacobians, lengths[0], TIGHT)
+    return _Problem(model, orbit, sizes, jacobians, lengths[0], TIGHT)
 
 
 class _Solves(NamedTuple):
@@ -193,30 +207,30 @@ class _Solves(NamedTuple):
     first: ReferenceOrbit
 
 
-def _next_solve(task_of: Callable[[Vector], _Task], now: _Solves) -> _Solves:
+def _next_solve(problem_of: Callable[[Vector], _Problem], now: _Solves) -> _Solves:
     number, is_cold = now.number, now.is_cold
-    task, is_near = task_of(jnp.asarray(_CHANGES)[number]), number < _NEAR
+    problem, is_near = problem_of(jnp.asarray(_CHANGES)[number]), number < _NEAR
     usual = Stopping(iterations=10, least_damping=0.1)
     aim, enough = select(is_near, (1e-12, usual.enough), (GUESS_ERROR, GUESS_ERROR))
     plan = Plan(1.0, jnp.where(is_cold, 0.01, 1.0), 100, usual._replace(aim=aim, enough=enough))
 
-    def task_at(fraction: Scalar) -> _Task:
-        model, tol = task.model, jnp.where(is_near & (fraction == 1), TIGHT, 1e-9)
-        return task._replace(model=model.as_cr3bp().between(model, fraction), tol=tol)
+    def problem_at(fraction: Scalar) -> _Problem:
+        model, tol = problem.model, jnp.where(is_near & (fraction == 1), TIGHT, 1e-9)
+        return problem._replace(model=model.as_cr3bp().between(model, fraction), tol=tol)
 
     guess = jnp.where(is_cold, 0.0, now.z[jnp.where(number <= _NEAR, 0, number - 1)])
-    path = follow(_LEAST_NORM, guess, task_at, plan)
+    path = follow(_LEAST_NORM, guess, problem_at, plan)
     # For a far phase, the part of the way that was made is guide enough.
     z = jnp.where(is_near & (path.fraction < 1), jnp.nan, path.z)
-    stay, is_done = _stay_of(z, task), is_cold | is_near | (path.fraction == 1)
-    offsets = jnp.asarray(now.offsets).at[number].set(stay.states[0] - task.orbit.states[0])
-    first = select(number == 0, stay, now.first)
+    reference, is_done = _reference_of(z, problem), is_cold | is_near | (path.fraction == 1)
+    offsets = jnp.asarray(now.offsets).at[number].set(reference.states[0] - problem.orbit.states[0])
+    first = select(number == 0, reference, now.first)
     return _Solves(number + is_done, ~is_done, jnp.asarray(now.z).at[number].set(z), offsets, first)
 
 
 @Kernel
 def reference_orbit_on(
-    end: PeriodicEnd, model: Model, time: Scalar, phase: Scalar, way: Scalar, old: PatchPoint
+    end: PeriodicEnd, model: Model, time: Scalar, phase: Scalar, direction: Scalar, old: PatchPoint
 ) -> tuple[ReferenceOrbit, PatchPoint]:
     """The stay that joins the flight at this time and phase, and its joint; NaN if none is found.
 
@@ -224,12 +238,12 @@ def reference_orbit_on(
     the series of the `old` one, if that is still good.
     """
 
-    def task_of(change: Vector) -> _Task:
-        return _task(end, model, time + change[1], phase + change[0], way)
+    def problem_of(change: Vector) -> _Problem:
+        return _problem(end, model, time + change[1], phase + change[0], direction)
 
     def is_kept(offsets: Array) -> Flag:
-        miss = offsets[0] - _waves(phase - old.origin) @ old.waves
-        return jnp.abs(miss).max() < _STILL_GOOD * jnp.abs(old.waves).max()
+        miss = offsets[0] - _fourier_basis(phase - old.origin) @ old.fourier
+        return jnp.abs(miss).max() < _SERIES_TOLERANCE * jnp.abs(old.fourier).max()
 
     def goes_on(now: _Solves) -> Flag:
         wanted = jnp.where(is_kept(now.offsets), _NEAR, len(_CHANGES))
@@ -243,35 +257,37 @@ def reference_orbit_on(
         *blanks,
         ReferenceOrbit(jnp.zeros(nodes), jnp.zeros((nodes, 6))),
     )
-    *_, offsets, stay = jax.lax.while_loop(goes_on, partial(_next_solve, task_of), start)
+    *_, offsets, reference = jax.lax.while_loop(goes_on, partial(_next_solve, problem_of), start)
 
     around = jnp.concatenate([offsets[:1], offsets[_NEAR:]])
-    fresh = np.linalg.inv([_waves(turn) for turn in _PHASES]) @ around
-    origin, waves = select(is_kept(offsets), (old.origin, old.waves), (phase, fresh))
-    rest = offsets[:_NEAR] - jax.vmap(_waves)(phase - origin + _CHANGES[:_NEAR, 0]) @ waves
-    fit = np.linalg.pinv([_quadratic(*place) for place in _STENCIL])
-    local = fit @ rest / _quadratic(_STEP, _STEP)[:, None]
-    return stay, PatchPoint(
-        phase, _day(model) + time * model.system.time_days, origin, waves, local
+    fresh = np.linalg.inv([_fourier_basis(sample) for sample in _PHASES]) @ around
+    origin, fourier = select(is_kept(offsets), (old.origin, old.fourier), (phase, fresh))
+    rest = (
+        offsets[:_NEAR] - jax.vmap(_fourier_basis)(phase - origin + _CHANGES[:_NEAR, 0]) @ fourier
+    )
+    fit = np.linalg.pinv([_quadratic_basis(*place) for place in _STENCIL])
+    local = fit @ rest / _quadratic_basis(_STEP, _STEP)[:, None]
+    return reference, PatchPoint(
+        phase, _day(model) + time * model.system.time_days, origin, fourier, local
     )
 
 
-def _stay_lanes(model: Model, lengths: Vector, points: Array) -> Array:
-    return flow(_COAST, points, lengths, model, TIGHT).y
+def _reference_lanes(model: Model, lengths: Vector, points: Array) -> Array:
+    return flow(_MODEL_COAST, points, lengths, model, TIGHT).y
 
 
-def along(stay: ReferenceOrbit, end: PeriodicEnd, model: Model) -> ReferenceOrbit:
+def along(reference: ReferenceOrbit, end: PeriodicEnd, model: Model) -> ReferenceOrbit:
     """The same coast with nodes close enough to draw."""
-    length = np.sign(stay.times[1] - stay.times[0]) * REVOLUTIONS / _ARCS * end.span
+    length = np.sign(reference.times[1] - reference.times[0]) * REVOLUTIONS / _ARCS * end.span
     lengths = np.tile(np.linspace(0, length, 28), _ARCS)
-    starts = np.repeat(np.column_stack([stay.states, stay.times])[:-1], 28, axis=0)
-    points = map_lanes(_stay_lanes, model, lengths, starts)
+    starts = np.repeat(np.column_stack([reference.states, reference.times])[:-1], 28, axis=0)
+    points = map_lanes(_reference_lanes, model, lengths, starts)
     return ReferenceOrbit(points[:, 6], points[:, :6])
 
 
-def stray(stay: ReferenceOrbit, end: PeriodicEnd, model: Model) -> float:
+def stray(reference: ReferenceOrbit, end: PeriodicEnd, model: Model) -> float:
     """How far the stay gets from the orbit, over the orbit's largest extent."""
-    loop, path = np.asarray(end.outline())[:, :3], along(stay, end, model).states[:, None, :3]
+    loop, path = np.asarray(end.outline())[:, :3], along(reference, end, model).states[:, None, :3]
     return float(
         np.linalg.norm(path - loop[None], axis=-1).min(axis=1).max() / np.ptp(loop, axis=0).max()
     )

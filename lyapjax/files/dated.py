@@ -22,13 +22,13 @@ def _inertial(transfer: Transfer, nodes: Record) -> Record:
     t, y = np.array(nodes["t"]), np.array(nodes["y"])
     # A costate changes by the inverse transpose of what changes the state.
     change, q_r, q_v = frame.transformation(t), y[:, Q_POSITION].copy(), y[:, Q_VELOCITY].copy()
-    back, turning = change.inverse.swapaxes(1, 2), change.turning.swapaxes(1, 2)
+    back, rate_matrix = change.inverse.swapaxes(1, 2), change.rate_matrix.swapaxes(1, 2)
     y[:, STATE] = frame.inertial(t, y[:, STATE])
-    y[:, Q_POSITION] = elimination.times(back, q_r - elimination.times(turning, q_v))
+    y[:, Q_POSITION] = elimination.times(back, q_r - elimination.times(rate_matrix, q_v))
     y[:, Q_VELOCITY] = elimination.times(back, q_v)
     record = {"epoch_tdb_s": float(sum(frame.date())), "t": t.tolist(), "y": y.tolist()}
-    for k, (stay, _) in reference_orbits(extremal.z, extremal.problem).items():
-        times, states = (part[:: 2 * k - 1] for part in stay)
+    for k, (reference, _) in reference_orbits(extremal.z, extremal.problem).items():
+        times, states = (part[:: 2 * k - 1] for part in reference)
         own = {"t": times.tolist(), "x": frame.inertial(times, states).tolist()}
         record[("departure", "arrival")[k]] = own
     return record

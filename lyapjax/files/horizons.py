@@ -39,9 +39,9 @@ def _name_and_number(text: str) -> tuple[str, str]:
 
 def _axes(header: str) -> np.ndarray:
     """Older tables give the plane on a line of its own."""
-    turn = to_icrf(_stated(header, "Reference frame"))
+    rotation = to_icrf(_stated(header, "Reference frame"))
     if "Coordinate systm" not in header:
-        return turn
+        return rotation
     plane = _stated(header, "Coordinate systm")
     known = {
         "Ecliptic and Mean Equinox of Reference Epoch": "ECLIPJ2000",
@@ -83,14 +83,14 @@ def _table(header: str, table: str) -> Tabulated:
     if units not in _UNITS:
         raise InputError(f"has the units {units:.60}; ask for {', '.join(_UNITS)}")
     title = re.split(r"\*{20,}", header.rstrip('* \t\n,"'))[-1]
-    clock, *columns = re.sub(r"Calendar Date \(\w+\)|[,\"]", " ", title).split() or [""]
-    if clock not in _SCALES:
-        raise InputError(f"has the time column {clock!r:.60}; ask for {', '.join(_SCALES)}")
+    time_column, *columns = re.sub(r"Calendar Date \(\w+\)|[,\"]", " ", title).split() or [""]
+    if time_column not in _SCALES:
+        raise InputError(f"has the time column {time_column!r:.60}; ask for {', '.join(_SCALES)}")
     if not set(_COLUMNS) <= set(columns):
         raise InputError("lacks positions or velocities; ask Horizons for both (VEC_TABLE=2)")
 
     readings, states = _rows(table, columns)
-    (origin, times), (km, s) = in_tdb(readings, _SCALES[clock]), _UNITS[units]
+    (origin, times), (km, s) = in_tdb(readings, _SCALES[time_column]), _UNITS[units]
     states = (states * np.repeat([km, km / s], 3)[None]) @ _axes(header)
     centre, number = _name_and_number(_stated(header, "Center body name"))
     name = _name_and_number(_stated(header, "Target body name"))[0].removesuffix(" (spacecraft)")

@@ -74,13 +74,16 @@ def read_oem(text: str, wanted: Wanted) -> Tabulated:
     own = chosen({pair: ("{} ({})".format(*pair), pair) for pair in objects}, wanted)
     origin, segments = None, list[Segment]()
     for part in (part for part, pair in zip(parts, objects, strict=True) if pair == own):
-        centre, turn = centre_number(part.metadata.center_name), to_icrf(part.metadata.ref_frame)
+        centre, rotation = (
+            centre_number(part.metadata.center_name),
+            to_icrf(part.metadata.ref_frame),
+        )
         whole, times = _times(part)
         origin = whole if origin is None else origin
         (start, stop), times = np.split(times + (whole - origin), [2])
         if part is parts[-1] and times[-1] < stop - 1e-3 and text[-1] not in "\n>":
             raise InputError("is cut off: it ends within a line, before its STOP_TIME")
-        states = np.asarray(part.data.state_vector_numpy)[:, :6] @ turn
+        states = np.asarray(part.data.state_vector_numpy)[:, :6] @ rotation
         for one in sampled(centre, times, states, *_rule(part.metadata)):
             segments.append(one._replace(start=max(one.start, start), stop=min(one.stop, stop)))
     return Tabulated(own[0], origin or 0.0, [one for one in segments if one.start < one.stop])

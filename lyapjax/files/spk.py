@@ -61,7 +61,9 @@ def _summaries(path: Path) -> list[tuple[bytes, Summary]]:
     return found
 
 
-def _states(path: Path, summary: Summary, turn: np.ndarray, origin: float, at: Seconds) -> StatesKm:
+def _states(
+    path: Path, summary: Summary, rotation: np.ndarray, origin: float, at: Seconds
+) -> StatesKm:
     dates = (origin + at).clip(*summary[:2])
     with _spice("cannot be read by SPICE") as spice:
         handle, packed = spice.dafopr(str(path)), spice.dafps(2, 6, summary[:2], summary[2:])
@@ -70,7 +72,7 @@ def _states(path: Path, summary: Summary, turn: np.ndarray, origin: float, at: S
         finally:
             spice.dafcls(handle)
     states[:, :3] += (origin - dates + at)[:, None] * states[:, 3:]  # What one double has lost.
-    return states @ turn
+    return states @ rotation
 
 
 def read_spk(path: Path, wanted: Wanted) -> Tabulated:

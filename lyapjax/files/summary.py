@@ -39,7 +39,7 @@ def _dates(record: Record) -> Rows:
     )
 
 
-def _beside_circular(record: Record) -> Rows:
+def _beside_cr3bp(record: Record) -> Rows:
     if (own := record.get("circular")) is None:
         return []
     craft, days = record["spacecraft"], own["time_of_flight"] * _days(record)
@@ -83,14 +83,14 @@ def overview(record: Record, ends: Sequence[object]) -> Rows:
         ("Cost", f"{record['cost']:.6g}"),
         ("Fuel", f"{record['fuel_kg']:.6g} kg"),
         ("Δv", f"{record['delta_v_m_s']:.6g} m/s"),
-        *_beside_circular(record),
+        *_beside_cr3bp(record),
         ("Peak thrust", f"{record['peak_throttle'] * craft['thrust_n']:.4g} N"),
         ("Least altitude", "; ".join(altitudes)),
         *_shadows(record),
         ("C¹, C², C³", "{C1:.6g}, {C2:.6g}, {C3:.6g} m²/s³".format(**record["costs"])),
     ]
-    if turns := [f"{x:.1f} about the {body}" for body, x in record["revolutions"].items()]:
-        rows.append(("Revolutions", "; ".join(turns)))
+    if revolutions := [f"{x:.1f} about the {body}" for body, x in record["revolutions"].items()]:
+        rows.append(("Revolutions", "; ".join(revolutions)))
     for key in ("departure", "arrival"):
         if angles := [f"{name[:-4]} {x:.3f}°" for name, x in record[key].get("angles", {}).items()]:
             rows.append((f"Angles at the {key}", ", ".join(angles)))

@@ -62,10 +62,10 @@ def next_iterate(equations: Equations, args: PyTree, stopping: Stopping, now: It
     # Deuflhard's estimates of the best damping, from the nonlinearity just seen.
     retry = 0.5 * full * damping**2 / size(simplified - (1 - damping) * step)
     retry = xp.minimum(xp.fmax(retry, damping / 5), damping / 2)
-    onward = damping * full * simple / (size(simplified - new_step) * new)
-    trusted = first | xp.isnan(onward) | (new < full / 4)
-    onward = xp.where(trusted, 1.0, xp.minimum(xp.maximum(onward, damping / 2), 1.0))
-    damping = xp.where(accept, xp.minimum(onward, 1 / xp.max(xp.abs(new_step / unit))), retry)
+    predicted = damping * full * simple / (size(simplified - new_step) * new)
+    trusted = first | xp.isnan(predicted) | (new < full / 4)
+    predicted = xp.where(trusted, 1.0, xp.minimum(xp.maximum(predicted, damping / 2), 1.0))
+    damping = xp.where(accept, xp.minimum(predicted, 1 / xp.max(xp.abs(new_step / unit))), retry)
 
     found = Root(trial, error < stopping.enough, error, old.iterations, residual, factors)
     root = select(accept, found, old)._replace(iterations=old.iterations + 1)

@@ -24,8 +24,10 @@ def symmetric_eigen(matrix: Float[Array, "n n"]) -> tuple[Vector, Float[Array, "
         (work, basis), (i, j) = state, pairs[step % len(pairs)]
         angle = jnp.nan_to_num(jnp.arctan(2 * work[i, j] / (work[i, i] - work[j, j]))) / 2
         cos, sin = jnp.cos(angle), jnp.sin(angle)
-        turn = jnp.eye(n).at[i, i].set(cos).at[j, j].set(cos).at[i, j].set(sin).at[j, i].set(-sin)
-        return turn @ work @ turn.T, turn @ basis
+        rotation = (
+            jnp.eye(n).at[i, i].set(cos).at[j, j].set(cos).at[i, j].set(sin).at[j, i].set(-sin)
+        )
+        return rotation @ work @ rotation.T, rotation @ basis
 
     work, basis = jnp.asarray(matrix), jnp.eye(n)
     if n > 1:

@@ -28,10 +28,10 @@ def eliminator(matrix: Float[Array, "rows columns"]) -> Float[jax.Array, "rows r
         column, row = stored(work[:, k]), stored(work[k])  # So that `work` changes in place.
         below = jnp.where(index >= k, column, 0.0)
         pivot = -jnp.copysign(jnp.sqrt(below @ below), column[k])
-        mirror = jnp.where(index == k, column - pivot, below)
-        shift = (mirror @ work) / (pivot * (pivot - column[k]))
+        reflector = jnp.where(index == k, column - pivot, below)
+        shift = (reflector @ work) / (pivot * (pivot - column[k]))
         row = (row - (column[k] - pivot) * shift) / pivot
-        others = work - mirror[:, None] * shift[None] - (column - below)[:, None] * row[None]
+        others = work - reflector[:, None] * shift[None] - (column - below)[:, None] * row[None]
         return jnp.where((index == k)[:, None], row[None], others)
 
     # Spare columns make each row a whole number of vector registers.

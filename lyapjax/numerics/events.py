@@ -43,7 +43,7 @@ class Sphere(NamedTuple):
     radius: Scalar
 
 
-class Gap(NamedTuple):
+class EventFunction(NamedTuple):
     """A value that is zero on a surface, and its rate."""
 
     value: Lanes
@@ -80,40 +80,42 @@ def _dot(vector: Rows, rows: Rows) -> Lanes:
     return jnp.asarray(vector[0] * rows[0] + vector[1] * rows[1] + vector[2] * rows[2])
 
 
-def gaps(y: LaneStates, plane: Plane, spheres: Sequence[Sphere]) -> list[Gap]:
+def event_functions(y: LaneStates, plane: Plane, spheres: Sequence[Sphere]) -> list[EventFunction]:
     """To the plane, and then to each sphere."""
     position, velocity = y[:3], y[3:6]
-    found = [Gap(_dot(plane.normal, position) - plane.offset, _dot(plane.normal, velocity))]
+    found = [
+        EventFunction(_dot(plane.normal, position) - plane.offset, _dot(plane.normal, velocity))
+    ]
     for sphere in spheres:
         apart = [position[axis] - sphere.centre[axis] for axis in range(3)]
         parting = [velocity[axis] - sphere.velocity[axis] for axis in range(3)]
-        found.append(Gap(_dot(apart, apart) - sphere.radius**2, 2 * _dot(apart, parting)))
+        found.append(EventFunction(_dot(apart, apart) - sphere.radius**2, 2 * _dot(apart, parting)))
     return found
 
 
-def gap_to(code: Lanes, surfaces: list[Gap]) -> Gap:
+def event_function_of(code: Lanes, surfaces: list[EventFunction]) -> EventFunction:
     """The entry of `gaps` that each lane's code names."""
-    gap, rate = surfaces[0]
-    for k, (other_gap, other_rate) in enumerate(surfaces[1:]):
-        gap = jnp.where(code == AT_SPHERE + k, other_gap, gap)
+    value, rate = surfaces[0]
+    for k, (other_value, other_rate) in enumerate(surfaces[1:]):
+        value = jnp.where(code == AT_SPHERE + k, other_value, value)
         rate = jnp.where(code == AT_SPHERE + k, other_rate, rate)
-    return Gap(gap, rate)
+    return EventFunction(value, rate)
 
 
 def start(
     y: LaneStates, duration: Lanes, status: Lanes, plane: Plane, spheres: Sequence[Sphere]
 ) -> tuple[Watch, Lanes]:
     """The first watch, and `status` with the lanes that start inside a sphere stopped."""
-    (gap, rate), *depths = gaps(y, plane, spheres)
+    (value, rate), *depths = event_functions(y, plane, spheres)
     for k, (depth, sphere) in enumerate(zip(depths, spheres, strict=True)):
         status = jnp.where(depth.value < -1e-9 * sphere.radius**2, float(AT_SPHERE + k), status)
-    sign = jnp.sign(jnp.where(jnp.abs(gap) < _ON_PLANE, rate * duration, gap))
-    zero = jnp.zeros_like(gap)
+    sign = jnp.sign(jnp.where(jnp.abs(value) < _ON_PLANE, rate * duration, value))
+    zero = jnp.zeros_like(value)
     return Watch(sign, zero, zero, zero, zero), status
 
 
-def _symptoms(
-    watch: Watch, first: list[Gap], last: list[Gap], h: Lanes
+def _possible_crossings(
+    watch: Watch, first: list[EventFunction], last: list[EventFunction], h: Lanes
 ) -> tuple[list[Mask], list[Mask]]:
     """For each surface: whether the step crossed it, and whether it may hide a crossing."""
     crossed, unclear = [], []
@@ -140,15 +142,15 @@ def review(
     Only the `accurate` lanes matter. In most steps none of them is near an event.
     """
 
-    def both_gaps() -> list[list[Gap]]:
-        return [gaps(y, plane, spheres_at(y)) for y in step]
+    def at_both_ends() -> list[list[EventFunction]]:
+        return [event_functions(y, plane, spheres_at(y)) for y in step]
 
     def resolve() -> Review:
         on_side = [_dot(plane.side, y) > plane.side_offset for y in step]
-        return _resolve(watch, both_gaps(), on_side, time, h, plane)
+        return _resolve(watch, at_both_ends(), on_side, time, h, plane)
 
-    first, last = both_gaps()
-    crossed, unclear = _symptoms(watch, first, last, h)
+    first, last = at_both_ends()
+    crossed, unclear = _possible_crossings(watch, first, last, h)
     leaves_plane = (watch.sign == 0) & (last[0].value != 0)
     eventful = reduce(jnp.logical_or, crossed + unclear, (watch.target > 0) | leaves_plane)
     quiet = Review(watch, jnp.zeros(h.shape, bool), jnp.full_like(h, jnp.nan), jnp.zeros_like(h))
@@ -156,19 +158,26 @@ def review(
 
 
 def _resolve(
-    watch: Watch, ends: list[list[Gap]], on_side: list[Mask], time: Lanes, h: Lanes, plane: Plane
+    watch: Watch,
+    ends: list[list[EventFunction]],
+    on_side: list[Mask],
+    time: Lanes,
+    h: Lanes,
+    plane: Plane,
 ) -> Review:
     """A step is kept only if it holds at most one event, with nothing hidden between its ends.
 
     After a final event the lane steps back and forth to it by Newton's rule, within a bracket.
     """
     first, last = ends
-    crossed, unclear = _symptoms(watch, first, last, h)
+    crossed, unclear = _possible_crossings(watch, first, last, h)
 
-    muddled = crossed[0] & reduce(jnp.logical_or, crossed[1:], on_side[0] != on_side[1])
-    fraction = jnp.where(muddled, 0.5, 1.0)
-    for turns, (_, r0), (_, r1) in zip(unclear, first, last, strict=True):
-        fraction = jnp.where(turns, jnp.clip(r0 / (r0 - r1), 0.1, 0.9), fraction)  # To the turn.
+    is_ambiguous = crossed[0] & reduce(jnp.logical_or, crossed[1:], on_side[0] != on_side[1])
+    fraction = jnp.where(is_ambiguous, 0.5, 1.0)
+    for has_extremum, (_, r0), (_, r1) in zip(unclear, first, last, strict=True):
+        fraction = jnp.where(
+            has_extremum, jnp.clip(r0 / (r0 - r1), 0.1, 0.9), fraction
+        )  # To the turn.
     locating = watch.target > 0
     again = (fraction < 1) & (jnp.abs(h) > _SHORTEST_STEP) & ~locating
 
@@ -179,12 +188,12 @@ def _resolve(
         target = jnp.where(over, float(AT_SPHERE + k), target)
     target = jnp.where(locating, watch.target, target)
 
-    gap, rate = gap_to(target, last)
+    value, rate = event_function_of(target, last)
     now = time + h
-    beyond = jnp.where(target == AT_PLANE, watch.sign, 1.0) * gap < 0
+    beyond = jnp.where(target == AT_PLANE, watch.sign, 1.0) * value < 0
     before = jnp.where(beyond, jnp.where(locating, watch.before, time), now)
     after = jnp.where(beyond, now, watch.after)
-    newton = -gap / rate
+    newton = -value / rate
     inside = (jnp.abs(newton) < _SHORTEST_STEP) | (
         (now + newton - before) * (after - now - newton) > 0
     )

@@ -172,13 +172,13 @@ def _flow_jvp(ode: Ode, primals: tuple[_Batch], tangents: tuple[_Batch]) -> tupl
     d_time = jnp.where(out.status == AT_END, _dense(change.duration), 0.0)
     if plane is not None:
 
-        def gap(y: jax.Array, plane: Plane, args: PyTree) -> events.Gap:
+        def event(y: jax.Array, plane: Plane, args: PyTree) -> events.EventFunction:
             spheres = ode.spheres(tuple(y), args, *per_lane)
-            return events.gap_to(out.status, events.gaps(y, plane, spheres))
+            return events.event_function_of(out.status, events.event_functions(y, plane, spheres))
 
-        (_, gap_rate), (d_gap, _) = jax.jvp(
-            gap, (y, plane, args), (d_y, *_dense((change.plane, change.args)))
+        (_, event_rate), (d_event, _) = jax.jvp(
+            event, (y, plane, args), (d_y, *_dense((change.plane, change.args)))
         )
-        met = (out.status >= AT_PLANE) & (out.time != 0) & (gap_rate != 0)
-        d_time = jnp.where(met, -d_gap / jnp.where(met, gap_rate, 1.0), d_time)
+        met = (out.status >= AT_PLANE) & (out.time != 0) & (event_rate != 0)
+        d_time = jnp.where(met, -d_event / jnp.where(met, event_rate, 1.0), d_time)
     return out, Flowed(d_y + rate * stored(d_time)[None], d_time, jnp.zeros_like(out.status))

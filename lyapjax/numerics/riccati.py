@@ -55,13 +55,13 @@ def _sweep_back(value: Matrix, maps: Maps, costs: Quadratics) -> tuple[Matrix, t
 
 
 @Kernel
-def _sweep_on(state: Vector, feedback: Feedback) -> tuple[Vector, tuple[Array, Array, Array]]:
-    def on(state: Vector, step: Feedback) -> tuple[Vector, tuple[Array, Array, Array]]:
+def _sweep_forward(state: Vector, feedback: Feedback) -> tuple[Vector, tuple[Array, Array, Array]]:
+    def forward(state: Vector, step: Feedback) -> tuple[Vector, tuple[Array, Array, Array]]:
         control = times(step.gains, state)
         state = times(step.maps, jnp.concatenate([control, state]))
         return state, (control, state, times(step.values, state))
 
-    return jax.lax.scan(on, state, feedback)
+    return jax.lax.scan(forward, state, feedback)
 
 
 def cost_to_go(last: Matrix, maps: Maps, costs: Quadratics) -> tuple[Matrix, list[Feedback]]:
@@ -83,7 +83,7 @@ def best_chain(state: Vector, blocks: list[Feedback], count: int) -> tuple[Matri
     """As columns, for `count` steps from `state`: each control, next state and its multiplier."""
     parts = []
     for block in blocks:
-        state, part = _sweep_on(state, block)
+        state, part = _sweep_forward(state, block)
         parts.append(part)
     controls, states, multipliers = (
         np.concatenate(own)[:count].T for own in zip(*parts, strict=True)

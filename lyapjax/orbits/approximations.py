@@ -11,7 +11,9 @@ from lyapjax.orbits.correction import HALF, as_unknowns
 from lyapjax.orbits.orbit import NODES, Loop
 
 
-def _half_turn(mu: float, frequency: float, state_at: Callable[[Vector], list[Row]]) -> np.ndarray:
+def _half_revolution(
+    mu: float, frequency: float, state_at: Callable[[Vector], list[Row]]
+) -> np.ndarray:
     """Small orbits have a nearly constant pace, so even angles are evenly spread nodes."""
     nodes = np.stack(np.broadcast_arrays(*state_at(np.linspace(0, np.pi, HALF + 1))), axis=1)
     period = 2 * np.pi / frequency
@@ -58,7 +60,7 @@ def lyapunov(mu: float, point: str, amplitude: float) -> np.ndarray:
         velocity = [-frequency * sin @ (n * cosines), frequency * cos @ (n * sines), 0.0]
         return [x + cos @ cosines, sin @ sines, 0.0, *velocity]
 
-    return _half_turn(mu, frequency, state_at)
+    return _half_revolution(mu, frequency, state_at)
 
 
 def vertical(mu: float, point: str, amplitude: float) -> np.ndarray:
@@ -69,7 +71,7 @@ def vertical(mu: float, point: str, amplitude: float) -> np.ndarray:
     def state_at(angle: Vector) -> list[Row]:
         return [x, 0.0, top * np.cos(angle), 0.0, 0.0, -top * frequency * np.sin(angle)]
 
-    return _half_turn(mu, frequency, state_at)
+    return _half_revolution(mu, frequency, state_at)
 
 
 def triangular(mu: float, family: str, amplitude: float) -> np.ndarray:
@@ -104,16 +106,16 @@ def circle(mu: float, radius: float, is_prograde: bool) -> np.ndarray:
         cos, sin = radius * np.cos(angle), radius * np.sin(angle)
         return [1 - mu + sense * cos, sin, 0.0, -sense * frequency * sin, frequency * cos, 0.0]
 
-    return _half_turn(mu, frequency, state_at)
+    return _half_revolution(mu, frequency, state_at)
 
 
-def ellipse(turns: int, months: int, eccentricity: float) -> tuple[np.ndarray, float]:
+def ellipse(p: int, q: int, eccentricity: float) -> tuple[np.ndarray, float]:
     """A resonant orbit for μ = 0, from its periapsis on the side of the secondary.
 
     It makes `turns` while the secondary makes `months`. Also its least distance from either body.
     """
-    axis = (months / turns) ** (2 / 3)
-    anomaly = np.linspace(0, np.pi * turns, 64 * HALF * turns + 1)
+    axis = (q / p) ** (2 / 3)
+    anomaly = np.linspace(0, np.pi * p, 64 * HALF * p + 1)
     time = (anomaly - eccentricity * np.sin(anomaly)) * axis**1.5
     minor = axis * np.sqrt(1 - eccentricity**2)
     position = axis * (np.cos(anomaly) - eccentricity) + 1j * minor * np.sin(anomaly)

@@ -121,7 +121,7 @@ def root_between(
     return member
 
 
-def _turning_point(
+def _extremum(
     three: list[Member], function: Callable[[Member], float], sign: float, mu: float
 ) -> tuple[float, Member]:
     """Where, from −1 to 1 around the middle member, `sign` times `function` is least."""
@@ -136,7 +136,7 @@ def _turning_point(
     return place, member_at(place)
 
 
-def with_turns(
+def with_extrema(
     valued: Iterable[tuple[Member, float]],
     function: Callable[[Member], float],
     mu: float,
@@ -155,7 +155,7 @@ def with_turns(
         before, after = np.diff(values)
         sign, reach = np.sign(after), 2 * max(abs(before), abs(after))
         if before * after < 0 and (every or 0 < sign * values[1] < reach):
-            place, member = _turning_point([*three], function, sign, mu)
+            place, member = _extremum([*three], function, sign, mu)
             window.insert(1 if place < 0 else 2, (member, function(member)))
         yield from window[:-2]
         del window[:-2]
@@ -170,7 +170,7 @@ def _has_ended(previous: Member, member: Member, mu: float) -> bool:
     return bool(collides or nodes_of(previous)[:, 2] @ nodes[:, 2] < 0)
 
 
-def _junction(three: list[Member], mu: float) -> float | None:
+def _branch_end(three: list[Member], mu: float) -> float | None:
     """Where, from −1 to 1 around the middle member, the branch ends on a more symmetric one.
 
     Past there it meets the images of its own members. So all that a symmetry keeps turns back
@@ -201,7 +201,7 @@ def _across_flow(direction: np.ndarray, member: Member, mu: float) -> np.ndarray
     return direction - along * (along * squares @ direction) / (along * squares @ along)
 
 
-def onward(
+def continue_branch(
     first: Member, second: Member, mu: float, longest: Callable[[Member], float] | None = None
 ) -> Iterator[Member]:
     """The branch from two neighbours on, until it all but collides, ends on another, or stalls.
@@ -221,13 +221,13 @@ def onward(
         guess = second + direction * step / np.linalg.norm(direction * weights)
         member, error, iterations = correct(guess, direction, mu)
         # A large correction means a sharp turn, or a jump to another family.
-        turn = np.linalg.norm((member - guess) * weights) / step
-        if error or turn > 0.25:
+        deviation = np.linalg.norm((member - guess) * weights) / step
+        if error or deviation > 0.25:
             step /= 3
             continue
         if _has_ended(second, member, mu):
             break
-        if (place := _junction([first, second, member], mu)) is not None:
+        if (place := _branch_end([first, second, member], mu)) is not None:
             # The equations are singular at the junction itself, so stop just short of it.
             start, stop = (first, second) if place < 0.005 else (second, member)
             last, error, _ = correct(start + (place - 0.005) % 1 * (stop - start), stop - start, mu)
@@ -236,14 +236,15 @@ def onward(
         yield second
         first, second, direction, count = second, member, member - second, count + 1
         step = min(
-            step * (2.0 if turn < 0.04 and iterations < 6 else 1.0 if turn < 0.1 else 0.7),
+            step
+            * (2.0 if deviation < 0.04 and iterations < 6 else 1.0 if deviation < 0.1 else 0.7),
             _LONGEST_STEP,
             longest(second) if longest else np.inf,
         )
     yield second
 
 
-def by_steps(
+def natural_continuation(
     member: Member, solve: Callable[[Member, float], Member | None], first_step: float
 ) -> Member | None:
     """`solve(guess, 1)`, by steps in its second argument from the 0 that `member` solves."""

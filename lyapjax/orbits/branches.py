@@ -13,16 +13,16 @@ from lyapjax.errors import SolveError
 from lyapjax.orbits import approximations
 from lyapjax.orbits.arclength import (
     Member,
-    by_steps,
+    continue_branch,
     correct,
     is_half,
     loop_of,
     must_correct,
+    natural_continuation,
     nodes_of,
-    onward,
     period_of,
     root_between,
-    with_turns,
+    with_extrema,
 )
 from lyapjax.orbits.coasting import regularised_coast
 from lyapjax.orbits.correction import HALF, MIRROR, as_unknowns, split_half
@@ -64,7 +64,7 @@ def _from_limit(
 ) -> Iterator[Member]:
     """From a member, which may be a mere point, and a guess at its neighbour."""
     longest = max(4 * np.pi, 2 * period_of(first))
-    branch = onward(first, must_correct(second, second - first, mu), mu, longest_step)
+    branch = continue_branch(first, must_correct(second, second - first, mu), mu, longest_step)
     return takewhile(lambda member: period_of(member) <= longest, branch)
 
 
@@ -78,12 +78,12 @@ def _from_circles(
 # Switching branches. A test changes its sign where a multiplier passes 1 or −1.
 
 
-def _passes(multiplier: int, member: Member, mu: float) -> float:
+def _multiplier_test(multiplier: int, member: Member, mu: float) -> float:
     loop = loop_of(member)
     return float(np.prod(pair_sums(loop, transitions(loop, mu)) - 2 * multiplier).real)
 
 
-def _tilts(row: int, column: int, member: Member, mu: float) -> float:
+def _vertical_test(row: int, column: int, member: Member, mu: float) -> float:
     """A factor of `_passes(1)` for a planar orbit: ∂vz/∂z or ∂z/∂vz over half a turn."""
     return float(compose(transitions(loop_of(member), mu)[:HALF])[row, column])
 
@@ -95,7 +95,7 @@ def _bifurcations(
         return test(member, mu)
 
     tested = ((member, value(member)) for member in parent if member is not None)
-    for (first, before), (second, after) in pairwise(with_turns(tested, value, mu)):
+    for (first, before), (second, after) in pairwise(with_extrema(tested, value, mu)):
         if before * after < 0:
             yield root_between(first, second, value, mu)
 
@@ -136,7 +136,7 @@ def _is_mirrored(vector: np.ndarray) -> bool:
     return bool(np.linalg.norm(vector * (1 - MIRROR)) < 1e-2)
 
 
-def _switched(root: Member | None, multiplier: int, mu: float, name: str) -> Iterator[Member]:
+def _switch_branch(root: Member | None, multiplier: int, mu: float, name: str) -> Iterator[Member]:
     """The branch that leaves `root` along the eigenvector of its multiplier, 1 or −1."""
     if root is None:
         raise _unreached(f"the bifurcation that starts the {name} family was not found")
@@ -145,18 +145,18 @@ def _switched(root: Member | None, multiplier: int, mu: float, name: str) -> Ite
         shift = _eigenvector(loop_of(start), multiplier, mu)
         if is_symmetric := is_half(root) and _is_mirrored(shift):
             break
-    loop, turns = loop_of(start if is_symmetric else root), 1 if multiplier > 0 else 2
-    nodes = np.tile(loop.nodes, (turns, 1))[::turns]
-    durations = np.tile(np.diff(loop.times), turns).reshape(NODES, turns).sum(axis=1)
+    loop, revolutions = loop_of(start if is_symmetric else root), 1 if multiplier > 0 else 2
+    nodes = np.tile(loop.nodes, (revolutions, 1))[::revolutions]
+    durations = np.tile(np.diff(loop.times), revolutions).reshape(NODES, revolutions).sum(axis=1)
 
     shifts = [_eigenvector(loop, multiplier, mu) * _SMALL * np.ptp(loop.nodes[: HALF + 1, 1])]
     for node in nodes[:-1]:
         pair = np.array([node + shifts[-1] / 100, node - shifts[-1] / 100])
-        ends, _ = regularised_coast(mu, pair, np.full(2, turns * loop.span / NODES))
+        ends, _ = regularised_coast(mu, pair, np.full(2, revolutions * loop.span / NODES))
         shifts.append(50 * (ends[0] - ends[1]))
 
     def as_member(nodes: np.ndarray) -> Member:
-        span = turns * loop.span
+        span = revolutions * loop.span
         if is_symmetric:
             return np.concatenate([nodes[: HALF + 1].ravel(), durations[:HALF], [span]])
         return np.asarray(as_unknowns(Loop(nodes, np.append(0.0, np.cumsum(durations)), span)))
@@ -171,11 +171,11 @@ def _doubled_halo(mu: float, family: str) -> Iterator[Member]:
     The second are the dragonflies, and the fourth the butterflies.
     """
     halos = islice(members(mu, "halo", "L2", None), 1, None)
-    roots = map(northern, _bifurcations(halos, partial(_passes, -1), mu))
+    roots = map(northern, _bifurcations(halos, partial(_multiplier_test, -1), mu))
     kinds = ((root, _is_mirrored(_eigenvector(loop_of(root), -1, mu))) for root in roots)
     wanted = (False, True) if family == "butterfly" else (True, False)
     found = (root for (_, before), (root, own) in pairwise(kinds) if (before, own) == wanted)
-    return _switched(next(found, None), -1, mu, family)
+    return _switch_branch(next(found, None), -1, mu, family)
 
 
 # Prograde orbits of the secondary. In Hill's problem the round family g meets two egg-shaped ones.
@@ -188,7 +188,7 @@ def _step_at_crossing(mu: float, member: Member) -> float:
     return 0.05 * mu ** (2 / 9) + abs(period_of(member) - 1.226) / 5
 
 
-def _in_units(member: Member, old: float, new: float) -> Member:
+def _hill_scaled(member: Member, old: float, new: float) -> Member:
     """The orbit of another mass ratio that is the same in Hill's units."""
     scaled, centre = member.copy(), np.eye(6)[None, 0]
     scale = (new / old) ** (1 / 3)
@@ -201,25 +201,25 @@ def _near(guess: Member, direction: np.ndarray, mu: float) -> Member | None:
     return None if error or iterations > 7 else member
 
 
-def _detached(mu: float) -> Member:
+def _large_prograde(mu: float) -> Member:
     """One of the large round orbits, carried from Hill's problem with its span held."""
     hill = next(one for one in _from_circles(_HILL_MU, True) if period_of(one) > 2.2)
 
     def heavier(guess: Member, share: float) -> Member | None:
         ratio = (_HILL_MU ** (1 / 3) * (1 - share) + mu ** (1 / 3) * share) ** 3
-        found = _near(_in_units(guess, _HILL_MU, ratio), np.eye(len(guess))[-1], ratio)
-        return None if found is None else _in_units(found, ratio, _HILL_MU)
+        found = _near(_hill_scaled(guess, _HILL_MU, ratio), np.eye(len(guess))[-1], ratio)
+        return None if found is None else _hill_scaled(found, ratio, _HILL_MU)
 
-    if (found := by_steps(hill, heavier, 0.2)) is None:
+    if (found := natural_continuation(hill, heavier, 0.2)) is None:
         raise _unreached("the large prograde orbits were not found")
-    return _in_units(found, _HILL_MU, mu)
+    return _hill_scaled(found, _HILL_MU, mu)
 
 
 def _prograde(mu: float, family: str) -> Iterator[Member | None]:
     """JPL's eastern lpo has the eastern eggs, and its dpo the small circles. Both go on along g."""
-    start, step = _detached(mu), partial(_step_at_crossing, mu)
+    start, step = _large_prograde(mu), partial(_step_at_crossing, mu)
     inward = _from_limit(start, start - 0.01 * np.eye(len(start))[-1], mu, step)
-    turning = with_turns(((one, period_of(one)) for one in inward), period_of, mu, every=True)
+    turning = with_extrema(((one, period_of(one)) for one in inward), period_of, mu, every=True)
     rises = (pair for pair in pairwise(turning) if pair[1][1] > pair[0][1])
     if (rise := next(rises, None)) is None:
         raise _unreached("the large prograde orbits could not be followed")
@@ -235,19 +235,23 @@ def _prograde(mu: float, family: str) -> Iterator[Member | None]:
 
 def _resonant(mu: float, ratio: str) -> Iterator[Member]:
     """From a Keplerian ellipse that keeps clear of both bodies, carried to this μ."""
-    turns, months = map(int, ratio.split(":"))
-    axis = (months / turns) ** (2 / 3)
+    p, q = map(int, ratio.split(":"))
+    axis = (q / p) ** (2 / 3)
     eccentricities = np.linspace(max(0.25, 1 - 0.9 / axis), 0.9, 14)
-    ellipses = [approximations.ellipse(turns, months, one) for one in eccentricities]
+    ellipses = [approximations.ellipse(p, q, one) for one in eccentricities]
     ellipse = max(ellipses, key=lambda pair: pair[1])[0]
     periapsis = np.eye(len(ellipse))[0]
-    start = by_steps(ellipse, lambda guess, share: _near(guess, periapsis, share * mu), 0.25)
+    start = natural_continuation(
+        ellipse, lambda guess, share: _near(guess, periapsis, share * mu), 0.25
+    )
     if start is None:
         raise _unreached(f"no {ratio} resonant orbit was found")
 
     def leg(sense: int) -> Iterator[Member]:
-        branch = onward(start, must_correct(start + sense * 1e-4 * periapsis, periapsis, mu), mu)
-        return takewhile(lambda one: abs(period_of(one) / (2 * np.pi * months) - 1) < 0.5, branch)
+        branch = continue_branch(
+            start, must_correct(start + sense * 1e-4 * periapsis, periapsis, mu), mu
+        )
+        return takewhile(lambda one: abs(period_of(one) / (2 * np.pi * q) - 1) < 0.5, branch)
 
     return chain(list(leg(1))[:0:-1], leg(-1))
 
@@ -267,11 +271,13 @@ def _follow(
         return _doubled_halo(mu, family)
     if family == "axial" and point == "L4":
         parent = islice(members(mu, "vertical", point, None), 1, None)
-        return _switched(next(_bifurcations(parent, partial(_passes, 1), mu), None), 1, mu, family)
+        return _switch_branch(
+            next(_bifurcations(parent, partial(_multiplier_test, 1), mu), None), 1, mu, family
+        )
     if family in ("halo", "axial"):
-        test = partial(_tilts, 5, 2) if family == "halo" else partial(_tilts, 2, 5)
+        test = partial(_vertical_test, 5, 2) if family == "halo" else partial(_vertical_test, 2, 5)
         root = next(_bifurcations(members(mu, "lyapunov", point, None), test, mu), None)
-        return _switched(root, 1, mu, f"{point} {family}")
+        return _switch_branch(root, 1, mu, f"{point} {family}")
     if point == "L4":
         guess = partial(approximations.triangular, mu, family)
     else:

@@ -52,13 +52,13 @@ def _bodies(rows: Rows, model: Model) -> list[Sphere]:
     ]
 
 
-def _regularised(rows: Rows, mu: Scalar, is_regularised: Flag = True) -> tuple[Row, ...]:
-    pace = jnp.where(is_regularised, cr3bp.sundman_factor(rows, mu), 1.0)
-    return *(pace * rate for rate in cr3bp.drift(rows, mu)), pace
+def _sundman_field(rows: Rows, mu: Scalar, in_sundman_time: Flag = True) -> tuple[Row, ...]:
+    factor = jnp.where(in_sundman_time, cr3bp.sundman_factor(rows, mu), 1.0)
+    return *(factor * rate for rate in cr3bp.drift(rows, mu)), factor
 
 
 def _coast_and_vary(rows: Rows, args: tuple[Scalar, Flag]) -> tuple[Row, ...]:
-    rates, changes = jax.jvp(lambda state: _regularised(state, *args), (rows[:6],), (rows[6:],))
+    rates, changes = jax.jvp(lambda state: _sundman_field(state, *args), (rows[:6],), (rows[6:],))
     return *rates[:6], *changes[:6], rates[6]
 
 
@@ -69,7 +69,7 @@ def _three_body_sizes(rows: Rows, mu: Scalar) -> Sequence[Row]:
 # A state in any model, and then the time if the model depends on it.
 COAST = Ode(_coast, _coast_sizes, _bodies)
 # The next two are between point masses, for periodic orbits. Their integral is the time itself.
-REGULARISED_COAST = Ode(_regularised, _three_body_sizes, integrals=1, max_steps=400)
+SUNDMAN_COAST = Ode(_sundman_field, _three_body_sizes, integrals=1, max_steps=400)
 # A state and a small displacement from it, in time or in regularised time.
 _VARIED_COAST = Ode(
     _coast_and_vary,
@@ -92,7 +92,7 @@ def regularised_coast(
     return ends[:, :6], ends[:, 12]
 
 
-def regularised_jacobians(
+def sundman_jacobians(
     mu: Scalar, states: Float[Array, "n 6"], span: Scalar
 ) -> tuple[States, Float[Array, "n 6 6"], States]:
     """Each state after this span, and its slopes in the first state and in the span. Not traced."""

@@ -34,10 +34,10 @@ from lyapjax.numerics.equations import Equations, Stopping, dense_equations
 from lyapjax.numerics.flow import flow
 from lyapjax.numerics.newton import implicit, newton, plain_newton
 from lyapjax.orbits.coasting import (
-    REGULARISED_COAST,
+    SUNDMAN_COAST,
     TIGHT,
     regularised_coast,
-    regularised_jacobians,
+    sundman_jacobians,
 )
 from lyapjax.orbits.orbit import NODES, Loop, Orbit, size_of
 
@@ -81,7 +81,7 @@ def _half_of(sought: Vector) -> np.ndarray:
 def _half_linearised(z: Vector, args: tuple[Scalar, Vector, Vector]) -> tuple[Vector, np.ndarray]:
     (mu, normal, point), half, arcs = args, _half_of(z), np.arange(HALF)
     nodes, _, span = split_half(half)
-    ends, slopes, rates = regularised_jacobians(mu, nodes[:-1], span / NODES)
+    ends, slopes, rates = sundman_jacobians(mu, nodes[:-1], span / NODES)
     blocks = np.zeros((HALF, 6, HALF + 2, 6))  # The span has the last column.
     blocks[arcs, :, arcs], blocks[arcs, :, arcs + 1] = slopes, -np.eye(6)
     blocks[..., -1, -1] = rates / NODES
@@ -151,22 +151,24 @@ def as_unknowns(loop: Loop) -> Vector:
 
 def _whole_residual(key: str | None, z: Vector, wanted: _Wanted) -> Vector:
     loop, mu, anchor = as_loop(z), wanted.system.mu, wanted.anchor
-    out = flow(REGULARISED_COAST, loop.nodes.T, jnp.full(NODES, loop.span / NODES), mu, TIGHT)
+    out = flow(SUNDMAN_COAST, loop.nodes.T, jnp.full(NODES, loop.span / NODES), mu, TIGHT)
     ends, times = out.y[:6].T, out.y[6]
     sizes = jax.lax.stop_gradient(unknown_sizes(loop.nodes, mu))
     slope = jax.grad(lambda nodes: cr3bp.jacobi(nodes.T, mu).sum())(loop.nodes) * sizes
-    opening = jax.lax.stop_gradient(sizes * slope / jnp.linalg.norm(slope))
-    jumps = jnp.roll(ends, 1, axis=0) - loop.nodes + z[-1] * opening
+    unfolding = jax.lax.stop_gradient(sizes * slope / jnp.linalg.norm(slope))
+    defects = jnp.roll(ends, 1, axis=0) - loop.nodes + z[-1] * unfolding
 
     along = jnp.stack(cr3bp.drift(anchor, mu)) / sizes[0]
-    level = along @ ((loop.nodes[0] - anchor) / sizes[0]) / jnp.linalg.norm(along)
+    phase_condition = along @ ((loop.nodes[0] - anchor) / sizes[0]) / jnp.linalg.norm(along)
     if key is None:  # `size` holds a plane's normal and a point of it.
         size = wanted.size[0] @ (z - wanted.size[1])
     else:
         size = (size_of(key, loop, wanted.system) - wanted.size) / (
             wanted.system.length_km if key.endswith("_km") else 1.0
         )
-    return jnp.concatenate([jumps.ravel(), times - z[6 * NODES : -2], jnp.stack([level, size])])
+    return jnp.concatenate(
+        [defects.ravel(), times - z[6 * NODES : -2], jnp.stack([phase_condition, size])]
+    )
 
 
 def _whole_scales(z: Vector, wanted: _Wanted) -> tuple[Vector, Vector]:

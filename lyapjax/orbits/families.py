@@ -72,7 +72,7 @@ def _excesses(
 ) -> Iterator[tuple[Member, float]]:
     """Members, by how much their sizes exceed the one wanted. NaN marks a gap in the family."""
     valued = ((member, size - wanted) for member, size in _sized(system, label))
-    return arclength.with_turns(
+    return arclength.with_extrema(
         valued, lambda one: _measure(one, label.size, system) - wanted, float(system.mu), every
     )
 
@@ -88,7 +88,7 @@ def _brackets(system: System, label: Label, wanted: float) -> Iterator[tuple[Mem
         before, short = member, excess
 
 
-def _reach(system: System, label: Label) -> str:
+def _size_ranges(system: System, label: Label) -> str:
     sizes = np.array([size for _, size in _excesses(system, label, 0.0, every=True)])
     parts = np.split(sizes, np.flatnonzero(np.isnan(sizes)))
     return " and ".join(f"{np.nanmin(part):.12g} to {np.nanmax(part):.12g}" for part in parts)
@@ -142,7 +142,7 @@ def orbit(
     if not places:
         expect_resolved(float(known.mu))
         problem = f"the {label} family, as far as it can be followed, has no member at"
-        raise InputError(f"{problem} {wanted:.12g}; it spans {_reach(known, label)}", key)
+        raise InputError(f"{problem} {wanted:.12g}; it spans {_size_ranges(known, label)}", key)
     if number > len(places):
         raise InputError(f"the {label} family has only {len(places)} of this size", "member")
     found, second = places[number - 1]

@@ -52,13 +52,13 @@ class _Return(NamedTuple):
 
     strides: float
     period: float
-    gap: float
+    defect: float
 
 
-def _coasts(state: State, mu: float, longest: float, turns: float) -> _Coasts:
+def _coasts(state: State, mu: float, longest: float, revolutions: float) -> _Coasts:
     coasts = _Coasts(np.tile(state, (2, 1, 1)), np.zeros((2, 1)))
     spans = np.outer([1, -1], np.arange(1, _BLOCK + 1)).ravel() * _STRIDE
-    while coasts.periods[-1] < longest and len(coasts.periods) * _STRIDE < np.pi * turns:
+    while coasts.periods[-1] < longest and len(coasts.periods) * _STRIDE < np.pi * revolutions:
         states, times = regularised_coast(mu, np.repeat(coasts.states[:, -1], _BLOCK, 0), spans)
         coasts = _Coasts(
             np.hstack([coasts.states, states.reshape(2, -1, 6)]),
@@ -71,13 +71,13 @@ def _returns(coasts: _Coasts, mu: float) -> list[_Return]:
     """Where the forward coast overtakes the backward one, soonest first."""
     ahead, behind = coasts.states
     sizes = np.minimum(unknown_sizes(ahead, mu), unknown_sizes(behind, mu))
-    gaps = (ahead - behind) / sizes
+    defects = (ahead - behind) / sizes
     flow = sum(np.array(cr3bp.drift(states.T, mu)).T for states in coasts.states) / sizes
-    leads, found = (gaps * flow).sum(axis=1), []
+    leads, found = (defects * flow).sum(axis=1), []
     for k in np.flatnonzero((leads[:-1] < 0) & (leads[1:] >= 0)):
         share = leads[k] / (leads[k] - leads[k + 1])
-        period, gap = (x[k] + share * (x[k + 1] - x[k]) for x in (coasts.periods, gaps))
-        found.append(_Return(k + share, period, float(np.linalg.norm(gap))))
+        period, defect = (x[k] + share * (x[k + 1] - x[k]) for x in (coasts.periods, defects))
+        found.append(_Return(k + share, period, float(np.linalg.norm(defect))))
     return found
 
 
@@ -148,8 +148,8 @@ def _guesses(state: State, period: float, mu: float) -> Iterator[Loop]:
     others = []
     # At a close pass, the last digit of the position sets the energy, and so the period.
     for nudge in np.array([0, 1, -1, 2, -2, 4, -4]) * _FAR / 5:
-        coasts = _coasts(state * np.repeat([1, 1 + nudge], 3), mu, 1.5 * period, turns=300)
-        for strides, own, _ in sorted(_returns(coasts, mu), key=lambda one: one.gap)[:20]:
+        coasts = _coasts(state * np.repeat([1, 1 + nudge], 3), mu, 1.5 * period, revolutions=300)
+        for strides, own, _ in sorted(_returns(coasts, mu), key=lambda one: one.defect)[:20]:
             if abs(own / period - 1) < 0.05:
                 yield _guess(coasts, strides, mu)
             elif abs(own / period - 1) < 0.5 and not nudge:
@@ -174,14 +174,14 @@ def _of_period(state: State, period: float, mu: float) -> Loop | None:
 def _of_any_period(state: State, mu: float) -> Loop | None:
     """The shortest near orbit, unless a longer one is far nearer: long ones are everywhere."""
     coasts = _coasts(state, mu, _LONGEST_AUTO, _LONGEST_AUTO)
-    best, gap, distance = None, np.inf, np.inf
-    for strides, _, own_gap in _returns(coasts, mu):
+    best, defect, distance = None, np.inf, np.inf
+    for strides, _, own_defect in _returns(coasts, mu):
         is_settled = best is not None and not _is_far(best, state, mu)
-        if own_gap > gap / (20 if is_settled else 1):
+        if own_defect > defect / (20 if is_settled else 1):
             continue
         loop = _corrected(_guess(coasts, strides, mu), state, mu)
         if loop is not None and _distance(loop, state, mu) < distance / (20 if is_settled else 2):
-            best, gap, distance = loop, own_gap, _distance(loop, state, mu)
+            best, defect, distance = loop, own_defect, _distance(loop, state, mu)
         if distance < 1e-9:
             break
     return best

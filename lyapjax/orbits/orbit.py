@@ -184,11 +184,11 @@ def states_at(loop: Loop, mu: Scalar, times: Instants) -> States:
     return transport(mu, nodes, xp.zeros_like(nodes), since)[0]
 
 
-def time_at(loop: Loop, turns: Float[Array, "*batch"]) -> Instants:
+def time_at(loop: Loop, revolutions: Float[Array, "*batch"]) -> Instants:
     """A time for each fraction of the nodes, so that even `turns` crowd at a close pass."""
-    xp = array_module(loop, turns)
-    within = xp.interp(turns % 1, np.linspace(0, 1, NODES + 1), loop.times)
-    return within + xp.floor(turns) * loop.times[-1]
+    xp = array_module(loop, revolutions)
+    within = xp.interp(revolutions % 1, np.linspace(0, 1, NODES + 1), loop.times)
+    return within + xp.floor(revolutions) * loop.times[-1]
 
 
 def outline(orbit: Orbit) -> States:
@@ -224,15 +224,15 @@ def _where_least(loop: Loop, mu: Scalar, measure: Callable[[Rows, Scalar], Array
     xp = array_module(loop, mu)
     frozen, frozen_mu = (loop, mu) if xp is np else jax.lax.stop_gradient((loop, mu))
 
-    def values(turns: Array) -> Array:
-        return measure(states_at(frozen, frozen_mu, time_at(frozen, turns)).T, frozen_mu)
+    def values(revolutions: Array) -> Array:
+        return measure(states_at(frozen, frozen_mu, time_at(frozen, revolutions)).T, frozen_mu)
 
-    turns, _ = grid_search(
+    revolutions, _ = grid_search(
         values, xp.zeros(()) - 1 / 62, xp.ones(()) + 1 / 62, samples=65, rounds=4
     )
     if xp is np:
-        return states_at(loop, mu, time_at(loop, turns))
-    return states_at(loop, mu, time_at(loop, jax.lax.stop_gradient(turns)))
+        return states_at(loop, mu, time_at(loop, revolutions))
+    return states_at(loop, mu, time_at(loop, jax.lax.stop_gradient(revolutions)))
 
 
 def least_distance(loop: Loop, mu: Scalar, body: int) -> Scalar:
@@ -254,11 +254,11 @@ def size_of(key: str, loop: Loop, system: System) -> Scalar:
             abs(_where_least(loop, mu, lambda rows, _: -array_module(rows).abs(rows[2]))[2])
             * system.length_km
         )
-    constant = cr3bp.jacobi(loop.nodes[calmest_node(loop)], mu)
+    constant = cr3bp.jacobi(loop.nodes[farthest_node(loop)], mu)
     return constant if key == "jacobi" else cr3bp.energy_from_jacobi(constant, mu)
 
 
-def calmest_node(loop: Loop) -> Int[Array, ""]:
+def farthest_node(loop: Loop) -> Int[Array, ""]:
     """The node farthest from the bodies' pull, where rounding errors matter least."""
     return array_module(loop).argmax(loop.times[1:] - loop.times[:-1])
 
@@ -286,7 +286,7 @@ def pair_sums(loop: Loop, steps: Transitions) -> Complex[Array, " 2"]:
     square root of the error, and make a stable orbit look unstable.
     """
     xp = array_module(loop, steps)
-    matrix = compose(xp.roll(steps, -calmest_node(loop), axis=0))
+    matrix = compose(xp.roll(steps, -farthest_node(loop), axis=0))
     total, squares = xp.trace(matrix) - 2, xp.trace(matrix @ matrix) + 2
     spread = xp.sqrt((2 * squares - total**2).astype(complex))
     return (total.astype(complex) + xp.stack([spread, -spread])) / 2

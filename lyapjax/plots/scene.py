@@ -7,7 +7,7 @@ from lyapjax.dynamics.epochs import calendar
 from lyapjax.dynamics.names import Record
 from lyapjax.plots import axes
 from lyapjax.plots.axes import Positions
-from lyapjax.plots.transfers import end_outlines, flight, stay_outlines, thrust_arrows
+from lyapjax.plots.transfers import end_outlines, flight, reference_outlines, thrust_arrows
 from lyapjax.transfers.measures import spiralled_bodies
 from lyapjax.transfers.result import Transfer
 
@@ -33,7 +33,7 @@ def interactive_scene(transfer: Transfer) -> Record:
     moments = zip(at.time * system.time_days, np.linalg.norm(at.thrust_n, axis=1), strict=True)
     notes = [f"day {day:.2f}, {thrust:.3g} N" for day, thrust in moments]
     traces = [_line(positions, name, colour, 5) for name, colour, positions in orbits]
-    traces += [_line(at, name, colour, 1.5) for name, colour, at in stay_outlines(transfer)]
+    traces += [_line(at, name, colour, 1.5) for name, colour, at in reference_outlines(transfer)]
     if isinstance(model := transfer.model, Ephemeris):
         dates = (calendar(model.date(time)) for time in at.time.tolist())
         notes = [f"{date} TDB, {note}" for date, note in zip(dates, notes, strict=True)]

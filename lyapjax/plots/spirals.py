@@ -54,16 +54,16 @@ def plot_inertial(transfer: Transfer, ax: Axes | None = None, about: str | None 
     labels = [f"{axis}, km from the {name}" for axis in "xyz"]
     # A steeply tilted spiral would be seen edge on, so it is drawn in its lowest orbit's plane.
     pole = orbits.pole[:, np.argmin(orbits.axis)]
-    turn = np.eye(3)
+    rotation = np.eye(3)
     if ax.name != "3d" and body in spiralled_bodies(transfer) and abs(pole[2]) < 0.85:
-        turn = _orbit_axes(pole)
+        rotation = _orbit_axes(pole)
         labels = [f"{way} the lowest orbit's line of nodes, km" for way in ("along", "across")]
     elif transfer.model.is_dated:
         labels = [f"ICRF {label}" for label in labels]
-    path = turn @ path
+    path = rotation @ path
     if transfer.model.is_dated and body == transfer.model.pulsating.is_solar:
         moon = ephemeris_of(transfer).moon_and_sun(np.asarray(at.time))[0][:, :3]
-        ax.plot(*in_view(ax, turn @ moon.T), ":", color=axes.BODY, linewidth=1, label="Moon")
+        ax.plot(*in_view(ax, rotation @ moon.T), ":", color=axes.BODY, linewidth=1, label="Moon")
     thrust_arcs(ax, path, np.asarray(at.throttle), float(transfer.spacecraft.thrust_n))
     axes.mark_ends(ax, path)
     radius = float(getattr(transfer.system, f"{BODIES[body]}_radius_km"))

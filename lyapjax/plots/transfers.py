@@ -62,14 +62,14 @@ def end_outlines(transfer: Transfer) -> list[tuple[str, str, Positions]]:
     ]
 
 
-def stay_outlines(transfer: Transfer) -> list[tuple[str, str, Positions]]:
+def reference_outlines(transfer: Transfer) -> list[tuple[str, str, Positions]]:
     """The same of each stay."""
     extremal, styles = as_extremal(transfer), (("before", axes.DEPARTURE), ("after", axes.ARRIVAL))
     model, found = extremal.problem.law.model, []
-    for k, (stay, _) in reference_orbits(extremal.z, extremal.problem).items():
+    for k, (reference, _) in reference_orbits(extremal.z, extremal.problem).items():
         (when, colour), end = styles[k], extremal.problem.ends[k]
         assert isinstance(end, PeriodicEnd)
-        times, states = along(stay, end, model)
+        times, states = along(reference, end, model)
         found.append((f"stay {when} the flight", colour, kilometres(model, states, times)))
     return found
 
@@ -100,7 +100,7 @@ def plot_trajectory(transfer: Transfer, ax: Axes | None = None) -> Axes:
     ax, orbits = axes_or_new(ax), end_outlines(transfer)
     for name, colour, positions in orbits:
         ax.plot(*in_view(ax, positions), color=colour, linewidth=3.5, alpha=0.55, label=name)
-    for name, colour, positions in stay_outlines(transfer):
+    for name, colour, positions in reference_outlines(transfer):
         ax.plot(*in_view(ax, positions), "--", color=colour, linewidth=0.8, label=name)
     if spiralled_bodies(transfer):
         axes.thrust_arcs(ax, path, np.asarray(at.throttle), float(transfer.spacecraft.thrust_n))

@@ -31,7 +31,7 @@ def as_finished(
 
 def on_devices(job: Job, tiles: Iterable[list[Index]]) -> Iterator[list[Cells]]:
     """Tiles go to the visible devices in turn. A CPU takes one for each core."""
-    turns, threads = cycle(devices()), max(cores(), len(devices()))
+    round_robin, threads = cycle(devices()), max(cores(), len(devices()))
 
     def solve(device: Device, tile: list[Index]) -> list[Cells]:
         with jax.default_device(device):
@@ -40,7 +40,7 @@ def on_devices(job: Job, tiles: Iterable[list[Index]]) -> Iterator[list[Cells]]:
     pool = futures.ThreadPoolExecutor(threads)
     try:
         yield from as_finished(
-            lambda tile: pool.submit(solve, next(turns), tile),
+            lambda tile: pool.submit(solve, next(round_robin), tile),
             tiles,
             lambda: 2 * threads,
         )

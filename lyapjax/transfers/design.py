@@ -120,7 +120,7 @@ def design(request: Request, method: str) -> Transfer:
     if request.objective.has_free_time and request.shortest is not None:
         _log.warning("For least time, a range of times only gives a first guess: its longest.")
         request = request._replace(shortest=None)
-    found, survey, circular = search(request, method)
+    found, survey, in_cr3bp = search(request, method)
     *shorter, best = found[:1] if request.shortest is None else unbeaten(found)
     for stage in best.extremal.stages:
         _log.info("  %s: cost %.6g after %d iterations", stage.name, stage.cost, stage.iterations)
@@ -130,7 +130,7 @@ def design(request: Request, method: str) -> Transfer:
     for warning in warnings:
         _log.warning("Warning: %s", warning)
     made = _as_transfer(request, best, alternatives=alternatives, survey=survey, warnings=warnings)
-    made = with_history(made, circular=circular and _alternative(request, circular))
+    made = with_history(made, circular=in_cr3bp and _alternative(request, in_cr3bp))
     if request.shortest is None:
         return made
     points = [

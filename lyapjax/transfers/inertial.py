@@ -59,9 +59,9 @@ def tabulate(transfer: Transfer, degree: int) -> Ephemerides:
 
     # The first and the last sample are the whole microseconds just outside the flight.
     first, last = math.floor(start * 1e6), math.ceil((start + extremal.final_time * unit) * 1e6)
-    clock = np.linspace(0, 1, 2 * degree + 4 * len(extremal.nodes))[1:-1]
+    fractions = np.linspace(0, 1, 2 * degree + 4 * len(extremal.nodes))[1:-1]
     inner = sampling.at_sundman_times(
-        extremal.z, extremal.problem, clock * extremal.nodes[:-1, -1].sum()
+        extremal.z, extremal.problem, fractions * extremal.nodes[:-1, -1].sum()
     )[:, TIME]
     inner = np.round((start + inner * unit) / _TICK_S) * _TICK_S
     seconds = np.unique([first / 1e6, *inner.clip(first / 1e6, last / 1e6), last / 1e6])

@@ -20,7 +20,9 @@ _Numbers: TypeAlias = Float[np.ndarray, " n"]
 
 _LONGEST_SEGMENT = 0.04  # In the units of `_features`.
 _REFINEMENTS = 14
-_NUDGE = 2e-9  # Of a phase: far above a seed's rounding, and within the thinnest piece sampled.
+_DIFFERENCE_STEP = (
+    2e-9  # Of a phase: far above a seed's rounding, and within the thinnest piece sampled.
+)
 
 
 class Cut(NamedTuple):
@@ -71,8 +73,8 @@ def _joined(samples: Curve, mu: Scalar) -> Bool[np.ndarray, " n"]:
 
 def sample(cut: Cut, points: int) -> Curve:
     """Even samples, then more where the curve stretches or is broken by an impact."""
-    turns = 2 if cut.branch.twist < 0 else 1
-    phases = np.linspace(0, turns, turns * points + 1)
+    revolutions = 2 if cut.branch.twist < 0 else 1
+    phases = np.linspace(0, revolutions, revolutions * points + 1)
     samples = cut.flown(phases)
     for _ in range(_REFINEMENTS):
         missed = np.isnan(samples.states[:, 0])
@@ -134,11 +136,13 @@ def meet(cuts: tuple[Cut, Cut], guesses: PhasePairs) -> tuple[PhasePairs, _Numbe
             break
         phases = best[rows] + damping[rows, None] * steps[rows]
         here, there = (
-            cut.at(phases[:, end, None] + np.array([[0, -_NUDGE, _NUDGE]]))[0]
+            cut.at(phases[:, end, None] + np.array([[0, -_DIFFERENCE_STEP, _DIFFERENCE_STEP]]))[0]
             for end, cut in enumerate(cuts)
         )
         apart = here[:, 0] - there[:, 0]
-        slopes = np.stack([here[:, 2] - here[:, 1], there[:, 1] - there[:, 2]], 2) / (2 * _NUDGE)
+        slopes = np.stack([here[:, 2] - here[:, 1], there[:, 1] - there[:, 2]], 2) / (
+            2 * _DIFFERENCE_STEP
+        )
         is_better = (abs(apart).max(axis=1) < gaps[rows]) & np.isfinite(slopes).all(axis=(1, 2))
         kept = rows[is_better]
         best[kept], gaps[kept] = phases[is_better], abs(apart[is_better]).max(axis=1)

@@ -26,8 +26,8 @@ from lyapjax.orbits.orbit import (
     NODES,
     Loop,
     Orbit,
-    calmest_node,
     compose,
+    farthest_node,
     multipliers,
     node_before,
 )
@@ -85,7 +85,7 @@ def branch_of(orbit: Orbit, kind: str, side: str, offset: float) -> Branch:
     largest = multipliers(loop, steps)[0]
     if abs(largest) <= _LEAST_MULTIPLIER:
         raise InputError(f"this {orbit.label} orbit is stable, so it has no {kind} manifold")
-    sense, first = (1 if kind == "unstable" else -1), int(calmest_node(loop))
+    sense, first = (1 if kind == "unstable" else -1), int(farthest_node(loop))
     twist = -1.0 if largest.real < 0 and abs(largest.imag) < 1e-9 else 1.0
 
     # Carry the eigenvector in the direction of time in which it grows, so errors die away.

@@ -243,6 +243,7 @@ def sweep(
 
 
 def main() -> None:
+    """Run the command line, and exit with 2 for bad input or 3 if no solution was found."""
     start()
     terminal.tolerate_encodings()
     status: str | int | None = 0

@@ -15,7 +15,7 @@ _has_run_ahead = False
 
 
 def start() -> None:
-    """Before anything large is imported."""
+    """Tune the interpreter and the environment. Call this before anything large is imported."""
     gc.set_threshold(200_000)  # Importing and tracing make many objects, and little garbage.
     # No matrix here is large, and idle BLAS threads would spin on the core that compiles.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
@@ -27,6 +27,7 @@ def start() -> None:
 
 @contextmanager
 def prepare(device: str | None, level: int) -> Iterator[None]:
+    """Tune XLA, and within the context log to standard error and run on this device."""
     tune_cpu()
     log, handler = logging.getLogger("lyapjax"), logging.StreamHandler()
     log.addHandler(handler)

@@ -31,7 +31,7 @@ def _spelt_out(error: UnicodeError) -> tuple[str, int]:
 
 
 def tolerate_encodings() -> None:
-    """A terminal that has no Δ should still get an answer that it can read."""
+    """Make the output streams spell out the symbols, such as Δ, that their encoding lacks."""
     codecs.register_error("lyapjax", _spelt_out)
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
@@ -74,7 +74,7 @@ def print_orbit(orbit: "Orbit", as_json: bool) -> None:
 
 @contextmanager
 def search_bar() -> Iterator[None]:
-    """On a terminal, a bar in place of the log's lines that have a `progress`; elsewhere, a few."""
+    """Show the log's records that have a `progress` as a bar. Off a terminal, print only a few."""
     log, last = logging.getLogger("lyapjax"), time.monotonic()
     with _bar() as bar:
         task = bar.add_task("", visible=False)
@@ -114,7 +114,10 @@ def _bar(transient: bool = True) -> "Progress":
 
 @contextmanager
 def progress_bar() -> Iterator[Callable[[int, int], None]]:
-    """A bar on a terminal; in a log file, a line every ten seconds and one at the end."""
+    """Yield a function that shows a sweep's progress as a bar.
+
+    Off a terminal it prints a line every ten seconds, and one at the end.
+    """
     last = 0.0
     with _bar(transient=False) as bar:
         task = bar.add_task("Cases", total=None)

@@ -31,12 +31,15 @@ def is_traced(*values: PyTree) -> bool:
 
 
 def array_module(*values: PyTree) -> ModuleType:
-    """`jax.numpy` for traced values, else NumPy: JAX would compile each operation on its own."""
+    """Return `jax.numpy` if any value is traced, and otherwise NumPy.
+
+    On untraced values, JAX would compile each operation on its own.
+    """
     return jnp if is_traced(*values) else np
 
 
 def floats(value: PyTree, key: str = "") -> Array:
-    """`value` as a float64 array: NumPy's unless it is traced. `key` names it in an error."""
+    """Return `value` as a float64 array, NumPy's unless it is traced. An error names `key`."""
     if isinstance(value, float) or (type(value) is np.ndarray and value.dtype == np.float64):
         return np.asarray(value)
     try:
@@ -54,34 +57,34 @@ def expect_float64() -> None:
 
 
 def to_jax(value: PyTree) -> PyTree:
-    """The arrays of `value` as JAX arrays, which users can rely on not to change."""
+    """Return the arrays of `value` as JAX arrays, which users can rely on not to change."""
     expect_float64()
     return value if is_traced(value) else jax.device_put(value)
 
 
 def to_numpy(value: Tree) -> Tree:
-    """The leaves of `value` as NumPy arrays, apart from those that are traced."""
+    """Return the leaves of `value` as NumPy arrays, apart from those that are traced."""
     return jax.tree.map(
         lambda leaf: leaf if isinstance(leaf, jax.core.Tracer) else np.asarray(leaf), value
     )
 
 
 def frozen(value: Tree) -> Tree:
-    """`value` with no derivatives: as NumPy arrays, unless `jit` or `vmap` hides its numbers."""
+    """Return `value` with no derivatives, as NumPy arrays unless `jit` or `vmap` is tracing it."""
     return to_numpy(
         jax.tree.map(lambda leaf: jax.lax.stop_gradient(leaf) if is_traced(leaf) else leaf, value)
     )
 
 
 def is_finite(value: PyTree) -> Flag:
-    """Whether every number in a tree is."""
+    """Return whether every number in a tree is finite."""
     known = frozen(jax.tree.leaves(value))
     flags = [array_module(leaf).isfinite(leaf).all() for leaf in known]
     return array_module(flags).asarray(flags).all()
 
 
 def select(condition: Flag, if_true: Tree, if_false: Tree) -> Tree:
-    """`where` over two trees of one structure. A known condition gives one of them whole."""
+    """Return `where` of two trees of one structure. A known condition returns one of them whole."""
     if not is_traced(condition):
         return if_true if condition else if_false
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false)
@@ -97,7 +100,7 @@ def when(condition: Flag, compute: Callable[[], Tree], otherwise: Tree) -> Tree:
 def repeat(
     xp: ModuleType, goes_on: Callable[[Tree], Flag], body: Callable[[Tree], Tree], state: Tree
 ) -> Tree:
-    """A `while` loop: Python's own if `xp` is NumPy, and otherwise JAX's."""
+    """Run a `while` loop on `state`: Python's own if `xp` is NumPy, and otherwise JAX's."""
     if xp is jnp:
         return jax.lax.while_loop(goes_on, body, jax.tree.map(jnp.asarray, state))
     while goes_on(state):
@@ -106,7 +109,7 @@ def repeat(
 
 
 def cut_off(value: Tree, keep: Flag) -> Tree:
-    """`value`, with derivatives only if `keep`.
+    """Return `value`, with its derivatives only if `keep` is true.
 
     Under `vmap`, that stops a failed lane's 0 × NaN from reaching a parameter that all lanes share.
     """
@@ -118,7 +121,7 @@ def cut_off(value: Tree, keep: Flag) -> Tree:
 
 
 def interpolated(start: Tree, target: Tree, fraction: Scalar) -> Tree:
-    """Each number that `fraction` of the way. At 1 it is exactly the target's."""
+    """Return start + fraction·(target − start) for each leaf. At 1 it is exactly the target."""
     return jax.tree.map(lambda a, b: b + (1 - fraction) * (a - b), start, target)
 
 

@@ -33,19 +33,19 @@ _KERNEL_FILE = re.compile(r".+-[0-9a-f]{32}")  # Pruning deletes nothing else.
 
 
 def _processor() -> str:
-    """Machines that share a home folder may differ in the instructions that they can run."""
+    """Return the processor's instruction sets. Machines that share a home folder may differ."""
     with suppress(OSError, StopIteration), open("/proc/cpuinfo") as lines:
         return next(line for line in lines if line.startswith(("flags", "Features")))
     return f"{platform.node()} {platform.machine()}"
 
 
 def _version(package: str) -> str:
-    """Of the code in memory, or if none is yet, of that which would be loaded."""
+    """Return the version of a package in memory, or else of the one that would be imported."""
     return getattr(sys.modules.get(package), "__version__", None) or metadata.version(package)
 
 
 def _circumstances(device: Device) -> Hashable:
-    """All that could change a kernel's machine code, besides its own key."""
+    """Return all that could change a kernel's machine code, besides its own key."""
     packages = "jax", "jaxlib", "diffrax", "optimistix", "equinox", "numpy"
     software = IMPORTED_DIGEST, *map(_version, packages), platform.python_version()
     hardware = _processor(), device.id, device.device_kind, device.client.platform_version
@@ -55,7 +55,7 @@ def _circumstances(device: Device) -> Hashable:
 
 
 def _is_private(status: os.stat_result) -> bool:
-    """Whether no other user can write there. Windows has no such bits, and is not checked."""
+    """Return whether no other user can write to a file. Windows has no such bits, and passes."""
     if not hasattr(os, "geteuid"):
         return True
     return status.st_uid in (os.geteuid(), 0) and not status.st_mode & (stat.S_IWGRP | stat.S_IWOTH)
@@ -71,7 +71,7 @@ def _warn_of_sharing(folder: Path) -> None:
 
 
 def _kernel_folder() -> Path | None:
-    """The folder, made if need be. None if the cache is off, cannot be made or is not private."""
+    """Return the cache folder, made if need be, or None if it is off, unusable or not private."""
     try:
         named = os.environ.get("LYAPJAX_CACHE_DIR")
         if named == "":
@@ -95,7 +95,7 @@ def _place(name: str, key: Hashable, device: Device) -> Path | None:
 
 
 def _load(path: Path) -> PyTree:
-    """What the file holds, if it is whole and private; or else None."""
+    """Return what a cache file holds, or None if it is missing, damaged or not private."""
     with suppress(OSError), open(path, "rb") as file:
         data = file.read()
         if _is_private(os.fstat(file.fileno())) and hashlib.sha256(data[32:]).digest() == data[:32]:
@@ -106,6 +106,7 @@ def _load(path: Path) -> PyTree:
 
 
 def _save(path: Path, content: PyTree) -> None:
+    """Write a cache file with its checksum. Do nothing if the source has changed since import."""
     with suppress(OSError):
         # Modules load on first use, so after an edit the code may be part old and part new.
         if source_digest() == IMPORTED_DIGEST:
@@ -134,7 +135,7 @@ def _prune(folder: Path) -> None:
 def cached_kernel(
     name: str, key: Hashable, device: Device, compile_as: Callable[[str], jax.stages.Compiled]
 ) -> jax.stages.Compiled:
-    """The executable from its file; or else `compile_as(name)`, which is saved if possible.
+    """Return an executable from the cache, or else `compile_as(name)`, saved there if possible.
 
     The text of `key` must tell apart all the executables of one name.
     """
@@ -156,7 +157,10 @@ def cached_kernel(
 
 
 def cached_numbers(name: str, key: Hashable, compute: Callable[[], Tree]) -> Tree:
-    """The same for what kernels compute. The file has just what this machine would find again."""
+    """Return the result of `compute()` from the cache, or else compute it and save it there.
+
+    Its file is identified as a kernel's is, so it holds just what this machine would find again.
+    """
     if (path := _place(name, key, default_device())) is None:
         return compute()
     if (found := _load(path)) is None:

@@ -22,25 +22,25 @@ def _first_device(kind: str | None) -> Device:
 
 
 def default_device() -> Device:
-    """The device on which this thread's work runs."""
+    """Return the device on which this thread's work runs."""
     default = jax.default_device.value
     return default if isinstance(default, jax.Device) else _first_device(default)
 
 
 def platform() -> str:
-    """The default device's kind, such as "cpu" or "gpu"."""
+    """Return the default device's kind, such as "cpu" or "gpu"."""
     return default_device().platform
 
 
 def devices() -> list[Device]:
-    """The devices that batches are spread over: the default, then the others of its kind."""
+    """Return the devices that share a batch: the default, and then the others of its kind."""
     default = default_device()
     local = jax.local_devices(backend=default.platform)
     return sorted(local, key=lambda device: device != default) if default in local else [default]
 
 
 def on_device(kind: str | None) -> AbstractContextManager[None]:
-    """A context in which work goes to the "cpu" or the "gpu"; with None, where it would anyway."""
+    """Return a context in which work goes to the "cpu" or the "gpu". None changes nothing."""
     if kind is None:
         return nullcontext()
     if str(kind).lower() not in ("cpu", "gpu"):
@@ -57,7 +57,10 @@ def cores() -> int:
 
 
 def in_threads(function: Callable[[Item], Outcome], items: Iterable[Item]) -> list[Outcome]:
-    """`map`, in order, on all cores. Compiled kernels release the interpreter's lock."""
+    """Return `function` of each item, in order, computed in threads on all cores.
+
+    Threads are enough, as compiled kernels release the interpreter's lock.
+    """
     items = list(items)
     workers = min(len(items), max(cores(), len(devices())))
     if workers < 2:

@@ -16,7 +16,10 @@ def enable_float64() -> None:
 
 
 class _AfterJaxImport:
-    """An import hook. JAX_ENABLE_X64 would do as much, but child processes would inherit it."""
+    """An import hook that turns on 64-bit floats as soon as JAX has been imported.
+
+    Setting JAX_ENABLE_X64 would do as much, but child processes would inherit it.
+    """
 
     searching = False
 

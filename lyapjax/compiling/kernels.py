@@ -22,11 +22,12 @@ Result = TypeVar("Result")
 
 
 class Kernel(Generic[*Arguments, Result]):
-    """`function`, from trees of arrays to a tree of arrays. Plain values give NumPy arrays.
+    """A compiled `function` from trees of arrays to a tree of arrays.
 
-    `name` must tell it from every other kernel. The cache knows it by that, by the package's
-    source, and by the shapes and the structure of the arguments, static fields included.
-    A kernel that runs for only milliseconds in all can skip the optimiser, and compile sooner.
+    A call with no traced argument returns NumPy arrays. `name` must differ from that of every other
+    kernel, because the disk cache identifies a kernel by its name, the package's source, and the
+    shapes and structure of its arguments, static fields included. A kernel that runs for only
+    milliseconds in all can set `optimise` to False, and compile sooner.
     """
 
     def __init__(

@@ -28,7 +28,11 @@ _Shapes: TypeAlias = tuple[jax.core.ShapedArray, ...]
 def opaque_call(
     function: Callable[..., Tree], like: Tree, args: PyTree, rule: BatchRule, is_plain: bool = False
 ) -> Tree:
-    """`function(*args)`, which has the shapes and the types of `like`."""
+    """Return `function(*args)`, as one JAX primitive whose rule for `vmap` is `rule`.
+
+    The result has the shapes and the types of `like`. With `is_plain`, a compiled program on a CPU
+    calls back to Python for it, and does not compile `function` again.
+    """
     leaves, structure = jax.tree.flatten(args)
     places = [k for k, leaf in enumerate(leaves) if is_traced(leaf)]
     shapes = tuple(
@@ -56,17 +60,18 @@ def opaque_call(
 
 
 def vmapped(function: Callable[..., Tree], flags: PyTree, args: PyTree) -> Tree:
-    """What `vmap` does by itself."""
+    """Return the ordinary `vmap` of `function`, over the leaves of `args` that `flags` marks."""
     leaves, structure = jax.tree.flatten(args)
     axes = [0 if flag else None for flag in jax.tree.leaves(flags)]
     return jax.vmap(lambda *own: function(*jax.tree.unflatten(structure, own)), axes)(*leaves)
 
 
 def plain_call(function: Callable[..., Tree], like: PyTree, *args: PyTree) -> Tree:
-    """`function(*args)`, which is pure and has the shapes of `like`. A CPU gives it plain values.
+    """Return `function(*args)`, evaluated on a CPU with NumPy arrays even if `args` are traced.
 
-    It then runs on the kernels that are compiled already, and not on a copy that each `jit` or
-    `vmap` of the caller would compile again. A batch is shared out among the cores.
+    `function` must be pure, and its result must have the shapes of `like`. It then runs on the
+    kernels that are compiled already, and not on a copy that each `jit` or `vmap` of the caller
+    would compile again. A batch is shared out among the cores.
     """
     if not is_traced(args) or platform() != "cpu":
         return function(*args)

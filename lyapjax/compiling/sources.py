@@ -1,4 +1,4 @@
-"""What the package's source files held when it was imported."""
+"""A digest of the package's source files, which tells the cache when the code has changed."""
 
 import hashlib
 from pathlib import Path

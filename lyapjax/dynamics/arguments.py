@@ -11,7 +11,7 @@ from lyapjax.errors import InputError
 
 
 def checked(value: object, check: Callable[[object, str], float], key: str) -> Scalar:
-    """`check(value, key)`. A traced value cannot be inspected, so it passes."""
+    """Return `check(value, key)`. A traced value cannot be inspected, so it passes."""
     return floats(value) if is_traced(value) else check(value, key)
 
 
@@ -28,13 +28,13 @@ def as_states(given: object, key: str) -> States:
 
 
 def is_plain(value: PyTree) -> bool:
-    """Whether every leaf is one known number: not traced, and not a batch."""
+    """Return whether every leaf is one known number: not traced, and not a batch."""
     leaves = jax.tree.leaves(value)
     return not is_traced(value) and all(getattr(leaf, "shape", ()) == () for leaf in leaves)
 
 
 def stored_array(value: object, *shape: int) -> np.ndarray:
-    """Numbers from a result file."""
+    """Return numbers from a result file. Raise `ValueError` unless finite and of this shape."""
     array = np.array(value, float)
     if array.shape != shape or not np.isfinite(array).all():
         raise ValueError(f"expected finite numbers of shape {shape}")

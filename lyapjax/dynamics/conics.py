@@ -1,4 +1,7 @@
-"""The checks of a Keplerian end, which mission files and Python calls share. No JAX."""
+"""The checks of a Keplerian end, which mission files and Python calls share.
+
+This module does not import JAX.
+"""
 
 from typing import TYPE_CHECKING
 
@@ -27,7 +30,7 @@ ANGLES = tuple(ANGLE_CHECKS)
 
 
 def body(value: object, system: "System | SystemKeys | None", key: str) -> str:
-    """ "primary" or "secondary", from that word or from the body's name in a named system."""
+    """Return "primary" or "secondary", from that word or the body's name in a named system."""
     constants = tuple(getattr(system, name, None) for name in names.SYSTEM_KEYS)
     named = [name.split("-") for name, known in names.SYSTEMS.items() if known == constants]
     options = [*names.BODIES, *(named[0] if named else ())]
@@ -37,7 +40,10 @@ def body(value: object, system: "System | SystemKeys | None", key: str) -> str:
 def check_apses(
     system: "System | SystemKeys", about: str, low_km: float, high_km: float, prefix: str = ""
 ) -> None:
-    """An error names its key after `prefix`."""
+    """Raise `InputError` unless the apses are in order, above the body and within its reach.
+
+    The error names its key after `prefix`.
+    """
     radius = getattr(system, f"{about}_radius_km")
     for key, km in (("periapsis_km", low_km), ("apoapsis_km", high_km)):
         if km <= radius:

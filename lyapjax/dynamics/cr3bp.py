@@ -1,4 +1,4 @@
-"""The equations of the circular restricted three-body problem, in the rotating frame.
+"""The equations of the circular restricted three-body problem (CR3BP), in the rotating frame.
 
 Functions take the mass ratio `mu`, and a `state` as rows: its components along the first axis.
 """
@@ -11,19 +11,19 @@ from lyapjax.dynamics.scales import squared_distances
 
 
 def centres(mu: Scalar) -> tuple[Rows, Rows]:
-    """Of the primary and the secondary."""
+    """Return the positions of the primary and the secondary."""
     return (-mu, 0.0, 0.0), (1 - mu, 0.0, 0.0)
 
 
 def _gravity_factors(position: Rows, mu: Scalar) -> tuple[Array, Array]:
-    """Each body's mass over its distance cubed."""
+    """Return (1 − μ)/r₁³ and μ/r₂³."""
     first, second = map(shared, squared_distances(position, centres(mu)))
     sqrt = array_module(first).sqrt
     return shared((1 - mu) / (first * sqrt(first))), shared(mu / (second * sqrt(second)))
 
 
 def acceleration(position: Rows, velocity: Rows, mu: Scalar) -> tuple[Array, Array, Array]:
-    """∇Ω + 2(v_y, −v_x, 0), with Ω = (x² + y²)/2 + (1 − μ)/r₁ + μ/r₂."""
+    """Return ∇Ω + 2(v_y, −v_x, 0), with Ω = (x² + y²)/2 + (1 − μ)/r₁ + μ/r₂."""
     (x, y, z), (vx, vy, _) = position, velocity
     first, second = _gravity_factors(position, mu)
     both = first + second
@@ -32,19 +32,19 @@ def acceleration(position: Rows, velocity: Rows, mu: Scalar) -> tuple[Array, Arr
 
 
 def drift(state: Rows, mu: Scalar) -> tuple[Row, ...]:
-    """F₀, the rate of change of a coasting state."""
+    """Return F₀, the rate of change of a coasting state."""
     position, velocity = state[:3], state[3:6]
     return *velocity, *acceleration(position, velocity, mu)
 
 
 def sundman_factor(state: Rows, mu: Scalar) -> Array:
-    """dt/ds = (1 + (1 − μ)/r₁³ + μ/r₂³)^(−1/2), a Sundman transformation."""
+    """Return dt/ds = (1 + (1 − μ)/r₁³ + μ/r₂³)^(−1/2), which defines the Sundman time s."""
     first, second = _gravity_factors(state[:3], mu)
     return shared(1 / array_module(first).sqrt(1 + first + second))
 
 
 def jacobi(state: Rows, mu: Scalar) -> Array:
-    """C = 2Ω − |v|², as JPL defines it."""
+    """Return the Jacobi constant C = 2Ω − |v|², as JPL defines it."""
     (x, y, _, vx, vy, vz), (first, second) = state[:6], squared_distances(state, centres(mu))
     sqrt = array_module(first).sqrt
     return (
@@ -53,17 +53,17 @@ def jacobi(state: Rows, mu: Scalar) -> Array:
 
 
 def energy_from_jacobi(constant: Array, mu: Scalar) -> Array:
-    """The energy, as Chupin, Haberkorn and Trélat define it."""
+    """Return the energy −C/2 − μ(1 − μ)/2, as Chupin, Haberkorn and Trélat define it."""
     return -constant / 2 - mu * (1 - mu) / 2
 
 
 def hill_radius(mu: Scalar) -> Scalar:
-    """Of a body with this share of the mass."""
+    """Return the Hill radius (μ/3)^(1/3) of a body with this share of the mass."""
     return (mu / 3) ** (1 / 3)
 
 
 def libration_points(mu: Scalar) -> Float[Array, "5 3"]:
-    """Positions of L1 to L5."""
+    """Return the positions of L1 to L5, with Newton's method on Euler's quintics for L1 to L3."""
     xp = array_module(mu)
     # Euler's quintics in the distance to the nearer body, highest power first.
     quintics = xp.asarray(

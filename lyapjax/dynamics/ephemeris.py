@@ -14,7 +14,7 @@ class Ephemeris(Model):
 
     `system` is "earth-moon" or "sun-earth", and gives the units. Time counts from `epoch` plus
     `delay_days`. The epoch is a `datetime`, or ISO 8601 text, in UTC unless TDB or TT follows.
-    `kernel` names an SPK file, by default DE440. States are in the frame that turns and pulsates
+    `kernel` names an SPK file, by default DE440. States are in the frame that rotates and pulsates
     with the two bodies; `to_inertial` and `from_inertial` convert them.
 
     Results can be differentiated in `delay_days`, and a new date compiles nothing.

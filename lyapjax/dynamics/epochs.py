@@ -1,4 +1,7 @@
-"""Dates as people and files write them, and as the ephemeris counts them. No JAX."""
+"""Dates as people and files write them, and as the ephemeris counts them.
+
+This module does not import JAX.
+"""
 
 import datetime
 import math
@@ -37,7 +40,7 @@ _EXAMPLE = "write it as in 2028-01-12T06:30:00, which is UTC unless TDB or TT fo
 
 
 def from_extra(name: str) -> ModuleType:
-    """A package of the `ephemeris` extra."""
+    """Import a package of the `ephemeris` extra, or raise `InputError` to say how to install it."""
     try:
         return import_module(name)
     except ImportError:
@@ -74,7 +77,7 @@ def _day(parts: dict[str, str]) -> datetime.date:
 
 
 def reading_of(text: str) -> Reading:
-    """An offset from UTC is taken off."""
+    """Parse a date and a time of day. One with an offset from UTC is converted to UTC."""
     plain = " ".join(text.lower().split())
     found = next(filter(None, (form.fullmatch(plain) for form in _FORMS)), None)
     if found is None:
@@ -108,7 +111,7 @@ def reading_of(text: str) -> Reading:
 
 
 def _leap_seconds(days: np.ndarray, seconds: np.ndarray) -> np.ndarray:
-    """TAI − UTC. Past the last leap second that ERFA knows, no more are assumed."""
+    """Return TAI − UTC. Past the last leap second that ERFA knows, no more are assumed."""
     erfa = from_extra("erfa")
     year, month, day, _ = erfa.jd2cal(J2000 - 0.5, days)
     if year.min() < 1960:
@@ -117,7 +120,7 @@ def _leap_seconds(days: np.ndarray, seconds: np.ndarray) -> np.ndarray:
 
 
 def in_tdb(readings: Sequence[Reading], scale: str) -> tuple[float, Float[np.ndarray, " n"]]:
-    """A whole second past J2000, and the seconds of TDB from that to each reading of `scale`."""
+    """Return a whole second past J2000, and the TDB seconds from it to each reading of `scale`."""
     days, seconds, rest = np.array([one[:3] for one in readings], float).T
     whole, is_late = (days - 0.5) * SECONDS_A_DAY + seconds, seconds >= SECONDS_A_DAY
     if scale == "UTC":
@@ -133,7 +136,7 @@ def in_tdb(readings: Sequence[Reading], scale: str) -> tuple[float, Float[np.nda
 
 
 def as_text(value: object, key: str) -> str:
-    """A date that Python or NumPy holds, or text, if that can be read as a date."""
+    """Return a date of Python or NumPy, or text, as text that is known to read as a date."""
     text = value.isoformat() if isinstance(value, datetime.date) else str(value)
     try:
         reading_of(text)
@@ -143,6 +146,7 @@ def as_text(value: object, key: str) -> str:
 
 
 def epoch_of(value: object, key: str = "epoch") -> Epoch:
+    """Return the epoch of a date, which is in UTC unless it names another time scale."""
     reading = reading_of(as_text(value, key))
     try:
         whole, (rest,) = in_tdb([reading], reading.scale or "UTC")
@@ -152,7 +156,7 @@ def epoch_of(value: object, key: str = "epoch") -> Epoch:
 
 
 def calendar(epoch: Epoch, digits: int = 0) -> str:
-    """In ISO 8601, with this many decimals of a second. No time scale is named."""
+    """Return the epoch in ISO 8601, with this many decimals of a second and no time scale."""
     carried, decimals = divmod(round(float(epoch.rest) * 10**digits), 10**digits)
     try:
         text = (_NOON + datetime.timedelta(seconds=round(float(epoch.whole)) + carried)).isoformat()
@@ -162,7 +166,7 @@ def calendar(epoch: Epoch, digits: int = 0) -> str:
 
 
 def for_people(epoch: Epoch) -> str:
-    """To the second: in UTC, or in TDB before 1972, when UTC began to count whole seconds."""
+    """Return the epoch to the second in UTC, or in TDB before leap seconds began in 1972."""
     rest = float(epoch.rest)
     if epoch.whole + rest < -28 * 365.25 * SECONDS_A_DAY:
         return f"{calendar(epoch)} TDB"

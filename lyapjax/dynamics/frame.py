@@ -76,7 +76,10 @@ class Frame(eqx.Module):
 
     @property
     def depends_on_time(self) -> bool:
-        """False spares every Jacobian a column. The methods may then be given any time."""
+        """Whether the equations depend on time.
+
+        If not, every Jacobian is spared a column, and the methods may be given any time.
+        """
         return True
 
     def landmarks(self) -> dict[str, Float[Array, " 3"]]:

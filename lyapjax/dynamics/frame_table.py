@@ -1,4 +1,4 @@
-"""The frame that turns and pulsates with two bodies of the ephemeris, tabulated for some years.
+"""The frame that rotates and pulsates with two bodies of the ephemeris, tabulated for some years.
 
 With r from the first body, l their distance and R the frame's axes, a position is x = Rᵀr/l.
 With M = l̇/l + ω×, the ephemeris model is then exactly
@@ -6,7 +6,7 @@ With M = l̇/l + ω×, the ephemeris model is then exactly
     ẍ = b + Σ GMⱼ/l³ (cⱼ − x)/|cⱼ − x|³ − 2Mẋ − (Ṁ + M²)x,
 
 where cⱼ is each body's place, and b the acceleration that the frame's origin has lost. The
-circular problem is the same equation with constant coefficients, so the two can be blended.
+CR3BP is the same equation with constant coefficients, so a homotopy can blend the two.
 """
 
 from functools import lru_cache
@@ -32,10 +32,11 @@ Vectors = Float[Array, "*batch 3"]
 
 
 class Coefficients(NamedTuple):
-    """Those of the equation, in the order of a table's columns.
+    """The coefficients of the equation of motion, in the order of a table's columns.
 
-    ω is (`roll`, 0, `spin`), and Ṁ + M² is `stretch` + (`roll_rate`, 0, `spin_rate`)× + ω×ω×.
-    The secondary is at `offset` from (1, 0, 0). The third body is at `third`, with GM/l³ of `pull`.
+    l is `distance`, l̇/l is `growth`, ω is (`roll`, 0, `spin`), and b is `indirect`. Ṁ + M² is
+    `stretch` + (`roll_rate`, 0, `spin_rate`)× + ω×ω×. The secondary is at `offset` from (1, 0, 0).
+    The third body is at `third`, and its GM/l³ is `third_gm`.
     """
 
     distance: Row
@@ -56,7 +57,7 @@ class Coefficients(NamedTuple):
         return cls(*r[:8], r[8:11], r[11:14], r[14:17])  # type: ignore[call-arg, arg-type]
 
     def times_m(self, vector: Rows) -> tuple[Row, Row, Row]:
-        """M times a vector."""
+        """Return M·v = (l̇/l)v + ω×v, for a vector v."""
         spun = cross(self.roll, self.spin, vector)
         x, y, z = (self.growth * a + b for a, b in zip(vector, spun, strict=True))
         return x, y, z
@@ -66,12 +67,13 @@ PER_SECOND = np.array([0, 1, 1, 1, 2, 2, 2, 2, 2, 2, 2, 0, 0, 0, 0, 0, 0])  # Ea
 
 
 def cross(about_x: Row, about_z: Row, vector: Rows) -> tuple[Row, Row, Row]:
+    """Return (`about_x`, 0, `about_z`) × `vector`."""
     x, y, z = vector
     return -about_z * y, about_z * x - about_x * z, about_x * y
 
 
 class Table(NamedTuple):
-    """Polynomials in km and seconds, for pieces of one `length` from the `origin` on.
+    """Polynomials in km and seconds, on intervals of one `length` from the date `origin` on.
 
     `bodies` has the Moon and the Sun from the Earth, on ICRF axes. Only the dates in `span` are
     the kernel's. Dates are seconds of TDB past J2000.
@@ -85,9 +87,10 @@ class Table(NamedTuple):
 
 
 def pair_of(bodies: Float[Array, "*batch 6"], is_solar: bool) -> tuple[Vectors, Vectors]:
-    """The frame's origin from the Earth, and its second point from there; or their rates.
+    """Return the frame's origin from the Earth, and its second point from that origin.
 
-    Those are the Earth and the Moon, or else the Sun and the Earth-Moon barycentre.
+    The two points are the Earth and the Moon, or if `is_solar` the Sun and the Earth-Moon
+    barycentre. The map is linear, so it also serves for rates.
     """
     moon, sun = bodies[..., :3], bodies[..., 3:]
     return (sun, _MOON_SHARE * moon - sun) if is_solar else (0 * moon, moon)
@@ -98,14 +101,14 @@ def length_of(vectors: Vectors) -> Float[Array, "*batch 1"]:
 
 
 def axes_of(line: Vectors, rate: Vectors) -> Float[Array, "*batch 3 3"]:
-    """Rᵀ: the frame's axes, as rows."""
+    """Return Rᵀ, whose rows are the frame's axes: x along `line`, and z along `line` × `rate`."""
     xp = array_module(line, rate)
     x, z = (vector / length_of(vector) for vector in (line, xp.cross(line, rate)))
     return xp.stack([x, xp.cross(z, x), z], axis=-2)
 
 
 def _coefficients(motion: list[Array], is_solar: bool) -> Float[Array, "*batch 17"]:
-    """`motion` has the bodies' positions, and their first three derivatives."""
+    """Return the coefficients, from the bodies' positions and their first three derivatives."""
     origins, lines = zip(*(pair_of(one, is_solar) for one in motion), strict=True)
     moon, sun, distance = motion[0][..., :3], motion[0][..., 3:], length_of(lines[0])
     to_frame = axes_of(lines[0], lines[1]) / distance[..., None]
@@ -125,6 +128,7 @@ def _coefficients(motion: list[Array], is_solar: bool) -> Float[Array, "*batch 1
 
 @lru_cache(maxsize=8)
 def _table(file: tuple[str, int], origin: float, length: float, is_solar: bool) -> Table:
+    """Return the table from `origin` on, with coefficients interpolated at Chebyshev points."""
     planets = planetary.planets_at(file, origin + 1.5 * _BLOCK * length)
     (first, last), starts = planets.span, origin + length * np.arange(_PIECES)
     known = starts.clip(first, last - length)
@@ -149,7 +153,10 @@ def _table(file: tuple[str, int], origin: float, length: float, is_solar: bool) 
 
 
 def table_for(kernel: str | None, date: float, is_solar: bool) -> Table:
-    """It reaches 512 days back and 1024 ahead at least, and twice as far if `is_solar`."""
+    """Return a table that reaches at least 512 days before the date and 1024 days after it.
+
+    It reaches twice as far if `is_solar`.
+    """
     file, length = planetary.kernel_file(kernel), (4 if is_solar else 2) * SECONDS_A_DAY
     first = planetary.planets_at(file, date).span[0]
     blocks = (date - first) // (_BLOCK * length) - 1

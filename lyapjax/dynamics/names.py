@@ -70,7 +70,7 @@ _SYNONYMS = {
 
 
 def choice(value: object, options: Collection[str], key: str) -> str:
-    """The option that `value` spells, whatever its case and separators."""
+    """Return the option that `value` spells, whatever its case and separators."""
 
     def plain(text: object) -> str:
         text = str(text).strip().lower().replace("−", "-")
@@ -91,7 +91,7 @@ def suggestion(word: str, options: Collection[str]) -> str:
 
 
 def finite(value: object, key: str) -> float:
-    """`value` as a finite float. Text and booleans are not numbers."""
+    """Return `value` as a finite float. Text and booleans do not count as numbers."""
     scalar = value.item() if hasattr(value, "item") and getattr(value, "shape", 0) == () else value
     if isinstance(scalar, bool) or not isinstance(scalar, int | float):
         raise InputError(f"must be a number, got {value!r:.60}", key)
@@ -142,7 +142,7 @@ def flight_time(value: object, key: str) -> float:
 
 
 def rough_period(value: object, key: str) -> float | str:
-    """A period, or "auto" for the one that a state turns out to have."""
+    """Return a period, or "auto" if it is to be found from the state."""
     is_auto = isinstance(value, str) and value.strip().lower() == "auto"
     return "auto" if is_auto else flight_time(value, key)
 
@@ -154,7 +154,7 @@ def crossing_counts(value: object, key: str) -> tuple[int, int]:
 
 
 def ratio(value: object, key: str) -> str:
-    """A resonance as "p:q". JPL writes 3:1 as 31."""
+    """Return a resonance as "p:q". JPL writes 3:1 as 31."""
     match = re.fullmatch(r"([1-9])\s*[:/]?\s*([1-9])", str(value).strip())
     if not match:
         problem = "is missing" if value is None else f"{value!r:.60} is not known"
@@ -168,7 +168,7 @@ def ratio(value: object, key: str) -> str:
 
 
 def branch(value: object, key: str) -> str:
-    """Of any family."""
+    """Return the standard spelling of a branch of any family."""
     is_ratio = str(value).strip()[:1].isdigit()
     return ratio(value, key) if is_ratio else choice(value, (*HEMISPHERES, *BRANCHES["lpo"]), key)
 
@@ -176,7 +176,7 @@ def branch(value: object, key: str) -> str:
 def family_keys(
     family: object, point: object, branch: object
 ) -> tuple[str, str | None, str | None]:
-    """The three names of a family in their standard spelling."""
+    """Return the family, the libration point and the branch, checked and in standard spelling."""
     family = choice(family, FAMILIES, "family")
     points, branches = FAMILIES[family], BRANCHES.get(family)
     if family in ("butterfly", "dragonfly") and str(point).upper() in ("L2", "2"):
@@ -194,7 +194,7 @@ def family_keys(
 
 
 def size_key(sizes: Mapping[str, object], family: str | None = None) -> str:
-    """The one key of `sizes` that has a value."""
+    """Return the one key of `sizes` that has a value."""
     given = [key for key, value in sizes.items() if value is not None]
     for key in given:
         if key not in SIZES:
@@ -231,7 +231,7 @@ def check_position(position: Sequence[float], system: "System | SystemKeys", key
 
 
 def is_solar(system: "System | SystemKeys") -> bool:
-    """Whether it is the Sun and the Earth, and not the Earth and the Moon. It must be one."""
+    """Return True for the Sun-Earth system and False for the Earth-Moon one. Refuse any other."""
     for name in ("earth-moon", "sun-earth"):
         pairs = zip(SYSTEM_KEYS[:3], SYSTEMS[name], strict=False)
         if all(abs(getattr(system, key) / known - 1) < 0.05 for key, known in pairs):
@@ -241,19 +241,19 @@ def is_solar(system: "System | SystemKeys") -> bool:
 
 
 def route_side(value: object, key: str) -> str:
-    """A side of the section x = 1 − μ."""
+    """Return a side of the section x = 1 − μ."""
     return choice(value, SIDES[2:], key)
 
 
 def time_key(time: object, days: object) -> str | None:
-    """Which of the two keys gives the time of flight, if either does."""
+    """Return which of the two keys gives the time of flight, if either does."""
     if time is not None and days is not None:
         raise InputError("time_of_flight gives the time as well; keep one", "time_of_flight_days")
     return "time_of_flight_days" if days is not None else None if time is None else "time_of_flight"
 
 
 def given_time(time: object, days: object, time_days: SupportsFloat) -> float | None:
-    """The nondimensional time of flight from either of its two keys, or None."""
+    """Return the nondimensional time of flight from either of its two keys, or None."""
     if (key := time_key(time, days)) is None:
         return None
     value = positive(time, key) if days is None else positive(days, key) / float(time_days)
@@ -278,7 +278,10 @@ def time_range(value: object, key: str) -> tuple[float, float]:
 def given_times(
     time: object, days: object, time_days: SupportsFloat
 ) -> tuple[float | None, float | None]:
-    """As `given_time`, which is the second value. For a range, the first is its shortest time."""
+    """Return the shortest and the longest nondimensional time of flight.
+
+    Unless a range is given, the first is None and the second is that of `given_time`.
+    """
     key, value = time_key(time, days), time if days is None else days
     if key is None or not is_range(value):
         return None, given_time(time, days, time_days)
@@ -299,7 +302,7 @@ def altitude(value: object, key: str) -> float:
 
 
 def by_body(value: object, key: str) -> dict[str, object]:
-    """The bodies that have a value, given for both or as {primary: ..., secondary: ...}."""
+    """Return a value by body, from one value for both or from {primary: ..., secondary: ...}."""
     if not isinstance(value, Mapping):
         return {} if value is None else dict.fromkeys(BODIES, value)
     for body in value:
@@ -309,7 +312,7 @@ def by_body(value: object, key: str) -> dict[str, object]:
 
 
 def altitudes(value: object, key: str = "least_altitude_km") -> dict[str, float]:
-    """The limit above each body that has one."""
+    """Return the altitude limit of each body that has one."""
     return {
         body: altitude(own, f"{key}.{body}" if isinstance(value, Mapping) else key)
         for body, own in by_body(value, key).items()

@@ -47,7 +47,7 @@ _NEAR = 0.3  # A state within this many Hill radii of a body is near it.
 class Transformation(NamedTuple):
     """The map from the pulsating frame to ICRF axes about the Earth. All is nondimensional.
 
-    `origin` is the primary's state, `axes` is lR, and `turning` is M, both as in `frame_table`.
+    `origin` is the primary's state, `axes` is lR, and `rate_matrix` is M, both as in `frame_table`.
     """
 
     origin: States
@@ -128,7 +128,7 @@ class PulsatingFrame(RotatingFrame):
             raise InputError(f"{problem}; move the epoch, or shorten the flight", "epoch")
 
     def _place(self, time: Row) -> tuple[Array, Array]:
-        """Return the table's interval, and the place in it from −1 to 1, or NaN beyond the table."""
+        """Return the table's interval, and the place in it from −1 to 1 (NaN beyond the table)."""
         xp, table, (whole, rest) = array_module(self, time), self._table, self.date()
         start = (whole - table.origin + rest) / table.length
         before = xp.floor(frozen(start))  # Kept apart, so that it takes no digits from the time.
@@ -139,6 +139,7 @@ class PulsatingFrame(RotatingFrame):
         return xp.nan_to_num(before + piece).astype(int), 2 * (since - piece) - 1 + beyond
 
     def _real(self, time: Row) -> Coefficients:
+        """Return the ephemeris's coefficients at this time, in the system's units."""
         (index, x), system = self._place(time), self.system
         xp = array_module(self, time)
         values = value_of(xp.asarray(self._table.coefficients)[index], x)
@@ -146,6 +147,7 @@ class PulsatingFrame(RotatingFrame):
         return Coefficients.of([rows[0] / system.length_km, *rows[1:]])
 
     def _blended(self, time: Row) -> Coefficients:
+        """Return the coefficients at the homotopy parameter: 0 is the CR3BP, 1 the ephemeris."""
         real, zero = self._real(time), (0.0, 0.0, 0.0)
         indirect = (-self.system.mu, 0.0, 0.0)
         constant = Coefficients(1.0, 0.0, 0.0, 1.0, 0.0, 0.0, 0.0, 0.0, indirect, zero, real.third)
@@ -219,13 +221,16 @@ class PulsatingFrame(RotatingFrame):
         return super().in_system(system)
 
     def in_form_of(self, target: Frame) -> Self | None:
-        """Two dates can be blended only on one table, which is the target's."""
+        """Return this frame with the target's table, as two dates can be blended only on one."""
         if not (isinstance(target, PulsatingFrame) and target.is_solar == self.is_solar):
             return None
         return replaced(self, kernel=target.kernel, _table=target._table)
 
     def between(self, target: Self, fraction: Scalar) -> Self:
-        """The table is the target's own, or `vmap` would copy it for each lane."""
+        """Return the frame at this homotopy parameter.
+
+        The table is the target's own and is not blended, or `vmap` would copy it for each lane.
+        """
         whole = target._epoch.whole
 
         def numbers(frame: PulsatingFrame) -> tuple[System, Scalar, Scalar, Scalar]:
@@ -288,7 +293,7 @@ class PulsatingFrame(RotatingFrame):
         return interpolated(xp.stack(like, axis=-1), states, self._strength)
 
     def moon_and_sun(self, time: Row) -> tuple[States, States]:
-        """Return the states of the Moon and the Sun from the Earth, on ICRF axes, in km and km/s."""
+        """Return the Moon's and the Sun's states from the Earth, in km and km/s on ICRF axes."""
         (index, x), table = self._place(time), self._table
         terms = array_module(self, time).asarray(table.bodies)[index]
         at, rate = value_of(terms, x), value_of(derivative(terms), x) * 2 / table.length
@@ -313,7 +318,7 @@ class PulsatingFrame(RotatingFrame):
         return self.system.mu * np.eye(6)[0].reshape(*[1] * (like.ndim - 1), 6)
 
     def inertial(self, time: Row, states: States) -> States:
-        """Convert states, each at its time, to ICRF axes about the Earth. Both are nondimensional."""
+        """Convert states, each at its time, to nondimensional ones on ICRF axes about the Earth."""
         frame, moved = self.transformation(time), states + self._shift(states)
         velocity = moved[..., 3:] + times(frame.rate_matrix, moved[..., :3])
         return frame.origin + _joined(
@@ -330,7 +335,7 @@ class PulsatingFrame(RotatingFrame):
         )
 
     def with_units(self, time: ArrayLike, given: ArrayLike, key: str) -> tuple[Array, ...]:
-        """Return the times, the states, and the km or km/s in a unit of each, broadcast together."""
+        """Return the times, the states and their units in km or km/s, broadcast together."""
         at, states = floats(time, "time"), as_states(given, key)
         xp = array_module(self, at, states)
         try:

@@ -22,7 +22,7 @@ class RotatingFrame(Frame):
         system, mu = self.system, self.system.mu
 
         def radius(km: Scalar, share: Scalar) -> Scalar:
-            """A point mass gets a tiny one, inside which rounding would spoil the motion."""
+            """Return a body's radius, but at least that inside which rounding spoils the motion."""
             given, least = km / system.length_km, 1e-5 * cr3bp.hill_radius(share)
             return array_module(given, least).maximum(given, least)
 

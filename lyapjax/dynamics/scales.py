@@ -6,14 +6,17 @@ from lyapjax.compiling.arrays import Array, Rows, array_module
 
 
 def squared_distances(state: Rows, centres: Sequence[Rows]) -> list[Array]:
-    """From the position in the first three rows to each centre."""
+    """Return the squared distance to each centre from the position in the first three rows."""
     x, y, z = state[:3]
     squares = [(x - c[0]) ** 2 + ((y - c[1]) ** 2 + (z - c[2]) ** 2) for c in centres]
     return [array_module(square).asarray(square) for square in squares]
 
 
 def state_sizes(state: Rows, centres: Sequence[Rows]) -> tuple[Array, ...]:
-    """A natural size for each component, so that tolerances follow the system and the place."""
+    """Return a scale for each component, so that tolerances follow the system and the place.
+
+    With d the distance to the nearer body, it is d for a position and √(d² + |v|²) for a velocity.
+    """
     squares, (vx, vy, vz) = squared_distances(state, centres), state[3:6]
     xp = array_module(squares, vx)
     nearest = xp.minimum(*squares)
@@ -22,12 +25,12 @@ def state_sizes(state: Rows, centres: Sequence[Rows]) -> tuple[Array, ...]:
 
 
 def coarsening(sizes: Sequence[Array]) -> Array:
-    """How much coarser than `sizes` errors must be: near x = 1, rounding allows only 1e-16."""
+    """Return the factor by which rounding, which is 1e-16 near x = 1, must widen these scales."""
     return array_module(sizes[0]).maximum(1.0, 5e-3 / sizes[0])
 
 
 def error_sizes(state: Rows, centres: Sequence[Rows]) -> tuple[Array, ...]:
-    """`state_sizes`, but no finer than rounding allows."""
+    """Return the scales of `state_sizes`, but no finer than rounding allows."""
     sizes = state_sizes(state, centres)
     factor = coarsening(sizes)
     return tuple(size * factor for size in sizes)

@@ -38,7 +38,7 @@ class System(eqx.Module):
 
     @classmethod
     def named(cls, name: str) -> "System":
-        """A system with the constants of JPL's periodic orbit catalog, such as "earth-moon"."""
+        """Return a system of JPL's periodic orbit catalog by its `name`, such as "earth-moon"."""
         return cls(*names.SYSTEMS[names.choice(name, names.SYSTEMS, "system")])
 
     @property
@@ -63,16 +63,16 @@ class System(eqx.Module):
         return to_jax(cr3bp.libration_points(self.mu))
 
     def vector_field(self, states: ArrayLike) -> Float[Array, "*batch 6"]:
-        """The rate of change of coasting states."""
+        """Return the rate of change of coasting states."""
         rates = cr3bp.drift(self._rows(states), self.mu)
         return to_jax(array_module(rates).stack(rates, axis=-1))
 
     def jacobi(self, states: ArrayLike) -> Float[Array, "*batch"]:
-        """The Jacobi constant, as JPL defines it."""
+        """Return the Jacobi constant C = 2Ω − |v|², as JPL defines it."""
         return to_jax(cr3bp.jacobi(self._rows(states), self.mu))
 
     def energy(self, states: ArrayLike) -> Float[Array, "*batch"]:
-        """The energy, as Chupin, Haberkorn and Trélat define it."""
+        """Return the energy −C/2 − μ(1 − μ)/2, as Chupin, Haberkorn and Trélat define it."""
         constant = cr3bp.jacobi(self._rows(states), self.mu)
         return to_jax(cr3bp.energy_from_jacobi(constant, self.mu))
 

@@ -1,4 +1,7 @@
-"""An object's path as a file gives it: segments of states, and the rule between them. No JAX."""
+"""An object's path as a file gives it: segments of states, and the rule between them.
+
+This module does not import JAX.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -20,7 +23,10 @@ SLACK_S = 1e-5  # Files give dates to a microsecond, and their first and last mu
 def _newton_form(
     knots: Float[np.ndarray, "n k"], table: Float[np.ndarray, "n k columns"], done: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The value and the slope at 0, from divided differences that are `done` to some order."""
+    """Return the value and the slope at 0 of an interpolating polynomial in Newton's form.
+
+    `table` holds divided differences up to the order `done`, and is completed in place.
+    """
     count = knots.shape[1]
     for order in range(done + 1, count):
         gaps = knots[:, order:] - knots[:, :-order]
@@ -34,7 +40,7 @@ def _newton_form(
 def interpolate(
     times: Seconds, states: StatesKm, is_hermite: bool, degree: int, at: Seconds
 ) -> StatesKm:
-    """By Hermite's or Lagrange's polynomial through the samples about each time of `at`."""
+    """Return the states at the times `at`, by local Hermite or Lagrange interpolation."""
     count = min(max((degree + 2) // 2 if is_hermite else degree + 1, 2), len(times))
     first = (np.searchsorted(times, at, "right") - count // 2).clip(0, len(times) - count)
     window = first[:, None] + np.arange(count)[None]
@@ -48,9 +54,10 @@ def interpolate(
 
 
 class Segment(NamedTuple):
-    """`states` gives km and km/s on ICRF axes, about the body with the NAIF number `centre`.
+    """A part of a trajectory, from `start` to `stop`, about the body with the NAIF number `centre`.
 
-    Times are seconds of TDB since the file's origin. The path is smooth between its `breaks`.
+    `states` gives km and km/s on ICRF axes. Times are seconds of TDB since the file's origin. The
+    path is smooth between its `breaks`.
     """
 
     centre: int
@@ -60,14 +67,17 @@ class Segment(NamedTuple):
     breaks: Seconds = np.zeros(0)
 
     def shifted(self, by: float) -> "Segment":
-        """For an origin that is `by` seconds earlier."""
+        """Return the segment with its times counted from an origin that is `by` seconds earlier."""
         span = self.start + by, self.stop + by
         return Segment(self.centre, *span, lambda at: self.states(at - by), self.breaks + by)
 
 
 @dataclass(frozen=True, eq=False)
 class Tabulated:
-    """`origin` is a whole second of TDB past J2000. Where `segments` overlap, the later counts."""
+    """An object's trajectory as `segments`, of which the later counts where two overlap.
+
+    Times count from `origin`, which is a whole second of TDB past J2000.
+    """
 
     name: str
     origin: float
@@ -81,7 +91,7 @@ class Tabulated:
 
     @cached_property
     def spans(self) -> Float[np.ndarray, "spans 2"]:
-        """In order. Each lies within one segment."""
+        """The intervals of time that are covered, in order. Each lies within one segment."""
         spans = np.array([*pairwise(np.unique([one[1:3] for one in self.segments]))])
         return spans[self._owners(spans.mean(axis=1)) >= 0]
 
@@ -90,14 +100,14 @@ class Tabulated:
         return np.unique(np.concatenate([one.breaks for one in self.segments]))
 
     def at(self, seconds: Seconds) -> tuple[StatesKm, Int[np.ndarray, " n"]]:
-        """The states, which are NaN outside the segments, and the centre of each."""
+        """Return the states, which are NaN outside the segments, and the centre of each."""
         owners, states = self._owners(seconds), np.full((len(seconds), 6), np.nan)
         for number in np.unique(owners[owners >= 0]):
             states[owners == number] = self.segments[number].states(seconds[owners == number])
         return states, np.array([one.centre for one in self.segments])[owners]
 
     def coverage(self, seconds: float) -> str:
-        """In words, for a time that is not covered."""
+        """Return in words what the file covers, or its gap, for a time that it does not cover."""
         starts, stops = self.spans.T
         is_gap = starts[0] < seconds < stops[-1]
         edges = (

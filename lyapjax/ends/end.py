@@ -14,7 +14,7 @@ from lyapjax.orbits.orbit import Orbit
 
 
 class Times(NamedTuple):
-    """When a flight may be at an end."""
+    """The earliest, the likeliest and the latest time at which a flight may be at an end."""
 
     earliest: float = 0.0
     likely: float = 0.0
@@ -26,36 +26,42 @@ class Times(NamedTuple):
 
 
 class End(eqx.Module):
-    """A set of states, of which the transfer takes the best.
+    """A boundary condition: a set of states x(t, θ), in which the transfer optimises θ.
 
     A new kind needs only `count`, `state`, a field `system`, and a field for each of its keys in
     a mission file. Transversality, p·∂x/∂θ = 0 for each parameter θ, follows by autodiff.
     """
 
-    count: eqx.AbstractClassVar[int]  # Of free parameters.
-    result_format: ClassVar[int] = 2  # The first that can hold this kind.
-    moves: ClassVar[bool] = False  # With time. It helps the search where the time is free.
+    count: eqx.AbstractClassVar[int]  # The number of free parameters.
+    result_format: ClassVar[int] = 2  # The first format of result file that can hold this kind.
+    moves: ClassVar[bool] = False  # Whether it depends on time, which helps a free-time search.
     noun: ClassVar[str] = "an end of the same kind"  # For messages.
     __getattribute__ = object.__getattribute__  # As for a `Model`.
 
     @abstractmethod
     def state(self, time: Scalar, parameters: Vector) -> State:
-        """The state for `count` parameters, at this time after the departure. It must be pure.
+        """Return the state for `count` parameters at this time after the departure. It is pure.
 
-        A parameter is in turns, or on a like scale: the descent's steps are a few hundredths.
-        The search draws its first guesses of each from 0 to 1.
+        A parameter is in revolutions, or on a like scale, as the descent's steps are a few
+        hundredths. The search draws its first guesses of each from 0 to 1.
         """
 
     def state_in(self, model: Model, time: Scalar, parameters: Vector) -> State:
-        """`state` is that in the circular problem. An end that is tied to a body moves with it."""
+        """Return the state in this model, where `state` gives that in the CR3BP.
+
+        An end that is tied to a body moves with that body.
+        """
         return self.state(time, parameters)
 
     def in_model(self, model: Model, times: Times | None) -> Self:
-        """The end, ready for `state_in` at these times, if they are known; or `InputError`."""
+        """Return the end, prepared for `state_in` at these times if they are known.
+
+        Raise `InputError` if the model cannot have this end.
+        """
         return self
 
     def cr3bp_approximation(self, model: Model, times: Times) -> "End":
-        """What stands for the end in a search of the circular problem."""
+        """Return the end that takes this one's place while the search solves the CR3BP."""
         return self
 
     @property
@@ -65,7 +71,7 @@ class End(eqx.Module):
 
     @property
     def span_of_times(self) -> tuple[float, float]:
-        """The first and the last at which the end is known."""
+        """The first and the last time at which the end is known."""
         return -np.inf, np.inf
 
     @property
@@ -80,52 +86,53 @@ class End(eqx.Module):
 
     @property
     def name(self) -> str:
-        """A few words, for a legend. `str` gives the whole description."""
+        """A short name, for a legend. `str` gives the whole description."""
         return type(self).__name__.lower()
 
     def outline(self) -> States | None:
-        """A curve that shows the end in a plot."""
+        """Return a curve that shows the end in a plot, if it has one."""
         return None
 
     def check(self, system: System, key: str) -> None:
         """Raise `InputError` for `key` if no transfer in `system` can have this end."""
 
     def least_distances(self, system: System) -> tuple[float, float]:
-        """How near the end comes to the centre of each body; infinite if that is not known."""
+        """Return the end's least distance from each body's centre, or infinity if unknown."""
         return np.inf, np.inf
 
     def bare(self) -> Self:
-        """The end without what `state` and `strides` do not read, for a kernel."""
+        """Return the end with only what `state` and `strides` read, to be passed to a kernel."""
         return self
 
     def in_system(self, system: System) -> Self:
-        """The like end in a nearby system. Pure."""
+        """Return the corresponding end in a nearby system. It is pure."""
         return self.from_keys(system, **self._keys)
 
     def continued_to(self, target: Self) -> tuple[Self, Self, Vector]:
-        """Both ends in one shape, so that numbers between theirs give an end between them.
+        """Return this end and the target as trees of one shape, for a homotopy between them.
 
-        The third value is to be added to this end's parameters. Pure.
+        Interpolating their numbers gives an end between the two. The third value is to be added to
+        this end's parameters. The method is pure.
         """
         return self, target, np.zeros(self.count)
 
     @classmethod
     def from_keys(cls, system: System, **keys: object) -> Self:
-        """The end that these keys of a mission file give."""
+        """Return the end that these keys of a mission file give."""
         return cls(system=system, **{key: floats(value, key) for key, value in keys.items()})
 
     @classmethod
     def shaped_like(cls, system: System, **keys: object) -> Self:
-        """At once, a bare end with the shapes that `from_keys` will give, to compile ahead for."""
+        """Return quickly a bare end with the shapes that `from_keys` gives, for compiling ahead."""
         return cls.from_keys(system, **keys).bare()
 
     def record(self, reached: State, time: Scalar, parameters: Vector) -> Record:
-        """What a result file says of the end, where the flight has the state `reached`."""
+        """Return what a result file says of the end, where the flight has the state `reached`."""
         return {"state": reached, "period": None, type(self).__name__.lower(): self._keys}
 
     @classmethod
     def from_record(cls, record: Record, system: System) -> Self | None:
-        """The inverse of `record`. None if that is of another kind."""
+        """Return the end that `record` describes, or None if that is of another kind."""
         keys = record.get(cls.__name__.lower())
         return None if keys is None else cls.from_keys(system, **keys)
 

@@ -16,6 +16,8 @@ from lyapjax.errors import InputError
 
 
 class FixedState(End):
+    """An end at one given state, `point`, with no free parameter."""
+
     point: State
 
     count: ClassVar[int] = 0

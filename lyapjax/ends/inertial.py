@@ -27,7 +27,7 @@ _STORED_PIECES = 32
 
 
 class Moving(End):
-    """A state of the circular problem for each time. Beyond its pieces it stands still."""
+    """A CR3BP state that is a piecewise polynomial in time, and constant beyond its pieces."""
 
     pieces: Piecewise
 
@@ -43,11 +43,13 @@ class Moving(End):
 
 
 class _Inertial(End):
+    """An end whose state is given relative to the Earth, on ICRF axes."""
+
     count: ClassVar[int] = 0
 
     @abstractmethod
     def from_earth(self, frame: PulsatingFrame, time: Scalar) -> State:
-        """In km and km/s, on ICRF axes."""
+        """Return the state relative to the Earth at this time, in km and km/s on ICRF axes."""
 
     def state(self, time: Scalar, parameters: Vector) -> State:
         raise InputError(f"{self.noun} needs the ephemeris model")
@@ -58,7 +60,7 @@ class _Inertial(End):
         return frame.at_homotopy(time, real)
 
     def _spans(self, frame: PulsatingFrame, times: Times) -> np.ndarray:
-        """Of the times at which it is known."""
+        """Return the intervals within `times` on which the end is known."""
         return np.array([[times.earliest, times.latest]])
 
     def in_model(self, model: Model, times: Times | None) -> Self:
@@ -148,7 +150,7 @@ class Trajectory(_Inertial):
     A flight leaves it or meets it wherever it is on that date.
     """
 
-    # From the Earth, by the seconds since `_origin`. They cover the dates about the end's own.
+    # The state from the Earth, in the seconds since `_origin`, on the dates around the end's own.
     _pieces: Piecewise
     _origin: Scalar
     _label: str = eqx.field(static=True, default="")
@@ -159,7 +161,7 @@ class Trajectory(_Inertial):
 
     @classmethod
     def of(cls, file: Tabulated | None) -> Self:
-        """It has no pieces until it is put in a model."""
+        """Return the end for a file's trajectory. It has no pieces until `in_model` fits them."""
         blank = Piecewise(np.zeros((PIECES, 2)), np.zeros((PIECES, TERMS, 6)))
         return cls(blank, 0.0) if file is None else cls(blank, file.origin, file.name, file)
 
@@ -179,6 +181,7 @@ class Trajectory(_Inertial):
         return own[own[:, 1] > own[:, 0]]
 
     def in_model(self, model: Model, times: Times | None) -> Self:
+        """Return the end fitted about these times, or raise `InputError` if it lacks them."""
         if not model.is_dated or times is None:
             return super().in_model(model, times)
         first, near, last = (float(self._seconds(model.pulsating, time)) for time in times)
@@ -212,7 +215,7 @@ class Trajectory(_Inertial):
         return self
 
     def continued_to(self, target: Self) -> tuple[Self, Self, Vector]:
-        """The way to another date is along the trajectory."""
+        """Return the target twice, as a homotopy to another date moves along the trajectory."""
         return target, target, np.zeros(0)
 
     @classmethod

@@ -30,7 +30,7 @@ _ATTITUDE = "attitude"  # Three parameters, for an orbit that may lie any way.
 
 
 class Freedom(NamedTuple):
-    """What each parameter moves, and the shapes of orbit that make two angles one."""
+    """The angle that each free parameter sets, and whether the orbit's elements are degenerate."""
 
     angles: tuple[str, ...]
     is_circular: bool
@@ -38,7 +38,11 @@ class Freedom(NamedTuple):
 
 
 def _freedom(left_out: set[str], is_circular: bool, is_equatorial: bool) -> Freedom:
-    """Of angles that move the state alike, one is enough. Any other stays at 0."""
+    """Return the free angles, from those that the user left out.
+
+    On a circular or an equatorial orbit, two angles move the state alike. Only one of them is then
+    free, and the other stays at 0.
+    """
     free = set(left_out)
     if is_circular and free & {"argument_deg", "anomaly_deg"}:
         free = free - {"anomaly_deg"} | {"argument_deg"}
@@ -51,6 +55,7 @@ def _freedom(left_out: set[str], is_circular: bool, is_equatorial: bool) -> Free
 
 
 def _rotated_about(vectors: Float[Array, "3 2"], axis: int, angle: Scalar) -> Float[Array, "3 2"]:
+    """Return the columns of `vectors`, rotated by `angle` about one coordinate axis."""
     xp, rows, (a, b) = array_module(vectors, angle), list(vectors), ((axis + 1) % 3, (axis + 2) % 3)
     cos, sin = xp.cos(angle), xp.sin(angle)
     rows[a], rows[b] = cos * rows[a] - sin * rows[b], sin * rows[a] + cos * rows[b]
@@ -58,7 +63,10 @@ def _rotated_about(vectors: Float[Array, "3 2"], axis: int, angle: Scalar) -> Fl
 
 
 def _rotated_by_rodrigues(vectors: Float[Array, "3 2"], parameters: Vector) -> Float[Array, "3 2"]:
-    """By modified Rodrigues parameters, which unlike Euler's angles are nowhere singular."""
+    """Return `vectors` rotated by the modified Rodrigues parameters π/2·(`parameters` − ½).
+
+    Unlike Euler angles, those are singular at no finite value.
+    """
     xp, axis = array_module(vectors, parameters), (np.pi / 2 * (parameters - 0.5))[:, None]
     once, square = xp.cross(axis, vectors, axis=0), (axis**2).sum()
     return (
@@ -129,7 +137,7 @@ class Keplerian(End):
         return len(self._freedom.angles)
 
     def _in_plane(self, anomaly: Scalar) -> Float[Array, "3 2"]:
-        """The position and the velocity, as columns, with the periapsis along x."""
+        """Return the perifocal position and velocity at this true anomaly, as two columns."""
         xp, system, body = array_module(self, anomaly), self.system, BODIES.index(self.about)
         e = (self.apoapsis_km - self.periapsis_km) / (self.apoapsis_km + self.periapsis_km)
         p, cos, sin = (
@@ -143,6 +151,7 @@ class Keplerian(End):
         )
 
     def state(self, time: Scalar, parameters: Vector) -> State:
+        """Return the CR3BP state, with each free angle set by its parameter."""
         xp, free = array_module(self, parameters), self._freedom.angles
 
         def angle(key: str) -> Scalar:
@@ -177,13 +186,17 @@ class Keplerian(End):
             raise InputError(f"is an orbit in {self.system}, not in {system}", key)
 
     def least_distances(self, system: System) -> tuple[float, float]:
-        """With its anomaly given, the end is one point of the orbit, which may be well above it."""
+        """Return the periapsis radius, or the radius at the true anomaly if that is given."""
         position = self._in_plane(np.radians(self.anomaly_deg or 0.0))[:, 0]
         own = float(np.linalg.norm(position))
         return (own, np.inf) if self.about == "primary" else (np.inf, own)
 
     def continued_to(self, target: Self) -> tuple[Self, Self, Vector]:
-        """A target whose shape is hidden by `jit` takes this one's, and is NaN if that is wrong."""
+        """Return both orbits with the same free angles, for a homotopy between their elements.
+
+        Under `jit` it is not known whether the target is circular or equatorial. It is taken to be
+        as this orbit is, and becomes NaN if that is wrong.
+        """
         mine, theirs = self._keys.keys(), target._keys.keys()
         if (self.about, mine) != (target.about, theirs):
             raise InputError(f"must be about the {self.about}, with the keys {', '.join(mine)}")
@@ -220,7 +233,10 @@ class Keplerian(End):
         return {"state": reached, "period": None, "elements": self._keys, "angles": angles}
 
     def _angles_at(self, state: np.ndarray) -> dict[str, float]:
-        """All four, in degrees. One that the orbit's shape leaves undefined is as given, or 0."""
+        """Return the four angular elements of a state, in degrees.
+
+        One that is undefined on a circular or an equatorial orbit keeps its given value, or is 0.
+        """
         mu, body, up = float(self.system.mu), BODIES.index(self.about), np.array([0, 0, 1.0])
         position = state[:3] - [body - mu, 0, 0]
         velocity = state[3:] + np.cross(up, position)

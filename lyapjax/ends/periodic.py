@@ -1,4 +1,4 @@
-"""An end that is free in its phase on a periodic orbit of the circular problem.
+"""An end that is free in its phase on a periodic orbit of the CR3BP.
 
 The orbit is held as short polynomial pieces, as accurate as the integrator. So a kernel reads it
 with no flow of its own, whatever model the transfer flies through.
@@ -54,7 +54,7 @@ _INTEGRAL = chebyshev.chebint(np.linalg.inv(chebyshev.chebvander(_POINTS, _TERMS
 
 
 def _fit(orbit: Orbit, count: int) -> tuple[Pieces, Scalar]:
-    """`count` pieces, and their error relative to the sizes of the state.
+    """Return a Chebyshev fit of the orbit in `count` pieces, and its relative error.
 
     Fitting the slope, and not the state, keeps the tangent as accurate as the state.
     """
@@ -83,7 +83,10 @@ _traced: jax.custom_jvp = jax.custom_jvp(_on_piece)
 
 @partial(_traced.defjvp, symbolic_zeros=True)
 def _traced_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[State, State]:
-    """JAX's own rule would sum the terms for each column of a Jacobian, and give NaN at 0."""
+    """Differentiate a piece by evaluating its derivative polynomial.
+
+    JAX's own rule would sum the terms for each column of a Jacobian, and give NaN at 0.
+    """
     (piece, x), (d_piece, dx) = primals, tangents
     change = jnp.zeros(6) if isinstance(d_piece, SymbolicZero) else _traced(d_piece, x)
     if not isinstance(dx, SymbolicZero):
@@ -92,7 +95,10 @@ def _traced_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> 
 
 
 class PeriodicEnd(End):
-    """The parameter is the phase in turns, even in regularised time. `span` is that of a turn."""
+    """An end on a periodic orbit, whose one parameter is the phase in revolutions.
+
+    The phase advances evenly in Sundman time, of which one revolution takes `span`.
+    """
 
     pieces: Pieces
     span: Scalar
@@ -104,7 +110,7 @@ class PeriodicEnd(End):
 
     @classmethod
     def on(cls, orbit: Orbit, fewest_pieces: int = _FEWEST_PIECES) -> Self:
-        """With as many pieces as the orbit needs, if its numbers are known."""
+        """Return the end on this orbit, with as many pieces as it needs unless it is traced."""
         guarded, count = cut_off(orbit, is_finite(orbit)), fewest_pieces
         known = frozen(orbit)
         pieces, error = _fit(guarded if is_traced(known) else known, count)
@@ -155,11 +161,14 @@ class PeriodicEnd(End):
         return type(self)(self.pieces, self.span, None)
 
     def in_system(self, system: System) -> Self:
-        """The orbit keeps the size that it was asked by."""
+        """Return the end on the orbit of `system` that has the size by which this one was given."""
         return self.on(refine_orbit(self.orbit, system=system), len(self.pieces))
 
     def continued_to(self, target: Self) -> tuple[Self, Self, Vector]:
-        """An orbit may begin at any phase, so this one is turned to begin where the target does."""
+        """Return both ends with equally many pieces, and the shift in this one's phase.
+
+        An orbit may begin at any phase, so this one is shifted to begin where the target does.
+        """
         if target is self:
             return self, self, np.zeros(1)
         count = max(len(self.pieces), len(target.pieces))
@@ -204,7 +213,7 @@ def given_period(system: System, keys: Record) -> float | str:
 
 
 def orbit_from_keys(system: System, keys: Record) -> Orbit:
-    """From a mission file's `state` and period, or from its family and size."""
+    """Return the orbit that a mission gives by a `state` and period, or by a family and size."""
     if "state" not in keys:
         return family_member(system, **keys)
     return correct_orbit(system, keys["state"], given_period(system, keys))

@@ -1,10 +1,14 @@
-"""A stay: the coast in the ephemeris that shadows a periodic orbit, and ends where a flight begins.
+"""Reference orbits: ballistic trajectories in the ephemeris that stay near a CR3BP periodic orbit.
 
-Its nodes are those of the orbit, evenly spread in regularised time, and moved as little as will
-join them up: by u = Jᵀλ, where J is the Jacobian of their jumps on the orbit itself.
+A periodic orbit does not close in the ephemeris. So a transfer leaves from a reference orbit, or
+arrives on one, at a patch point. The reference orbit is found by multiple shooting. Its nodes start
+on the periodic orbit, evenly spread in Sundman time, and get the minimum-norm correction that
+removes their defects: the scaled displacements are u = Jᵀλ, where J is the Jacobian of the defects
+on the periodic orbit itself, and λ are Lagrange multipliers.
 
-A solve is too dear to stand inside the shooting equations. They read a `PatchPoint`, which follows the
-stays' ends over all phases roughly, and exactly to second order about one phase and date.
+That solve costs too much to run inside the transfer's shooting equations. They read a `PatchPoint`
+instead, which approximates the patch point's state at every phase, and is exact to second order
+about one phase and date.
 """
 
 from collections.abc import Callable
@@ -41,21 +45,24 @@ from lyapjax.numerics.lanes import map_lanes
 from lyapjax.orbits.coasting import COAST, SUNDMAN_COAST, TIGHT
 from lyapjax.orbits.correction import unknown_sizes
 
-REVOLUTIONS = 2.1  # Near the Moon's perigee a turn is an eighth quicker than the orbit's period.
-MOST_STRAY = 0.1  # From the orbit, over its largest extent.
+REVOLUTIONS = 2.1  # Near the Moon's perigee, a revolution takes an eighth less than the period.
+MOST_STRAY = 0.1  # The limit on the distance from the periodic orbit, over its largest extent.
 _ARCS = 24
-# A node has its scaled move u, its delay from the orbit's own time, and λ of the arc before it.
+# A node holds its scaled displacement u, its delay from the periodic orbit's own time, and the
+# multiplier λ of the arc before it.
 _DISPLACEMENT, _DELAY, _MULTIPLIER, _WIDTH = slice(0, 6), 6, slice(7, 13), 13
 
 _HARMONICS = np.arange(1, 16)
 _PHASES = np.arange(2 * len(_HARMONICS) + 1) / (2 * len(_HARMONICS) + 1)
-_STEP = 1e-4  # Of the differences, in turns and in time.
+_STEP = 1e-4  # The step of the finite differences, in revolutions and in time.
 _STENCIL = np.array([[0, 0], [1, 0], [-1, 0], [0, 1], [0, -1], [1, 1], [-1, -1]], float)
+# The changes of phase and time to solve for: the `_NEAR` of the stencil, then the other phases.
 _CHANGES, _NEAR = np.concatenate([_STEP * _STENCIL, np.outer(_PHASES[1:], [1, 0])]), len(_STENCIL)
-_SERIES_TOLERANCE = 0.01  # The error of an old series that may be kept, over its largest term.
+_SERIES_TOLERANCE = 0.01  # An old series is kept if its relative error is below this.
 
 
 def _fourier_basis(phase: Scalar) -> Vector:
+    """Return 1, cos 2πkφ and sin 2πkφ for each harmonic k, at the phase φ in revolutions."""
     xp, angles = array_module(phase), 2 * np.pi * _HARMONICS * phase
     return xp.concatenate([np.ones(1), xp.cos(angles), xp.sin(angles)])
 
@@ -65,10 +72,11 @@ def _quadratic_basis(a: Scalar, b: Scalar) -> Vector:
 
 
 class PatchPoint(NamedTuple):
-    """How far a stay's end lies from the orbit's state, by phase and date.
+    """The offset of a patch point from the periodic orbit's state, as a function of phase and date.
 
-    `waves` is a Fourier series in the phase less `origin`, near the date `day`. `local` is a
-    quadratic in the changes from `phase` and `day`, which makes up the rest.
+    `fourier` holds the coefficients of a Fourier series in the phase less `origin`, fitted near the
+    date `day`. `local` holds those of a quadratic in the changes from `phase` and `day`, which
+    makes up the rest of the offset there.
     """
 
     phase: Scalar = 0.0
@@ -78,21 +86,26 @@ class PatchPoint(NamedTuple):
     local: Float[Array, "6 6"] = np.zeros((6, 6))
 
     def shifted(self, revolutions: Scalar) -> Self:
+        """Return the patch point for the same orbit, with `revolutions` added to every phase."""
         return self._replace(phase=self.phase + revolutions, origin=self.origin + revolutions)
 
     def faded(self) -> Self:
-        """On the orbit itself, as in the circular problem."""
+        """Return the patch point with zero offset: on the periodic orbit, as in the CR3BP."""
         return self._replace(fourier=0 * self.fourier, local=0 * self.local)
 
     def leading_to(self, target: Self) -> Self:
-        """As the start of a continuation. A blank joint has no phase or date to leave."""
+        """Return the patch point from which a continuation to `target` starts.
+
+        A blank one has no phase or date of its own, so it takes the target's, with zero offset.
+        """
         return select(self.fourier.any(), self, target.faded())
 
     def changes(self, model: Model, time: Scalar, phase: Scalar) -> tuple[Scalar, Scalar]:
-        """From the phase and the time at which it is exact."""
+        """Return the changes in phase and in time from where the approximation is exact."""
         return phase - self.phase, (_day(model) - self.day) / model.system.time_days + time
 
     def offset(self, model: Model, time: Scalar, phase: Scalar) -> State:
+        """Return the patch point's state less the periodic orbit's, at this time and phase."""
         (d_phase, delay), xp = self.changes(model, time, phase), array_module(model, time, phase)
         # Sines keep the quadratic bounded. What the series lacks in the phase is a fine ripple, so
         # those terms must also fade within its length.
@@ -104,18 +117,23 @@ class PatchPoint(NamedTuple):
 
 
 def _day(model: Model) -> Scalar:
+    """Return the model's date of departure, in days of TDB past J2000."""
     return sum(model.date()) / SECONDS_A_DAY
 
 
 class ReferenceOrbit(NamedTuple):
-    """The nodes of the coast, from its joint with the flight outward."""
+    """The nodes of a reference orbit, from its patch point outward."""
 
     times: Float[Array, " nodes"]
     states: Float[Array, "nodes 6"]
 
 
 class _Problem(NamedTuple):
-    """The orbit's own nodes and their sizes; its arcs' scaled Jacobians, and their `length`."""
+    """The data of one minimum-norm correction.
+
+    `orbit` has the periodic orbit's own nodes, and `sizes` the scales of their components.
+    `jacobians` are the scaled Jacobians of its arcs, each of which lasts `length` in Sundman time.
+    """
 
     model: Model
     orbit: ReferenceOrbit
@@ -126,6 +144,7 @@ class _Problem(NamedTuple):
 
 
 def _sundman_field(rows: Rows, model: Model) -> list[Row]:
+    """Return the rates of a coasting state and of its time, per unit of Sundman time."""
     factor = model.frame.sundman_factor(rows[6], rows[:3])
     return [factor * rate for rate in COAST.field(rows, model)]
 
@@ -134,12 +153,13 @@ _MODEL_COAST = COAST._replace(field=_sundman_field, max_steps=400, longest_step=
 
 
 def _reference_of(z: Vector, problem: _Problem) -> ReferenceOrbit:
+    """Return the times and the states of the nodes that the unknowns `z` describe."""
     nodes = z.reshape(-1, _WIDTH)
     times, unscaled = (
         problem.orbit.times + nodes[:, _DELAY],
         problem.orbit.states + problem.sizes * nodes[:, _DISPLACEMENT],
     )
-    # By Kepler's third law, all moves faster when the two bodies are nearer.
+    # By Kepler's third law, velocities scale as l^−1.5 with the distance l between the two bodies.
     speed_scale = jnp.asarray(problem.model.frame.scale(times))[:, None] ** -1.5
     return ReferenceOrbit(
         times, jnp.concatenate([unscaled[:, :3], speed_scale * unscaled[:, 3:]], axis=1)
@@ -147,6 +167,10 @@ def _reference_of(z: Vector, problem: _Problem) -> ReferenceOrbit:
 
 
 def _residual(z: Vector, problem: _Problem) -> Vector:
+    """Return the defects of the arcs, and the stationarity conditions uᵢ = λᵢ − Φᵢᵀλᵢ₊₁.
+
+    Φᵢ is the scaled Jacobian of arc i. The patch point has no delay, and no arc before it.
+    """
     nodes, reference = z.reshape(-1, _WIDTH), _reference_of(z, problem)
     points = jnp.column_stack([reference.states, reference.times])
     out = flow(
@@ -166,9 +190,13 @@ def _residual(z: Vector, problem: _Problem) -> Vector:
 
 
 def _linearised(z: Vector, problem: _Problem) -> tuple[Vector, Chain]:
-    """Every other node shares no equation, so one probe serves all those."""
+    """Return the residual, and the factors of its block bidiagonal Jacobian.
+
+    Two even nodes share no equation, and nor do two odd ones. So one directional derivative gives a
+    column for all the nodes of one parity.
+    """
     probes, arcs = np.kron(np.eye(2)[:, np.arange(_ARCS + 1) % 2], np.eye(_WIDTH)), np.arange(_ARCS)
-    residual, products = probed(partial(_residual, task=problem), z, probes)
+    residual, products = probed(partial(_residual, problem=problem), z, probes)
     by_parity = products.reshape(2, _WIDTH, -1).transpose(0, 2, 1)
     middle = by_parity[:, 7:-6].reshape(2, _ARCS, _WIDTH, _WIDTH)
     left, right = middle[arcs % 2, arcs], middle[1 - arcs % 2, arcs]
@@ -185,6 +213,7 @@ _LEAST_NORM = Equations(_residual, _linearised, solve_chain, _scales)
 def _problem(
     end: PeriodicEnd, model: Model, time: Scalar, phase: Scalar, direction: Scalar
 ) -> _Problem:
+    """Return the problem whose patch point has this time and phase on the periodic orbit."""
     mu, phase_step = model.system.mu, direction * REVOLUTIONS / _ARCS
     states = jax.vmap(end.state, (None, 0))(
         0.0, (phase + phase_step * np.arange(_ARCS + 1))[:, None]
@@ -198,7 +227,11 @@ def _problem(
 
 
 class _Solves(NamedTuple):
-    """The stays at each of `_CHANGES` so far. Each starts from another's `z`, unless `is_cold`."""
+    """The state of the loop over `_CHANGES`, which has solved for `number` of them.
+
+    A solve starts from an earlier one's `z`, unless it `is_cold`: it then continues from the CR3BP.
+    `offsets` are those of the patch points, and `first` is the reference orbit with no change.
+    """
 
     number: Int[Array, ""]
     is_cold: Flag
@@ -208,6 +241,7 @@ class _Solves(NamedTuple):
 
 
 def _next_solve(problem_of: Callable[[Vector], _Problem], now: _Solves) -> _Solves:
+    """Solve for the next change of phase and time. A distant phase that fails is retried cold."""
     number, is_cold = now.number, now.is_cold
     problem, is_near = problem_of(jnp.asarray(_CHANGES)[number]), number < _NEAR
     usual = Stopping(iterations=10, least_damping=0.1)
@@ -220,7 +254,7 @@ def _next_solve(problem_of: Callable[[Vector], _Problem], now: _Solves) -> _Solv
 
     guess = jnp.where(is_cold, 0.0, now.z[jnp.where(number <= _NEAR, 0, number - 1)])
     path = follow(_LEAST_NORM, guess, problem_at, plan)
-    # For a far phase, the part of the way that was made is guide enough.
+    # At a distant phase, even a continuation that stopped short is good enough for the series.
     z = jnp.where(is_near & (path.fraction < 1), jnp.nan, path.z)
     reference, is_done = _reference_of(z, problem), is_cold | is_near | (path.fraction == 1)
     offsets = jnp.asarray(now.offsets).at[number].set(reference.states[0] - problem.orbit.states[0])
@@ -232,10 +266,11 @@ def _next_solve(problem_of: Callable[[Vector], _Problem], now: _Solves) -> _Solv
 def reference_orbit_on(
     end: PeriodicEnd, model: Model, time: Scalar, phase: Scalar, direction: Scalar, old: PatchPoint
 ) -> tuple[ReferenceOrbit, PatchPoint]:
-    """The stay that joins the flight at this time and phase, and its joint; NaN if none is found.
+    """Return the reference orbit that joins the flight at this time and phase, and its patch point.
 
-    `way` is −1 for the stay before a departure, and 1 for that after an arrival. The joint keeps
-    the series of the `old` one, if that is still good.
+    Both are NaN if none is found. `direction` is −1 for the reference orbit before a departure, and
+    1 for that after an arrival. The patch point keeps the Fourier series of the `old` one if that
+    is still accurate, which spares the solves at the other phases.
     """
 
     def problem_of(change: Vector) -> _Problem:
@@ -277,7 +312,7 @@ def _reference_lanes(model: Model, lengths: Vector, points: Array) -> Array:
 
 
 def along(reference: ReferenceOrbit, end: PeriodicEnd, model: Model) -> ReferenceOrbit:
-    """The same coast with nodes close enough to draw."""
+    """Return the same reference orbit, sampled finely enough to draw."""
     length = np.sign(reference.times[1] - reference.times[0]) * REVOLUTIONS / _ARCS * end.span
     lengths = np.tile(np.linspace(0, length, 28), _ARCS)
     starts = np.repeat(np.column_stack([reference.states, reference.times])[:-1], 28, axis=0)
@@ -286,7 +321,7 @@ def along(reference: ReferenceOrbit, end: PeriodicEnd, model: Model) -> Referenc
 
 
 def stray(reference: ReferenceOrbit, end: PeriodicEnd, model: Model) -> float:
-    """How far the stay gets from the orbit, over the orbit's largest extent."""
+    """Return the greatest distance from the periodic orbit, over that orbit's largest extent."""
     loop, path = np.asarray(end.outline())[:, :3], along(reference, end, model).states[:, None, :3]
     return float(
         np.linalg.norm(path - loop[None], axis=-1).min(axis=1).max() / np.ptp(loop, axis=0).max()

@@ -49,6 +49,7 @@ class Catalog(eqx.Module, Sequence):
 
 
 def _system_of(table: jpl.Table, path: PathName) -> System:
+    """Return the system that a catalog is for, from its constants or else its mass ratio."""
     if table.mu is None:
         raise InputError(f"{path}: gives no mass ratio; pass system=")
     # A spreadsheet may have rounded the mass ratio; the named system restores its digits.
@@ -67,7 +68,7 @@ def _system_of(table: jpl.Table, path: PathName) -> System:
 
 
 def read_catalog(path: PathName, *, system: System | None = None) -> Catalog:
-    """The orbits in the file at `path`: a download or an API reply from JPL, or a like table.
+    """Read the orbits in the file at `path`: a download or API reply from JPL, or a like table.
 
     The `system` comes from the file unless it is given.
     """

@@ -1,4 +1,7 @@
-"""What all trajectory files have: centres, frames, objects and samples. No JAX."""
+"""What all trajectory files have: centres, frames, objects and samples.
+
+This module does not import JAX.
+"""
 
 import re
 from collections.abc import Collection, Iterable
@@ -34,7 +37,7 @@ def _plain(name: object) -> str:
 
 
 def centre_number(name: str | int, called: str = "") -> int:
-    """NAIF's, from a name or a number."""
+    """Return the NAIF number of a supported centre, from its name or its number."""
     for number, spellings in _CENTRES.items():
         if _plain(name) in spellings.split() or str(name) == str(number):
             return number
@@ -45,7 +48,7 @@ def centre_number(name: str | int, called: str = "") -> int:
 
 
 def to_icrf(frame: str) -> np.ndarray:
-    """The matrix by which to multiply rows of states."""
+    """Return the matrix R such that `states @ R` converts states in this frame to ICRF axes."""
     if _plain(frame) in _EQUATORIAL.split():
         return np.eye(6)
     if _plain(frame) in _ECLIPTIC.split():
@@ -58,7 +61,10 @@ def to_icrf(frame: str) -> np.ndarray:
 
 
 def chosen(objects: dict[Key, tuple[str, Iterable[object]]], wanted: Wanted) -> Key:
-    """`objects` has each one's description, and the names and numbers that it answers to."""
+    """Return the key of the wanted object, or of the only one if none is named.
+
+    `objects` has each one's description, and the names and numbers that it answers to.
+    """
 
     def spelt(name: object) -> str:
         return " ".join(str(name).upper().replace("_", " ").split())
@@ -82,7 +88,10 @@ def chosen(objects: dict[Key, tuple[str, Iterable[object]]], wanted: Wanted) -> 
 def sampled(
     centre: int, times: Seconds, states: StatesKm, is_hermite: bool = True, degree: int = DEGREE
 ) -> list[Segment]:
-    """Two states at one time mark an impulse, and a segment ends there."""
+    """Return the segments that interpolate these samples.
+
+    Two states at one time mark an impulse, and a segment ends there.
+    """
     if not np.isfinite(states).all():
         raise InputError("has a state that is not finite")
     if (back := np.flatnonzero(np.diff(times) < 0)).size:
@@ -96,7 +105,7 @@ def sampled(
 
 
 def as_name(text: str, most: int) -> str:
-    """Users' text as one line of plain ASCII, which no reader takes for anything else."""
+    """Return a user's text as one line of plain ASCII, which no reader can take for syntax."""
     return (
         " ".join(re.sub(r"[^\w .,+()-]", " ", text, flags=re.ASCII).split())[:most].strip()
         or "UNKNOWN"

@@ -18,6 +18,7 @@ _EXPORTS = {"trajectory.oem": oem_bytes, "trajectory.bsp": spk_bytes}
 
 
 def _inertial(transfer: Transfer, nodes: Record) -> Record:
+    """Return the nodes, their costates and the reference orbits, on ICRF axes about the Earth."""
     extremal, frame = as_extremal(transfer), ephemeris_of(transfer)
     t, y = np.array(nodes["t"]), np.array(nodes["y"])
     # A costate changes by the inverse transpose of what changes the state.
@@ -35,7 +36,7 @@ def _inertial(transfer: Transfer, nodes: Record) -> Record:
 
 
 def dated_record(transfer: Transfer, nodes: Record) -> Record:
-    """`nodes` are those of result.json."""
+    """Return the dates, the eclipses and the inertial states. `nodes` are those of result.json."""
     frame = ephemeris_of(transfer)
 
     def date(time: float) -> str:
@@ -49,5 +50,6 @@ def dated_record(transfer: Transfer, nodes: Record) -> Record:
 
 
 def exports(transfer: Transfer, name: str) -> dict[str, bytes]:
+    """Return the contents of the transfer's OEM and SPK files, by file name."""
     table = tabulate(transfer, DEGREE)
     return {file: write(name, *table) for file, write in _EXPORTS.items()}

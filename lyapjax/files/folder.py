@@ -26,7 +26,10 @@ _HEADER = (
 
 
 def _table_times(transfer: Transfer) -> np.ndarray:
-    """Even times. A spiral also gets some that crowd at each periapsis, and that of each."""
+    """Return the times of trajectory.csv, which are evenly spread.
+
+    A spiral also gets the time of each periapsis, and others that crowd around it.
+    """
     even = np.linspace(0, float(transfer.time_of_flight), _SAMPLES)
     if not spiralled_bodies(transfer):
         return even

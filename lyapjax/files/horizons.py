@@ -1,4 +1,7 @@
-"""Vector tables of JPL's Horizons: labelled, bare, CSV or as its API wraps them. No JAX."""
+"""Vector tables of JPL's Horizons: labelled, bare, CSV or as its API wraps them.
+
+This module does not import JAX.
+"""
 
 import json
 import re
@@ -38,7 +41,7 @@ def _name_and_number(text: str) -> tuple[str, str]:
 
 
 def _axes(header: str) -> np.ndarray:
-    """Older tables give the plane on a line of its own."""
+    """Return the rotation to ICRF axes. Older tables give their plane on a line of its own."""
     rotation = to_icrf(_stated(header, "Reference frame"))
     if "Coordinate systm" not in header:
         return rotation
@@ -51,7 +54,10 @@ def _axes(header: str) -> np.ndarray:
 
 
 def _reading(julian: str, date: str) -> Reading:
-    """The calendar date, if it has seconds: a Julian date is printed only to 1e-4 s."""
+    """Return a row's time: from its calendar date if that has seconds, or else its Julian date.
+
+    A Julian date is printed only to 1e-4 s.
+    """
     if date.count(":") == 2:
         return reading_of(date)
     day, second = divmod((Decimal(julian) - Decimal(J2000 - 0.5) + 10**7) * 86400, 86400)
@@ -74,6 +80,7 @@ def _rows(table: str, columns: list[str]) -> tuple[list[Reading], np.ndarray]:
 
 
 def _table(header: str, table: str) -> Tabulated:
+    """Return the trajectory in one vector table, after checking what its header states."""
     kind, site = _stated(header, "Output type"), _stated(header, "Center-site name")
     if not re.match("GEOMETRIC cartesian", kind, re.IGNORECASE):
         raise InputError(f"holds {kind:.60}; ask Horizons for geometric states (VEC_CORR=NONE)")
@@ -98,7 +105,7 @@ def _table(header: str, table: str) -> Tabulated:
 
 
 def read_horizons(text: str, wanted: Wanted) -> Tabulated:
-    """A file may hold several tables, one after the other."""
+    """Read the wanted object's trajectory from a file, which may hold several tables in a row."""
     with suppress(ValueError, KeyError, TypeError, RecursionError):
         text = str(json.loads(text)["result"])
     *parts, rest = text.split("$$EOE")

@@ -1,4 +1,7 @@
-"""Tables of periodic orbits: JPL's CSV downloads and API replies, and users' own. No JAX."""
+"""Tables of periodic orbits: JPL's CSV downloads and API replies, and users' own.
+
+This module does not import JAX.
+"""
 
 import csv
 import json
@@ -52,7 +55,7 @@ _log = logging.getLogger("lyapjax")
 
 
 class Table(NamedTuple):
-    """`about` holds what an API reply says of its system and family."""
+    """A catalog's states, other columns and mass ratio, and what it says `about` its system."""
 
     states: np.ndarray
     columns: Columns
@@ -61,14 +64,14 @@ class Table(NamedTuple):
 
 
 def _spelling(text: object) -> str:
-    """A heading's letters and digits, less any unit in brackets that is not a physical one."""
+    """Return a heading's letters and digits, less any bracketed unit that is not physical."""
     plain = unicodedata.normalize("NFKD", str(text)).lower()
     plain = re.sub(r"[(\[](?![^)\]]*(?:day|km))[^)\]]*[)\]]", "", plain).replace("μ", "mu")
     return re.sub(r"[^a-z0-9]", "", re.sub(r"(?<=[xyz])(\u0307|0?'$)", "dot", plain))
 
 
 def _headings(header: Sequence[object]) -> list[str | None]:
-    """Each column's standard name."""
+    """Return each column's standard name, or None for a column that is not read."""
     spellings = [_spelling(cell) for cell in header]
     usual = [_HEADINGS.get(spelling) for spelling in spellings]
     bare = (re.sub(r"([ld]u2?tu2?|[ldtv]u|nd)$|(?<=[a-z])0", "", one) for one in spellings)
@@ -89,7 +92,7 @@ def _number(cell: object) -> float | None:
 def _columns(
     header: Sequence[object], rows: Sequence[tuple[str, Sequence[object]]], path: PathName
 ) -> Columns:
-    """`rows` pairs each row with the words that locate it."""
+    """Return the numbers of each known column. `rows` pairs each row with its place, for errors."""
     headings = _headings(header)
     if sum(_number(cell) is not None for cell in header) > 2:
         raise InputError(f"{path}: its header runs into its first row; put a line break between")
@@ -126,7 +129,7 @@ def _columns(
 
 
 def _splits(line: str) -> Iterator[tuple[str, list[str]]]:
-    """Each delimiter, with the cells that it would make of a header."""
+    """Yield each possible delimiter, with the cells that it would make of a header."""
     for delimiter in ",;\t|":
         yield delimiter, next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
     line = re.sub(
@@ -140,7 +143,7 @@ def _count_numbers(line: str) -> int:
 
 
 def _is_data(cells: list[str], header: list[str], delimiter: str) -> bool:
-    """Blank rows, comments, a note and a repeated header are not."""
+    """Return whether a row is data, and not blank, a comment, a note or a repeated header."""
     filled = [cell.strip() for cell in cells if cell.strip()]
     if not filled or cells == header:
         return False
@@ -151,6 +154,7 @@ def _is_data(cells: list[str], header: list[str], delimiter: str) -> bool:
 
 
 def _from_csv(text: str, path: PathName) -> tuple[Columns, Record]:
+    """Return the columns of delimited text, and any mass ratio stated above its header."""
     lines = text.split("\n")
     headers = (
         (start, delimiter, header)
@@ -191,6 +195,7 @@ def _from_csv(text: str, path: PathName) -> tuple[Columns, Record]:
 
 
 def _from_reply(text: str, path: PathName) -> tuple[Columns, Record]:
+    """Return the columns of a reply of JPL's API, and what it says of its system and family."""
     try:
         reply = json.loads(text)
     except (ValueError, RecursionError) as error:
@@ -215,6 +220,7 @@ def _from_reply(text: str, path: PathName) -> tuple[Columns, Record]:
 
 
 def read_table(path: PathName) -> Table:
+    """Read a table of orbits from delimited text or from a JSON reply of JPL's API."""
     text = read_text(path, MOST_BYTES)
     columns, about = (_from_reply if text.lstrip().startswith("{") else _from_csv)(text, path)
     ratios = columns.pop("mu", None)
@@ -226,7 +232,10 @@ def read_table(path: PathName) -> Table:
 
 
 def check_mass_ratio(table: Table, mu: float, key: str) -> None:
-    """Published values of one system's μ differ a little; another system's differs by far more."""
+    """Raise `InputError` if the table is for another system.
+
+    Published values of one system's μ differ a little, and another system's by far more.
+    """
     if table.mu is not None and abs(table.mu / mu - 1) > 1e-3:
         raise InputError(
             f"the catalog is for mu = {table.mu:.10g}, but the system has {mu:.10g}", key

@@ -1,4 +1,7 @@
-"""Reading and checking a mission, with errors that name the file, the line and the key. No JAX."""
+"""Reading and checking a mission, with errors that name the file, the line and the key.
+
+This module does not import JAX.
+"""
 
 import copy
 import datetime
@@ -49,12 +52,15 @@ class Source(NamedTuple):
 
 
 class Mission(NamedTuple):
+    """A mission's data as `given`, its checked `keys`, and the `source` that it came from."""
+
     given: Record
     keys: MissionKeys
     source: Source
 
 
 def validated(model: type[Checked], data: object) -> Checked:
+    """Return `data` as this pydantic model, or raise `InputError` for the first key at fault."""
     try:
         return model.model_validate(data)
     except ValidationError as errors:
@@ -66,7 +72,10 @@ def validated(model: type[Checked], data: object) -> Checked:
 
 
 def with_values(data: Mapping[str, object], values: Mapping[str, object]) -> Record:
-    """`data` with these dotted keys set. A new size or time replaces the old one; None removes."""
+    """Return a copy of `data` with these dotted keys set.
+
+    A new size or time of flight replaces the old one under any of its keys. None removes a key.
+    """
     result = copy.deepcopy(dict(data))
     for dotted, value in values.items():
         *parents, last = dotted.split(".")
@@ -98,7 +107,7 @@ def with_values(data: Mapping[str, object], values: Mapping[str, object]) -> Rec
 
 
 def named_files(mission: Mission) -> dict[str, Path]:
-    """Every file that the mission reads, by its dotted key."""
+    """Return every file that the mission reads, by its dotted key."""
     keys = mission.keys
     given = {"model.kernel": keys.model and keys.model.kernel}
     for name, end in (("departure", keys.departure), ("arrival", keys.arrival)):
@@ -114,7 +123,7 @@ def trajectory_file(end: EndKeys, folder: Path) -> Tabulated:
 
 
 def catalog_row(end: EndKeys, mu: float, folder: Path) -> tuple[np.ndarray, float]:
-    """The state and the period in the row that `end` names."""
+    """Return the state and the period in the row that `end` names."""
     try:
         table = jpl.read_table(beside(folder, end.catalog))
     except InputError as error:
@@ -125,6 +134,7 @@ def catalog_row(end: EndKeys, mu: float, folder: Path) -> tuple[np.ndarray, floa
 
 
 def check_mission(given: Record, source: Source) -> Mission:
+    """Check a mission's keys, the files that it names and its date, and return it."""
     with source.blamed():
         keys = validated(MissionKeys, given)
     for key, end in (("departure", keys.departure), ("arrival", keys.arrival)):
@@ -148,7 +158,7 @@ def check_mission(given: Record, source: Source) -> Mission:
 def read_mission(
     mission: PathName | Mapping[str, object], changes: Mapping[str, object] | None = None
 ) -> Mission:
-    """A mission from a file or a mapping, with `changes` made to its dotted keys."""
+    """Return a mission from a file or a mapping, with `changes` made to its dotted keys."""
     if changes is not None and not isinstance(changes, Mapping):
         raise InputError('must be a mapping, such as {"spacecraft.thrust_n": 0.2}', "changes")
     if isinstance(mission, Mapping):
@@ -169,7 +179,7 @@ def read_mission(
 
 
 def _plain(value: object) -> Any:
-    """Arrays, tuples, dates and paths as a file would have them."""
+    """Return a value with its arrays, tuples, dates and paths as a file would have them."""
     if isinstance(value, Mapping):
         return {str(key): _plain(item) for key, item in value.items()}
     if isinstance(value, list | tuple | range):
@@ -184,6 +194,7 @@ def _plain(value: object) -> Any:
 def single_mission(
     mission: PathName | Mapping[str, object], changes: Mapping[str, object] | None
 ) -> Mission:
+    """Return the mission as `read_mission` does, but refuse a sweep."""
     checked = read_mission(mission, changes)
     with checked.source.blamed():
         if checked.keys.sweep is not None:

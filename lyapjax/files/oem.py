@@ -1,4 +1,4 @@
-"""CCSDS Orbit Ephemeris Messages. No JAX."""
+"""Reading and writing CCSDS Orbit Ephemeris Messages (OEM). This does not import JAX."""
 
 import datetime
 import re
@@ -44,7 +44,7 @@ def _parsed(text: str) -> "list[OemSegment]":
 
 
 def _rule(metadata: "OemMetadata") -> tuple[bool, int]:
-    """Whether the interpolation is Hermite's, and its degree."""
+    """Return whether the interpolation is Hermite's, and its degree."""
     method, degree = (metadata.interpolation or "HERMITE").upper(), metadata.interpolation_degree
     if method not in ("HERMITE", "LAGRANGE", "LINEAR"):
         known = "use HERMITE, LAGRANGE or LINEAR"
@@ -55,7 +55,7 @@ def _rule(metadata: "OemMetadata") -> tuple[bool, int]:
 
 
 def _times(segment: "OemSegment") -> tuple[float, Seconds]:
-    """As `in_tdb` gives them: the start and the stop of what may be used, and then the states'."""
+    """Return a segment's usable start and stop, and then its states' times, as `in_tdb` does."""
     own, scale = segment.metadata, segment.metadata.time_system.upper()
     if scale not in TIME_SCALES:
         known = f"use {', '.join(TIME_SCALES)}"
@@ -67,6 +67,7 @@ def _times(segment: "OemSegment") -> tuple[float, Seconds]:
 
 
 def read_oem(text: str, wanted: Wanted) -> Tabulated:
+    """Read the wanted object's trajectory from the text of an OEM, in KVN or XML."""
     parts = _parsed(text)
     if not parts:
         raise InputError("holds no OEM segment")
@@ -90,7 +91,10 @@ def read_oem(text: str, wanted: Wanted) -> Tabulated:
 
 
 def oem_bytes(name: str, origin: float, seconds: Seconds, states: StatesKm) -> bytes:
-    """States from the Earth, at whole microseconds after `origin`. Most tools read version 2.0."""
+    """Return an OEM of states from the Earth, at whole microseconds after `origin`.
+
+    It is of version 2.0, which most tools read.
+    """
     dates = [calendar(Epoch(origin, second), 6) for second in seconds]
     lines = [
         "CCSDS_OEM_VERS = 2.0",

@@ -1,4 +1,4 @@
-"""report.html: one page that needs no network."""
+"""The HTML report of a result, which is one page that needs no network."""
 
 import base64
 import html
@@ -29,6 +29,7 @@ def _table(title: str, rows: summary.Rows, has_header: bool) -> str:
 
 
 def report_page(transfer: Transfer, record: Record, title: str, pictures: dict[str, bytes]) -> str:
+    """Return the report's HTML, with its pictures and plotly's script embedded."""
     tables = [
         ""
         if transfer.front is None

@@ -32,7 +32,7 @@ _log = logging.getLogger("lyapjax")
 
 
 def without_files(keys: EndKeys, system: System, folder: Path) -> EndKeys:
-    """The keys with a catalog's row replaced by its numbers: the file may change between runs."""
+    """Return the keys with a catalog's row replaced by its numbers, as the file may change."""
     if keys.catalog is None:
         return keys
     state, period = catalog_row(keys, float(system.mu), folder)
@@ -54,7 +54,7 @@ def model_of(mission: Mission) -> Model:
 
 
 def request_of(mission: Mission, each: Callable = map) -> Request:
-    """`each` maps over the two ends."""
+    """Return what a mission asks of the search. `each` maps a function over the two ends."""
     keys, source = mission.keys, mission.source
     with source.blamed("model"):
         model = model_of(mission)
@@ -93,7 +93,7 @@ def with_mission(transfer: Transfer, mission: Mission) -> Transfer:
 
 
 def _moved_ends(mission: Mission, request: Request) -> Iterator[str]:
-    """A warning for each orbit that lies far from the state that the mission gives for it."""
+    """Yield a warning for each orbit that lies far from the state that the mission gives for it."""
     for name, end in zip(("departure", "arrival"), request.ends, strict=True):
         keys = without_files(getattr(mission.keys, name), request.system, mission.source.folder)
         if keys.state is not None and end.orbit is not None:
@@ -103,7 +103,7 @@ def _moved_ends(mission: Mission, request: Request) -> Iterator[str]:
 
 
 def solve_mission(mission: Mission, on_ends: Callable[[], None] = lambda: None) -> Transfer:
-    """`on_ends` is called once the two ends are found."""
+    """Return the mission's best transfer. `on_ends` is called once the two ends are found."""
     _log.info("Finding the two ends")
     request = request_of(mission, in_threads)
     on_ends()
@@ -116,7 +116,7 @@ def solve_mission(mission: Mission, on_ends: Callable[[], None] = lambda: None) 
 def run_into(
     mission: Mission, output: PathName, on_ends: Callable[[], None] = lambda: None
 ) -> tuple[Transfer, Record]:
-    """Solve, and write the result folder or the failure. Returns the result's record too."""
+    """Solve a mission, and write its result folder or failure. Return the transfer and record."""
     folder, keys = writable_folder(output), mission.keys
     has_front = names.is_range(keys.time_of_flight or keys.time_of_flight_days)
     expect_replaceable(folder, possible_files(folder, keys.is_dated, has_front))

@@ -1,4 +1,4 @@
-"""SPICE's SPK files of spacecraft. No JAX."""
+"""Reading and writing spacecraft trajectories as SPICE SPK files. This does not import JAX."""
 
 import os
 import struct
@@ -42,7 +42,7 @@ def _spice(problem: str) -> Iterator[ModuleType]:
 
 
 def _summaries(path: Path) -> list[tuple[bytes, Summary]]:
-    """Read without SPICE, which trusts a file to be whole."""
+    """Return each segment's name and summary, checked here as SPICE trusts a file to be whole."""
     daf = from_extra("jplephem.daf")
     try:
         with open(path, "rb") as file:
@@ -76,6 +76,7 @@ def _states(
 
 
 def read_spk(path: Path, wanted: Wanted) -> Tabulated:
+    """Read the wanted object's trajectory from an SPK file. SPICE evaluates its segments."""
     found, labels = _summaries(path), dict[int, list[str]]()
     for label, summary in found:
         labels.setdefault(summary[2], []).append(label.decode("ascii", "replace").strip())
@@ -107,7 +108,7 @@ def read_spk(path: Path, wanted: Wanted) -> Tabulated:
 
 
 def spk_bytes(name: str, origin: float, seconds: Seconds, states: StatesKm) -> bytes:
-    """States from the Earth, as one segment of type 13."""
+    """Return an SPK file of states from the Earth, as one Hermite segment (type 13)."""
     dates, moved = origin + seconds, states.copy()
     moved[:, :3] += (dates - origin - seconds)[:, None] * states[:, 3:]
     with tempfile.TemporaryDirectory() as folder, _spice("the SPK file cannot be made") as spice:

@@ -57,7 +57,7 @@ def _shadows(record: Record) -> Rows:
 
 
 def overview(record: Record, ends: Sequence[object]) -> Rows:
-    """`ends` are the departure and the arrival, which describe themselves."""
+    """Return a result's main figures. `ends` are the departure and the arrival, shown by `str`."""
     craft, slopes = record["spacecraft"], record["sensitivities"]
     distances, system = record["least_distance_km"], record["system"]
     altitudes = (

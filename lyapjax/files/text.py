@@ -49,7 +49,10 @@ def _straightened(quoted: re.Match[str]) -> str:
 
 
 def beside(folder: Path, name: str) -> Path:
-    """A file that a mission in this folder names, perhaps as Windows or a word processor would."""
+    """Return the path of a file that a mission in this folder names.
+
+    The name may have Windows's separators, or a word processor's quotes and spaces.
+    """
 
     def plain(part: str) -> str:
         return unicodedata.normalize("NFC", part.translate(_PLAIN).translate(_STRAIGHT))
@@ -65,7 +68,7 @@ def beside(folder: Path, name: str) -> Path:
 
 
 def read_text(path: PathName, most_bytes: int) -> str:
-    """The file's text, with plain newlines, spaces, quotes and minus signs."""
+    """Return the file's text, with plain newlines, spaces, quotes and minus signs."""
     if not isinstance(path, str | PathLike):
         raise InputError(f"expected the name of a file, got {path!r:.60}")
     try:
@@ -126,7 +129,7 @@ def write_files(folder: Path, contents: dict[str, bytes]) -> None:
 
 
 def json_bytes(record: Record) -> bytes:
-    """Strict JSON, indented, with each innermost list of numbers on one line."""
+    """Return strict JSON, indented, with each innermost list of numbers on one line."""
     text = json.dumps(record, indent=1, allow_nan=False)
     return (
         re.sub(r"\[\n[-+\d\s.,e]+\]", lambda found: "".join(found[0].split()), text).encode()
@@ -135,7 +138,7 @@ def json_bytes(record: Record) -> bytes:
 
 
 def read_json(path: PathName, kind: str, newest: int) -> Record:
-    """A file that lyapjax wrote, if its format is one that this version knows."""
+    """Read a file that lyapjax wrote, and refuse it if its format is later than `newest`."""
     try:
         record = json.loads(read_text(path, 64 * 2**20))
     except InputError:

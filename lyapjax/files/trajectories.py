@@ -39,7 +39,7 @@ def _read(path: Path, wanted: Wanted, is_spk: bool, size: int, _changed: int) ->
 
 
 def read_tabulated(path: PathName, wanted: Wanted = None) -> Tabulated:
-    """No JAX."""
+    """Read an object's trajectory from an OEM, an SPK or a Horizons table, without JAX."""
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"expected the name of a file, got {path!r:.60}")
     if isinstance(wanted, bool) or not isinstance(wanted, Wanted):
@@ -53,7 +53,7 @@ def read_tabulated(path: PathName, wanted: Wanted = None) -> Tabulated:
 
 
 def read_trajectory(path: PathName, object: str | int | None = None) -> "Trajectory":
-    """The object in a file, as a departure or an arrival in the ephemeris model.
+    """Return the object in a file, as a departure or an arrival in the ephemeris model.
 
     `path` names a CCSDS OEM, an SPK or a Horizons vector table. If that holds several objects,
     `object` picks one by its name or its number.

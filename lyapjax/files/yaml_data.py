@@ -31,7 +31,7 @@ def _scalar(node: Node) -> object:
 
 
 def parse(text: str, name: str) -> tuple[object, dict[str, int]]:
-    """The data, and the line of each dotted key. `name` goes into error messages."""
+    """Return the data, and the line of each dotted key. `name` goes into error messages."""
     if text.lstrip().startswith("{"):
         text = text.replace("\t", " ")  # JSON may be indented with tabs.
     if len(text) - len(text.translate(str.maketrans("", "", ",:[{\n"))) > 2 * MOST_VALUES:

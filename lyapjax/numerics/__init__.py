@@ -1,1 +1,1 @@
-"""One integrator, one Newton method and one continuation. Nothing here knows astronomy."""
+"""Integration, Newton's method, continuation and linear algebra, with no astrodynamics in them."""

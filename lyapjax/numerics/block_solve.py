@@ -19,10 +19,11 @@ from lyapjax.numerics.elimination import eliminator, times
 
 
 class Chain(NamedTuple):
-    """With c the k right-hand sides carried to a node, and r those of its arc:
+    """The factors of a block bidiagonal system.
 
-    c at the next node is `carry @ (c, r)`, and zᵢ is `own @ (c, r) − following @ zᵢ₊₁`.
-    The last node is `last @ (c, the end's right-hand side)`.
+    Let c be the k right-hand sides that elimination has brought to node i, and r those of its arc.
+    Then c at the next node is `carry @ (c, r)`, and zᵢ is `own @ (c, r) − following @ zᵢ₊₁`. The
+    last node is `last @ (c, the end's right-hand side)`.
     """
 
     carry: Float[Array, "arcs k k+n"]
@@ -37,6 +38,7 @@ def factor_chain(
     right: Float[Array, "arcs n n"],
     end: Float[Array, "n-k n"],
 ) -> Chain:
+    """Return the factors of the system, by Householder elimination of one node after another."""
     k, n = start.shape
 
     def eliminate(
@@ -56,6 +58,7 @@ def factor_chain(
 
 
 def solve_chain(chain: Chain, rhs: Vector) -> Vector:
+    """Return the solution for `rhs`, by a forward sweep and then back substitution."""
     (arcs, k, _), n = chain.carry.shape, len(chain.last)
 
     def forward(carried: Vector, arc: tuple[Array, ...]) -> tuple[Vector, Vector]:

@@ -1,4 +1,4 @@
-"""Following a root from an easy problem to a hard one."""
+"""Natural-parameter continuation of a root from an easy problem to a hard one."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -15,10 +15,10 @@ GUESS_ERROR = 1e-6  # Enough for a root that serves only as a guess, as those on
 
 
 class Plan(NamedTuple):
-    """Steps are fractions of the way. With a shortest step of 1, this is one Newton solve.
+    """The limits of a continuation, whose steps are in a homotopy parameter from 0 to 1.
 
-    `iterations` bounds Newton's over the whole way, and `stopping` ends each solve. Those on the
-    way aim only for `guess_error`.
+    `iterations` bounds the total of Newton iterations, and `stopping` ends each solve. The solves
+    before the last aim only for `guess_error`. With a shortest step of 1, this is one Newton solve.
     """
 
     first_step: Scalar = 1.0
@@ -29,7 +29,7 @@ class Plan(NamedTuple):
 
 
 class Path(NamedTuple):
-    """`z` solves the problem at `fraction`. `last` is the last Newton solve, failed or not."""
+    """The root `z` at the homotopy parameter `fraction`, and the `last` solve, failed or not."""
 
     z: Vector
     fraction: Scalar
@@ -52,8 +52,8 @@ def follow(
 ) -> Path:
     """Continue the root `z` from `args_at(0)` to `args_at(1)`, in adaptive steps.
 
-    Each guess lies on the secant through the last two roots. Newton's first step from the last
-    root would be the tangent, but on a spiral that needs steps five times as short. The path stops at
+    The predictor is the secant through the last two roots. Newton's first step from the last root
+    would be the tangent, but on a spiral that needs steps five times as short. The path stops at
     the first root that `is_admissible` rejects.
     """
 

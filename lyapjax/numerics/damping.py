@@ -16,13 +16,13 @@ from lyapjax.numerics.equations import Equations, Root, Stopping
 
 
 class Iterate(NamedTuple):
-    """The best `root` so far, and the `step` from it, of which `damping` is to be tried."""
+    """The best `root` so far, its Newton `step`, and the fraction `damping` of that to try next."""
 
     root: Root
     step: Vector
     damping: Scalar
     stalled: Flag
-    last_size: Scalar  # Of the step before.
+    last_size: Scalar  # The scaled norm of the Newton step before this one.
 
     def is_last(self, stopping: Stopping) -> Flag:
         root = self.root
@@ -30,14 +30,19 @@ class Iterate(NamedTuple):
 
 
 def first_iterate(guess: Vector, residual: Vector, factors: PyTree) -> Iterate:
-    """Its step is 0, so `residual` and `factors` give only their shapes."""
+    """Return the iterate that evaluates `guess`. `residual` and `factors` give only shapes."""
     no, infinite, zero = np.array(False), np.array(np.inf), np.array(0)
     root = Root(guess, no, infinite, zero, residual, factors)
     return Iterate(root, np.zeros(guess.shape), np.ones(()), no, np.zeros(()))
 
 
 def next_iterate(equations: Equations, args: PyTree, stopping: Stopping, now: Iterate) -> Iterate:
-    """It evaluates the equations at one place only, so that their flow is compiled once."""
+    """Try the damped step, accept or reject it, and return the iterate with its next damping.
+
+    With the Newton step Δz and the damping λ, the test is that the simplified correction −J(z)⁻¹F(z
+    + λΔz), or the next full one, is shorter than (1 − λ/4)|Δz|. The equations are evaluated at one
+    place only, so that their flow is compiled once.
+    """
     (old, step, damping, _, last_size), xp = now, array_module(now.step, args)
     trial = equations.move(old.z, damping * step, args)
     residual, factors = equations.linearised(trial, args)

@@ -1,4 +1,4 @@
-"""One step of Dormand and Prince's Runge-Kutta method of order 8, for a batch of lanes.
+"""One step of the Dormand-Prince 8(5,3) Runge-Kutta method, for a batch of lanes.
 
 The coefficients are those of DOP853 (Hairer, Nørsett and Wanner), as SciPy lists them.
 """
@@ -109,6 +109,7 @@ _TABLE = np.array([[row.get(stage, 0.0) for stage in range(len(_STAGES))] for ro
 
 
 def _combine(row: int, table: Array, slopes: Array) -> Array:
+    """Return Σ aⱼkⱼ, for the weights a in one row of the Butcher tableau and the slopes k."""
     weights = lax.index_in_dim(table, row, keepdims=False)
     terms = (
         lax.index_in_dim(weights, k, keepdims=False) * lax.index_in_dim(slopes, k, keepdims=False)
@@ -125,7 +126,10 @@ def _advance(row: int, table: Array, y: Arrays, slopes: Arrays, h: Array) -> Arr
 
 
 def _store(stage: Array, stack: Array, rows: Sequence[Array]) -> Array:
-    """Row by row: joining the rows first would copy them, or make each repeat what they share."""
+    """Write a stage's slope into the workspace, row by row.
+
+    Joining the rows first would copy them, or make each repeat the terms that they share.
+    """
     for index, row in enumerate(rows):
         corner = (stage, index) + (0,) * row.ndim
         stack = lax.dynamic_update_slice(
@@ -135,7 +139,7 @@ def _store(stage: Array, stack: Array, rows: Sequence[Array]) -> Array:
 
 
 def workspace(y: Arrays) -> Arrays:
-    """Room for the stages' slopes. Passing it from step to step spares clearing it each time."""
+    """Return room for the stages' slopes. Passing it from step to step spares clearing it."""
     return jax.tree.map(lambda value: jnp.zeros((len(_STAGES), *value.shape)), y)
 
 
@@ -146,7 +150,7 @@ def step(
     slopes: Arrays,
     integrals: int,
 ) -> tuple[Arrays, Arrays]:
-    """The next `y`, and the workspace `slopes` with the stages' slopes in it.
+    """Return `y` after a step `h`, and the workspace `slopes` with the stages' slopes in it.
 
     `y` is a tuple of arrays, and `field` gives the rate of each as a sequence of rows.
     It is not given the last `integrals` rows, on which no rate depends.
@@ -170,7 +174,11 @@ def step(
 
 
 def error_of(slopes: Arrays, h: Float[Array, " lanes"], sizes: Sequence[Row]) -> Array:
-    """Of the step just made, in the first rows of its first array, relative to their `sizes`."""
+    """Return the error estimate of the step just made, from the embedded orders 5 and 3.
+
+    It is |h|·e₅²/√(n(e₅² + 0.01e₃²)), where e₅ and e₃ are the norms of the two estimates over the
+    first n rows of the first array, each row divided by its entry in `sizes`.
+    """
     table, watched = as_variable(_TABLE, h[0]), slopes[0][:, : len(sizes)]
     inverses = [1 / size for size in sizes]
 

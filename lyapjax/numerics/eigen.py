@@ -13,7 +13,10 @@ _SWEEPS = 8  # Convergence is quadratic: this reaches rounding error for up to a
 
 
 def symmetric_eigen(matrix: Float[Array, "n n"]) -> tuple[Vector, Float[Array, "n n"]]:
-    """The eigenvalues, least first, and the eigenvectors as rows. Traced, it is Jacobi's method."""
+    """Return the eigenvalues, least first, and the eigenvectors as rows.
+
+    A traced matrix is diagonalised by the cyclic Jacobi method.
+    """
     if not is_traced(matrix):
         values, vectors = np.linalg.eigh(matrix)
         return values, vectors.T

@@ -16,7 +16,7 @@ from lyapjax.compiling.workarounds.fusion import stored
 
 
 def eliminator(matrix: Float[Array, "rows columns"]) -> Float[jax.Array, "rows rows"]:
-    """E such that `E @ matrix` is the identity over zeros, by Householder reflections.
+    """Return E such that `E @ matrix` is the identity over zeros, by Householder reflections.
 
     The first rows of E are the least-squares inverse. The others are orthonormal, and span the
     combinations of the matrix's rows that vanish.
@@ -40,7 +40,7 @@ def eliminator(matrix: Float[Array, "rows columns"]) -> Float[jax.Array, "rows r
 
 
 def solve_lanes(system: Float[Array, "n n+k lanes"]) -> Float[jax.Array, "n k lanes"]:
-    """A⁻¹B from (A, B), for a positive definite A in each lane, by Gauss-Jordan elimination."""
+    """Return A⁻¹B from (A, B) by Gauss-Jordan elimination. Each lane's A is positive definite."""
     system = stored(system)
     for k in range(len(system)):
         row = stored(system[k, 1:] / stored(system[k, :1]))[None]
@@ -52,12 +52,12 @@ def solve_lanes(system: Float[Array, "n n+k lanes"]) -> Float[jax.Array, "n k la
 def times(
     matrices: Float[Array, "*batch m n"], vectors: Float[Array, "*batch n"]
 ) -> Float[Array, "*batch m"]:
-    """For matrices this small, a fused product and sum beats a call to a matrix library."""
+    """Return each matrix times its vector. At this size a fused sum beats a matrix library."""
     return (matrices * vectors[..., None, :]).sum(axis=-1)
 
 
 def inner_products(
     first: Float[Array, "n a lanes"], second: Float[Array, "n b lanes"]
 ) -> Float[Array, "a b lanes"]:
-    """AᵀB in each lane. Written out, the sum becomes one loop with the lanes innermost."""
+    """Return AᵀB in each lane. Written out, the sum becomes one loop with the lanes innermost."""
     return reduce(add, (first[k, :, None] * second[k, None] for k in range(len(first))))

@@ -41,7 +41,7 @@ class Stopping(NamedTuple):
 
 
 class Root(NamedTuple):
-    """The last iterate. `error` is its largest scaled residual, and `factors` its Jacobian's."""
+    """The last Newton iterate `z`, its largest scaled residual `error`, and its `factors`."""
 
     z: Vector
     converged: Flag
@@ -52,7 +52,7 @@ class Root(NamedTuple):
 
 
 def probed(function: Callable[[Array], Tree], at: Array, probes: Array) -> tuple[Tree, Tree]:
-    """The function's value, and its slope along each of the `probes`, on a new first axis."""
+    """Return the function's value, and its derivative along each probe, on a new first axis."""
     along = partial(jax.jvp, function, (at,))
     return jax.vmap(along, out_axes=(None, 0))((probes,))
 
@@ -60,7 +60,7 @@ def probed(function: Callable[[Array], Tree], at: Array, probes: Array) -> tuple
 def dense_equations(
     residual: Callable[..., Vector], scales: Callable[..., tuple[Vector, Vector]]
 ) -> Equations:
-    """Equations small enough to invert whole. With more rows than unknowns, it is Gauss-Newton."""
+    """Return equations with a dense Jacobian. With more rows than unknowns, it is Gauss-Newton."""
 
     def linearised(z: Vector, args: PyTree) -> tuple[Vector, Array]:
         value, columns = probed(lambda z: residual(z, args), z, jnp.eye(len(z)))

@@ -1,4 +1,7 @@
-"""Stopping lanes at a plane or at spheres. A state's first six rows are position and velocity."""
+"""Event detection and location, to stop a lane at a plane or a sphere.
+
+The first six rows of a state are its position and velocity.
+"""
 
 from collections.abc import Callable, Sequence
 from functools import reduce
@@ -44,14 +47,14 @@ class Sphere(NamedTuple):
 
 
 class EventFunction(NamedTuple):
-    """A value that is zero on a surface, and its rate."""
+    """The value of a function that is zero on a surface, and its rate along the flow."""
 
     value: Lanes
     rate: Lanes
 
 
 class Watch(NamedTuple):
-    """Per lane: the sign of the plane's gap, the crossings so far, and the event being located.
+    """For each lane, its side of the plane, its crossings so far, and the event being located.
 
     While `target` is a stop's code, the event lies between the times `before` and `after`.
     """
@@ -64,7 +67,7 @@ class Watch(NamedTuple):
 
 
 class Review(NamedTuple):
-    """What the events make of a step.
+    """The outcome of looking for events in one step.
 
     `watch` holds if the step is kept. With `again` it must be taken again, shorter. `next_step` is
     NaN where error control may choose, and `reached` is the code of a stop now reached, or 0.
@@ -81,7 +84,7 @@ def _dot(vector: Rows, rows: Rows) -> Lanes:
 
 
 def event_functions(y: LaneStates, plane: Plane, spheres: Sequence[Sphere]) -> list[EventFunction]:
-    """To the plane, and then to each sphere."""
+    """Return n·r − offset for the plane, and then |r − centre|² − radius² for each sphere."""
     position, velocity = y[:3], y[3:6]
     found = [
         EventFunction(_dot(plane.normal, position) - plane.offset, _dot(plane.normal, velocity))
@@ -94,7 +97,7 @@ def event_functions(y: LaneStates, plane: Plane, spheres: Sequence[Sphere]) -> l
 
 
 def event_function_of(code: Lanes, surfaces: list[EventFunction]) -> EventFunction:
-    """The entry of `gaps` that each lane's code names."""
+    """Return, for each lane, the event function of the surface that its code names."""
     value, rate = surfaces[0]
     for k, (other_value, other_rate) in enumerate(surfaces[1:]):
         value = jnp.where(code == AT_SPHERE + k, other_value, value)
@@ -105,7 +108,7 @@ def event_function_of(code: Lanes, surfaces: list[EventFunction]) -> EventFuncti
 def start(
     y: LaneStates, duration: Lanes, status: Lanes, plane: Plane, spheres: Sequence[Sphere]
 ) -> tuple[Watch, Lanes]:
-    """The first watch, and `status` with the lanes that start inside a sphere stopped."""
+    """Return the first watch, and `status` with the lanes that start inside a sphere stopped."""
     (value, rate), *depths = event_functions(y, plane, spheres)
     for k, (depth, sphere) in enumerate(zip(depths, spheres, strict=True)):
         status = jnp.where(depth.value < -1e-9 * sphere.radius**2, float(AT_SPHERE + k), status)
@@ -117,11 +120,11 @@ def start(
 def _possible_crossings(
     watch: Watch, first: list[EventFunction], last: list[EventFunction], h: Lanes
 ) -> tuple[list[Mask], list[Mask]]:
-    """For each surface: whether the step crossed it, and whether it may hide a crossing."""
+    """Return, for each surface, whether the step crossed it and whether it may hide a crossing."""
     crossed, unclear = [], []
     for k, ((g0, r0), (g1, r1)) in enumerate(zip(first, last, strict=True)):
         sign = 1.0 if k else watch.sign
-        # Turning within reach of the surface may hide two crossings.
+        # An extremum within reach of the surface may hide two crossings.
         near = (jnp.abs(g0) < 2 * jnp.abs(r0 * h)) & (jnp.abs(g1) < 2 * jnp.abs(r1 * h))
         crossed.append(sign * g1 < 0)
         unclear.append((r0 * r1 < 0) & (crossed[-1] | (near & (sign * r0 * h < 0))))
@@ -165,9 +168,10 @@ def _resolve(
     h: Lanes,
     plane: Plane,
 ) -> Review:
-    """A step is kept only if it holds at most one event, with nothing hidden between its ends.
+    """Decide on a step that has an event in it, or may have one.
 
-    After a final event the lane steps back and forth to it by Newton's rule, within a bracket.
+    A step is kept only if it holds at most one event, with nothing hidden between its ends. A
+    terminal event is then located by Newton's method in the time, safeguarded by bisection.
     """
     first, last = ends
     crossed, unclear = _possible_crossings(watch, first, last, h)
@@ -177,7 +181,7 @@ def _resolve(
     for has_extremum, (_, r0), (_, r1) in zip(unclear, first, last, strict=True):
         fraction = jnp.where(
             has_extremum, jnp.clip(r0 / (r0 - r1), 0.1, 0.9), fraction
-        )  # To the turn.
+        )  # To the extremum.
     locating = watch.target > 0
     again = (fraction < 1) & (jnp.abs(h) > _SHORTEST_STEP) & ~locating
 

@@ -1,4 +1,7 @@
-"""The flow of an ODE for a batch of lanes, differentiable in both modes."""
+"""The flow of an ODE for a batch of lanes, differentiable in forward and reverse mode.
+
+A lane is one trajectory of the batch, with its own step size. Lanes lie along the last axis.
+"""
 
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -26,7 +29,7 @@ Jacobians: TypeAlias = Float[jax.Array, "rows columns lanes"]
 
 
 class _Batch(NamedTuple):
-    """All the numbers of one flow."""
+    """The arguments of `flow` that may be traced."""
 
     y0: Float[Array, "rows lanes"]
     duration: Float[Array, " lanes"]
@@ -63,7 +66,7 @@ def flow_with_jacobian(
     per_lane: tuple[Float[Array, " lanes"], ...] = (),
     varied: Sequence[int] = (),
 ) -> tuple[Flowed, Jacobians]:
-    """`flow`, and each lane's Jacobian at the time at which it stopped.
+    """Return the result of `flow`, and each lane's Jacobian at the time at which it stopped.
 
     The columns are the rows of `y0`, then the leaves of `(args, per_lane)` that `varied` numbers.
     A leaf of `args` has a column for each of its numbers, and one of `per_lane` has one in all.
@@ -82,7 +85,7 @@ def flow_with_jacobian(
 def _solve(
     ode: Ode, field: Callable[..., PyTree], start: tuple[Array, ...], batch: _Batch
 ) -> tuple[Flowed, list[jax.Array]]:
-    """The flow of the first array of `start`, and the last values of the others."""
+    """Integrate the arrays of `start`. Return the first one's flow, and the others' last values."""
     # A process that finds its kernels in the cache never traces, and so never waits for diffrax.
     from lyapjax.numerics.lane_solver import solve_lanes
 
@@ -140,7 +143,7 @@ def _dense(tangents: PyTree) -> PyTree:
 
 @partial(_flow.defjvp, symbolic_zeros=True)
 def _flow_jvp(ode: Ode, primals: tuple[_Batch], tangents: tuple[_Batch]) -> tuple[Flowed, Flowed]:
-    """Form each lane's own Jacobian, then multiply.
+    """Differentiate the flow by forming each lane's Jacobian, and multiplying the tangent by it.
 
     However many tangents are pushed through, the integration runs once; and the product can be
     transposed, which a loop of unknown length cannot. A failed lane has zero derivatives.

@@ -16,7 +16,7 @@ def grid_search(
     samples: int,
     rounds: int,
 ) -> tuple[Array, ...]:
-    """Where `function` is least between `low` and `high`, and that value, for many intervals.
+    """Return where `function` is least between `low` and `high`, and its value, for each interval.
 
     `function` maps points of shape (*low.shape, samples) to values of that shape.
     """

@@ -20,6 +20,8 @@ from lyapjax.numerics.ode import Ode
 
 
 class Progress(NamedTuple):
+    """The solver's state: each lane's time, next step, status and events, and the workspace."""
+
     time: Lanes
     h: Lanes
     status: Lanes
@@ -43,6 +45,8 @@ class _Rows(diffrax.AbstractTerm):
 
 
 class _LaneSolver(diffrax.AbstractSolver):
+    """The Dormand-Prince 8(5,3) method, with error control and event location in each lane."""
+
     ode: Ode = eqx.field(static=True)
     duration: Lanes
     tol: Scalar
@@ -84,6 +88,7 @@ class _LaneSolver(diffrax.AbstractSolver):
 def _step_lanes(
     solver: _LaneSolver, terms: _Rows, y0: Arrays, args: PyTree, now: Progress
 ) -> tuple[Arrays, Progress]:
+    """Try one step in each running lane, accept or reject it, and choose the next step size."""
     ode, left = solver.ode, solver.duration - now.time
     locating = False if now.watch is None else now.watch.target > 0
     is_last = (jnp.abs(now.h) >= jnp.abs(left)) & jnp.logical_not(locating)
@@ -123,7 +128,7 @@ def _step_lanes(
 
 
 class _WhileAnyLaneRuns(diffrax.AbstractStepSizeController):
-    """Counts steps, and jumps to the end once the solver reports that no lane is running."""
+    """A controller that counts steps, and jumps to the end once no lane is running."""
 
     def wrap(self, direction: Scalar) -> "_WhileAnyLaneRuns":
         return self
@@ -154,7 +159,7 @@ def solve_lanes(
     tol: Scalar,
     plane: Plane | None,
 ) -> tuple[Arrays, Lanes, Lanes]:
-    """Integrate a tuple of arrays, of which the first steers the step size and meets the stops.
+    """Integrate a tuple of arrays, of which the first sets the step size and has the events.
 
     `field` gives their rates. `ode` gives the sizes, the spheres and the limits on steps.
     Returns the final arrays, and each lane's time and status.

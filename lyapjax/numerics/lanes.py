@@ -1,4 +1,7 @@
-"""Running a lane-wise function over any number of lanes, with one compiled shape."""
+"""Running a function over a batch of any size, with one compiled shape.
+
+A lane is one member of the batch. The function must treat each lane independently.
+"""
 
 from collections.abc import Callable, Sequence
 from contextlib import nullcontext
@@ -21,7 +24,7 @@ _ACCELERATOR_SHAPE = (16384, 1)
 
 
 def in_chunks(function: Callable[[PyTree], Tree], lanes: PyTree, width: int) -> Tree:
-    """`function(lanes)`, `width` lanes at a time. Every array has its lanes on its last axis."""
+    """Return `function(lanes)`, `width` lanes at a time. Lanes are on each array's last axis."""
 
     def chunks(leaf: Array) -> jax.Array:
         return jnp.moveaxis(leaf.reshape(*leaf.shape[:-1], -1, width), -2, 0)
@@ -69,7 +72,10 @@ def _as_more_lanes(
     flags: PyTree,
     args: PyTree,
 ) -> Tree:
-    """`vmap` would put its batch on the first axis, where the CPU cannot vectorise it."""
+    """Evaluate a `vmap` of `map_lanes` by merging its batch into the lanes.
+
+    The usual rule would put the batch on the first axis, where the CPU cannot vectorise it.
+    """
     if any(jax.tree.leaves(flags[0])) or not size:
         return vmapped(whole, flags, args)
     xp, (shared, lanes) = array_module(args), to_numpy(args)

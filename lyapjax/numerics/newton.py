@@ -16,14 +16,14 @@ from lyapjax.numerics.equations import Equations, Root, Stopping
 
 
 def newton(equations: Equations, guess: Vector, args: PyTree, stopping: Stopping) -> Root:
-    """Solve from `guess`. Pass the root through `implicit` to differentiate it."""
+    """Return the root from `guess` by damped Newton steps. `implicit` gives it its derivatives."""
     from lyapjax.numerics.root_finder import traced_newton  # Only tracing needs optimistix.
 
     return traced_newton(equations, *jax.lax.stop_gradient((guess, args)), stopping)
 
 
 def plain_newton(equations: Equations, guess: Vector, args: PyTree, stopping: Stopping) -> Root:
-    """The same in NumPy, which compiles nothing. The factors must be one matrix."""
+    """Return the root as `newton` does, but in NumPy. The factors must be a single matrix."""
     now = first_iterate(guess, guess, np.eye(len(guess)))
     with np.errstate(all="ignore"):
         while not now.is_last(stopping):
@@ -33,9 +33,10 @@ def plain_newton(equations: Equations, guess: Vector, args: PyTree, stopping: St
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
 def implicit(equations: Equations, root: Vector, factors: PyTree, args: PyTree) -> Vector:
-    """`root`, with the derivatives in `args` that the implicit function theorem gives it.
+    """Return `root`, with the derivatives in `args` that the implicit function theorem gives it.
 
-    `factors` are those of the Jacobian there, as Newton's method left them.
+    For F(z, args) = 0 they are dz = −(∂F/∂z)⁻¹·∂F/∂args·d(args). `factors` are those of ∂F/∂z at
+    the root, as Newton's method left them.
     """
     return root
 
@@ -55,7 +56,7 @@ def _implicit_jvp(equations: Equations, primals: PyTree, tangents: PyTree) -> tu
         return jax.vjp(inverse, zero)[1](rhs)[0]
 
     def refined(solve: Callable, times: Callable, rhs: Vector) -> Vector:
-        """One round of refinement makes a tiny component as accurate as a large one."""
+        """Solve and refine once, which makes a tiny component as accurate as a large one."""
         first = solve(rhs)
         return first + solve(rhs - times(first))
 

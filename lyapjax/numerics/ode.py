@@ -31,7 +31,7 @@ class Ode(NamedTuple):
 
 
 class Flowed(NamedTuple):
-    """Each lane's last rows, how long it ran, and why it stopped: a code of `events`."""
+    """The result of a flow: each lane's last state, elapsed time, and status code from `events`."""
 
     y: Float[jax.Array, "rows lanes"]
     time: Float[jax.Array, " lanes"]

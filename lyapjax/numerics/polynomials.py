@@ -1,4 +1,4 @@
-"""Polynomial pieces. A piece's variable runs from −1 to 1, and its terms go by rising powers."""
+"""Piecewise polynomials. A piece's variable runs from −1 to 1, and its powers are ascending."""
 
 from collections.abc import Callable
 from functools import cache
@@ -15,14 +15,14 @@ from lyapjax.compiling.workarounds.fusion import stored
 Terms: TypeAlias = Float[Array, "*batch terms columns"]
 Values: TypeAlias = Float[Array, "*batch columns"]
 
-PIECES, TERMS = 2048, 12  # Of every `Piecewise`, so that there is one shape to compile.
+PIECES, TERMS = 2048, 12  # Every `Piecewise` has this shape, so only one is compiled.
 _POINTS = chebyshev.chebpts1(TERMS + 4)
 _SERIES = np.linalg.inv(chebyshev.chebvander(_POINTS, len(_POINTS) - 1))
 
 
 @cache
 def to_powers(terms: int) -> Float[np.ndarray, "terms terms"]:
-    """The matrix that turns a Chebyshev series into powers."""
+    """Return the matrix that converts Chebyshev coefficients to those of powers."""
     rows = [np.pad(chebyshev.cheb2poly(row), (0, terms))[:terms] for row in np.eye(terms)]
     return np.transpose(rows)
 
@@ -45,7 +45,7 @@ _traced.defjvps(None, lambda dx, _, terms, x: _traced(derivative(terms), x) * dx
 
 
 def value_of(terms: Terms, x: Array) -> Values:
-    """Each polynomial at its own `x`. Derivatives are in `x` alone."""
+    """Return each polynomial at its own `x` by Horner's rule, differentiable in `x` alone."""
     return _traced(terms, x) if is_traced(terms, x) else _horner(terms, x)
 
 
@@ -57,11 +57,15 @@ class Piecewise(NamedTuple):
 
     @classmethod
     def padded(cls, spans: Array, terms: Array) -> Self:
+        """Return these pieces, with the last one repeated to make `PIECES` in all."""
         kept = np.arange(PIECES).clip(max=len(spans) - 1)
         return cls(spans[kept], terms[kept])
 
     def at(self, place: Row, slack: float = 0.0) -> Values:
-        """Outside the spans it stays at the last value for `slack`, and is NaN from there on."""
+        """Return the function's values at `place`.
+
+        Outside the spans it keeps the value at the edge for a distance `slack`, and is NaN beyond.
+        """
         xp = array_module(self, place)
         spans, place = xp.asarray(self.spans), xp.asarray(place)
         index = (spans[:, 0] <= frozen(place)[..., None]).sum(axis=-1).clip(1) - 1
@@ -71,7 +75,7 @@ class Piecewise(NamedTuple):
         return values + xp.where(abs(place - within) <= slack, 0.0, np.nan)[..., None]
 
     def nearest(self, place: float, count: int) -> Self:
-        """Up to `count` distinct pieces, not padded."""
+        """Return up to `count` distinct pieces nearest to `place`, with no padding."""
         own = np.unique(self.spans[:, 0], return_index=True)[1]
         kept = own[_nearest(np.asarray(self.spans[own]), place, count)]
         return type(self)(self.spans[kept], self.terms[kept])
@@ -91,10 +95,11 @@ def fitted(
     shortest: float,
     breaks: np.ndarray | None = None,
 ) -> Piecewise:
-    """`function` on `spans`, to a `tolerance` for each column, and a hundredth of that at `near`.
+    """Return a piecewise Chebyshev fit of `function` on `spans`, to a `tolerance` in each column.
 
-    Pieces are halved until they fit or are the `shortest`, and by preference at `breaks`, where
-    the function is not smooth. If there come to be too many, those furthest from `near` go.
+    The piece that holds `near` is fitted to a hundredth of that. Pieces are halved until they fit
+    or are the `shortest`, and by preference at `breaks`, where the function is not smooth. If there
+    come to be too many, those furthest from `near` are dropped.
     """
     terms, is_done = np.zeros((len(spans), TERMS, len(tolerance))), np.zeros(len(spans), bool)
     breaks = np.concatenate([[-np.inf], [] if breaks is None else breaks, [np.inf]])

@@ -1,7 +1,8 @@
-"""Riccati's recursion, which minimises a quadratic cost along a chain of linear steps.
+"""The discrete Riccati recursion, which minimises a quadratic cost subject to linear dynamics.
 
-A state's last number is a constant 1, so each map and cost holds its own constant terms. A step's
-columns are its controls and then its state. Time and memory are linear in the number of steps.
+Step k maps its control and state wₖ = (uₖ, xₖ) to xₖ₊₁ = Mₖwₖ, at a cost of ½wₖᵀQₖwₖ. The last
+entry of a state is the constant 1, so Mₖ and Qₖ include their constant and linear terms. Time and
+memory are linear in the number of steps.
 """
 
 from functools import reduce
@@ -26,7 +27,7 @@ _BLOCK = 128  # Steps in one call, so that one compiled shape serves every lengt
 
 
 class Feedback(NamedTuple):
-    """For a block of steps: their maps, each one's best control, and the cost to go after it."""
+    """The maps M of a block of steps, the gains K of u = Kx, and the cost to go after each step."""
 
     maps: Maps
     gains: Float[Array, "steps m n"]
@@ -40,6 +41,7 @@ def _product(a: Matrix, b: Matrix) -> jax.Array:
 
 @Kernel
 def _sweep_back(value: Matrix, maps: Maps, costs: Quadratics) -> tuple[Matrix, tuple[Array, Array]]:
+    """Run the recursion backward over a block. The result is NaN if a pivot is not positive."""
     controls = maps.shape[2] - maps.shape[1]
 
     def back(value: Matrix, step: tuple[Matrix, Matrix]) -> tuple[Matrix, tuple[Array, Array]]:
@@ -56,6 +58,8 @@ def _sweep_back(value: Matrix, maps: Maps, costs: Quadratics) -> tuple[Matrix, t
 
 @Kernel
 def _sweep_forward(state: Vector, feedback: Feedback) -> tuple[Vector, tuple[Array, Array, Array]]:
+    """Apply the feedback over a block. Return the last state, and each u, x and multiplier."""
+
     def forward(state: Vector, step: Feedback) -> tuple[Vector, tuple[Array, Array, Array]]:
         control = times(step.gains, state)
         state = times(step.maps, jnp.concatenate([control, state]))
@@ -65,7 +69,10 @@ def _sweep_forward(state: Vector, feedback: Feedback) -> tuple[Vector, tuple[Arr
 
 
 def cost_to_go(last: Matrix, maps: Maps, costs: Quadratics) -> tuple[Matrix, list[Feedback]]:
-    """At the first state, from that at the `last`. Raises `LinAlgError` if there is no minimum."""
+    """Return the matrix of the cost to go at the first state, and the feedback of each block.
+
+    `last` is that matrix at the final state. Raise `LinAlgError` if the cost has no minimum.
+    """
     (count, n, width), value, blocks = maps.shape, last, []
     m, idle = width - n, np.ones((-count % _BLOCK, 1, 1))
     maps = np.concatenate([maps, idle * np.eye(n, width, m)])
@@ -80,7 +87,10 @@ def cost_to_go(last: Matrix, maps: Maps, costs: Quadratics) -> tuple[Matrix, lis
 
 
 def best_chain(state: Vector, blocks: list[Feedback], count: int) -> tuple[Matrix, Matrix, Matrix]:
-    """As columns, for `count` steps from `state`: each control, next state and its multiplier."""
+    """Return the optimal controls, states and multipliers of `count` steps from `state`.
+
+    Each has a column for each step. The state and its multiplier are those after the step.
+    """
     parts = []
     for block in blocks:
         state, part = _sweep_forward(state, block)

@@ -44,6 +44,7 @@ class _DampedNewton(optx.AbstractRootFinder):
 
 
 def traced_newton(equations: Equations, guess: Vector, args: PyTree, stopping: Stopping) -> Root:
+    """Return the root that `optimistix.root_find` reaches with the iteration of `damping`."""
     solver = _DampedNewton(0.0, 0.0, optx.two_norm, equations, stopping)  # Only `stopping` ends it.
     evaluate: Callable = equations.linearised
     solution: optx.Solution = optx.root_find(

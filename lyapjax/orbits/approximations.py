@@ -14,7 +14,10 @@ from lyapjax.orbits.orbit import NODES, Loop
 def _half_revolution(
     mu: float, frequency: float, state_at: Callable[[Vector], list[Row]]
 ) -> np.ndarray:
-    """Small orbits have a nearly constant pace, so even angles are evenly spread nodes."""
+    """Return the unknowns of a symmetric orbit, from its state as a function of its phase angle.
+
+    A small orbit has a nearly constant Sundman factor, so even angles give evenly spread nodes.
+    """
     nodes = np.stack(np.broadcast_arrays(*state_at(np.linspace(0, np.pi, HALF + 1))), axis=1)
     period = 2 * np.pi / frequency
     span = period / cr3bp.sundman_factor(nodes.T, mu).mean()
@@ -22,7 +25,7 @@ def _half_revolution(
 
 
 def _expansion(mu: float, point: str) -> tuple[float, float, list[float]]:
-    """The point's x, its distance γ to the nearer body, and the Legendre coefficients c₂ … c₄."""
+    """Return the point's x, its distance γ to the nearer body, and Legendre coefficients c₂–c₄."""
     x = float(cr3bp.libration_points(mu)[int(point[1]) - 1, 0])
     offsets, masses = np.array([-mu, 1 - mu]) - x, np.array([1 - mu, mu])
     gamma = np.abs(offsets).min()
@@ -31,7 +34,11 @@ def _expansion(mu: float, point: str) -> tuple[float, float, list[float]]:
 
 
 def lyapunov(mu: float, point: str, amplitude: float) -> np.ndarray:
-    """The third-order solution of Richardson (1980) with no vertical part. `amplitude` is in γ."""
+    """Return a Lyapunov orbit from the third-order approximation of Richardson (1980).
+
+    The vertical amplitude is 0. `amplitude` is that along x, in units of the distance γ from the
+    libration point to the nearer body.
+    """
     x, gamma, (c2, c3, c4) = _expansion(mu, point)
     lam = np.sqrt((2 - c2 + np.sqrt(9 * c2**2 - 8 * c2)) / 2)
     k = (lam**2 + 1 + 2 * c2) / (2 * lam)
@@ -64,7 +71,7 @@ def lyapunov(mu: float, point: str, amplitude: float) -> np.ndarray:
 
 
 def vertical(mu: float, point: str, amplitude: float) -> np.ndarray:
-    """The linear oscillation along z. `amplitude` is in γ."""
+    """Return the linear oscillation along z about a collinear point, of `amplitude` times γ."""
     x, gamma, (c2, _, _) = _expansion(mu, point)
     frequency, top = np.sqrt(c2), amplitude * gamma
 
@@ -75,7 +82,7 @@ def vertical(mu: float, point: str, amplitude: float) -> np.ndarray:
 
 
 def triangular(mu: float, family: str, amplitude: float) -> np.ndarray:
-    """The "short", "longp" or "vertical" oscillation about L4, as a whole turn."""
+    """Return a whole revolution of the linear "short", "longp" or "vertical" motion about L4."""
     if family == "vertical":
         frequency, shape = 1.0, np.array([0, 0, 1.0])
     else:
@@ -94,7 +101,7 @@ def triangular(mu: float, family: str, amplitude: float) -> np.ndarray:
 
 
 def circle(mu: float, radius: float, is_prograde: bool) -> np.ndarray:
-    """A Keplerian circle around the secondary. `radius` is in Hill radii.
+    """Return a Keplerian circle around the secondary. `radius` is in Hill radii.
 
     A prograde one starts on the side away from the primary, and a retrograde one opposite.
     """
@@ -110,9 +117,10 @@ def circle(mu: float, radius: float, is_prograde: bool) -> np.ndarray:
 
 
 def ellipse(p: int, q: int, eccentricity: float) -> tuple[np.ndarray, float]:
-    """A resonant orbit for μ = 0, from its periapsis on the side of the secondary.
+    """Return a p:q resonant orbit for μ = 0, and its least distance from either body.
 
-    It makes `turns` while the secondary makes `months`. Also its least distance from either body.
+    It is a Keplerian ellipse that makes p revolutions while the secondary makes q. It starts at its
+    periapsis, on the side of the secondary.
     """
     axis = (q / p) ** (2 / 3)
     anomaly = np.linspace(0, np.pi * p, 64 * HALF * p + 1)

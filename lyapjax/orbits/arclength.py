@@ -1,4 +1,8 @@
-"""Following a branch of periodic orbits, by pseudo-arclength continuation."""
+"""Following a branch of periodic orbits, by pseudo-arclength continuation.
+
+A member of a branch is the vector of its multiple-shooting unknowns. Its span is its period in
+Sundman time.
+"""
 
 from collections.abc import Callable, Iterable, Iterator
 from typing import TypeAlias
@@ -34,7 +38,7 @@ def is_half(member: Member) -> bool:
 
 
 def nodes_of(member: Member) -> np.ndarray:
-    """A view, through which the member can be changed."""
+    """Return the member's nodes, as a view through which the member can be changed."""
     return member[: 6 * (HALF + 1 if is_half(member) else NODES)].reshape(-1, 6)
 
 
@@ -47,7 +51,7 @@ def period_of(member: Member) -> float:
 
 
 def _weights(member: Member, mu: float) -> np.ndarray:
-    """Makes the distance between members a relative change, alike in all systems."""
+    """Return weights that make a distance between members relative, and alike in all systems."""
     nodes, weights = nodes_of(member), np.zeros_like(member)
     sizes = unknown_sizes(nodes, mu) * np.sqrt(len(nodes))
     nodes_of(weights)[:] = 1 / sizes
@@ -57,7 +61,7 @@ def _weights(member: Member, mu: float) -> np.ndarray:
 
 
 def _mass_ratios(guess: Member, mu: float) -> list[float]:
-    """Those for which to correct in turn, down to `mu`.
+    """Return the mass ratios at which to correct the guess in turn, ending at `mu`.
 
     For μ = 0, all ellipses of one period close. A tiny μ picks among them so weakly that Newton's
     method needs a guess that is good to about √μ, and a larger μ gives one.
@@ -71,7 +75,11 @@ def _mass_ratios(guess: Member, mu: float) -> list[float]:
 
 
 def correct(guess: Member, direction: np.ndarray, mu: float) -> tuple[Member, float, int]:
-    """The member on the plane through `guess` across `direction`, and 0 or the residual left."""
+    """Correct `guess` within the hyperplane through it that is normal to `direction`.
+
+    This is the pseudo-arclength corrector. Return the member, its residual (0 if it converged), and
+    the number of iterations.
+    """
     weights = _weights(guess, mu)
     member: Vector = guess
     normal = direction * weights**2 / np.linalg.norm(direction * weights)
@@ -88,6 +96,7 @@ def correct(guess: Member, direction: np.ndarray, mu: float) -> tuple[Member, fl
 
 
 def must_correct(guess: Member, direction: np.ndarray, mu: float) -> Member:
+    """Return the member that `correct` finds, or raise `SolveError`."""
     member, error, _ = correct(guess, direction, mu)
     if error:
         advice = "Give a state and a period instead, or a slightly different size."
@@ -96,7 +105,7 @@ def must_correct(guess: Member, direction: np.ndarray, mu: float) -> Member:
 
 
 def between(first: Member, second: Member, fraction: float, mu: float) -> Member:
-    """The member a fraction of the way between two neighbours."""
+    """Return the member a fraction of the way between two neighbours."""
     if fraction in (0, 1):
         return second if fraction else first
     return must_correct(first + fraction * (second - first), second - first, mu)
@@ -105,7 +114,7 @@ def between(first: Member, second: Member, fraction: float, mu: float) -> Member
 def root_between(
     first: Member, second: Member, function: Callable[[Member], float], mu: float
 ) -> Member:
-    """The member between two neighbours at which `function`, of opposite signs at them, is 0."""
+    """Return the member at which `function` is 0, between two at which it has opposite signs."""
     low, high = (0.0, function(first)), (1.0, function(second))
     member, least = (first, abs(low[1])) if abs(low[1]) < abs(high[1]) else (second, abs(high[1]))
     for _ in range(80):  # The Illinois variant of false position.
@@ -124,7 +133,10 @@ def root_between(
 def _extremum(
     three: list[Member], function: Callable[[Member], float], sign: float, mu: float
 ) -> tuple[float, Member]:
-    """Where, from −1 to 1 around the middle member, `sign` times `function` is least."""
+    """Return the place and the member at which `sign` times `function` is least.
+
+    The place runs from −1 to 1 over the three members.
+    """
     from scipy.optimize import minimize_scalar  # Slow to import, and seldom needed.
 
     def member_at(place: float) -> Member:
@@ -142,9 +154,9 @@ def with_extrema(
     mu: float,
     every: bool = False,
 ) -> Iterator[tuple[Member, float]]:
-    """Members with their values of `function`, and between them its turning points.
+    """Yield members with their values of `function`, and insert those at its extrema.
 
-    Those are left out at which it cannot reach 0, unless `every` one is asked for.
+    An extremum at which the function cannot reach 0 is left out, unless `every` one is asked for.
     """
     window: list[tuple[Member, float]] = []
     for pair in valued:
@@ -163,6 +175,7 @@ def with_extrema(
 
 
 def _has_ended(previous: Member, member: Member, mu: float) -> bool:
+    """Return whether the member all but hits a body's centre, or has passed through the plane."""
     nodes = nodes_of(member)
     limits = _CLOSEST_PASS * cr3bp.hill_radius(np.array([1 - mu, mu]))
     collides = (np.min(squared_distances(nodes.T, cr3bp.centres(mu)), axis=1) < limits**2).any()
@@ -171,10 +184,11 @@ def _has_ended(previous: Member, member: Member, mu: float) -> bool:
 
 
 def _branch_end(three: list[Member], mu: float) -> float | None:
-    """Where, from −1 to 1 around the middle member, the branch ends on a more symmetric one.
+    """Return where the branch ends on a more symmetric one, or None if it does not.
 
-    Past there it meets the images of its own members. So all that a symmetry keeps turns back
-    at once, and in proportion.
+    The place runs from −1 to 1 over the three members. Past that bifurcation the branch meets the
+    images of its own members. So every quantity that the symmetry preserves has an extremum there,
+    and all change in proportion.
     """
     loops = [loop_of(member) for member in three]
     kept = np.array(
@@ -193,7 +207,7 @@ def _branch_end(three: list[Member], mu: float) -> float | None:
 
 
 def _across_flow(direction: np.ndarray, member: Member, mu: float) -> np.ndarray:
-    """Less the part that only slides the nodes along the orbit, which would feed on itself."""
+    """Return `direction` less its phase shift along the orbit, which would grow at each step."""
     if is_half(member):
         return direction
     along, rows, squares = np.zeros_like(member), nodes_of(member).T, _weights(member, mu) ** 2
@@ -204,9 +218,10 @@ def _across_flow(direction: np.ndarray, member: Member, mu: float) -> np.ndarray
 def continue_branch(
     first: Member, second: Member, mu: float, longest: Callable[[Member], float] | None = None
 ) -> Iterator[Member]:
-    """The branch from two neighbours on, until it all but collides, ends on another, or stalls.
+    """Yield the members of a branch, from two neighbours on, by pseudo-arclength continuation.
 
-    `longest` bounds the step from a member, where the branch may turn without warning.
+    It stops when an orbit all but collides, when the branch ends on another, or when it stalls.
+    `longest` bounds the step from a member, where the branch may bend without warning.
     """
     yield first
     step, count = float(np.linalg.norm((second - first) * _weights(second, mu))), 2
@@ -214,13 +229,13 @@ def continue_branch(
     while count < _MOST_MEMBERS and step > 1e-6:
         weights = _weights(second, mu)
         if step < np.linalg.norm(direction * weights) / 20:
-            # After a sharp turn, the last step's chord is no longer near the tangent.
+            # After a sharp bend, the last step's chord is no longer near the tangent.
             behind, error, _ = correct(second - direction / 10, direction, mu)
             direction = direction if error else second - behind
         direction = _across_flow(direction, second, mu)
         guess = second + direction * step / np.linalg.norm(direction * weights)
         member, error, iterations = correct(guess, direction, mu)
-        # A large correction means a sharp turn, or a jump to another family.
+        # A large correction means a sharp bend, or a jump to another family.
         deviation = np.linalg.norm((member - guess) * weights) / step
         if error or deviation > 0.25:
             step /= 3
@@ -228,7 +243,7 @@ def continue_branch(
         if _has_ended(second, member, mu):
             break
         if (place := _branch_end([first, second, member], mu)) is not None:
-            # The equations are singular at the junction itself, so stop just short of it.
+            # The equations are singular at the bifurcation itself, so stop just short of it.
             start, stop = (first, second) if place < 0.005 else (second, member)
             last, error, _ = correct(start + (place - 0.005) % 1 * (stop - start), stop - start, mu)
             yield from [second] * (start is second) + [last] * (not error)
@@ -247,7 +262,10 @@ def continue_branch(
 def natural_continuation(
     member: Member, solve: Callable[[Member, float], Member | None], first_step: float
 ) -> Member | None:
-    """`solve(guess, 1)`, by steps in its second argument from the 0 that `member` solves."""
+    """Continue `member` from s = 0 to 1 by `solve(guess, s)`, with a secant predictor.
+
+    Return None if the steps become too short.
+    """
     done, step, secant = 0.0, first_step, np.zeros_like(member)
     while done < 1 and step > 1e-4:
         step = min(step, 1 - done)

@@ -35,7 +35,7 @@ _HILL_MU = 1e-12  # As good as Hill's problem, and still well above rounding.
 
 
 class Kept(Generic[Item]):
-    """What `source()` yields, computed once, and only as far as anyone reads."""
+    """The items that `source()` yields, each computed once, and only when it is first read."""
 
     def __init__(self, source: Callable[[], Iterable[Item]]) -> None:
         self._source, self._lock = source, threading.Lock()
@@ -62,7 +62,7 @@ def _unreached(what: str) -> SolveError:
 def _from_limit(
     first: Member, second: Member, mu: float, longest_step: Callable[[Member], float] | None = None
 ) -> Iterator[Member]:
-    """From a member, which may be a mere point, and a guess at its neighbour."""
+    """Continue a family from a member, which may be a mere point, and a guess at its neighbour."""
     longest = max(4 * np.pi, 2 * period_of(first))
     branch = continue_branch(first, must_correct(second, second - first, mu), mu, longest_step)
     return takewhile(lambda member: period_of(member) <= longest, branch)
@@ -71,6 +71,7 @@ def _from_limit(
 def _from_circles(
     mu: float, is_prograde: bool, longest_step: Callable[[Member], float] | None = None
 ) -> Iterator[Member]:
+    """Continue a family from small Keplerian circles about the secondary."""
     first, second = (approximations.circle(mu, _SMALL * k, is_prograde) for k in (1, 1.02))
     return _from_limit(must_correct(first, second - first, mu), second, mu, longest_step)
 
@@ -79,18 +80,25 @@ def _from_circles(
 
 
 def _multiplier_test(multiplier: int, member: Member, mu: float) -> float:
+    """Return Π(λ + 1/λ − 2·`multiplier`) over the two nontrivial pairs of Floquet multipliers."""
     loop = loop_of(member)
     return float(np.prod(pair_sums(loop, transitions(loop, mu)) - 2 * multiplier).real)
 
 
 def _vertical_test(row: int, column: int, member: Member, mu: float) -> float:
-    """A factor of `_passes(1)` for a planar orbit: ∂vz/∂z or ∂z/∂vz over half a turn."""
+    """Return ∂vz/∂z or ∂z/∂vz over half a revolution of a planar orbit.
+
+    Each is a factor of `_multiplier_test` at 1. Halo orbits branch off where the first is zero, and
+    axial orbits where the second is.
+    """
     return float(compose(transitions(loop_of(member), mu)[:HALF])[row, column])
 
 
 def _bifurcations(
     parent: Iterable[Member | None], test: Callable[[Member, float], float], mu: float
 ) -> Iterator[Member]:
+    """Yield the members of the `parent` family at which the test function changes its sign."""
+
     def value(member: Member) -> float:
         return test(member, mu)
 
@@ -101,6 +109,7 @@ def _bifurcations(
 
 
 def _from_other_crossing(half: Member) -> Member:
+    """Return the same symmetric orbit, started from its other crossing of y = 0."""
     nodes, durations, span = split_half(half)
     return np.concatenate([(MIRROR[None] * nodes[::-1]).ravel(), durations[::-1], [span]])
 
@@ -112,16 +121,17 @@ def mirrored_in_z(member: Member) -> Member:
 
 
 def northern(half: Member) -> Member:
-    """From its highest crossing, and of the two mirror images the one with z > 0 there."""
+    """Return the orbit started at its crossing of largest |z|, mirrored so that z > 0 there."""
     first, second = abs(nodes_of(half)[::HALF, 2])
     half = _from_other_crossing(half) if second > first * (1 + 1e-6) else half
     return mirrored_in_z(half) if half[2] < 0 else half
 
 
 def _eigenvector(loop: Loop, multiplier: int, mu: float) -> np.ndarray:
-    """At the first node, across the flow and at the same Jacobi constant.
+    """Return the monodromy matrix's eigenvector for this multiplier, at the first node.
 
-    That leaves out the pair of multipliers at 1 that every periodic orbit has.
+    It is sought normal to the flow and to the gradient of the Jacobi constant. That leaves out the
+    pair of multipliers at 1 that every periodic orbit has.
     """
     flow = np.array(cr3bp.drift(loop.nodes[0], mu))
     rise = np.append(flow[3:] - 2 * np.array([flow[1], -flow[0], 0]), -flow[:3])  # ∇C/2.
@@ -137,7 +147,7 @@ def _is_mirrored(vector: np.ndarray) -> bool:
 
 
 def _switch_branch(root: Member | None, multiplier: int, mu: float, name: str) -> Iterator[Member]:
-    """The branch that leaves `root` along the eigenvector of its multiplier, 1 or −1."""
+    """Return the branch that leaves `root` along the eigenvector of its multiplier, 1 or −1."""
     if root is None:
         raise _unreached(f"the bifurcation that starts the {name} family was not found")
     # The new orbits are symmetric if the eigenvector is, at one of the old orbit's two crossings.
@@ -165,10 +175,11 @@ def _switch_branch(root: Member | None, multiplier: int, mu: float, name: str) -
 
 
 def _doubled_halo(mu: float, family: str) -> Iterator[Member]:
-    """Both leave the L2 halo family where its period doubles, which it does four times.
+    """Return the butterfly or the dragonfly family, from a period doubling of the L2 halo family.
 
-    The new orbits are symmetric at the apolune, then twice at the perilune, then at the apolune.
-    The second are the dragonflies, and the fourth the butterflies.
+    That family doubles its period four times. The new orbits are symmetric at the apolune, then
+    twice at the perilune, then at the apolune. The second are the dragonflies, and the fourth the
+    butterflies.
     """
     halos = islice(members(mu, "halo", "L2", None), 1, None)
     roots = map(northern, _bifurcations(halos, partial(_multiplier_test, -1), mu))
@@ -184,12 +195,15 @@ def _doubled_halo(mu: float, family: str) -> Iterator[Member]:
 
 
 def _step_at_crossing(mu: float, member: Member) -> float:
-    """The crossing is at a period of 1.226, and opens by about μ^(2/9). Longer steps leap it."""
+    """Return the longest step that does not jump the imperfect bifurcation of family g.
+
+    That is at a period of 1.226, and opens by about μ^(2/9).
+    """
     return 0.05 * mu ** (2 / 9) + abs(period_of(member) - 1.226) / 5
 
 
 def _hill_scaled(member: Member, old: float, new: float) -> Member:
-    """The orbit of another mass ratio that is the same in Hill's units."""
+    """Return the orbit for the mass ratio `new` that is, in Hill's units, this one for `old`."""
     scaled, centre = member.copy(), np.eye(6)[None, 0]
     scale = (new / old) ** (1 / 3)
     nodes_of(scaled)[:] = (nodes_of(member) - (1 - old) * centre) * scale + (1 - new) * centre
@@ -197,12 +211,13 @@ def _hill_scaled(member: Member, old: float, new: float) -> Member:
 
 
 def _near(guess: Member, direction: np.ndarray, mu: float) -> Member | None:
+    """Return the corrected member, or None if Newton's method fails or is slow to converge."""
     member, error, iterations = correct(guess, direction, mu)
     return None if error or iterations > 7 else member
 
 
 def _large_prograde(mu: float) -> Member:
-    """One of the large round orbits, carried from Hill's problem with its span held."""
+    """Return one of the large round orbits, continued in μ from Hill's problem at a fixed span."""
     hill = next(one for one in _from_circles(_HILL_MU, True) if period_of(one) > 2.2)
 
     def heavier(guess: Member, share: float) -> Member | None:
@@ -216,7 +231,11 @@ def _large_prograde(mu: float) -> Member:
 
 
 def _prograde(mu: float, family: str) -> Iterator[Member | None]:
-    """JPL's eastern lpo has the eastern eggs, and its dpo the small circles. Both go on along g."""
+    """Yield JPL's eastern "lpo" family or its "dpo" family. None marks the gap in each.
+
+    The first starts with the eastern egg-shaped orbits, and the second with the small circles. Both
+    go on along the large orbits of family g.
+    """
     start, step = _large_prograde(mu), partial(_step_at_crossing, mu)
     inward = _from_limit(start, start - 0.01 * np.eye(len(start))[-1], mu, step)
     turning = with_extrema(((one, period_of(one)) for one in inward), period_of, mu, every=True)
@@ -234,7 +253,7 @@ def _prograde(mu: float, family: str) -> Iterator[Member | None]:
 
 
 def _resonant(mu: float, ratio: str) -> Iterator[Member]:
-    """From a Keplerian ellipse that keeps clear of both bodies, carried to this μ."""
+    """Return a resonant family, continued from a Keplerian ellipse that is clear of both bodies."""
     p, q = map(int, ratio.split(":"))
     axis = (q / p) ** (2 / 3)
     eccentricities = np.linspace(max(0.25, 1 - 0.9 / axis), 0.9, 14)
@@ -259,6 +278,7 @@ def _resonant(mu: float, ratio: str) -> Iterator[Member]:
 def _follow(
     mu: float, family: str, point: str | None, branch: str | None
 ) -> Iterable[Member | None]:
+    """Start the named family in the way that suits it, and return its members."""
     if family == "dro":
         return _from_circles(mu, False)
     if branch == "west":
@@ -288,5 +308,5 @@ def _follow(
 
 @lru_cache(maxsize=64)
 def members(mu: float, family: str, point: str | None, branch: str | None) -> Kept[Member | None]:
-    """A family from its small end, up to its mirror images. None marks a gap in it."""
+    """Return a family from its small end, up to its mirror images. None marks a gap in it."""
     return Kept(partial(_follow, mu, family, point, branch))

@@ -53,11 +53,13 @@ def _bodies(rows: Rows, model: Model) -> list[Sphere]:
 
 
 def _sundman_field(rows: Rows, mu: Scalar, in_sundman_time: Flag = True) -> tuple[Row, ...]:
+    """Return the CR3BP rates of the state and of the time, per unit of Sundman time or of time."""
     factor = jnp.where(in_sundman_time, cr3bp.sundman_factor(rows, mu), 1.0)
     return *(factor * rate for rate in cr3bp.drift(rows, mu)), factor
 
 
 def _coast_and_vary(rows: Rows, args: tuple[Scalar, Flag]) -> tuple[Row, ...]:
+    """Return the rates of a state, of a displacement by the variational equations, and of time."""
     rates, changes = jax.jvp(lambda state: _sundman_field(state, *args), (rows[:6],), (rows[6:],))
     return *rates[:6], *changes[:6], rates[6]
 
@@ -68,9 +70,9 @@ def _three_body_sizes(rows: Rows, mu: Scalar) -> Sequence[Row]:
 
 # A state in any model, and then the time if the model depends on it.
 COAST = Ode(_coast, _coast_sizes, _bodies)
-# The next two are between point masses, for periodic orbits. Their integral is the time itself.
+# The next two are in the CR3BP, for periodic orbits. Their integral is the time itself.
 SUNDMAN_COAST = Ode(_sundman_field, _three_body_sizes, integrals=1, max_steps=400)
-# A state and a small displacement from it, in time or in regularised time.
+# A state and a small displacement from it, in time or in Sundman time.
 _VARIED_COAST = Ode(
     _coast_and_vary,
     lambda rows, args: _three_body_sizes(rows, args[0]),
@@ -86,7 +88,7 @@ def _transport_lanes(args: tuple[Scalar, Flag], length: Vector, pairs: Array) ->
 def regularised_coast(
     mu: Scalar, states: Float[Array, "n 6"], spans: Vector
 ) -> tuple[Float[Array, "n 6"], Vector]:
-    """Each state after its span of regularised time, between point masses, and the time taken."""
+    """Return each state after coasting in the CR3BP for its span of Sundman time, and the time."""
     pairs = array_module(states).concatenate([states, np.zeros(states.shape)], axis=1)
     ends = map_lanes(_transport_lanes, (floats(mu), np.True_), spans, pairs)
     return ends[:, :6], ends[:, 12]
@@ -95,7 +97,10 @@ def regularised_coast(
 def sundman_jacobians(
     mu: Scalar, states: Float[Array, "n 6"], span: Scalar
 ) -> tuple[States, Float[Array, "n 6 6"], States]:
-    """Each state after this span, and its slopes in the first state and in the span. Not traced."""
+    """Return each state after this span of Sundman time, and its derivatives.
+
+    Those are in the initial state and in the span. The arguments must not be traced.
+    """
     pairs = np.hstack([states.repeat(6, axis=0), np.tile(np.eye(6), (len(states), 1))])
     out = map_lanes(_transport_lanes, (floats(mu), np.True_), np.full(len(pairs), span), pairs)
     ends = out[::6, :6]
@@ -106,7 +111,7 @@ def sundman_jacobians(
 def transport(
     mu: Scalar, states: States, vectors: States, durations: Float[Array, "*batch"]
 ) -> tuple[States, States]:
-    """Carry states, and a small displacement from each, through the field of point masses."""
+    """Propagate states in the CR3BP, and a displacement from each by the variational equations."""
     pairs = array_module(states, vectors).concatenate([states, vectors], axis=-1)
     args = floats(mu), np.False_
     out = map_lanes(_transport_lanes, args, durations.reshape(-1), pairs.reshape(-1, 12))

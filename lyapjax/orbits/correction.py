@@ -1,7 +1,8 @@
-"""Correcting a guess to a periodic orbit, by multiple shooting in regularised time.
+"""Differential correction of a periodic orbit, by multiple shooting in Sundman time.
 
-The unknowns are the nodes, the span, and a slack. The Jacobi integral makes one closure equation
-redundant; the slack opens the loop along the integral's gradient, and so is zero at a solution.
+The unknowns are the nodes, the span (the period in Sundman time), and a slack. The Jacobi integral
+makes one periodicity condition redundant. The slack is an unfolding parameter: it opens the loop
+along the integral's gradient, and so is zero at a solution.
 """
 
 from functools import cache, partial
@@ -51,7 +52,7 @@ _LEAST_SHRINK = 1e-4  # An orbit that shrinks or flattens to less than this has 
 
 
 def unknown_sizes(nodes: Nodes, mu: Scalar) -> Nodes:
-    """The size of each component of each node. It shrinks near a body, as errors must."""
+    """Return the scale of each component of each node. It shrinks near a body, as errors must."""
     return array_module(nodes, mu).stack(state_sizes(nodes.T, cr3bp.centres(mu)), axis=-1)
 
 
@@ -59,7 +60,7 @@ def _residual_sizes(nodes: Nodes, mu: Scalar) -> Nodes:
     return array_module(nodes, mu).stack(error_sizes(nodes.T, cr3bp.centres(mu)), axis=1)
 
 
-# Symmetric orbits: half a turn, from one perpendicular crossing of y = 0 to the next.
+# Symmetric orbits: half a revolution, from one perpendicular crossing of y = 0 to the next.
 # The unknowns are 17 nodes, the 16 times between them, and the span.
 
 
@@ -79,6 +80,7 @@ def _half_of(sought: Vector) -> np.ndarray:
 
 
 def _half_linearised(z: Vector, args: tuple[Scalar, Vector, Vector]) -> tuple[Vector, np.ndarray]:
+    """Return the defects of half a revolution and the hyperplane's equation, and their Jacobian."""
     (mu, normal, point), half, arcs = args, _half_of(z), np.arange(HALF)
     nodes, _, span = split_half(half)
     ends, slopes, rates = sundman_jacobians(mu, nodes[:-1], span / NODES)
@@ -111,7 +113,10 @@ _SYMMETRIC = Equations(
 def correct_half(
     guess: Vector, mu: Scalar, normal: Vector
 ) -> tuple[Vector, Scalar, Int[Array, ""]]:
-    """The symmetric orbit in the plane through `guess`; 0 or the residual; the iterations used."""
+    """Correct a symmetric orbit, within the hyperplane through `guess` that has this `normal`.
+
+    Return its unknowns, its residual (0 if it converged), and the number of iterations.
+    """
     root = plain_newton(_SYMMETRIC, guess[_SOUGHT], (mu, normal, guess), STOPPING)
     half = _half_of(root.z)
     nodes, _, span = split_half(half)
@@ -120,6 +125,7 @@ def correct_half(
 
 
 def whole_loop(half: Vector) -> Loop:
+    """Return the whole orbit, from half a revolution and its mirror image."""
     nodes, durations, span = split_half(half)
     nodes = nodes.copy()
     nodes[::HALF, _OFF_MIRROR] = 0.0
@@ -127,11 +133,14 @@ def whole_loop(half: Vector) -> Loop:
     return Loop(np.concatenate([nodes, MIRROR * nodes[-2:0:-1]]), times, span)
 
 
-# Any orbit: a whole turn. The unknowns are 32 nodes, 32 times, the span and the slack.
+# Any orbit: a whole revolution. The unknowns are 32 nodes, 32 times, the span and the slack.
 
 
 class _Wanted(NamedTuple):
-    """The orbit of this size whose first node is level with `anchor`, along the flow."""
+    """The conditions that single out one orbit of a system: its `size`, and a phase condition.
+
+    The first node must lie on the hyperplane through `anchor` that is normal to the flow there.
+    """
 
     system: System
     anchor: Vector
@@ -150,6 +159,7 @@ def as_unknowns(loop: Loop) -> Vector:
 
 
 def _whole_residual(key: str | None, z: Vector, wanted: _Wanted) -> Vector:
+    """Return the defects, the errors in the arcs' times, and the phase and size conditions."""
     loop, mu, anchor = as_loop(z), wanted.system.mu, wanted.anchor
     out = flow(SUNDMAN_COAST, loop.nodes.T, jnp.full(NODES, loop.span / NODES), mu, TIGHT)
     ends, times = out.y[:6].T, out.y[6]
@@ -187,9 +197,10 @@ def _whole(key: str | None) -> Equations:
 def correct_whole(
     guess: Vector, mu: Scalar, anchor: State, normal: Vector, point: Vector, stopping: Stopping
 ) -> tuple[Vector, Scalar, Int[Array, ""], Vector]:
-    """The orbit in the plane through `point`, whose first node is level with `anchor`.
+    """Correct any orbit, within the hyperplane through `point` that has this `normal`.
 
-    As `correct_half`, and then the tangent of the orbit's family.
+    `anchor` sets the phase, as in `_Wanted`. Return what `correct_half` does, and then the tangent
+    of the orbit's family.
     """
     equations = _whole(None)
     wanted = _Wanted(System(mu, 1.0, 1.0), anchor, jnp.stack([normal, point]))
@@ -199,7 +210,7 @@ def correct_whole(
 
 
 def _keeps_family(old: Nodes, new: Nodes) -> Flag:
-    """Whether nodes have not shrunk to a point, flattened, or turned into their mirror image.
+    """Return whether the nodes have not shrunk to a point, flattened, or become their mirror image.
 
     Those solve the same equations, and go on where a family ends.
     """
@@ -211,6 +222,8 @@ def _keeps_family(old: Nodes, new: Nodes) -> Flag:
 
 @cache
 def _mover(key: str) -> Kernel:
+    """Return the kernel that continues an orbit to another size, by this key, or another system."""
+
     def move(loop: Loop, start: _Wanted, target: _Wanted) -> tuple[Flag, Vector, Array]:
         def residual(z: Vector, wanted: _Wanted) -> Vector:
             keeps = _keeps_family(loop.nodes, as_loop(z).nodes)
@@ -228,7 +241,11 @@ def _mover(key: str) -> Kernel:
 def _with_derivatives(
     key: str, found: tuple[Flag, Vector, Array], loop: Loop, start: _Wanted, target: _Wanted
 ) -> Loop:
-    """A failed lane differentiates the problem that is known to be sound, then discards it."""
+    """Return the continued orbit with its implicit derivatives, or NaN if it was not found.
+
+    After a failure the starting problem, which is known to be sound, is differentiated and
+    discarded.
+    """
     done, z, factors = found
     sound = select(done, (z, factors, target), (as_unknowns(loop), jnp.zeros_like(factors), start))
     moved = as_loop(implicit(_whole(key), *sound))

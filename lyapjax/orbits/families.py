@@ -34,14 +34,20 @@ _COUNTED = ("lyapunov", "halo", "vertical", "dro")
 
 
 def _members(system: System, label: Label) -> Kept[Member | None]:
-    """L5's families are the mirror images of L4's, and southern ones of northern ones."""
+    """Return the members that are computed for a label, up to a mirror image.
+
+    L5's families are the mirror images of L4's, and southern ones of northern ones.
+    """
     point = "L4" if label.point == "L5" else label.point
     branch = None if label.branch in names.HEMISPHERES else label.branch
     return members(float(system.mu), str(label.family), point, branch)
 
 
 def _as_orbit(member: Member, system: System, label: Label) -> Orbit:
-    """A halo orbit starts at its largest |z|, on the side that its branch names."""
+    """Return a member as an orbit, mirrored as its label asks.
+
+    A halo orbit starts at its largest |z|, on the side that its branch names.
+    """
     member = northern(member) if label.family == "halo" else member
     nodes, times, span = loop_of(mirrored_in_z(member) if label.branch == "south" else member)
     if label.point == "L5":
@@ -55,7 +61,7 @@ def _measure(member: Member, key: str, system: System) -> float:
 
 @lru_cache(maxsize=256)
 def _sized(system: System, label: Label) -> Kept[tuple[Member, float]]:
-    """Members with their sizes. A family that is followed to its end is kept on disk too."""
+    """Return the members with their sizes. A family followed to its end is cached on disk."""
 
     def sized() -> Iterator[tuple[Member, float]]:
         for one in _members(system, label):
@@ -70,7 +76,7 @@ def _sized(system: System, label: Label) -> Kept[tuple[Member, float]]:
 def _excesses(
     system: System, label: Label, wanted: float, every: bool = False
 ) -> Iterator[tuple[Member, float]]:
-    """Members, by how much their sizes exceed the one wanted. NaN marks a gap in the family."""
+    """Yield each member with its size less the one wanted. NaN marks a gap in the family."""
     valued = ((member, size - wanted) for member, size in _sized(system, label))
     return arclength.with_extrema(
         valued, lambda one: _measure(one, label.size, system) - wanted, float(system.mu), every
@@ -78,7 +84,7 @@ def _excesses(
 
 
 def _brackets(system: System, label: Label, wanted: float) -> Iterator[tuple[Member, Member]]:
-    """In order, the neighbours between which the size is met; or twice a member that has it."""
+    """Yield in order the neighbours that bracket the size, or twice a member that has it."""
     before, short = None, np.nan
     for member, excess in _excesses(system, label, wanted):
         # A size given to 15 digits may fall a rounding error outside an end or a turning point.
@@ -89,6 +95,7 @@ def _brackets(system: System, label: Label, wanted: float) -> Iterator[tuple[Mem
 
 
 def _size_ranges(system: System, label: Label) -> str:
+    """Return in words the ranges of sizes that the family covers."""
     sizes = np.array([size for _, size in _excesses(system, label, 0.0, every=True)])
     parts = np.split(sizes, np.flatnonzero(np.isnan(sizes)))
     return " and ".join(f"{np.nanmin(part):.12g} to {np.nanmax(part):.12g}" for part in parts)
@@ -96,6 +103,7 @@ def _size_ranges(system: System, label: Label) -> str:
 
 @contextmanager
 def _blaming_mu(mu: float) -> Iterator[None]:
+    """Report a failed solve as bad input if the mass ratio is too small to resolve."""
     try:
         yield
     except SolveError:
@@ -104,7 +112,7 @@ def _blaming_mu(mu: float) -> Iterator[None]:
 
 
 def _known(value: Tree) -> Tree:
-    """Under `grad` or `jacfwd` a traced number still has a value to search with."""
+    """Return the numbers of a value, which it has under `grad` or `jacfwd`, but not under `jit`."""
     known = frozen(value) if is_traced(value) else value
     if is_traced(known):
         raise InputError("orbit() searches, so it cannot run under jit or vmap; use refine_orbit")
@@ -120,7 +128,7 @@ def orbit(
     member: int | None = None,
     **size: ArrayLike,
 ) -> Orbit:
-    """The orbit of a family in `system` that has the given size.
+    """Return the orbit of a family in `system` that has the given size.
 
     `family` is "lyapunov", "halo", "vertical", "axial", "short" or "longp", about a `point` from
     "L1" to "L5"; or "butterfly", "dragonfly", "dro", "dpo", "lpo" or "resonant". `branch` is
@@ -182,7 +190,10 @@ class Family(eqx.Module, Sequence):
         return iter(self.orbits)
 
     def table(self) -> dict[str, np.ndarray]:
-        """Columns of one row an orbit. A `bifurcation` lies between its row and the one before."""
+        """Return columns with a row for each orbit.
+
+        A `bifurcation` lies between its row and the one before.
+        """
         keys = (
             "jacobi",
             "period",
@@ -210,7 +221,7 @@ class Family(eqx.Module, Sequence):
 
 
 def _bifurcation(before: Array, after: Array) -> str:
-    """What the multipliers did between two members, from their sums λ + 1/λ."""
+    """Name the bifurcations between two members, from the sums λ + 1/λ of their multipliers."""
     tests = {
         "tangent": lambda sums: np.prod(sums - 2).real,
         "period doubling": lambda sums: np.prod(sums + 2).real,
@@ -223,7 +234,7 @@ def _bifurcation(before: Array, after: Array) -> str:
 def family(
     system: System, family: str, *, point: str | int | None = None, branch: str | None = None
 ) -> Family:
-    """A family from its small end, through its folds, until it ends or all but hits a centre.
+    """Return a family from its small end, through its folds, until it ends or all but collides.
 
     `system`, `family`, `point` and `branch` are as in `orbit`.
     """

@@ -29,15 +29,15 @@ from lyapjax.orbits.orbit import NODES, Loop, Orbit, compose, transitions
 
 _log = logging.getLogger("lyapjax")
 
-_STRIDE = 1 / 32  # Of regularised time, in which a turn about a body takes 2π.
+_STRIDE = 1 / 32  # In Sundman time, in which a revolution about a body takes 2π.
 _BLOCK = 64
-_LONGEST_AUTO = 40.0  # The period, and the turns about a body, up to which "auto" looks.
+_LONGEST_AUTO = 40.0  # The period, and the revolutions about a body, up to which "auto" looks.
 _FAR = 3e-3  # In Hill radii, which is 180 km at the Moon.
 _PATIENT = STOPPING._replace(iterations=40, least_damping=1e-3)
 
 
 class _Coasts(NamedTuple):
-    """Forward and backward from one state, at every stride."""
+    """The forward and backward coasts from one state, sampled every `_STRIDE` of Sundman time."""
 
     states: Float[np.ndarray, "2 strides 6"]
     times: Float[np.ndarray, "2 strides"]
@@ -48,7 +48,7 @@ class _Coasts(NamedTuple):
 
 
 class _Return(NamedTuple):
-    """`strides` each way make this `period`, and leave a relative `gap`."""
+    """A near return: `strides` each way take this `period`, and leave a relative `defect`."""
 
     strides: float
     period: float
@@ -56,6 +56,7 @@ class _Return(NamedTuple):
 
 
 def _coasts(state: State, mu: float, longest: float, revolutions: float) -> _Coasts:
+    """Coast both ways, until the two together last for `longest` or for so many `revolutions`."""
     coasts = _Coasts(np.tile(state, (2, 1, 1)), np.zeros((2, 1)))
     spans = np.outer([1, -1], np.arange(1, _BLOCK + 1)).ravel() * _STRIDE
     while coasts.periods[-1] < longest and len(coasts.periods) * _STRIDE < np.pi * revolutions:
@@ -68,7 +69,7 @@ def _coasts(state: State, mu: float, longest: float, revolutions: float) -> _Coa
 
 
 def _returns(coasts: _Coasts, mu: float) -> list[_Return]:
-    """Where the forward coast overtakes the backward one, soonest first."""
+    """Return the near returns, where the forward coast overtakes the backward, soonest first."""
     ahead, behind = coasts.states
     sizes = np.minimum(unknown_sizes(ahead, mu), unknown_sizes(behind, mu))
     defects = (ahead - behind) / sizes
@@ -82,7 +83,7 @@ def _returns(coasts: _Coasts, mu: float) -> list[_Return]:
 
 
 def _guess(coasts: _Coasts, strides: float, mu: float) -> Loop:
-    """Half a turn each way, which keeps an unstable orbit's drift small."""
+    """Return a loop of half a revolution each way, which keeps an unstable orbit's drift small."""
     ways = np.repeat([0, 1], HALF + 1)
     places = np.concatenate([np.arange(HALF + 1), np.arange(HALF, -1, -1)]) * strides / HALF
     known = places.astype(int)
@@ -95,7 +96,7 @@ def _guess(coasts: _Coasts, strides: float, mu: float) -> Loop:
 
 
 def _family_directions(guess: Loop, mu: float) -> Iterator[Vector]:
-    """Changes of the first node that may lead along the family, the likeliest first."""
+    """Yield changes of the first node that may lead along the family, the likeliest first."""
     steps, (first, middle) = transitions(guess, mu), unknown_sizes(guess.nodes[::HALF], mu)
     if not np.isfinite(steps).all():
         return
@@ -113,7 +114,7 @@ def _distance(loop: Loop, state: State, mu: float) -> float:
 
 
 def _corrected(guess: Loop, state: State, mu: float) -> Loop | None:
-    """The orbit that `guess` leads to, slid along its family to where it is nearest `state`."""
+    """Return the orbit that `guess` converges to, moved along its family to be nearest `state`."""
     unknowns, sizes = as_unknowns(guess), unknown_sizes(state, mu)
     point = np.append(state, unknowns[6:])
 
@@ -144,7 +145,7 @@ def _is_far(loop: Loop, state: State, mu: float) -> bool:
 
 
 def _guesses(state: State, period: float, mu: float) -> Iterator[Loop]:
-    """Returns of about this period come first, then the period as given, and then the others."""
+    """Yield the near returns of about this period, then the period as given, and then others."""
     others = []
     # At a close pass, the last digit of the position sets the energy, and so the period.
     for nudge in np.array([0, 1, -1, 2, -2, 4, -4]) * _FAR / 5:
@@ -161,6 +162,7 @@ def _guesses(state: State, period: float, mu: float) -> Iterator[Loop]:
 
 
 def _of_period(state: State, period: float, mu: float) -> Loop | None:
+    """Return the orbit nearest to `state` whose period is within a factor of two of this one."""
     found: list[Loop] = []
     for guess in _guesses(state, period, mu):
         loop = _corrected(guess, state, mu)
@@ -172,7 +174,10 @@ def _of_period(state: State, period: float, mu: float) -> Loop | None:
 
 
 def _of_any_period(state: State, mu: float) -> Loop | None:
-    """The shortest near orbit, unless a longer one is far nearer: long ones are everywhere."""
+    """Return the near orbit of shortest period, unless a longer one is far nearer.
+
+    Short periods are preferred because an orbit of some long period passes near almost any state.
+    """
     coasts = _coasts(state, mu, _LONGEST_AUTO, _LONGEST_AUTO)
     best, defect, distance = None, np.inf, np.inf
     for strides, _, own_defect in _returns(coasts, mu):
@@ -188,7 +193,7 @@ def _of_any_period(state: State, mu: float) -> Loop | None:
 
 
 def expect_resolved(mu: float) -> None:
-    """Call this where an orbit was not found, since the mass ratio may be the cause."""
+    """Raise `InputError` if a mass ratio too small to resolve may be why no orbit was found."""
     if mu < names.LEAST_MU:
         problem = f"is {mu:g}, and orbits near the secondary need at least {names.LEAST_MU:g}"
         remedy = (
@@ -198,7 +203,7 @@ def expect_resolved(mu: float) -> None:
 
 
 def caution(orbit: Orbit, state: State, period: float | str) -> str | None:
-    """What to tell of an orbit that lies far from the state and period it was asked by."""
+    """Return a warning if the orbit lies far from the state and the period given, or else None."""
     loop, system = orbit._loop, orbit.system
     change, own = loop.nodes[0] - state, float(loop.times[-1])
     is_late = not isinstance(period, str) and abs(own / period - 1) > 0.05
@@ -213,7 +218,7 @@ def caution(orbit: Orbit, state: State, period: float | str) -> str | None:
 
 
 def correct_orbit(system: System, state: ArrayLike, period: ArrayLike | str = "auto") -> Orbit:
-    """The periodic orbit of `system` nearest to a rough `state`, symmetric or not.
+    """Return the periodic orbit of `system` nearest to a rough `state`, symmetric or not.
 
     `period` is rough too, and tells how many loops to close; "auto" finds it from the state.
     A state that is periodic stays where it is. A warning in the log tells of an orbit that is far.

@@ -37,9 +37,9 @@ NODES = 32
 
 
 class Loop(NamedTuple):
-    """A closed trajectory as nodes evenly spread over `span` units of regularised time.
+    """A closed trajectory as nodes evenly spread over `span` units of Sundman time.
 
-    Stored nodes keep every point accurate: integrating a whole turn of an unstable orbit from
+    Stored nodes keep every point accurate: integrating a whole revolution of an unstable orbit from
     one state would lose three digits. `times` starts at 0 and ends at the period.
     """
 
@@ -49,7 +49,7 @@ class Loop(NamedTuple):
 
 
 class Label(NamedTuple):
-    """How an orbit was asked for. `size` is the key that stays fixed when the system changes."""
+    """The names of an orbit's family, and the key of the `size` that a change of system keeps."""
 
     family: str | None = None
     point: str | None = None
@@ -61,7 +61,7 @@ class Label(NamedTuple):
 
 
 class Orbit(eqx.Module):
-    """A periodic orbit of the two point masses. `orbit` and `correct_orbit` make them."""
+    """A periodic orbit of the CR3BP. `orbit` and `correct_orbit` make them."""
 
     system: System
     loop: Loop
@@ -100,7 +100,7 @@ class Orbit(eqx.Module):
 
     @property
     def converged(self) -> Bool[jax.Array, ""]:
-        """False only after a failed `refine_orbit`, which also makes every number NaN."""
+        """Whether the orbit is valid. After a failed `refine_orbit` it is not, and is all NaN."""
         loop = self._loop
         return to_jax(array_module(loop).isfinite(loop.span))
 
@@ -131,7 +131,7 @@ class Orbit(eqx.Module):
         return to_jax((largest + 1 / largest) / 2)
 
     def at(self, phase: ArrayLike) -> Float[jax.Array, "*batch 6"]:
-        """The states at these fractions of the period after `state`."""
+        """Return the states at these fractions of the period after `state`."""
         phase, loop = floats(phase, "phase"), self._loop
         if not is_traced(phase) and not np.isfinite(phase).all():
             raise InputError("must be finite", "phase")
@@ -170,7 +170,7 @@ class Orbit(eqx.Module):
 
 
 def node_before(loop: Loop, times: Instants) -> tuple[Int[Array, "*batch"], Instants]:
-    """For each time: the last node passed, and the time since."""
+    """Return, for each time, the index of the last node passed and the time since that node."""
     xp = array_module(loop, times)
     times = times % loop.times[-1]
     index = xp.clip(xp.searchsorted(loop.times, times, side="right") - 1, 0, NODES - 1)
@@ -178,6 +178,7 @@ def node_before(loop: Loop, times: Instants) -> tuple[Int[Array, "*batch"], Inst
 
 
 def states_at(loop: Loop, mu: Scalar, times: Instants) -> States:
+    """Return the orbit's states at these times, each propagated from the node before it."""
     xp = array_module(loop, times)
     index, since = node_before(loop, times)
     nodes = xp.asarray(loop.nodes)[index]
@@ -185,20 +186,23 @@ def states_at(loop: Loop, mu: Scalar, times: Instants) -> States:
 
 
 def time_at(loop: Loop, revolutions: Float[Array, "*batch"]) -> Instants:
-    """A time for each fraction of the nodes, so that even `turns` crowd at a close pass."""
+    """Return the time at each phase, roughly, by linear interpolation between the nodes.
+
+    The phase counts `revolutions` in Sundman time, so even phases crowd at a close pass.
+    """
     xp = array_module(loop, revolutions)
     within = xp.interp(revolutions % 1, np.linspace(0, 1, NODES + 1), loop.times)
     return within + xp.floor(revolutions) * loop.times[-1]
 
 
 def outline(orbit: Orbit) -> States:
-    """One turn, finely enough to draw."""
+    """Return the states of one revolution, sampled finely enough to draw."""
     loop = orbit._loop
     return states_at(loop, orbit.system.mu, time_at(loop, np.linspace(0, 1, 321)))
 
 
 def turns_at(loop: Loop, mu: Scalar, time: float) -> float:
-    """The fraction of the span that has passed at `time`: the exact inverse of the flow in it."""
+    """Return the phase at `time` in revolutions of Sundman time, by Gauss quadrature of ds/dt."""
     index, since = node_before(loop, np.asarray(time))
     points, weights = np.polynomial.legendre.leggauss(12)
     states = states_at(loop, mu, loop.times[index] + since * (points + 1) / 2)
@@ -208,7 +212,7 @@ def turns_at(loop: Loop, mu: Scalar, time: float) -> float:
 
 
 def nearest_time(loop: Loop, mu: Scalar, state: State, around: float) -> float:
-    """The time, near `around`, at which the orbit is closest to `state` in R⁶."""
+    """Return the time, near `around`, at which the orbit is closest to `state` in R⁶."""
     reach = loop.times[-1] / 20
 
     def distances(times: Instants) -> Array:
@@ -220,7 +224,10 @@ def nearest_time(loop: Loop, mu: Scalar, state: State, around: float) -> float:
 
 
 def _where_least(loop: Loop, mu: Scalar, measure: Callable[[Rows, Scalar], Array]) -> State:
-    """The state at which `measure(rows)` is least. Its time needs no derivative there."""
+    """Return the orbit's state at which `measure(rows, mu)` is least.
+
+    The time of the minimum is not differentiated, as the measure is stationary in it.
+    """
     xp = array_module(loop, mu)
     frozen, frozen_mu = (loop, mu) if xp is np else jax.lax.stop_gradient((loop, mu))
 
@@ -243,7 +250,7 @@ def least_distance(loop: Loop, mu: Scalar, body: int) -> Scalar:
 
 
 def size_of(key: str, loop: Loop, system: System) -> Scalar:
-    """The value of one of the size keys."""
+    """Return the orbit's size by one of the keys in `names.SIZES`, such as "jacobi"."""
     mu = system.mu
     if key in ("period", "period_days"):
         return loop.times[-1] * (system.time_days if key == "period_days" else 1)
@@ -259,12 +266,12 @@ def size_of(key: str, loop: Loop, system: System) -> Scalar:
 
 
 def farthest_node(loop: Loop) -> Int[Array, ""]:
-    """The node farthest from the bodies' pull, where rounding errors matter least."""
+    """Return the node where the bodies' gravity is weakest, and rounding errors matter least."""
     return array_module(loop).argmax(loop.times[1:] - loop.times[:-1])
 
 
 def transitions(loop: Loop, mu: Scalar) -> Transitions:
-    """The state transition matrix from each node to the next."""
+    """Return the state transition matrix from each node to the next."""
     xp = array_module(loop)
     states = xp.broadcast_to(loop.nodes[:, None], (NODES, 6, 6))
     units = np.broadcast_to(np.eye(6), (NODES, 6, 6))
@@ -273,17 +280,18 @@ def transitions(loop: Loop, mu: Scalar) -> Transitions:
 
 
 def compose(matrices: Float[Array, "count 6 6"]) -> Float[Array, "6 6"]:
-    """The product of a power of two of matrices, the first on the right."""
+    """Return the product of a power of two of matrices, the first on the right."""
     while len(matrices) > 1:
         matrices = matrices[1::2] @ matrices[::2]
     return matrices[0]
 
 
 def pair_sums(loop: Loop, steps: Transitions) -> Complex[Array, " 2"]:
-    """λ + 1/λ for the two pairs of multipliers other than the trivial pair at 1.
+    """Return λ + 1/λ for the two pairs of Floquet multipliers other than the trivial pair at 1.
 
-    Traces give them to full accuracy. An eigenvalue solver would split the trivial pair by the
-    square root of the error, and make a stable orbit look unstable.
+    The traces of the monodromy matrix and of its square give them to full accuracy. An eigenvalue
+    solver would split the trivial pair by the square root of the error, and make a stable orbit
+    look unstable.
     """
     xp = array_module(loop, steps)
     matrix = compose(xp.roll(steps, -farthest_node(loop), axis=0))
@@ -293,7 +301,7 @@ def pair_sums(loop: Loop, steps: Transitions) -> Complex[Array, " 2"]:
 
 
 def multipliers(loop: Loop, steps: Transitions) -> Complex[Array, " 6"]:
-    """`steps` are the loop's `transitions`."""
+    """Return the six Floquet multipliers, largest first. `steps` are the loop's `transitions`."""
     xp = array_module(loop, steps)
     half = pair_sums(loop, steps) / 2
     larger = half + xp.sqrt(half**2 - 1)

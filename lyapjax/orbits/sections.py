@@ -93,7 +93,7 @@ _NEVER_MET = Plane(*map(floats, (np.zeros(3), 1.0, np.zeros(3), -1.0, 0.0, 1.0))
 
 
 def plane_of(section: Section | None) -> Plane:
-    """The section as the integrator takes it; with none, a plane that is never met."""
+    """Return the section as the integrator takes it. None gives a plane that is never met."""
     plane = _NEVER_MET
     if section is not None:
         plane = plane._replace(

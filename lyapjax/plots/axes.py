@@ -45,14 +45,14 @@ def png(draw: Callable[[Axes], object], projection: str | None = None) -> bytes:
 
 
 def kilometres(model: Model, states: ArrayLike, times: ArrayLike = 0.0) -> Positions:
-    """The positions of states that are passed at these times, with x, y and z on the first axis."""
+    """Return the states' positions at these times, in km from the secondary, with x, y, z first."""
     rows, centre = np.moveaxis(np.asarray(states), -1, 0), model.frame.centres(np.asarray(times))[1]
     apart = [rows[axis] - np.asarray(centre[axis]) for axis in range(3)]
     return np.stack(apart) * float(model.system.length_km)
 
 
 def in_view(ax: Axes, positions: Positions, plane: str = "xy") -> np.ndarray:
-    """The coordinates that `ax` shows."""
+    """Return the coordinates that `ax` shows."""
     return positions if ax.name == "3d" else positions[["xyz".index(axis) for axis in plane]]
 
 
@@ -68,7 +68,7 @@ def mark_ends(ax: Axes, path: Positions) -> None:
 
 
 def thrust_arcs(ax: Axes, path: Positions, throttles: np.ndarray, thrust_n: float) -> None:
-    """The path, coloured by its thrust. Arrows would hide a spiral."""
+    """Draw the path, coloured by its thrust. Arrows would hide a spiral."""
     points, peak = in_view(ax, path).T, throttles.max()
     pieces, shades = np.stack([points[:-1], points[1:]], axis=1), throttles[1:] / (peak or 1.0)
     is_drawn = np.isfinite(pieces).all(axis=(1, 2))
@@ -88,7 +88,7 @@ class Mark(NamedTuple):
 
 
 def landmarks(model: Model, drawn: Positions) -> tuple[list[Mark], list[Mark]]:
-    """The bodies, at the departure, and the model's other marks that lie near what is drawn."""
+    """Return the bodies at the departure, and the model's other marks, that are near `drawn`."""
     drawn, system = drawn.reshape(3, -1), model.system
     low, high = np.nanmin(drawn, axis=1), np.nanmax(drawn, axis=1)
     margin = 0.35 * (high - low).max()
@@ -111,7 +111,7 @@ def sphere(centre: Positions, radius: float) -> Positions:
 
 
 def _label_clear(ax: Axes, text: str, centre: np.ndarray, radius: float, extent: float) -> None:
-    """On the side of a mark that is furthest from all that has been drawn."""
+    """Put a label on the side of a mark that is furthest from all that has been drawn."""
     lines = [np.asarray(line.get_xydata()) for line in ax.lines]
     lines += [
         np.asarray(path.vertices) for one in ax.collections for path in one.get_paths()[:5000]
@@ -166,7 +166,7 @@ def finish_space(ax: Axes, model: Model, drawn: Positions, plane: str = "xy") ->
 
 
 def to_scale(ax: Axes) -> Axes:
-    """With equal axes, and a legend."""
+    """Give the axes equal scales, and add the legend."""
     if isinstance(ax, Axes3D):
         limits = np.array([ax.get_xlim(), ax.get_ylim(), ax.get_zlim()])
         # Equal scales, with some depth even for a planar flight.
@@ -184,7 +184,7 @@ def to_scale(ax: Axes) -> Axes:
 
 
 def with_legend(ax: Axes, columns: int = 3) -> Axes:
-    """Above the axes, where it hides nothing."""
+    """Add the legend above the axes, where it hides nothing."""
     if ax.get_legend_handles_labels()[0]:
         ax.legend(
             loc="lower left", bbox_to_anchor=(0, 1), ncols=columns, frameon=False, fontsize="small"

@@ -1,4 +1,4 @@
-"""The front of cost against time of flight."""
+"""The plot of the Pareto front of cost against time of flight."""
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -8,7 +8,7 @@ from lyapjax.propulsion.objectives import OBJECTIVES
 
 
 def plot_front(table: dict[str, np.ndarray], objective: str, ax: Axes | None = None) -> Axes:
-    """One line for each route, and a ring on the point at which it takes over."""
+    """Draw one line for each route, and a ring on the point at which it takes over."""
     ax, days, routes = axes_or_new(ax), table["days"], table["route"]
     values, label = (
         (table["fuel_kg"], "fuel, kg")

@@ -1,4 +1,4 @@
-"""Tubes and their cuts."""
+"""Plots of invariant manifolds and their Poincaré cuts."""
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -21,6 +21,7 @@ def _style(tube: Tube) -> Record:
 
 
 def plot_tube(tube: Tube, ax: Axes | None = None) -> Axes:
+    """Draw up to 60 trajectories of a manifold, and its periodic orbit."""
     ax, model = axes_or_new(ax), cr3bp_model(tube.orbit.system)
     shown = np.unique(np.linspace(0, len(tube.time) - 1, 60).astype(int))
     times = np.asarray(tube.time)[shown, None] * np.linspace(0, 1, 500)[None]
@@ -37,7 +38,7 @@ def plot_tube(tube: Tube, ax: Axes | None = None) -> Axes:
 def plot_cut(
     tube: Tube, ax: Axes | None = None, coordinates: tuple[str, str] | None = None
 ) -> Axes:
-    """By default, the position that varies most over the cut, and its velocity."""
+    """Draw two coordinates of a cut: by default the position that varies most, and its velocity."""
     states = np.asarray(tube.state)[np.asarray(tube.status) == Status.SECTION]
     if not len(states):
         raise InputError("no trajectory of this tube reached a section, so it has no cut")

@@ -1,4 +1,4 @@
-"""Orbits and families."""
+"""Plots of periodic orbits and their families."""
 
 from collections.abc import Sequence
 
@@ -24,7 +24,7 @@ def plot_orbit(orbit: Orbit, ax: Axes | None = None) -> Axes:
 
 
 def plot_family(family: Sequence[Orbit], ax: Axes | None = None) -> Axes:
-    """Up to 40 members. Flat axes show a spatial family from the side."""
+    """Draw up to 40 members, coloured by Jacobi constant. 2-D axes show a spatial family in x-z."""
     ax = axes_or_new(ax)
     shown = [family[k] for k in np.unique(np.linspace(0, len(family) - 1, 40).astype(int))]
     positions = np.stack([orbit_positions(one) for one in shown], axis=1)

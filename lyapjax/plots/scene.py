@@ -16,7 +16,7 @@ _CONFIG = {"responsive": True, "displaylogo": False, "showSendToCloud": False}
 
 
 def _trace(positions: Positions, **style: object) -> Record:
-    """NaN, which JSON lacks, becomes the null that breaks a line."""
+    """Return a plotly trace. NaN, which JSON lacks, becomes the null that breaks a line."""
     values = np.ma.masked_invalid(np.round(positions, 4)).tolist()
     return {"type": "scatter3d", **dict(zip("xyz", values, strict=True)), **style}
 
@@ -28,6 +28,7 @@ def _line(positions: Positions, name: str, colour: str, width: float, **style: o
 
 
 def interactive_scene(transfer: Transfer) -> Record:
+    """Return the data, the layout and the settings of a transfer's 3-D figure."""
     at, system, orbits = flight(transfer), transfer.system, end_outlines(transfer)
     path = axes.kilometres(transfer.model, at.state, at.time)
     moments = zip(at.time * system.time_days, np.linalg.norm(at.thrust_n, axis=1), strict=True)

@@ -26,13 +26,13 @@ def _body(transfer: Transfer, about: str | None) -> int:
 
 
 def inertial_views(transfer: Transfer) -> list[int]:
-    """The bodies about which to draw a result: those of a spiral, and on a date the Earth."""
+    """Return the bodies to draw a result about: those of a spiral, and on a date the Earth."""
     earth = [int(transfer.model.pulsating.is_solar)] if transfer.model.is_dated else []
     return list(dict.fromkeys([*spiralled_bodies(transfer), *earth]))
 
 
 def _about(transfer: Transfer, at: Samples, body: int) -> tuple[Positions, Conic]:
-    """Inertial positions in km, NaN out of the body's reach; and the osculating orbits."""
+    """Return inertial positions about a body in km (NaN far from it), and the osculating orbits."""
     orbits, path = seen_from(transfer, body, np.asarray(at.time), np.asarray(at.state))
     mu = float(transfer.system.mu)
     distances = np.linalg.norm(path, axis=0)
@@ -42,13 +42,14 @@ def _about(transfer: Transfer, at: Samples, body: int) -> tuple[Positions, Conic
 
 
 def _orbit_axes(pole: np.ndarray) -> np.ndarray:
-    """As rows: the ascending node, the direction 90° on from it, and the pole."""
+    """Return as rows the ascending node, the direction 90° on from it, and the orbit's pole."""
     node = np.cross([0.0, 0.0, 1.0], pole)
     node = node / np.linalg.norm(node) if np.linalg.norm(node) > 1e-6 else np.array([1.0, 0, 0])
     return np.array([node, np.cross(pole, node), pole])
 
 
 def plot_inertial(transfer: Transfer, ax: Axes | None = None, about: str | None = None) -> Axes:
+    """Draw the path about one body on inertial axes, coloured by its thrust."""
     at, body, ax = flight(transfer), _body(transfer, about), axes_or_new(ax)
     (path, orbits), name = _about(transfer, at, body), body_names(transfer.system)[body]
     labels = [f"{axis}, km from the {name}" for axis in "xyz"]
@@ -80,6 +81,7 @@ def plot_inertial(transfer: Transfer, ax: Axes | None = None, about: str | None 
 
 
 def plot_apses(transfer: Transfer, ax: Axes | None = None, about: str | None = None) -> Axes:
+    """Draw the distance from one body, the osculating apses and the mass against time."""
     at, body, ax = flight(transfer), _body(transfer, about), axes_or_new(ax)
     (path, orbits), days = _about(transfer, at, body), at.time * transfer.system.time_days
     distances = np.linalg.norm(path, axis=0)

@@ -29,9 +29,10 @@ def plot_grid(
     ax: Axes | None = None,
     epoch: str | None = None,
 ) -> Axes:
-    """`values` has one dimension for each of `axes`. Past the two longest, the least is shown.
+    """Draw `values`, which has a dimension for each of `axes`, as lines or as a heat map.
 
-    A delay after the `epoch` goes across, as the date of departure.
+    The two longest axes are shown, with the least value over any others. A delay after the `epoch`
+    goes on the horizontal axis, as the date of departure.
     """
     ax, keys = (
         axes_or_new(ax),

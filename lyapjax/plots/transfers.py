@@ -1,4 +1,4 @@
-"""A transfer's trajectory, control and switching function."""
+"""Plots of a transfer's trajectory, control and switching function."""
 
 import jax
 import numpy as np
@@ -35,7 +35,7 @@ def time_label(transfer: Transfer) -> str:
 
 
 def with_dates(ax: Axes, transfer: Transfer) -> Axes:
-    """Those of the departure and the arrival, in the corner of a view of space."""
+    """Write the dates of the departure and the arrival, if any, in a corner of the axes."""
     if isinstance(model := transfer.model, Ephemeris):
         first, last = (
             for_people(model.date(t))[:10] for t in (0.0, float(transfer.time_of_flight))
@@ -50,7 +50,7 @@ def is_spatial(transfer: Transfer) -> bool:
 
 
 def end_outlines(transfer: Transfer) -> list[tuple[str, str, Positions]]:
-    """The name, colour and positions of each end that has a curve."""
+    """Return the name, colour and positions of each end that has a curve."""
     styles = (
         ("departure", axes.DEPARTURE, 0.0),
         ("arrival", axes.ARRIVAL, float(transfer.time_of_flight)),
@@ -63,7 +63,7 @@ def end_outlines(transfer: Transfer) -> list[tuple[str, str, Positions]]:
 
 
 def reference_outlines(transfer: Transfer) -> list[tuple[str, str, Positions]]:
-    """The same of each stay."""
+    """Return the name, colour and positions of each reference orbit in the ephemeris."""
     extremal, styles = as_extremal(transfer), (("before", axes.DEPARTURE), ("after", axes.ARRIVAL))
     model, found = extremal.problem.law.model, []
     for k, (reference, _) in reference_orbits(extremal.z, extremal.problem).items():
@@ -75,7 +75,7 @@ def reference_outlines(transfer: Transfer) -> list[tuple[str, str, Positions]]:
 
 
 def thrust_arrows(transfer: Transfer, length_km: float) -> tuple[Positions, Positions, float]:
-    """Tails and vectors, the longest of `length_km`, and the thrust that this stands for."""
+    """Return the tails and vectors of thrust arrows, and the thrust of the longest, `length_km`."""
     even = np.linspace(0, float(transfer.time_of_flight), 90)
     at = jax.device_get(transfer.sample(np.append(even, np.asarray(transfer.burns).mean(axis=1))))
     sizes = np.linalg.norm(at.thrust_n, axis=1)
@@ -119,6 +119,7 @@ def _finish_history(ax: Axes, transfer: Transfer, label: str) -> Axes:
 
 
 def plot_control(transfer: Transfer, ax: Axes | None = None) -> Axes:
+    """Draw the thrust's magnitude and components against time, with any eclipses shaded."""
     at, ax = flight(transfer), axes_or_new(ax)
     days = at.time * transfer.system.time_days
     ax.plot(

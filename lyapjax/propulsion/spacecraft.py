@@ -10,9 +10,9 @@ from lyapjax.dynamics.system import System
 
 
 class Spacecraft(eqx.Module):
-    """The initial `mass_kg`, the greatest `thrust_n`, and the specific impulse `isp_s`.
+    """A spacecraft with initial `mass_kg`, greatest `thrust_n`, and specific impulse `isp_s`.
 
-    `g0`, in m/s², turns that into an exhaust speed.
+    The exhaust speed is the specific impulse times `g0`, which is in m/s².
     """
 
     mass_kg: Scalar
@@ -39,7 +39,7 @@ class Spacecraft(eqx.Module):
 
 
 def greatest_thrust(craft: Spacecraft, system: System) -> Scalar:
-    """Full thrust over initial mass, nondimensional."""
+    """Return the full thrust over the initial mass, in the system's unit of acceleration."""
     return craft.thrust_n / craft.mass_kg * system.time_s / system.speed_m_s
 
 

@@ -26,7 +26,7 @@ _log = logging.getLogger("lyapjax")
 
 
 def dask_client(stack: ExitStack, workers: int | None, scheduler: str | None) -> "Client":
-    """A client of a new cluster on loopback, or of an existing one. `stack` closes them."""
+    """Return a client of a new cluster on loopback, or of an existing one. `stack` closes them."""
     try:
         from distributed import Client, LocalCluster
     except ImportError:
@@ -49,7 +49,10 @@ def dask_client(stack: ExitStack, workers: int | None, scheduler: str | None) ->
 def on_cluster(
     client: "Client", job: Job, tiles: Iterable[list[Index]], device: str | None
 ) -> Iterator[list[Cells]]:
-    """The mission's files go with the job. Dask gives a dead worker's tiles to another."""
+    """Yield the rows of each tile, as the cluster's workers finish them.
+
+    The mission's files go with the job. Dask gives a dead worker's tiles to another.
+    """
     from distributed import KilledWorker
 
     files = {key: path.read_bytes() for key, path in named_files(job.grid.mission).items()}

@@ -36,7 +36,7 @@ def _new_job(grid: Grid) -> Job:
 
 
 def existing_job(folder: Path, grid: Grid) -> Job | None:
-    """The job that the folder holds, if it is this grid's."""
+    """Return the folder's job, or None. Raise `InputError` if it holds another sweep."""
     other = f"{folder}: holds another sweep; choose a new folder, or delete this one"
     if not (folder / table.MANIFEST).exists():
         if (folder / table.TABLE).exists():
@@ -53,6 +53,7 @@ def existing_job(folder: Path, grid: Grid) -> Job | None:
 
 
 def _claim(stack: ExitStack, folder: Path) -> None:
+    """Lock the folder against another sweep, until `stack` closes."""
     lock = folder / ".sweep.lock"
     try:
         stack.enter_context(FileLock(lock, timeout=0))

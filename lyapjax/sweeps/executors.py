@@ -1,4 +1,4 @@
-"""Solving tiles on this process's devices."""
+"""Solving a sweep's tiles, which are blocks of neighbouring cases, on this process's devices."""
 
 from collections.abc import Callable, Iterable, Iterator
 from concurrent import futures
@@ -19,7 +19,10 @@ def as_finished(
     tiles: Iterable[list[Index]],
     window: Callable[[], int],
 ) -> Iterator[Outcome]:
-    """Keep a few tiles under way, so that memory does not grow with the sweep."""
+    """Yield each tile's outcome as it finishes.
+
+    Only `window()` tiles are under way at once, so that memory does not grow with the sweep.
+    """
     tiles, running = iter(tiles), set[futures.Future]()
     while running := running | {
         submit(tile) for tile in islice(tiles, max(0, window() - len(running)))
@@ -30,7 +33,7 @@ def as_finished(
 
 
 def on_devices(job: Job, tiles: Iterable[list[Index]]) -> Iterator[list[Cells]]:
-    """Tiles go to the visible devices in turn. A CPU takes one for each core."""
+    """Yield each tile's rows. Tiles go to the devices in turn, and a CPU takes one per core."""
     round_robin, threads = cycle(devices()), max(cores(), len(devices()))
 
     def solve(device: Device, tile: list[Index]) -> list[Cells]:

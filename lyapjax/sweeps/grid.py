@@ -1,4 +1,7 @@
-"""The cases of a sweep, and the tiles of neighbours in which they are solved. No JAX."""
+"""The cases of a sweep, and the tiles of neighbours in which they are solved.
+
+This module does not import JAX.
+"""
 
 import math
 from collections.abc import Iterator, Mapping
@@ -18,7 +21,7 @@ Index = tuple[int, ...]
 
 
 class Grid(NamedTuple):
-    """`axes` gives each swept key's values. In case numbers, the last key changes fastest."""
+    """A sweep's cases. `axes` has each swept key's values, and the last key changes fastest."""
 
     mission: Mission
     axes: dict[str, list[float]]
@@ -54,7 +57,10 @@ class Grid(NamedTuple):
 
     @property
     def searches_each_case(self) -> bool:
-        """The best in a range of times is not at the same time in the next case."""
+        """Whether every case needs its own search, and cannot be continued from a neighbour.
+
+        That holds for a range of times, as the best time in it differs from case to case.
+        """
         keys = self.mission.keys
         time = keys.time_of_flight or keys.time_of_flight_days
         is_range = names.is_range(time) and self.time_axis not in (
@@ -64,7 +70,7 @@ class Grid(NamedTuple):
         return keys.sweep_start == "search" or (is_range and not keys.minimised.has_free_time)
 
     def is_continuous(self, key: str) -> bool:
-        """Whether a solution can be carried along this key. The others steer the search itself."""
+        """Return whether a solution can be continued in this key. Other keys steer the search."""
         keys, first = self.mission.keys, key.split(".")[0]
         timed = any(
             name.startswith("time_of_flight")
@@ -79,7 +85,7 @@ class Grid(NamedTuple):
         return timed or first in ("spacecraft", "least_altitude_km")
 
     def tile_shape(self, cases: int) -> Index:
-        """As near to a cube of `cases` as the grid allows."""
+        """Return the shape of a tile, as near to a cube of `cases` as the grid allows."""
         limits = [
             n if self.is_continuous(key) else 1
             for key, n in zip(self.axes, self.shape, strict=True)
@@ -95,6 +101,7 @@ class Grid(NamedTuple):
         return tuple(sides)
 
     def tiles(self, tile_shape: Index) -> Iterator[list[Index]]:
+        """Yield the indices of the cases in each tile."""
         pairs = list(zip(self.shape, tile_shape, strict=True))
         for corner in product(*(range(0, n, side) for n, side in pairs)):
             spans = (range(k, min(k + side, n)) for k, (n, side) in zip(corner, pairs, strict=True))
@@ -117,6 +124,7 @@ def _axis(given: object) -> list[float]:
 
 
 def grid_of(mission: Mission) -> Grid:
+    """Return a mission's grid, after checking the least and the greatest value of each key."""
     source, axes = mission.source, {}
     with source.blamed("sweep"):
         if not mission.keys.sweep:

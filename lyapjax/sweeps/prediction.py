@@ -23,9 +23,11 @@ def adjacent(index: Index) -> Iterator[Index]:
 def prediction(
     grid: Grid, index: Index, solved: Mapping[Index, Transfer]
 ) -> tuple[Transfer, Vector] | None:
-    """A neighbour, and the change of its unknowns, along the line on which that is surest.
+    """Return a solved neighbour, and the predicted change in its unknowns; or else None.
 
-    A line that is not smooth has jumped between optima or been given new nodes, and is no use.
+    The prediction is a polynomial extrapolation through up to four cases, along the grid line on
+    which its estimated error is least. A line that is not smooth has jumped between optima or been
+    given new nodes, and is not used.
     """
     best, least = None, np.inf
     for axis, values in enumerate(grid.axes.values()):

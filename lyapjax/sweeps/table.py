@@ -41,7 +41,7 @@ def _digest(path: Path) -> str:
 
 
 def identity(grid: Grid) -> Record:
-    """What makes two sweeps the same, however they are spelt."""
+    """Return what makes two sweeps the same, however they are spelt."""
     keys, folder = grid.mission.keys, grid.mission.source.folder
     rows = [
         catalog_row(end, keys.system.mu, folder)
@@ -59,7 +59,10 @@ def identity(grid: Grid) -> Record:
 
 
 def _way_to(target: Path, start: Path) -> str:
-    """Relative, so that the two can move together; but Windows has no way between drives."""
+    """Return the path from `start` to `target`.
+
+    It is relative, so that the two can move together, except between the drives of Windows.
+    """
     try:
         return Path(os.path.relpath(target.resolve(), start.resolve())).as_posix()
     except ValueError:
@@ -67,7 +70,10 @@ def _way_to(target: Path, start: Path) -> str:
 
 
 def _stored_mission(record: Record, folder: Path) -> Mission:
-    """Version 0.1 wrote the way to the mission's folder as if no link lay on it."""
+    """Return the mission of sweep.json, with the folder in which its files are found.
+
+    Version 0.1 wrote the path to that folder as if no link lay on it, so both readings are tried.
+    """
     way = folder.absolute() / str(record["mission_folder"]).replace("\\", "/")
     keys = validated(MissionKeys, record["given"])
     first, second = (
@@ -94,7 +100,7 @@ def write_job(folder: Path, job: Job) -> None:
 
 
 def read_job(folder: Path) -> tuple[Job, Record]:
-    """The job that the folder was started with, and the record of it."""
+    """Return the job that the folder was started with, and the record of it."""
     record = read_json(folder / MANIFEST, "sweep", FORMAT)
     try:
         root = record["root"] and (tuple(record["root"][0]), record["root"][1])
@@ -112,7 +118,7 @@ def _csv_bytes(rows: Iterable[Cells]) -> bytes:
 
 
 def _is_whole(cells: list[str], grid: Grid, tolerance: float) -> bool:
-    """Whether a row has known words, its figures, and the swept values of its case number."""
+    """Return whether a row has known words, its figures, and the swept values of its case."""
     count = len(grid.axes)
     if len(cells) != count + len(COLUMNS):
         return False
@@ -137,7 +143,7 @@ def _is_whole(cells: list[str], grid: Grid, tolerance: float) -> bool:
 
 
 def _cells(lines: list[str]) -> Iterator[list[str]]:
-    """A spreadsheet may have saved them with semicolons or tabs, and with decimal commas."""
+    """Yield each line's cells. A spreadsheet may have used semicolons, tabs or decimal commas."""
     delimiter = max(",;\t", key="".join(lines[:1]).count)
     for line in lines:
         cells = [cell.strip() for cell in next(csv.reader([line[:10_000]], delimiter=delimiter))]
@@ -146,7 +152,7 @@ def _cells(lines: list[str]) -> Iterator[list[str]]:
 
 
 def read_rows(folder: Path, grid: Grid) -> dict[int, Cells]:
-    """The saved rows by case number. A last line that a kill cut short is left out."""
+    """Return the saved rows by case number. A last line that a kill cut short is left out."""
     path, header = folder / TABLE, [*grid.axes, *COLUMNS]
     lines = read_text(path, 2**30).split("\n") if path.exists() else []
     rows: dict[int, Cells] = {}
@@ -187,7 +193,7 @@ class Sweep(eqx.Module):
         return len(self.table["case"])
 
     def transfer(self, case: int) -> Transfer:
-        """The whole transfer of the row with this `case` number. It is solved again.
+        """Solve the row with this `case` number again, and return its whole transfer.
 
         Another version or processor may reach another optimum. A warning is then logged.
         """
@@ -231,6 +237,6 @@ def as_sweep(job: Job, rows: dict[int, Cells]) -> Sweep:
 
 
 def load_sweep(folder: PathName) -> Sweep:
-    """The sweep in `folder`, finished or not."""
+    """Return the sweep in `folder`, finished or not."""
     job, _ = read_job(Path(folder))
     return as_sweep(job, read_rows(Path(folder), job.grid))

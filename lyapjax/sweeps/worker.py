@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 
 
 class _Unpacked(NamedTuple):
-    """The `folder` holds the job's files for as long as this is kept."""
+    """A job on a worker. The `folder` holds the job's files for as long as this is kept."""
 
     job: "Job"
     device: str | None
@@ -26,7 +26,7 @@ class _Unpacked(NamedTuple):
 
 
 def share_gpus() -> None:
-    """By default each process reserves three quarters of a GPU's memory, at its first use."""
+    """Keep each process from reserving three quarters of a GPU's memory, as is JAX's default."""
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 
 
@@ -43,7 +43,7 @@ def _unpacked(parcel: bytes) -> _Unpacked:
 
 
 def _rank() -> int:
-    """This worker's place among those of its host."""
+    """Return this worker's place among those of its host."""
     from distributed import get_worker
     from distributed.utils import sync
 
@@ -55,7 +55,7 @@ def _rank() -> int:
 
 
 def solve(parcel: bytes, tile: bytes) -> tuple[str, list["Cells"]]:
-    """This worker's version of lyapjax, and the rows of a tile. Both arguments are pickles."""
+    """Return this worker's version of lyapjax, and a tile's rows. Both arguments are pickles."""
     share_gpus()
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # Where JAX has run already, kernels still tune themselves.

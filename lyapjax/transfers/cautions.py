@@ -1,4 +1,4 @@
-"""What is true of a transfer, but that its user may not expect."""
+"""Warnings about a transfer that is valid, but may not be what its user expects."""
 
 from collections.abc import Iterator
 
@@ -17,6 +17,7 @@ _MOST_SPENT = 0.9
 
 
 def _low_passes(request: Request, extremal: Extremal) -> Iterator[str]:
+    """Yield a warning for each low pass, below both ends, of a body with no altitude limit."""
     system, ends = request.system, extremal.nodes[[0, -1]]
     at_ends = np.sqrt(request.model.frame.squared_distances(ends[:, TIME], ends.T)).min(axis=1)
     for k, distance in enumerate(audit(extremal.z, extremal.problem).least_distances):
@@ -32,6 +33,7 @@ def _low_passes(request: Request, extremal: Extremal) -> Iterator[str]:
 
 
 def cautions(request: Request, extremal: Extremal, survey: Survey | None = None) -> tuple[str, ...]:
+    """Return warnings of low passes, spent mass, far reference orbits and an unfinished path."""
     found = list(_low_passes(request, extremal))
     if (spent := extremal.nodes[-1, SPENT]) > _MOST_SPENT:
         found.append(

@@ -42,7 +42,7 @@ _log = logging.getLogger("lyapjax")
 
 
 def as_end(given: GivenEnd, system: System, key: str) -> End:
-    """What a user passes as an end, checked against `system` as far as its numbers are known."""
+    """Return what a user passes as an `End`, checked against `system` unless it is traced."""
     if isinstance(given, Orbit):
         if not is_traced(given, system) and given.system.mu != system.mu:
             raise InputError(f"is an orbit for mu = {given.system.mu}, not {system.mu}", key)
@@ -53,19 +53,19 @@ def as_end(given: GivenEnd, system: System, key: str) -> End:
 
 
 def systems_of(*ends: GivenEnd | None) -> list[System]:
-    """Those that the ends bring with them."""
+    """Return the systems of those ends that have one."""
     return [end.system for end in ends if isinstance(end, Orbit | Keplerian)]
 
 
 def same_system(first: System, second: System) -> bool:
-    """False if that cannot be known."""
+    """Return whether two systems are equal, or False if tracing hides that."""
     return first is second or (
         not is_traced(first, second) and jax.tree.leaves(first) == jax.tree.leaves(second)
     )
 
 
 def given_model(model: Model | System, system: System | None) -> Model:
-    """The `model` argument, which must agree with a `system` that is given beside it."""
+    """Return the `model` argument, which must agree with a `system` that is given beside it."""
     found = as_model(model, "model")
     if system is not None and not is_traced(system, found.system):
         expect(system, System, "system")
@@ -82,7 +82,7 @@ def in_model(end: End, model: Model, times: Times | None, key: str) -> End:
 
 
 def with_usable_ends(request: Request) -> Request:
-    """With its ends put in its model, and checked against its altitude limits."""
+    """Return the request with its ends prepared for its model, and checked against its limits."""
     system, models = request.system, [request.model] * 2
     ends = tuple(map(in_model, request.ends, models, request.end_times, ("departure", "arrival")))
     request = request._replace(departure=ends[0], arrival=ends[1])
@@ -116,7 +116,7 @@ def _alternative(request: Request, found: Optimum) -> Alternative:
 
 
 def design(request: Request, method: str) -> Transfer:
-    """The best transfer. With a range of times it has a `front`, of which it is the last point."""
+    """Return the best transfer. With a range of times it is the last point of its `front`."""
     if request.objective.has_free_time and request.shortest is not None:
         _log.warning("For least time, a range of times only gives a first guess: its longest.")
         request = request._replace(shortest=None)
@@ -175,7 +175,7 @@ def transfer(
     `least_altitude_km` is a limit above both bodies, or a mapping from "primary" or "secondary" to
     one. `route` narrows the search, and `method="staged"` takes the paper's steps.
     `model` is what the flight goes through, an `Ephemeris` or a `Perturbed`; by default it is the
-    circular problem of `system`, or else of the orbits.
+    CR3BP of `system`, or else of the orbits.
 
     The search is deterministic and bounded, and raises `SolveError` if it finds nothing.
     """
@@ -225,7 +225,7 @@ def front(
     system: System | None = None,
     model: Model | System | None = None,
 ) -> Front:
-    """The transfers in a range of times that no shorter one beats, from the shortest on.
+    """Return the Pareto front of cost against time of flight, from the shortest transfer on.
 
     `time_of_flight` or `time_of_flight_days` must be a pair, such as (20, 60), and `objective` is
     "energy" or "fuel". `departure`, `arrival`, `spacecraft`, `effort`, `least_altitude_km`,

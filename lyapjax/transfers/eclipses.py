@@ -18,7 +18,7 @@ _LONGEST_STEP_S = 7200.0  # The Moon is not among the bodies that the Sun-Earth 
 
 
 class Eclipse(NamedTuple):
-    """From the first contact to the last, in nondimensional time since the departure.
+    """An eclipse from first to last contact, in nondimensional time since the departure.
 
     `body` is "earth" or "moon". `kind` is "total", "annular" or "partial", at its deepest.
     """
@@ -32,7 +32,7 @@ class Eclipse(NamedTuple):
 def _discs(
     frame: PulsatingFrame, body: str, times: np.ndarray, positions: Float[np.ndarray, "n 3"]
 ) -> Float[np.ndarray, "3 n"]:
-    """As angles: the distance between the two discs' centres, the body's radius and the Sun's."""
+    """Return the angle between the body and the Sun, and the angular radius of each."""
     moon, sun = (state[:, :3] for state in frame.moon_and_sun(times))
     near, far = (moon if body == "moon" else 0.0) - positions, sun - positions
     apart = np.arctan2(np.linalg.norm(np.cross(near, far), axis=1), (near * far).sum(axis=1))
@@ -43,6 +43,7 @@ def _discs(
 def _by(
     frame: PulsatingFrame, body: str, times: np.ndarray, states: np.ndarray
 ) -> Iterator[Eclipse]:
+    """Yield the eclipses by one body, with their contacts located by Brent's method."""
     from scipy.optimize import brentq, minimize_scalar  # Slow to import.
 
     unit = float(frame.system.time_s)
@@ -72,6 +73,7 @@ def _by(
 
 
 def eclipses(transfer: Transfer) -> tuple[Eclipse, ...]:
+    """Return a transfer's eclipses by the Earth and the Moon, in order, for conical shadows."""
     extremal, frame = as_extremal(transfer), ephemeris_of(transfer)
     longest = np.diff(extremal.nodes[:, TIME]).max() * frame.system.time_s
     fractions = np.linspace(0, 1, max(32, int(longest / _LONGEST_STEP_S)), endpoint=False)

@@ -1,4 +1,4 @@
-"""The front of cost against time of flight."""
+"""The Pareto front of cost against time of flight."""
 
 from collections.abc import Iterable, Sequence
 from functools import cached_property
@@ -43,7 +43,10 @@ class Front(Sequence[Transfer]):
 
     @cached_property
     def _routes(self) -> Int[np.ndarray, " points"]:
-        """A longer wait on an end is no change of route, and nor is a mirror image."""
+        """A number for each point, which rises where the path changes its shape.
+
+        A longer wait on an end is no change of route, and nor is a mirror image.
+        """
         from scipy.spatial import KDTree  # Slow to import.
 
         flights = [_positions(one) for one in self]
@@ -58,7 +61,7 @@ class Front(Sequence[Transfer]):
         return np.cumsum([1, *(strays(a, b) or strays(b, a) for a, b in pairwise(flights))])
 
     def table(self) -> dict[str, np.ndarray]:
-        """An array for each column of front.csv. `route` rises by one where the route changes."""
+        """Return an array for each column of front.csv. `route` rises by one at each new route."""
         sources = {"days": "time_of_flight_days", **{key: key for key in _FIGURES}}
         columns = {
             name: np.array([float(getattr(one, source)) for one in self])

@@ -33,7 +33,10 @@ def ephemeris_of(transfer: Transfer) -> PulsatingFrame:
 
 
 def _graded(steps: Seconds, halved: np.ndarray) -> np.ndarray:
-    """Also halve each step that would be thrice its neighbour, or interpolation would ring."""
+    """Return the steps to halve: these, and any that would then be over thrice a neighbour.
+
+    Interpolation would oscillate on such uneven steps.
+    """
     while True:
         new = np.pad(np.where(halved, steps / 2, steps), 1, constant_values=np.inf)
         more = ~halved & (steps > 3 * np.minimum(new[:-2], new[2:]))
@@ -43,7 +46,7 @@ def _graded(steps: Seconds, halved: np.ndarray) -> np.ndarray:
 
 
 def tabulate(transfer: Transfer, degree: int) -> Ephemerides:
-    """Samples that both Hermite's and Lagrange's polynomials of this degree follow to a metre.
+    """Return samples that Hermite and Lagrange polynomials of this degree both follow to a metre.
 
     They crowd where the path bends, and where the engine starts or stops.
     """

@@ -29,7 +29,7 @@ _GAUSS_POINTS = 40
 
 
 def drawing_times(transfer: Transfer, count: int = 1500) -> Vector:
-    """Times that crowd where the path bends, and that fall on both sides of every switch."""
+    """Return times that crowd where the path bends, and that fall on both sides of every switch."""
     extremal = as_extremal(transfer)
     fractions = np.linspace(1e-7, 1 - 1e-7, max(12, count // extremal.problem.arcs))
     times = sampling.along_arcs(extremal.z, extremal.problem, fractions)[..., TIME].ravel()
@@ -37,7 +37,7 @@ def drawing_times(transfer: Transfer, count: int = 1500) -> Vector:
 
 
 def spiralled_bodies(transfer: Transfer) -> list[int]:
-    """The bodies about which the flight spirals: 0 for the primary, and 1 for the secondary."""
+    """Return the bodies about which the flight spirals: 0 is the primary, and 1 the secondary."""
     ends, mu = as_extremal(transfer).nodes[[0, -1], STATE], float(transfer.system.mu)
     found = dict.fromkeys(bound_body(np.asarray(state)[:, None], mu)[0] for state in ends)
     return [body for body in found if body is not None]
@@ -46,7 +46,10 @@ def spiralled_bodies(transfer: Transfer) -> list[int]:
 def seen_from(
     transfer: Transfer, body: int, times: np.ndarray, states: Float[np.ndarray, "n 6"]
 ) -> tuple[Conic, Float[np.ndarray, "3 n"]]:
-    """The osculating orbits and the positions, on inertial axes: on a date, the ICRF's."""
+    """Return the osculating orbits and the positions about a body, on inertial axes.
+
+    In the ephemeris model those are the ICRF's.
+    """
     model, mu = as_extremal(transfer).problem.law.model, float(transfer.system.mu)
     if not model.is_dated:
         return Conic.of(states.T, times, body, mu), np.array(
@@ -67,7 +70,7 @@ def seen_from(
 
 
 def _revolutions(transfer: Transfer, points: Float[np.ndarray, "n 16"]) -> dict[str, float]:
-    """About each body of a spiral, on inertial axes."""
+    """Return the number of revolutions about each body of a spiral, on inertial axes."""
     mu, rows, found = float(transfer.system.mu), points.T, {}
     is_near = squared_distances(rows, centres(mu))[1] < hill_radius(mu) ** 2
     for body in spiralled_bodies(transfer):
@@ -80,14 +83,14 @@ def _revolutions(transfer: Transfer, points: Float[np.ndarray, "n 16"]) -> dict[
 
 @partial(Kernel, optimise=False)
 def _transversality(z: Vector, problem: Problem) -> Scalar:
-    """The largest |q·∂x/∂θ|, for a tangent of unit length."""
+    """Return the largest transversality residual |q·∂x/∂θ|, for a tangent of unit length."""
     points = end_points(z, problem)
     lengths = (points.tangents**2).sum(axis=(1, 2)) ** 0.5
     return (jnp.abs(boundary_gradient(z, problem, points)) / (lengths + TINY)).max(initial=0.0)
 
 
 def _still_to_come(terms: Float[Array, "arcs points"]) -> Float[Array, "arcs points"]:
-    """From the terms of a Gauss quadrature on each arc: the integral from each point to the end."""
+    """Return the integral from each Gauss point to the arrival, from the quadrature's terms."""
     places, weights = legendre.leggauss(_GAUSS_POINTS)
     series = legendre.legfit(places, (terms / weights[None]).T, _GAUSS_POINTS - 1)
     on_own_arc = -legendre.legval(places, legendre.legint(series, lbnd=1))
@@ -96,7 +99,7 @@ def _still_to_come(terms: Float[Array, "arcs points"]) -> Float[Array, "arcs poi
 
 
 def measures(transfer: Transfer) -> Record:
-    """The paper's three costs, the peak throttle, the closest passes, and some checks."""
+    """Return the paper's three costs, the peak throttle, the closest passes, and some checks."""
     extremal, system = as_extremal(transfer), transfer.system
     law, mode = extremal.problem.law, extremal.problem.structure.modes[:, None]
     places, weights = legendre.leggauss(_GAUSS_POINTS)
@@ -144,7 +147,7 @@ def measures(transfer: Transfer) -> Record:
 
 
 def fuel_sensitivities(transfer: Transfer) -> dict[str, float | None]:
-    """How the fuel changes with the time of flight (unless free), the thrust and the Isp."""
+    """Return the fuel's derivatives in the time of flight (unless free), the thrust and the Isp."""
     extremal, craft = as_extremal(transfer), transfer.spacecraft
     problem, law = extremal.problem, extremal.problem.law
     values = {

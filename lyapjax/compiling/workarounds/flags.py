@@ -18,7 +18,7 @@ VECTOR_WIDTH = {"xla_cpu_prefer_vector_width": 512}
 
 
 def is_set(name: str) -> bool:
-    """Whether XLA_FLAGS has this option. The user's value then holds."""
+    """Return whether XLA_FLAGS has this option, in which case the user's value holds."""
     return name in os.environ.get("XLA_FLAGS", "")
 
 

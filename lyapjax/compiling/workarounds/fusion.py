@@ -19,7 +19,7 @@ from lyapjax.compiling.arrays import Array, Tree
 
 
 def _mark(name: str, on_cpu: Callable[[jax.Array], jax.Array]) -> Primitive:
-    """The identity, which a CPU's compiler is given as `on_cpu`."""
+    """Return a primitive that is the identity, but is compiled as `on_cpu` on a CPU."""
     mark = Primitive(name)
     mark.def_impl(jnp.asarray)
     mark.def_abstract_eval(lambda term: term)
@@ -31,9 +31,10 @@ def _mark(name: str, on_cpu: Callable[[jax.Array], jax.Array]) -> Primitive:
 
 
 def _divided_by_one(term: jax.Array) -> jax.Array:
-    """XLA never copies a division. Only LLVM sees that the divisor is one, and then drops it.
+    """Return `term` divided by a 1 that XLA cannot recognise as such.
 
-    `lax.optimization_barrier` will not do: it is gone before the loops are made.
+    XLA never copies a division into several loops. Only LLVM sees that the divisor is one, and then
+    drops it. `lax.optimization_barrier` will not do, as it is removed before the loops are made.
     """
     return term / ((term.astype(jnp.int32) | 1) & 1).astype(term.dtype)
 
@@ -45,32 +46,33 @@ ad.defjvp(_shared, lambda tangent, _: stored(tangent))
 
 
 def stored(term: Array) -> jax.Array:
-    """`term`, computed once and kept in memory. So are its derivatives."""
+    """Return `term`, marked so that it and its derivatives are computed once and kept in memory."""
     return _stored.bind(term)
 
 
 def shared(term: Tree) -> Tree:
-    """`term`, with only its derivatives stored. It costs nothing where none are taken."""
+    """Return `term`, with only its derivatives `stored`. That is free where none are taken."""
     return _shared.bind(term) if isinstance(term, jax.core.Tracer) else term
 
 
 def kept(terms: PyTree) -> PyTree:
-    """Each of the traced `terms`, `stored`. It is for code that also runs in NumPy."""
+    """Return the `terms` with each traced one `stored`, for code that also runs in NumPy."""
     if isinstance(terms, tuple | list):
         return type(terms)(map(kept, terms))
     return stored(terms) if isinstance(terms, jax.core.Tracer) else terms
 
 
 def in_pieces(term: Array) -> Array:
-    """`term`. A loop that holds it is not made one kernel, as XLA never does that with a sort.
+    """Return `term`, marked so that XLA does not make one kernel of the loop that holds it.
 
-    It is for a loop with a large body, which compiles in half the time as many small kernels.
+    The mark is a sort, which XLA never puts in such a kernel. A loop with a large body compiles in
+    half the time as many small kernels.
     """
     return _sorted.bind(term) if isinstance(term, jax.core.Tracer) else term
 
 
 def as_variable(constants: Array, unknown: jax.Array) -> jax.Array:
-    """`constants`, made to seem to depend on a traced number.
+    """Return `constants`, made to seem to depend on the traced number `unknown`.
 
     LLVM keeps a variable in a register through a loop, but loads a constant again at each use.
     """
@@ -78,5 +80,8 @@ def as_variable(constants: Array, unknown: jax.Array) -> jax.Array:
 
 
 def in_any_lane(flags: Bool[jax.Array, " lanes"]) -> Bool[jax.Array, ""]:
-    """`flags.any()`. Made in the same loop as that, the flags would be found one lane at a time."""
+    """Return `flags.any()`, with the flags computed in a loop of their own.
+
+    In the same loop as the reduction, they would be computed one lane at a time.
+    """
     return stored(jnp.where(flags, 1.0, 0.0)).astype(jnp.int64).max() > 0

@@ -16,6 +16,7 @@ from lyapjax.compiling.devices import Device
 
 @cache
 def spare_device() -> Device | None:
+    """Return the device of a second CPU client, or None if this JAX cannot make one."""
     try:
         return import_module("jax._src.xla_bridge").make_cpu_client().local_devices()[0]
     except (ImportError, AttributeError, TypeError):
@@ -23,7 +24,10 @@ def spare_device() -> Device | None:
 
 
 def can_call_back(context: mlir.LoweringRuleContext) -> bool:
-    """Not from another kind of device, nor in a program that is exported."""
+    """Return whether the program being lowered may call back to Python to run a kernel.
+
+    It may not if it is for a device other than the CPU, or if it is being exported.
+    """
     module = context.module_context
     is_exported = getattr(getattr(module, "lowering_parameters", None), "for_export", True)
     return tuple(module.platforms) == ("cpu",) and not is_exported and spare_device() is not None

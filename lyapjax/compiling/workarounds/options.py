@@ -43,7 +43,7 @@ def _tuning(is_on: bool) -> Iterator[None]:
 
 
 def has_tuned_loops() -> bool:
-    """Whether each loop now being traced will be one kernel, and not a call for each operation."""
+    """Return whether each loop now being traced will be one kernel, not a call per operation."""
     return _is_tuning.get() or is_set("xla_cpu_small_while_loop_byte_threshold")
 
 
@@ -57,6 +57,7 @@ def _compiles(options: Options) -> bool:
 
 @cache
 def _accepted_options() -> Options:
+    """Return the options that this version of XLA accepts, less those that the user has set."""
     wanted = {name: value for name, value in _OPTIONS.items() if not is_set(name)}
     if _compiles(wanted):
         return wanted
@@ -64,31 +65,35 @@ def _accepted_options() -> Options:
 
 
 def _varint(number: int) -> bytes:
+    """Return a number in protobuf's encoding of variable length."""
     rest = number >> 7
     return bytes([number & 127 | 128]) + _varint(rest) if rest else bytes([number])
 
 
 def _field(number: int, content: bytes) -> bytes:
-    """A protobuf field that holds text or a message."""
+    """Return a protobuf field that holds text or a message."""
     return _varint(number << 3 | 2) + _varint(len(content)) + content
 
 
 def _extra_options_message(entries: Mapping[str, str]) -> bytes:
-    """CompileOptionsProto.executable_build_options.debug_options.xla_backend_extra_options."""
+    """Return a serialised CompileOptionsProto that holds only these backend options.
+
+    They go in its field executable_build_options.debug_options.xla_backend_extra_options.
+    """
     pairs = (_field(1, key.encode()) + _field(2, value.encode()) for key, value in entries.items())
     return _field(3, _field(3, b"".join(_field(500, pair) for pair in pairs)))
 
 
 @cache
 def can_tune_loops() -> bool:
-    """Let `LOOP_OPTIONS` reach XLA while one of our kernels compiles, and say if that works.
+    """Let `LOOP_OPTIONS` reach XLA while one of our kernels compiles. Return whether that works.
 
     `compile(options)` refuses them, as they are entries of a map (jax 0.10.2). So JAX's private
     function that makes the options gets a wrapper, which does nothing for any other caller.
     Protobuf merges messages that are joined end to end.
 
     Fallback: kernels compile without them, and run at about a third of the speed unless the
-    user has called `tune_cpu()`.
+    user has called `tune_cpu()`. `compile_tuned` warns of that.
     """
     try:
         compiler = vars(import_module("jax._src.compiler"))
@@ -129,7 +134,10 @@ def _warn_of_slow_loops() -> None:
 def compile_tuned(
     function: Callable[..., PyTree], arguments: Sequence[np.ndarray], optimise: bool
 ) -> jax.stages.Compiled:
-    """`function` for the CPU. Without `optimise` it compiles sooner, and runs more slowly."""
+    """Compile `function` for the CPU, and warn once if its loops cannot be tuned.
+
+    Without `optimise` it compiles sooner, and runs more slowly.
+    """
     with _trials:
         options, tunes_loops = _accepted_options(), can_tune_loops()
         if not (tunes_loops or has_tuned_loops()):

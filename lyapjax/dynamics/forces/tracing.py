@@ -26,7 +26,7 @@ _SIGNATURE = "force(t, state, mass, parameters)"
 
 @dataclass(frozen=True)
 class _Program:
-    """`constants` has None in the place of each one that the user is tracing."""
+    """The trace of a force, compared by its digest. A constant that the user is tracing is None."""
 
     digest: str
     name: str = field(compare=False, repr=False)
@@ -35,7 +35,7 @@ class _Program:
 
 
 class TracedForce(eqx.Module):
-    """It is called as the force was. `closure` holds the traced values that it closed over."""
+    """A force's trace, callable as the force was. `closure` has the traced values that it uses."""
 
     program: _Program = eqx.field(static=True)
     closure: tuple[Array, ...]
@@ -52,7 +52,7 @@ class TracedForce(eqx.Module):
 
 
 def explained(error: Exception) -> InputError:
-    """What went wrong in tracing a force, in the user's terms."""
+    """Return an error that says in the user's terms what went wrong in tracing a force."""
     chain = error, error.__cause__, error.__context__
     lines = str(error).strip().splitlines()
     cause = f"{type(error).__name__}: {lines[0] if lines else ''}"[:300]
@@ -83,7 +83,7 @@ def _three_numbers(value: object) -> Float[jax.Array, " 3"]:
 
 
 def _numbers(part: object) -> Iterator[np.ndarray]:
-    """Every known constant in a trace, however deep. Its text may round them or leave them out."""
+    """Yield every known constant in a trace, however deep. Its text may round or omit them."""
     if isinstance(part, ClosedJaxpr):
         yield from (np.asarray(one) for one in part.consts if not is_traced(one))
         yield from _numbers(part.jaxpr)

@@ -66,7 +66,7 @@ class Connection(eqx.Module):
 
 
 def _connections(pair: tuple[Cut, Cut], phases: PhasePairs, exact: bool) -> list[Connection]:
-    """One for each row of two phases, as NumPy arrays."""
+    """Return a connection for each pair of phases whose trajectories both reach the section."""
     if not len(phases):
         return []
     ends = [
@@ -79,6 +79,7 @@ def _connections(pair: tuple[Cut, Cut], phases: PhasePairs, exact: bool) -> list
 
 
 def _exact(pair: tuple[Cut, Cut], guesses: PhasePairs) -> list[Connection]:
+    """Refine guesses at intersections of two cuts, and return the connections that converge."""
     phases, gaps, steps = cuts.meet(pair, guesses)
     gaps = gaps / cr3bp.hill_radius(pair[0].system.mu)
     is_planar = all(cut.branch.is_planar for cut in pair)
@@ -96,13 +97,16 @@ def _is_same(one: Connection, other: Connection, hill: Scalar) -> bool:
 
 
 def _distinct(found: list[Connection], hill: Scalar) -> list[Connection]:
-    """Of two that are the same, the earlier in `found` is kept."""
+    """Return the connections without duplicates: the exact ones by time, then the others by gap.
+
+    Of two that are the same, the earlier in `found` is kept.
+    """
     kept: list[Connection] = []
     for one in sorted(found, key=lambda one: (not one.exact, 0 if one.exact else float(one.gap))):
         if not any(_is_same(one, other, hill) for other in kept):
             kept.append(one)
     kept.sort(key=lambda one: one.times.sum() if one.exact else np.inf)
-    # Until here a phase may pass 1, since a twisted manifold takes two turns to close.
+    # Until here a phase may pass 1, since a twisted manifold takes two revolutions to close.
     return to_jax([replace(one, phases=one.phases % 1) for one in kept])
 
 
@@ -113,7 +117,7 @@ def _with_crossing(section: Section, crossing: int, **changes: object) -> Sectio
 
 
 def _other_views(section: Section, counts: tuple[int, int]) -> list[tuple[Section, int, int]]:
-    """Cuts on which the same trajectories meet nearer to their middles.
+    """Return other pairs of cuts, on which the same trajectories meet nearer to their middles.
 
     A late cut is so stretched that pieces of it slip between the samples. Between two crossings
     that count there is mostly one that does not, so the rest of the plane is looked at too.
@@ -136,9 +140,9 @@ def _other_views(section: Section, counts: tuple[int, int]) -> list[tuple[Sectio
 def _passes(
     pair: tuple[Cut, Cut], phases: PhasePairs, section: Section, counts: tuple[int, int]
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Which of the trajectories that meet on `pair` are also on these cuts of `section`.
+    """Return which of the trajectories that meet on `pair` are also on these cuts of `section`.
 
-    Also the state there, and the time to it from each seed.
+    Also return each one's state on `section`, and the time to it from each seed.
     """
     total, rows, legs = sum(counts) - 1, np.arange(len(phases)), []
     for end, cut in enumerate(pair):
@@ -158,7 +162,7 @@ def _passes(
 def _seen_from(
     pair: tuple[Cut, Cut], guesses: PhasePairs, section: Section, counts: tuple[int, int]
 ) -> list[Connection]:
-    """Connections on these cuts of `section`, found where they meet on `pair`."""
+    """Return connections on these cuts of `section`, found where they meet on `pair`."""
     met = _exact(pair, guesses[_passes(pair, guesses, section, counts)[0]])
     phases = np.reshape([one.phases for one in met], (-1, 2))
     rows, states, times = _passes(pair, phases, section, counts)
@@ -175,7 +179,11 @@ def meetings(
     may_meet: bool = True,
     is_thorough: bool = False,
 ) -> list[Connection]:
-    """As `connections`, between any of the departure's branches and any of the arrival's."""
+    """Return what `connections` does, between any branch of the departure and any of the arrival.
+
+    Intersections are sought only if the cuts `may_meet`, and on `_other_views` too if
+    `is_thorough`.
+    """
     sampled: dict[tuple[int, int, str | None, int], list[tuple[Cut, cuts.Curve]]] = {}
 
     def pairings(part: Section, *counts: int) -> list[_Pairing]:
@@ -206,6 +214,7 @@ def meetings(
 
 
 def share_energy(first: Orbit, second: Orbit) -> bool:
+    """Return whether two orbits' Jacobi constants are close enough for their manifolds to meet."""
     hill = cr3bp.hill_radius(first.system.mu)
     return bool(abs(float(first.jacobi) - float(second.jacobi)) < 10 * _MEETING * hill**2)
 
@@ -222,7 +231,7 @@ def connections(
     time: float | None = None,
     offset_km: float | None = None,
 ) -> list[Connection]:
-    """The connections on one cut of each manifold, by travel time; then the closest pairs, by gap.
+    """Return the connections on one cut of each manifold, by time; then the closest pairs, by gap.
 
     They run from the orbit `departure` to the orbit `arrival`.
     The section is x = 1 − μ on `side`, and the manifolds' branches are those toward the

@@ -20,13 +20,11 @@ _Numbers: TypeAlias = Float[np.ndarray, " n"]
 
 _LONGEST_SEGMENT = 0.04  # In the units of `_features`.
 _REFINEMENTS = 14
-_DIFFERENCE_STEP = (
-    2e-9  # Of a phase: far above a seed's rounding, and within the thinnest piece sampled.
-)
+_DIFFERENCE_STEP = 2e-9  # Far above a seed's rounding, and within the thinnest piece sampled.
 
 
 class Cut(NamedTuple):
-    """What defines the curve. Its parameter is the phase of the seed."""
+    """A Poincaré cut: the curve in which a manifold meets a section, by the phase of the seed."""
 
     system: System
     branch: Branch
@@ -34,6 +32,7 @@ class Cut(NamedTuple):
     duration: float
 
     def flown(self, phases: Phases) -> "Curve":
+        """Propagate the seeds at these phases to the section, and return the points of the cut."""
         seeds = seeds_at(self.branch, self.system.mu, phases)
         time = self.branch.sense * self.duration
         arc = jax.device_get(propagate(self.system, seeds, time, until=self.section, tol=TIGHT))
@@ -41,12 +40,15 @@ class Cut(NamedTuple):
         return Curve(np.asarray(phases), states, abs(arc.time), arc.state)
 
     def at(self, phases: Phases) -> tuple[np.ndarray, np.ndarray]:
-        """States and times of flight. The state is NaN where the section is not reached."""
+        """Return the states on the section (NaN if it is not reached), and the flight times."""
         return self.flown(phases)[1:3]
 
 
 class Curve(NamedTuple):
-    """Points of a cut, in the order of their phases. `stops` are the states wherever they ended."""
+    """Points of a cut, in the order of their phases.
+
+    `stops` are the last states of the trajectories, whether or not they reached the section.
+    """
 
     phases: _Numbers
     states: _Points
@@ -55,7 +57,7 @@ class Curve(NamedTuple):
 
 
 def _features(states: _Points, mu: Scalar) -> _Points:
-    """Coordinates in which a cut is of order 1 in every system, close passes included."""
+    """Return coordinates in which a cut is of order 1 in every system, close passes included."""
     hill, velocity = cr3bp.hill_radius(mu), states[:, 3:]
     position = states[:, :3] - np.array([[1 - mu, 0, 0]])
     parts = [
@@ -66,13 +68,13 @@ def _features(states: _Points, mu: Scalar) -> _Points:
 
 
 def _joined(samples: Curve, mu: Scalar) -> Bool[np.ndarray, " n"]:
-    """Whether each sample and the next lie close together on one piece of the curve."""
+    """Return whether each sample and the next lie close together on one piece of the curve."""
     lengths = np.linalg.norm(np.diff(_features(samples.states, mu), axis=0), axis=1)
     return (lengths < _LONGEST_SEGMENT) & (np.abs(np.diff(samples.times)) < 0.2)
 
 
 def sample(cut: Cut, points: int) -> Curve:
-    """Even samples, then more where the curve stretches or is broken by an impact."""
+    """Sample a cut at even phases, and then bisect where it stretches or an impact breaks it."""
     revolutions = 2 if cut.branch.twist < 0 else 1
     phases = np.linspace(0, revolutions, revolutions * points + 1)
     samples = cut.flown(phases)
@@ -93,7 +95,7 @@ def sample(cut: Cut, points: int) -> Curve:
 
 
 def crossings(first: Curve, second: Curve, mu: Scalar) -> PhasePairs:
-    """Pairs of phases at which a segment of each curve seems to cross the other."""
+    """Return the pairs of phases at which segments of the two curves seem to cross."""
     from scipy.spatial import KDTree  # Slow to import.
 
     segments = []
@@ -125,9 +127,10 @@ def crossings(first: Curve, second: Curve, mu: Scalar) -> PhasePairs:
 
 
 def meet(cuts: tuple[Cut, Cut], guesses: PhasePairs) -> tuple[PhasePairs, _Numbers, _Numbers]:
-    """Gauss and Newton's method on all guesses at once, with slopes from differences.
+    """Refine all guesses at intersections by the Gauss-Newton method, with central differences.
 
-    Gives the best phases of each, the largest gap there, and the step that would come next.
+    Return the best phases of each, the largest difference of the two states there, and the size of
+    the step that would come next.
     """
     best, steps, gaps = guesses.copy(), np.zeros_like(guesses), np.full(len(guesses), np.inf)
     damping, rows = np.ones(len(guesses)), np.arange(len(guesses))
@@ -153,7 +156,7 @@ def meet(cuts: tuple[Cut, Cut], guesses: PhasePairs) -> tuple[PhasePairs, _Numbe
 
 
 def closest(cuts: tuple[Cut, Cut], first: Curve, second: Curve, count: int) -> PhasePairs:
-    """Pairs of phases at the `count` best local minima of the distance in R⁶."""
+    """Return the pairs of phases at the `count` best local minima of the cuts' distance in R⁶."""
     from scipy.spatial import KDTree
 
     i, j = (np.flatnonzero(np.isfinite(samples.states[:, 0])) for samples in (first, second))

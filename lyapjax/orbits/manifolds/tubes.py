@@ -47,8 +47,8 @@ _LEAST_MULTIPLIER = 1 + 1e-4  # Below this, rounding cannot tell an orbit from a
 class Branch(NamedTuple):
     """One branch of a manifold, to first order: a displacement at each node of the orbit.
 
-    `sense` is the direction of time in which it leaves the orbit, and `rate` how fast. `twist`
-    is −1 for a negative multiplier: a turn of the orbit then leads into the other branch.
+    `sense` is the direction of time in which it leaves the orbit, and `rate` its Floquet exponent.
+    `twist` is −1 for a negative multiplier: one revolution then leads into the other branch.
     """
 
     loop: Loop
@@ -68,7 +68,7 @@ def is_unstable(orbit: Orbit) -> bool:
 
 
 def offset_of(system: System, offset_km: float | None) -> float:
-    """The seeds' distance from the orbit: by default 1 km, kept within reason for the system."""
+    """Return the seeds' distance from the orbit: by default 1 km, within limits for the system."""
     hill = cr3bp.hill_radius(system.mu)
     if offset_km is None:
         return float(np.clip(1 / system.length_km, 1e-5 * hill, 1e-3 * hill))
@@ -80,7 +80,10 @@ def offset_of(system: System, offset_km: float | None) -> float:
 
 
 def branch_of(orbit: Orbit, kind: str, side: str, offset: float) -> Branch:
-    """`side` "toward" is the branch that, on average, is displaced along x toward the secondary."""
+    """Return a branch of the stable or unstable manifold, from the monodromy matrix's eigenvector.
+
+    The `side` "toward" is the branch that, on average, is displaced along x toward the secondary.
+    """
     loop, mu, steps = orbit._loop, orbit.system.mu, orbit._steps
     largest = multipliers(loop, steps)[0]
     if abs(largest) <= _LEAST_MULTIPLIER:
@@ -88,7 +91,7 @@ def branch_of(orbit: Orbit, kind: str, side: str, offset: float) -> Branch:
     sense, first = (1 if kind == "unstable" else -1), int(farthest_node(loop))
     twist = -1.0 if largest.real < 0 and abs(largest.imag) < 1e-9 else 1.0
 
-    # Carry the eigenvector in the direction of time in which it grows, so errors die away.
+    # Propagate the eigenvector in the direction of time in which it grows, so errors die away.
     order = first + sense * np.arange(NODES)
     steps = steps[order % NODES] if sense > 0 else np.linalg.inv(steps[(order - 1) % NODES])
     values, vectors = np.linalg.eig(compose(steps))
@@ -98,7 +101,7 @@ def branch_of(orbit: Orbit, kind: str, side: str, offset: float) -> Branch:
     displacements = np.empty((NODES, 6))
     for node, step in zip(order, steps, strict=True):
         vector = vector / np.linalg.norm(vector[:3].real)
-        # A complex multiplier turns its plane by any angle, so only the real part is followed.
+        # A complex multiplier rotates its plane by any angle, so only the real part is followed.
         displacements[node % NODES] = vector.real * twist ** (node // NODES)
         vector = step @ vector
     durations = np.diff(loop.times)
@@ -111,7 +114,7 @@ def branch_of(orbit: Orbit, kind: str, side: str, offset: float) -> Branch:
 
 
 def seed_starts(branch: Branch, phases: Phases) -> tuple[States, States, Float[Array, "*batch"]]:
-    """For each phase: the node before it, that node's displacement, and the time since."""
+    """Return, for each phase, the node before it, that node's displacement, and the time since."""
     xp = array_module(branch, phases)
     index, since = node_before(branch.loop, phases % 1 * branch.loop.times[-1])
     sign = xp.where(xp.floor(phases) % 2 == 1, branch.twist, 1.0)
@@ -119,17 +122,18 @@ def seed_starts(branch: Branch, phases: Phases) -> tuple[States, States, Float[A
 
 
 def displaced(states: States, displacements: States, offset: Row) -> States:
-    """The position part is scaled to `offset`, which makes the offset a distance."""
+    """Return the states moved along the displacements, by a distance `offset` in position."""
     length = (displacements[..., :3] ** 2).sum(axis=-1, keepdims=True) ** 0.5
     return states + offset * displacements / length
 
 
 def seeds_at(branch: Branch, mu: Scalar, phases: Phases) -> States:
+    """Return the initial states of the manifold's trajectories at these phases of the orbit."""
     return displaced(*transport(mu, *seed_starts(branch, phases)), branch.offset)
 
 
 def usual_duration(branch: Branch, mu: Scalar, section: Section | None) -> float:
-    """Time to leave the orbit, and then to go on a little or to make the section's crossings."""
+    """Return the time to leave the orbit, and go on a little or make the section's crossings."""
     leaving = min(float(np.log(cr3bp.hill_radius(mu) / branch.offset) / branch.rate), 200.0)
     return leaving + (1.0 if section is None else 2 * np.pi + np.pi * section.crossing)
 
@@ -187,7 +191,7 @@ def manifold(
     offset_km: float | None = None,
     tol: float = 1e-12,
 ) -> Tube:
-    """A manifold of `orbit`: `kind` is "unstable" or "stable".
+    """Return trajectories of a manifold of `orbit`, whose `kind` is "unstable" or "stable".
 
     Its `branch` is that "toward" the secondary or "away", and `tol` is as in `propagate`.
     `points` trajectories start `offset_km` from the orbit, evenly spread in phase. They run

@@ -100,22 +100,24 @@ def can_tune_loops() -> bool:
         original = compiler["get_compile_options"]
     except (ImportError, KeyError):
         return False
-    was_called = False
+    was_applied = False
 
     @wraps(original)
     def with_loop_options(*args: object, **keywords: object) -> object:
-        nonlocal was_called
+        nonlocal was_applied
         options = original(*args, **keywords)
         if not _is_tuning.get():
             return options
-        was_called = True
         entries = {name: value for name, value in LOOP_OPTIONS.items() if not is_set(name)}
         joined = options.SerializeAsString() + _extra_options_message(entries)
-        return type(options).ParseFromString(joined)
+        merged = type(options).ParseFromString(joined)
+        # The parser raises no error for a message that it cannot read, but drops it.
+        was_applied = all(name.encode() in merged.SerializeAsString() for name in entries)
+        return merged
 
     compiler["get_compile_options"] = with_loop_options
     with _tuning(True):
-        works = _compiles({}) and was_called
+        works = _compiles({}) and was_applied
     if not works:
         compiler["get_compile_options"] = original
     return works

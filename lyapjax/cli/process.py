@@ -11,11 +11,11 @@ from contextlib import contextmanager, suppress
 from lyapjax.compiling.workarounds.flags import tune_cpu
 from lyapjax.errors import LyapjaxError
 
-_ahead: list[threading.Thread] = []
+_has_run_ahead = False
 
 
 def start() -> None:
-    """Before anything large is imported."""
+    """Tune the interpreter and the environment. Call this before anything large is imported."""
     gc.set_threshold(200_000)  # Importing and tracing make many objects, and little garbage.
     # No matrix here is large, and idle BLAS threads would spin on the core that compiles.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
@@ -27,6 +27,7 @@ def start() -> None:
 
 @contextmanager
 def prepare(device: str | None, level: int) -> Iterator[None]:
+    """Tune XLA, and within the context log to standard error and run on this device."""
     tune_cpu()
     log, handler = logging.getLogger("lyapjax"), logging.StreamHandler()
     log.addHandler(handler)
@@ -42,6 +43,7 @@ def prepare(device: str | None, level: int) -> Iterator[None]:
 
 def run_ahead(task: Callable[[], None]) -> None:
     """Start `task` on another core. It only prepares what this thread will need."""
+    global _has_run_ahead
     import jax
 
     from lyapjax.compiling.devices import default_device
@@ -50,13 +52,14 @@ def run_ahead(task: Callable[[], None]) -> None:
         with jax.default_device(device), suppress(LyapjaxError):  # The solve reports bad input.
             task()
 
-    _ahead.append(threading.Thread(target=work, args=(default_device(),)))
-    _ahead[-1].start()
+    thread = threading.Thread(target=work, args=(default_device(),))
+    _has_run_ahead = True
+    thread.start()
 
 
 def leave(status: str | int | None) -> None:
     """Exit, without waiting for kernels that are no longer wanted, or for JAX to tidy up."""
-    if _ahead:
+    if _has_run_ahead:
         sys.stdout.flush()
         sys.stderr.flush()
         os._exit(status if isinstance(status, int) else int(bool(status)))

@@ -15,7 +15,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import PyTree
 
-from lyapjax.compiling.arrays import Array, Tree, array_module, is_traced, to_numpy
+from lyapjax.compiling.arrays import Array, Tree, array_module, is_traced, substituted, to_numpy
 from lyapjax.compiling.devices import in_threads, platform
 from lyapjax.compiling.workarounds.nesting import can_call_back, spare_device
 
@@ -28,7 +28,11 @@ _Shapes: TypeAlias = tuple[jax.core.ShapedArray, ...]
 def opaque_call(
     function: Callable[..., Tree], like: Tree, args: PyTree, rule: BatchRule, is_plain: bool = False
 ) -> Tree:
-    """`function(*args)`, which has the shapes and the types of `like`."""
+    """Return `function(*args)`, as one JAX primitive whose rule for `vmap` is `rule`.
+
+    The result has the shapes and the types of `like`. With `is_plain`, a compiled program on a CPU
+    calls back to Python for it, and does not compile `function` again.
+    """
     leaves, structure = jax.tree.flatten(args)
     places = [k for k, leaf in enumerate(leaves) if is_traced(leaf)]
     shapes = tuple(
@@ -37,8 +41,7 @@ def opaque_call(
     )
 
     def filled(known: Sequence[object], values: Sequence[object]) -> PyTree:
-        given = dict(zip(places, values, strict=True))
-        return jax.tree.unflatten(structure, [given.get(k, leaf) for k, leaf in enumerate(known)])
+        return jax.tree.unflatten(structure, substituted(known, places, values))
 
     known = [None if is_traced(leaf) else leaf for leaf in leaves]
 
@@ -57,17 +60,18 @@ def opaque_call(
 
 
 def vmapped(function: Callable[..., Tree], flags: PyTree, args: PyTree) -> Tree:
-    """What `vmap` does by itself."""
+    """Return the ordinary `vmap` of `function`, over the leaves of `args` that `flags` marks."""
     leaves, structure = jax.tree.flatten(args)
     axes = [0 if flag else None for flag in jax.tree.leaves(flags)]
     return jax.vmap(lambda *own: function(*jax.tree.unflatten(structure, own)), axes)(*leaves)
 
 
 def plain_call(function: Callable[..., Tree], like: PyTree, *args: PyTree) -> Tree:
-    """`function(*args)`, which is pure and has the shapes of `like`. A CPU gives it plain values.
+    """Return `function(*args)`, evaluated on a CPU with NumPy arrays even if `args` are traced.
 
-    It then runs on the kernels that are compiled already, and not on a copy that each `jit` or
-    `vmap` of the caller would compile again. A batch is shared out among the cores.
+    `function` must be pure, and its result must have the shapes of `like`. It then runs on the
+    kernels that are compiled already, and not on a copy that each `jit` or `vmap` of the caller
+    would compile again. A batch is shared out among the cores.
     """
     if not is_traced(args) or platform() != "cpu":
         return function(*args)
@@ -112,8 +116,7 @@ def _differentiate(
     moving = [k for k, change in enumerate(changes) if not isinstance(change, ad.Zero)]
 
     def moved(*own: Array) -> list[Array]:
-        given = dict(zip(moving, own, strict=True))
-        return function(*(given.get(k, value) for k, value in enumerate(values)))
+        return function(*substituted(values, moving, own))
 
     return jax.jvp(moved, [values[k] for k in moving], [changes[k] for k in moving])
 

@@ -1,6 +1,5 @@
 """An end on an osculating orbit about one of the bodies, free in each angle that is not given."""
 
-from operator import attrgetter
 from typing import ClassVar, NamedTuple, Self
 
 import equinox as eqx
@@ -16,6 +15,7 @@ from lyapjax.compiling.arrays import (
     array_module,
     frozen,
     is_traced,
+    replaced,
     select,
 )
 from lyapjax.dynamics import conics, names
@@ -30,7 +30,7 @@ _ATTITUDE = "attitude"  # Three parameters, for an orbit that may lie any way.
 
 
 class Freedom(NamedTuple):
-    """What each parameter moves, and the shapes of orbit that make two angles one."""
+    """The angle that each free parameter sets, and whether the orbit's elements are degenerate."""
 
     angles: tuple[str, ...]
     is_circular: bool
@@ -38,7 +38,11 @@ class Freedom(NamedTuple):
 
 
 def _freedom(left_out: set[str], is_circular: bool, is_equatorial: bool) -> Freedom:
-    """Of angles that move the state alike, one is enough. Any other stays at 0."""
+    """Return the free angles, from those that the user left out.
+
+    On a circular or an equatorial orbit, two angles move the state alike. Only one of them is then
+    free, and the other stays at 0.
+    """
     free = set(left_out)
     if is_circular and free & {"argument_deg", "anomaly_deg"}:
         free = free - {"anomaly_deg"} | {"argument_deg"}
@@ -50,15 +54,19 @@ def _freedom(left_out: set[str], is_circular: bool, is_equatorial: bool) -> Free
     return Freedom(tuple(angles), is_circular, is_equatorial)
 
 
-def _turned(vectors: Float[Array, "3 2"], axis: int, angle: Scalar) -> Float[Array, "3 2"]:
+def _rotated_about(vectors: Float[Array, "3 2"], axis: int, angle: Scalar) -> Float[Array, "3 2"]:
+    """Return the columns of `vectors`, rotated by `angle` about one coordinate axis."""
     xp, rows, (a, b) = array_module(vectors, angle), list(vectors), ((axis + 1) % 3, (axis + 2) % 3)
     cos, sin = xp.cos(angle), xp.sin(angle)
     rows[a], rows[b] = cos * rows[a] - sin * rows[b], sin * rows[a] + cos * rows[b]
     return xp.stack(rows)
 
 
-def _rotated(vectors: Float[Array, "3 2"], parameters: Vector) -> Float[Array, "3 2"]:
-    """By modified Rodrigues parameters, which unlike Euler's angles are nowhere singular."""
+def _rotated_by_rodrigues(vectors: Float[Array, "3 2"], parameters: Vector) -> Float[Array, "3 2"]:
+    """Return `vectors` rotated by the modified Rodrigues parameters π/2·(`parameters` − ½).
+
+    Unlike Euler angles, those are singular at no finite value.
+    """
     xp, axis = array_module(vectors, parameters), (np.pi / 2 * (parameters - 0.5))[:, None]
     once, square = xp.cross(axis, vectors, axis=0), (axis**2).sum()
     return (
@@ -118,16 +126,18 @@ class Keplerian(End):
     @property
     def _shapes(self) -> tuple[Flag, Flag]:
         """Whether it is circular, and whether it is equatorial."""
-        low, high, tilt = frozen((self.periapsis_km, self.apoapsis_km, self.inclination_deg))
-        is_flat = tilt is not None and (tilt <= 1e-7) | (tilt >= 180 - 1e-7)
-        return high <= low * (1 + 1e-9), is_flat
+        low, high, inclination = frozen((self.periapsis_km, self.apoapsis_km, self.inclination_deg))
+        is_equatorial = inclination is not None and (inclination <= 1e-7) | (
+            inclination >= 180 - 1e-7
+        )
+        return high <= low * (1 + 1e-9), is_equatorial
 
     @property
     def count(self) -> int:  # type: ignore[override]
         return len(self._freedom.angles)
 
     def _in_plane(self, anomaly: Scalar) -> Float[Array, "3 2"]:
-        """The position and the velocity, as columns, with the periapsis along x."""
+        """Return the perifocal position and velocity at this true anomaly, as two columns."""
         xp, system, body = array_module(self, anomaly), self.system, BODIES.index(self.about)
         e = (self.apoapsis_km - self.periapsis_km) / (self.apoapsis_km + self.periapsis_km)
         p, cos, sin = (
@@ -141,21 +151,22 @@ class Keplerian(End):
         )
 
     def state(self, time: Scalar, parameters: Vector) -> State:
+        """Return the CR3BP state, with each free angle set by its parameter."""
         xp, free = array_module(self, parameters), self._freedom.angles
 
         def angle(key: str) -> Scalar:
             if key not in free:
                 return np.pi / 180 * (0.0 if getattr(self, key) is None else getattr(self, key))
-            turn = 2 * np.pi * parameters[free.index(key)]
+            radians = 2 * np.pi * parameters[free.index(key)]
             # A negative inclination would turn the node and the argument half round.
-            return np.pi / 2 * (1 - xp.cos(turn / 2)) if key == "inclination_deg" else turn
+            return np.pi / 2 * (1 - xp.cos(radians / 2)) if key == "inclination_deg" else radians
 
         inclination, node, argument, anomaly = map(angle, conics.ANGLES)
-        vectors = _turned(self._in_plane(anomaly), 2, argument)
+        vectors = _rotated_about(self._in_plane(anomaly), 2, argument)
         if _ATTITUDE in free:
-            vectors = _rotated(vectors, parameters[:3])
+            vectors = _rotated_by_rodrigues(vectors, parameters[:3])
         else:
-            vectors = _turned(_turned(vectors, 0, inclination), 2, node)
+            vectors = _rotated_about(_rotated_about(vectors, 0, inclination), 2, node)
         (x, y, z), (vx, vy, vz) = vectors.T
         return xp.stack([x + BODIES.index(self.about) - self.system.mu, y, z, vx + y, vy - x, vz])
 
@@ -175,13 +186,17 @@ class Keplerian(End):
             raise InputError(f"is an orbit in {self.system}, not in {system}", key)
 
     def least_distances(self, system: System) -> tuple[float, float]:
-        """With its anomaly given, the end is one point of the orbit, which may be well above it."""
+        """Return the periapsis radius, or the radius at the true anomaly if that is given."""
         position = self._in_plane(np.radians(self.anomaly_deg or 0.0))[:, 0]
         own = float(np.linalg.norm(position))
         return (own, np.inf) if self.about == "primary" else (np.inf, own)
 
     def continued_to(self, target: Self) -> tuple[Self, Self, Vector]:
-        """A target whose shape is hidden by `jit` takes this one's, and is NaN if that is wrong."""
+        """Return both orbits with the same free angles, for a homotopy between their elements.
+
+        Under `jit` it is not known whether the target is circular or equatorial. It is taken to be
+        as this orbit is, and becomes NaN if that is wrong.
+        """
         mine, theirs = self._keys.keys(), target._keys.keys()
         if (self.about, mine) != (target.about, theirs):
             raise InputError(f"must be about the {self.about}, with the keys {', '.join(mine)}")
@@ -194,20 +209,20 @@ class Keplerian(End):
                 "cannot become or cease to be circular or equatorial, as its free angles change"
             )
             raise InputError(f"{problem}; search anew, or give the angles")
-        alike = eqx.tree_at(_numbers, self, _numbers(target), is_leaf=lambda leaf: leaf is None)
+        alike = replaced(target, _freedom=self._freedom)
         for old, new in pairs:
             if is_traced(new):
                 low = select(new == old, alike.periapsis_km, np.nan)
-                alike = eqx.tree_at(lambda end: end.periapsis_km, alike, low)
+                alike = replaced(alike, periapsis_km=low)
         start = self
         for key in mine & set(conics.ANGLES[1:]):  # Each angle goes the short way round.
             change = frozen(getattr(target, key) - getattr(self, key))
-            turned = getattr(self, key) + 360 * array_module(change).round(change / 360)
-            start = eqx.tree_at(attrgetter(key), start, turned)
+            unwrapped = getattr(self, key) + 360 * array_module(change).round(change / 360)
+            start = replaced(start, **{key: unwrapped})
         return start, alike, np.zeros(self.count)
 
     def in_system(self, system: System) -> Self:
-        return eqx.tree_at(lambda end: end.system, self, system)
+        return replaced(self, system=system)
 
     @classmethod
     def from_keys(cls, system: System, **keys: object) -> Self:
@@ -218,7 +233,10 @@ class Keplerian(End):
         return {"state": reached, "period": None, "elements": self._keys, "angles": angles}
 
     def _angles_at(self, state: np.ndarray) -> dict[str, float]:
-        """All four, in degrees. One that the orbit's shape leaves undefined is as given, or 0."""
+        """Return the four angular elements of a state, in degrees.
+
+        One that is undefined on a circular or an equatorial orbit keeps its given value, or is 0.
+        """
         mu, body, up = float(self.system.mu), BODIES.index(self.about), np.array([0, 0, 1.0])
         position = state[:3] - [body - mu, 0, 0]
         velocity = state[3:] + np.cross(up, position)
@@ -229,9 +247,9 @@ class Keplerian(End):
             sine = np.cross(first, second) @ axis / np.linalg.norm(axis)
             return float(np.degrees(np.arctan2(sine, first @ second)))
 
-        tilt = float(np.degrees(np.arctan2(np.hypot(*pole[:2]), pole[2])))
-        is_flat, way = abs(tilt - 90) > 90 - 1e-6, np.sign(pole[2])
-        node = 0.0 if is_flat else float(np.degrees(np.arctan2(pole[0], -pole[1])))
+        inclination = float(np.degrees(np.arctan2(np.hypot(*pole[:2]), pole[2])))
+        is_equatorial, sense = abs(inclination - 90) > 90 - 1e-6, np.sign(pole[2])
+        node = 0.0 if is_equatorial else float(np.degrees(np.arctan2(pole[0], -pole[1])))
         line = np.array([np.cos(np.radians(node)), np.sin(np.radians(node)), 0])
         latitude, anomaly = between(line, position, pole), between(apse, position, pole)
         given = {key: float(self._keys[key]) for key in conics.ANGLES if key in self._keys}
@@ -239,14 +257,14 @@ class Keplerian(End):
             placed = (
                 latitude
                 - given.get("argument_deg", 0.0)
-                - is_flat * way * given.get("node_deg", 0.0)
+                - is_equatorial * sense * given.get("node_deg", 0.0)
             )
             anomaly = given.get("anomaly_deg", placed)
         argument = latitude - anomaly
-        if is_flat:
-            node = given.get("node_deg", way * (argument - given.get("argument_deg", argument)))
-            argument -= way * node
-        found = (round(angle, 9) % 360 for angle in (tilt, node, argument, anomaly))
+        if is_equatorial:
+            node = given.get("node_deg", sense * (argument - given.get("argument_deg", argument)))
+            argument -= sense * node
+        found = (round(angle, 9) % 360 for angle in (inclination, node, argument, anomaly))
         return dict(zip(conics.ANGLES, found, strict=True)) | given
 
     @classmethod
@@ -261,12 +279,3 @@ class Keplerian(End):
     def _keys(self) -> Record:
         keys = "about", "periapsis_km", "apoapsis_km", *conics.ANGLES
         return {key: getattr(self, key) for key in keys if getattr(self, key) is not None}
-
-
-def _numbers(end: Keplerian) -> list[object]:
-    return [
-        end.system,
-        end.periapsis_km,
-        end.apoapsis_km,
-        *(getattr(end, key) for key in conics.ANGLES),
-    ]

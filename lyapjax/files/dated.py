@@ -18,24 +18,25 @@ _EXPORTS = {"trajectory.oem": oem_bytes, "trajectory.bsp": spk_bytes}
 
 
 def _inertial(transfer: Transfer, nodes: Record) -> Record:
+    """Return the nodes, their costates and the reference orbits, on ICRF axes about the Earth."""
     extremal, frame = as_extremal(transfer), ephemeris_of(transfer)
     t, y = np.array(nodes["t"]), np.array(nodes["y"])
     # A costate changes by the inverse transpose of what changes the state.
     change, q_r, q_v = frame.transformation(t), y[:, Q_POSITION].copy(), y[:, Q_VELOCITY].copy()
-    back, turning = change.inverse.swapaxes(1, 2), change.turning.swapaxes(1, 2)
+    back, rate_matrix = change.inverse.swapaxes(1, 2), change.rate_matrix.swapaxes(1, 2)
     y[:, STATE] = frame.inertial(t, y[:, STATE])
-    y[:, Q_POSITION] = elimination.times(back, q_r - elimination.times(turning, q_v))
+    y[:, Q_POSITION] = elimination.times(back, q_r - elimination.times(rate_matrix, q_v))
     y[:, Q_VELOCITY] = elimination.times(back, q_v)
     record = {"epoch_tdb_s": float(sum(frame.date())), "t": t.tolist(), "y": y.tolist()}
-    for k, (stay, _) in reference_orbits(extremal.z, extremal.problem).items():
-        times, states = (part[:: 2 * k - 1] for part in stay)
+    for k, (reference, _) in reference_orbits(extremal.z, extremal.problem).items():
+        times, states = (part[:: 2 * k - 1] for part in reference)
         own = {"t": times.tolist(), "x": frame.inertial(times, states).tolist()}
         record[("departure", "arrival")[k]] = own
     return record
 
 
 def dated_record(transfer: Transfer, nodes: Record) -> Record:
-    """`nodes` are those of result.json."""
+    """Return the dates, the eclipses and the inertial states. `nodes` are those of result.json."""
     frame = ephemeris_of(transfer)
 
     def date(time: float) -> str:
@@ -49,5 +50,6 @@ def dated_record(transfer: Transfer, nodes: Record) -> Record:
 
 
 def exports(transfer: Transfer, name: str) -> dict[str, bytes]:
+    """Return the contents of the transfer's OEM and SPK files, by file name."""
     table = tabulate(transfer, DEGREE)
     return {file: write(name, *table) for file, write in _EXPORTS.items()}

@@ -13,7 +13,10 @@ _SWEEPS = 8  # Convergence is quadratic: this reaches rounding error for up to a
 
 
 def symmetric_eigen(matrix: Float[Array, "n n"]) -> tuple[Vector, Float[Array, "n n"]]:
-    """The eigenvalues, least first, and the eigenvectors as rows. Traced, it is Jacobi's method."""
+    """Return the eigenvalues, least first, and the eigenvectors as rows.
+
+    A traced matrix is diagonalised by the cyclic Jacobi method.
+    """
     if not is_traced(matrix):
         values, vectors = np.linalg.eigh(matrix)
         return values, vectors.T
@@ -24,8 +27,10 @@ def symmetric_eigen(matrix: Float[Array, "n n"]) -> tuple[Vector, Float[Array, "
         (work, basis), (i, j) = state, pairs[step % len(pairs)]
         angle = jnp.nan_to_num(jnp.arctan(2 * work[i, j] / (work[i, i] - work[j, j]))) / 2
         cos, sin = jnp.cos(angle), jnp.sin(angle)
-        turn = jnp.eye(n).at[i, i].set(cos).at[j, j].set(cos).at[i, j].set(sin).at[j, i].set(-sin)
-        return turn @ work @ turn.T, turn @ basis
+        rotation = (
+            jnp.eye(n).at[i, i].set(cos).at[j, j].set(cos).at[i, j].set(sin).at[j, i].set(-sin)
+        )
+        return rotation @ work @ rotation.T, rotation @ basis
 
     work, basis = jnp.asarray(matrix), jnp.eye(n)
     if n > 1:

@@ -1,4 +1,7 @@
-"""Stopping lanes at a plane or at spheres. A state's first six rows are position and velocity."""
+"""Event detection and location, to stop a lane at a plane or a sphere.
+
+The first six rows of a state are its position and velocity.
+"""
 
 from collections.abc import Callable, Sequence
 from functools import reduce
@@ -43,15 +46,15 @@ class Sphere(NamedTuple):
     radius: Scalar
 
 
-class Gap(NamedTuple):
-    """A value that is zero on a surface, and its rate."""
+class EventFunction(NamedTuple):
+    """The value of a function that is zero on a surface, and its rate along the flow."""
 
     value: Lanes
     rate: Lanes
 
 
 class Watch(NamedTuple):
-    """Per lane: the sign of the plane's gap, the crossings so far, and the event being located.
+    """For each lane, its side of the plane, its crossings so far, and the event being located.
 
     While `target` is a stop's code, the event lies between the times `before` and `after`.
     """
@@ -64,7 +67,7 @@ class Watch(NamedTuple):
 
 
 class Review(NamedTuple):
-    """What the events make of a step.
+    """The outcome of looking for events in one step.
 
     `watch` holds if the step is kept. With `again` it must be taken again, shorter. `next_step` is
     NaN where error control may choose, and `reached` is the code of a stop now reached, or 0.
@@ -80,46 +83,48 @@ def _dot(vector: Rows, rows: Rows) -> Lanes:
     return jnp.asarray(vector[0] * rows[0] + vector[1] * rows[1] + vector[2] * rows[2])
 
 
-def gaps(y: LaneStates, plane: Plane, spheres: Sequence[Sphere]) -> list[Gap]:
-    """To the plane, and then to each sphere."""
+def event_functions(y: LaneStates, plane: Plane, spheres: Sequence[Sphere]) -> list[EventFunction]:
+    """Return n·r − offset for the plane, and then |r − centre|² − radius² for each sphere."""
     position, velocity = y[:3], y[3:6]
-    found = [Gap(_dot(plane.normal, position) - plane.offset, _dot(plane.normal, velocity))]
+    found = [
+        EventFunction(_dot(plane.normal, position) - plane.offset, _dot(plane.normal, velocity))
+    ]
     for sphere in spheres:
         apart = [position[axis] - sphere.centre[axis] for axis in range(3)]
         parting = [velocity[axis] - sphere.velocity[axis] for axis in range(3)]
-        found.append(Gap(_dot(apart, apart) - sphere.radius**2, 2 * _dot(apart, parting)))
+        found.append(EventFunction(_dot(apart, apart) - sphere.radius**2, 2 * _dot(apart, parting)))
     return found
 
 
-def gap_to(code: Lanes, surfaces: list[Gap]) -> Gap:
-    """The entry of `gaps` that each lane's code names."""
-    gap, rate = surfaces[0]
-    for k, (other_gap, other_rate) in enumerate(surfaces[1:]):
-        gap = jnp.where(code == AT_SPHERE + k, other_gap, gap)
+def event_function_of(code: Lanes, surfaces: list[EventFunction]) -> EventFunction:
+    """Return, for each lane, the event function of the surface that its code names."""
+    value, rate = surfaces[0]
+    for k, (other_value, other_rate) in enumerate(surfaces[1:]):
+        value = jnp.where(code == AT_SPHERE + k, other_value, value)
         rate = jnp.where(code == AT_SPHERE + k, other_rate, rate)
-    return Gap(gap, rate)
+    return EventFunction(value, rate)
 
 
 def start(
     y: LaneStates, duration: Lanes, status: Lanes, plane: Plane, spheres: Sequence[Sphere]
 ) -> tuple[Watch, Lanes]:
-    """The first watch, and `status` with the lanes that start inside a sphere stopped."""
-    (gap, rate), *depths = gaps(y, plane, spheres)
+    """Return the first watch, and `status` with the lanes that start inside a sphere stopped."""
+    (value, rate), *depths = event_functions(y, plane, spheres)
     for k, (depth, sphere) in enumerate(zip(depths, spheres, strict=True)):
         status = jnp.where(depth.value < -1e-9 * sphere.radius**2, float(AT_SPHERE + k), status)
-    sign = jnp.sign(jnp.where(jnp.abs(gap) < _ON_PLANE, rate * duration, gap))
-    zero = jnp.zeros_like(gap)
+    sign = jnp.sign(jnp.where(jnp.abs(value) < _ON_PLANE, rate * duration, value))
+    zero = jnp.zeros_like(value)
     return Watch(sign, zero, zero, zero, zero), status
 
 
-def _symptoms(
-    watch: Watch, first: list[Gap], last: list[Gap], h: Lanes
+def _possible_crossings(
+    watch: Watch, first: list[EventFunction], last: list[EventFunction], h: Lanes
 ) -> tuple[list[Mask], list[Mask]]:
-    """For each surface: whether the step crossed it, and whether it may hide a crossing."""
+    """Return, for each surface, whether the step crossed it and whether it may hide a crossing."""
     crossed, unclear = [], []
     for k, ((g0, r0), (g1, r1)) in enumerate(zip(first, last, strict=True)):
         sign = 1.0 if k else watch.sign
-        # Turning within reach of the surface may hide two crossings.
+        # An extremum within reach of the surface may hide two crossings.
         near = (jnp.abs(g0) < 2 * jnp.abs(r0 * h)) & (jnp.abs(g1) < 2 * jnp.abs(r1 * h))
         crossed.append(sign * g1 < 0)
         unclear.append((r0 * r1 < 0) & (crossed[-1] | (near & (sign * r0 * h < 0))))
@@ -140,15 +145,15 @@ def review(
     Only the `accurate` lanes matter. In most steps none of them is near an event.
     """
 
-    def both_gaps() -> list[list[Gap]]:
-        return [gaps(y, plane, spheres_at(y)) for y in step]
+    def at_both_ends() -> list[list[EventFunction]]:
+        return [event_functions(y, plane, spheres_at(y)) for y in step]
 
     def resolve() -> Review:
         on_side = [_dot(plane.side, y) > plane.side_offset for y in step]
-        return _resolve(watch, both_gaps(), on_side, time, h, plane)
+        return _resolve(watch, at_both_ends(), on_side, time, h, plane)
 
-    first, last = both_gaps()
-    crossed, unclear = _symptoms(watch, first, last, h)
+    first, last = at_both_ends()
+    crossed, unclear = _possible_crossings(watch, first, last, h)
     leaves_plane = (watch.sign == 0) & (last[0].value != 0)
     eventful = reduce(jnp.logical_or, crossed + unclear, (watch.target > 0) | leaves_plane)
     quiet = Review(watch, jnp.zeros(h.shape, bool), jnp.full_like(h, jnp.nan), jnp.zeros_like(h))
@@ -156,19 +161,27 @@ def review(
 
 
 def _resolve(
-    watch: Watch, ends: list[list[Gap]], on_side: list[Mask], time: Lanes, h: Lanes, plane: Plane
+    watch: Watch,
+    ends: list[list[EventFunction]],
+    on_side: list[Mask],
+    time: Lanes,
+    h: Lanes,
+    plane: Plane,
 ) -> Review:
-    """A step is kept only if it holds at most one event, with nothing hidden between its ends.
+    """Decide on a step that has an event in it, or may have one.
 
-    After a final event the lane steps back and forth to it by Newton's rule, within a bracket.
+    A step is kept only if it holds at most one event, with nothing hidden between its ends. A
+    terminal event is then located by Newton's method in the time, safeguarded by bisection.
     """
     first, last = ends
-    crossed, unclear = _symptoms(watch, first, last, h)
+    crossed, unclear = _possible_crossings(watch, first, last, h)
 
-    muddled = crossed[0] & reduce(jnp.logical_or, crossed[1:], on_side[0] != on_side[1])
-    fraction = jnp.where(muddled, 0.5, 1.0)
-    for turns, (_, r0), (_, r1) in zip(unclear, first, last, strict=True):
-        fraction = jnp.where(turns, jnp.clip(r0 / (r0 - r1), 0.1, 0.9), fraction)  # To the turn.
+    is_ambiguous = crossed[0] & reduce(jnp.logical_or, crossed[1:], on_side[0] != on_side[1])
+    fraction = jnp.where(is_ambiguous, 0.5, 1.0)
+    for has_extremum, (_, r0), (_, r1) in zip(unclear, first, last, strict=True):
+        fraction = jnp.where(
+            has_extremum, jnp.clip(r0 / (r0 - r1), 0.1, 0.9), fraction
+        )  # To the extremum.
     locating = watch.target > 0
     again = (fraction < 1) & (jnp.abs(h) > _SHORTEST_STEP) & ~locating
 
@@ -179,12 +192,12 @@ def _resolve(
         target = jnp.where(over, float(AT_SPHERE + k), target)
     target = jnp.where(locating, watch.target, target)
 
-    gap, rate = gap_to(target, last)
+    value, rate = event_function_of(target, last)
     now = time + h
-    beyond = jnp.where(target == AT_PLANE, watch.sign, 1.0) * gap < 0
+    beyond = jnp.where(target == AT_PLANE, watch.sign, 1.0) * value < 0
     before = jnp.where(beyond, jnp.where(locating, watch.before, time), now)
     after = jnp.where(beyond, now, watch.after)
-    newton = -gap / rate
+    newton = -value / rate
     inside = (jnp.abs(newton) < _SHORTEST_STEP) | (
         (now + newton - before) * (after - now - newton) > 0
     )

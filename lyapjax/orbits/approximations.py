@@ -11,8 +11,13 @@ from lyapjax.orbits.correction import HALF, as_unknowns
 from lyapjax.orbits.orbit import NODES, Loop
 
 
-def _half_turn(mu: float, frequency: float, state_at: Callable[[Vector], list[Row]]) -> np.ndarray:
-    """Small orbits have a nearly constant pace, so even angles are evenly spread nodes."""
+def _half_revolution(
+    mu: float, frequency: float, state_at: Callable[[Vector], list[Row]]
+) -> np.ndarray:
+    """Return the unknowns of a symmetric orbit, from its state as a function of its phase angle.
+
+    A small orbit has a nearly constant Sundman factor, so even angles give evenly spread nodes.
+    """
     nodes = np.stack(np.broadcast_arrays(*state_at(np.linspace(0, np.pi, HALF + 1))), axis=1)
     period = 2 * np.pi / frequency
     span = period / cr3bp.sundman_factor(nodes.T, mu).mean()
@@ -20,7 +25,7 @@ def _half_turn(mu: float, frequency: float, state_at: Callable[[Vector], list[Ro
 
 
 def _expansion(mu: float, point: str) -> tuple[float, float, list[float]]:
-    """The point's x, its distance γ to the nearer body, and the Legendre coefficients c₂ … c₄."""
+    """Return the point's x, its distance γ to the nearer body, and Legendre coefficients c₂–c₄."""
     x = float(cr3bp.libration_points(mu)[int(point[1]) - 1, 0])
     offsets, masses = np.array([-mu, 1 - mu]) - x, np.array([1 - mu, mu])
     gamma = np.abs(offsets).min()
@@ -29,7 +34,11 @@ def _expansion(mu: float, point: str) -> tuple[float, float, list[float]]:
 
 
 def lyapunov(mu: float, point: str, amplitude: float) -> np.ndarray:
-    """The third-order solution of Richardson (1980) with no vertical part. `amplitude` is in γ."""
+    """Return a Lyapunov orbit from the third-order approximation of Richardson (1980).
+
+    The vertical amplitude is 0. `amplitude` is that along x, in units of the distance γ from the
+    libration point to the nearer body.
+    """
     x, gamma, (c2, c3, c4) = _expansion(mu, point)
     lam = np.sqrt((2 - c2 + np.sqrt(9 * c2**2 - 8 * c2)) / 2)
     k = (lam**2 + 1 + 2 * c2) / (2 * lam)
@@ -58,22 +67,22 @@ def lyapunov(mu: float, point: str, amplitude: float) -> np.ndarray:
         velocity = [-frequency * sin @ (n * cosines), frequency * cos @ (n * sines), 0.0]
         return [x + cos @ cosines, sin @ sines, 0.0, *velocity]
 
-    return _half_turn(mu, frequency, state_at)
+    return _half_revolution(mu, frequency, state_at)
 
 
 def vertical(mu: float, point: str, amplitude: float) -> np.ndarray:
-    """The linear oscillation along z. `amplitude` is in γ."""
+    """Return the linear oscillation along z about a collinear point, of `amplitude` times γ."""
     x, gamma, (c2, _, _) = _expansion(mu, point)
     frequency, top = np.sqrt(c2), amplitude * gamma
 
     def state_at(angle: Vector) -> list[Row]:
         return [x, 0.0, top * np.cos(angle), 0.0, 0.0, -top * frequency * np.sin(angle)]
 
-    return _half_turn(mu, frequency, state_at)
+    return _half_revolution(mu, frequency, state_at)
 
 
 def triangular(mu: float, family: str, amplitude: float) -> np.ndarray:
-    """The "short", "longp" or "vertical" oscillation about L4, as a whole turn."""
+    """Return a whole revolution of the linear "short", "longp" or "vertical" motion about L4."""
     if family == "vertical":
         frequency, shape = 1.0, np.array([0, 0, 1.0])
     else:
@@ -92,7 +101,7 @@ def triangular(mu: float, family: str, amplitude: float) -> np.ndarray:
 
 
 def circle(mu: float, radius: float, is_prograde: bool) -> np.ndarray:
-    """A Keplerian circle around the secondary. `radius` is in Hill radii.
+    """Return a Keplerian circle around the secondary. `radius` is in Hill radii.
 
     A prograde one starts on the side away from the primary, and a retrograde one opposite.
     """
@@ -104,16 +113,17 @@ def circle(mu: float, radius: float, is_prograde: bool) -> np.ndarray:
         cos, sin = radius * np.cos(angle), radius * np.sin(angle)
         return [1 - mu + sense * cos, sin, 0.0, -sense * frequency * sin, frequency * cos, 0.0]
 
-    return _half_turn(mu, frequency, state_at)
+    return _half_revolution(mu, frequency, state_at)
 
 
-def ellipse(turns: int, months: int, eccentricity: float) -> tuple[np.ndarray, float]:
-    """A resonant orbit for μ = 0, from its periapsis on the side of the secondary.
+def ellipse(p: int, q: int, eccentricity: float) -> tuple[np.ndarray, float]:
+    """Return a p:q resonant orbit for μ = 0, and its least distance from either body.
 
-    It makes `turns` while the secondary makes `months`. Also its least distance from either body.
+    It is a Keplerian ellipse that makes p revolutions while the secondary makes q. It starts at its
+    periapsis, on the side of the secondary.
     """
-    axis = (months / turns) ** (2 / 3)
-    anomaly = np.linspace(0, np.pi * turns, 64 * HALF * turns + 1)
+    axis = (q / p) ** (2 / 3)
+    anomaly = np.linspace(0, np.pi * p, 64 * HALF * p + 1)
     time = (anomaly - eccentricity * np.sin(anomaly)) * axis**1.5
     minor = axis * np.sqrt(1 - eccentricity**2)
     position = axis * (np.cos(anomaly) - eccentricity) + 1j * minor * np.sin(anomaly)

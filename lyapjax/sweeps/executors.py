@@ -1,4 +1,4 @@
-"""Solving tiles on this process's devices."""
+"""Solving a sweep's tiles, which are blocks of neighbouring cases, on this process's devices."""
 
 from collections.abc import Callable, Iterable, Iterator
 from concurrent import futures
@@ -19,7 +19,10 @@ def as_finished(
     tiles: Iterable[list[Index]],
     window: Callable[[], int],
 ) -> Iterator[Outcome]:
-    """Keep a few tiles under way, so that memory does not grow with the sweep."""
+    """Yield each tile's outcome as it finishes.
+
+    Only `window()` tiles are under way at once, so that memory does not grow with the sweep.
+    """
     tiles, running = iter(tiles), set[futures.Future]()
     while running := running | {
         submit(tile) for tile in islice(tiles, max(0, window() - len(running)))
@@ -30,8 +33,8 @@ def as_finished(
 
 
 def on_devices(job: Job, tiles: Iterable[list[Index]]) -> Iterator[list[Cells]]:
-    """Tiles go to the visible devices in turn. A CPU takes one for each core."""
-    turns, threads = cycle(devices()), max(cores(), len(devices()))
+    """Yield each tile's rows. Tiles go to the devices in turn, and a CPU takes one per core."""
+    round_robin, threads = cycle(devices()), max(cores(), len(devices()))
 
     def solve(device: Device, tile: list[Index]) -> list[Cells]:
         with jax.default_device(device):
@@ -40,7 +43,7 @@ def on_devices(job: Job, tiles: Iterable[list[Index]]) -> Iterator[list[Cells]]:
     pool = futures.ThreadPoolExecutor(threads)
     try:
         yield from as_finished(
-            lambda tile: pool.submit(solve, next(turns), tile),
+            lambda tile: pool.submit(solve, next(round_robin), tile),
             tiles,
             lambda: 2 * threads,
         )

@@ -33,7 +33,10 @@ def ephemeris_of(transfer: Transfer) -> PulsatingFrame:
 
 
 def _graded(steps: Seconds, halved: np.ndarray) -> np.ndarray:
-    """Also halve each step that would be thrice its neighbour, or interpolation would ring."""
+    """Return the steps to halve: these, and any that would then be over thrice a neighbour.
+
+    Interpolation would oscillate on such uneven steps.
+    """
     while True:
         new = np.pad(np.where(halved, steps / 2, steps), 1, constant_values=np.inf)
         more = ~halved & (steps > 3 * np.minimum(new[:-2], new[2:]))
@@ -43,7 +46,7 @@ def _graded(steps: Seconds, halved: np.ndarray) -> np.ndarray:
 
 
 def tabulate(transfer: Transfer, degree: int) -> Ephemerides:
-    """Samples that both Hermite's and Lagrange's polynomials of this degree follow to a metre.
+    """Return samples that Hermite and Lagrange polynomials of this degree both follow to a metre.
 
     They crowd where the path bends, and where the engine starts or stops.
     """
@@ -59,9 +62,9 @@ def tabulate(transfer: Transfer, degree: int) -> Ephemerides:
 
     # The first and the last sample are the whole microseconds just outside the flight.
     first, last = math.floor(start * 1e6), math.ceil((start + extremal.final_time * unit) * 1e6)
-    clock = np.linspace(0, 1, 2 * degree + 4 * len(extremal.nodes))[1:-1]
+    fractions = np.linspace(0, 1, 2 * degree + 4 * len(extremal.nodes))[1:-1]
     inner = sampling.at_sundman_times(
-        extremal.z, extremal.problem, clock * extremal.nodes[:-1, -1].sum()
+        extremal.z, extremal.problem, fractions * extremal.nodes[:-1, -1].sum()
     )[:, TIME]
     inner = np.round((start + inner * unit) / _TICK_S) * _TICK_S
     seconds = np.unique([first / 1e6, *inner.clip(first / 1e6, last / 1e6), last / 1e6])

@@ -3,13 +3,12 @@
 from collections.abc import Callable
 from functools import cache
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 import lyapjax as lj
 from benchmarks import verify
-from lyapjax.direct.equinoctial.mesh import with_more_turns
+from lyapjax.direct.equinoctial.mesh import with_more_revolutions
 from lyapjax.dynamics.model import cr3bp_model
 from lyapjax.ends.periodic import PeriodicEnd
 from lyapjax.files.mission import single_mission
@@ -18,14 +17,14 @@ from lyapjax.indirect.extremal import Extremal
 from lyapjax.indirect.homotopy import solve
 from lyapjax.indirect.mesh import on_equal_arcs
 from lyapjax.propulsion.objectives import ENERGY
+from lyapjax.search.candidates import Optimum
 from lyapjax.search.manifold_routes.first_guess import Track, ballistic_guess
 from lyapjax.search.manifold_routes.routes import route_tracks
 from lyapjax.search.request import Request
-from lyapjax.search.spirals import rounds
-from lyapjax.search.spirals.bound_orbits import climb_of
+from lyapjax.search.spirals import local_search, rounds
+from lyapjax.search.spirals.edelbaum import edelbaum_estimate
 from lyapjax.search.spirals.guesses import spiral_guesses
-from lyapjax.search.spirals.homotopy import ladder_for
-from lyapjax.search.stages import Optimum
+from lyapjax.search.spirals.homotopy import homotopy_for
 
 MU = 0.012156169309683745
 SYSTEM = lj.System(MU, 384402, 375764.8206399649, secondary_radius_km=1737.1)
@@ -84,17 +83,18 @@ ROUTES = [
 
 @cache
 def lyapunov() -> lj.Orbit:
+    """Return the departure orbit of the paper's first mission."""
     return lj.orbit(SYSTEM, "lyapunov", point="L1", energy=-1.581)
 
 
-def seeds(count: int = 1000) -> Any:
-    """Starts of the first mission's unstable tube. Part of it hits the Moon."""
+def seeds(count: int = 1000) -> np.ndarray:
+    """Return seeds of that orbit's unstable manifold, part of which hits the Moon."""
     return np.asarray(lj.manifold(lyapunov(), "unstable", points=count, time=1e-9).seeds)
 
 
 @cache
 def halo_guess() -> tuple[Request, Track, Extremal]:
-    """The halo mission with fixed ends, and its ballistic guess."""
+    """Return the halo mission with fixed ends, its track, and its ballistic guess."""
     ends = [
         lj.orbit(SYSTEM, "halo", point=point, branch=branch, z_amplitude_km=16000, member=1)
         for point, branch in (("L1", "north"), ("L2", "south"))
@@ -108,35 +108,38 @@ def halo_guess() -> tuple[Request, Track, Extremal]:
 
 
 def halo_arcs(count: int) -> Extremal:
-    """The solved halo mission, on `count` arcs of equal regularised length."""
+    """Return the solved halo mission, on `count` arcs of equal length in Sundman time."""
     request, _, guess = halo_guess()
     extremal = on_equal_arcs(solve(guess), count)
     return Extremal(extremal.z, extremal.problem.with_law(thrust=request.thrust))
 
 
-def with_turns_given(path: Path, changes: dict[str, object], turns: int) -> Callable[[], Optimum]:
-    """The spiral search from its plainest guess alone, which is given this many whole turns."""
+def with_turns_given(
+    path: Path, changes: dict[str, object], revolutions: int
+) -> Callable[[], Optimum]:
+    """Return a job that solves from one spiral guess alone, with this many whole revolutions."""
     request = request_of(single_mission(path, changes))
 
     def work() -> Optimum:
-        climb = climb_of(request)
-        guess = rounds.Candidate(*spiral_guesses(request, climb, 1, np.random.default_rng(0))[0])
-        more = turns - int(guess.turns(request.system.mu)[0])
-        spiral = with_more_turns(guess.spiral, 0, more, request.system.mu)
-        search = rounds._Search(request, ladder_for(request, climb))
-        started = rounds._on_rung(search, 0, guess._replace(spiral=spiral))
-        return rounds._finished(search, rounds._ranked(search, [started])[0])
+        edelbaum = edelbaum_estimate(request)
+        (first,) = spiral_guesses(request, edelbaum, 1, np.random.default_rng(0))
+        guess = local_search.Candidate(*first)
+        more = revolutions - int(guess.revolutions(request.system.mu)[0])
+        spiral = with_more_revolutions(guess.spiral, 0, more, request.system.mu)
+        search = local_search.SpiralSearch(request, homotopy_for(request, edelbaum))
+        started = local_search.at_stage(search, 0, guess._replace(spiral=spiral))
+        return rounds.finished(search, local_search.through_homotopy(search, [started])[0])
 
     return work
 
 
-def scipy_to_section(starts: Any, tol: float) -> Any:
-    """What users write today. Where a trajectory does not reach the section, its row is NaN."""
+def scipy_to_section(starts: np.ndarray, tol: float) -> np.ndarray:
+    """Coast each start to the section with SciPy. A row is NaN if it does not get there."""
 
-    def plane(_: float, y: Any) -> float:
+    def plane(_: float, y: np.ndarray) -> float:
         return y[0] - 1 + MU
 
-    def moon(_: float, y: Any) -> float:
+    def moon(_: float, y: np.ndarray) -> float:
         return (y[0] - 1 + MU) ** 2 + y[1] ** 2 + y[2] ** 2 - MOON_RADIUS**2
 
     plane.terminal = moon.terminal = True  # type: ignore[attr-defined]

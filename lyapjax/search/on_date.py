@@ -1,4 +1,4 @@
-"""From the routes of the circular search to transfers in the ephemeris."""
+"""Continuing the optima of a mission's CR3BP approximation into the ephemeris."""
 
 import logging
 import math
@@ -20,30 +20,22 @@ from lyapjax.indirect.extremal import Extremal, failure, record
 from lyapjax.indirect.hamiltonian import SMOOTH
 from lyapjax.indirect.least_fuel import least_fuel
 from lyapjax.indirect.least_time import least_time
-from lyapjax.indirect.patch_points import (
-    are_exact,
-    blank_patch_points,
-    reference_orbits,
-)
+from lyapjax.indirect.patch_points import are_exact, blank_patch_points, reference_orbits
 from lyapjax.indirect.second_order import Optimality, second_order
-from lyapjax.indirect.solver import REASONS, Budget, Verdict, continued
-from lyapjax.numerics.continuation import Plan
+from lyapjax.indirect.solver import REASONS, Verdict, continued
 from lyapjax.propulsion.objectives import ENERGY, FUEL, Objective
 from lyapjax.search import stages
+from lyapjax.search.candidates import Optimum, distinct
 from lyapjax.search.pareto.windows import unbeaten
 from lyapjax.search.request import Request
-from lyapjax.search.stages import Optimum
 
 _log = logging.getLogger("lyapjax")
 
-_ROUTES = 4  # That are carried over, for each unit of effort.
-_MOST_GAIN = {"energy": 1.8, "fuel": 1.35, "time": 1.15}  # By which a date may cheapen a route.
-_BUDGET = Budget(Plan(first_step=0.3, iterations=600), moves=60, fallbacks=2)
 _ADVICE = "Try an epoch some days away, another time of flight, or a higher effort."
 
 
 def cr3bp_approximation(request: Request) -> Request:
-    """The mission in the circular problem."""
+    """Return the mission in the CR3BP. Raise `InputError` if the ephemeris lacks its dates."""
     model = request.model
     for end, times, way in zip(request.ends, request.end_times, (-1, 1), strict=True):
         try:
@@ -57,8 +49,8 @@ def cr3bp_approximation(request: Request) -> Request:
         end.cr3bp_approximation(model, times)
         for end, times in zip(request.ends, request.end_times, strict=True)
     )
-    circular = request._replace(model=cr3bp_model(request.system), is_approximation=True)
-    return circular._replace(departure=departure, arrival=arrival)
+    approximation = request._replace(model=cr3bp_model(request.system), is_approximation=True)
+    return approximation._replace(departure=departure, arrival=arrival)
 
 
 def _starts(request: Request, found: Optimum) -> Iterator[Extremal]:
@@ -77,7 +69,10 @@ def _starts(request: Request, found: Optimum) -> Iterator[Extremal]:
 
 
 def _expect_clear_of_the_moon(frame: PulsatingFrame, extremal: Extremal) -> None:
-    """In the Sun-Earth system the Moon is a third body, for which the equations have no limit."""
+    """Raise `SolveError` if a flight in the Sun-Earth system passes through the Moon.
+
+    There the Moon is a third body, for which the equations have no altitude limit.
+    """
     fractions = np.linspace(0, 1, 400)
     points = sampling.along_arcs(extremal.z, extremal.problem, fractions).reshape(-1, POINT.stop)
     path = (frame.inertial(points[:, TIME], points[:, STATE]) * frame.units)[:, :3]
@@ -90,7 +85,7 @@ def _expect_clear_of_the_moon(frame: PulsatingFrame, extremal: Extremal) -> None
 
 def _in_ephemeris(request: Request, start: Extremal) -> Extremal:
     """Continue a solution of the CR3BP into the request's model, and then to its objective."""
-    model, objective = request.model, request.objective
+    model, objective, budget = request.model, request.objective, request.options.budgets.ephemeris
     ends = request.departure.bare(), request.arrival.bare()
     target = start.problem.with_law(model=model)._replace(
         ends=ends, patch_points=blank_patch_points(model, ends)
@@ -98,7 +93,7 @@ def _in_ephemeris(request: Request, start: Extremal) -> Extremal:
     points = start.nodes
     model.check_along(points[:, TIME], points[:, STATE], 1 - points[:, SPENT], slopes=True)
     outcome = continued(
-        start._replace(problem=target.with_law(model=model.as_cr3bp())), target, _BUDGET
+        start._replace(problem=target.with_law(model=model.as_cr3bp())), target, budget
     )
     reason = "no route of the circular problem could be carried into the ephemeris"
     if outcome.verdict == Verdict.NO_REFERENCE_ORBIT:
@@ -114,7 +109,7 @@ def _in_ephemeris(request: Request, start: Extremal) -> Extremal:
         extremal = least_time(extremal)
     if any(extremal.problem.patch_points) and not are_exact(*extremal[:2]):
         unit, reason = objective.cost_unit(extremal.problem.law), "the ends did not settle"
-        exact = continued(extremal, extremal.problem, _BUDGET).minimum
+        exact = continued(extremal, extremal.problem, budget).minimum
         extremal = record(exact, "stays", unit, reason, _ADVICE)
     if model.pulsating.is_solar:
         _expect_clear_of_the_moon(model.pulsating, extremal)
@@ -122,6 +117,7 @@ def _in_ephemeris(request: Request, start: Extremal) -> Extremal:
 
 
 def _on_route(request: Request, found: Optimum) -> Optimum | SolveError:
+    """Continue one optimum into the ephemeris, from each of its starts until one succeeds."""
     failures = []
     for start in _starts(request, found):
         try:
@@ -135,36 +131,44 @@ def _on_route(request: Request, found: Optimum) -> Optimum | SolveError:
 
 
 def strays(request: Request, extremal: Extremal) -> dict[int, float]:
-    """For each end whose stay leaves its orbit by too much: how far, over the orbit's extent."""
+    """Return, for each end whose reference orbit lies too far from its periodic orbit, how far.
+
+    The distance is a share of the periodic orbit's extent.
+    """
     found = {
-        k: stray(stay, end, request.model)
-        for k, (stay, _) in reference_orbits(extremal.z, extremal.problem).items()
+        k: stray(reference, end, request.model)
+        for k, (reference, _) in reference_orbits(extremal.z, extremal.problem).items()
         if isinstance(end := request.ends[k], PeriodicEnd)
     }
     return {k: far for k, far in found.items() if far > MOST_STRAY}
 
 
 def on_date(request: Request, routes: Sequence[Optimum], objective: Objective) -> list[Optimum]:
-    """The best first. `routes` solve the `sketch` of the request, for this objective."""
+    """Return the optima in the ephemeris, best first.
+
+    `routes` solve the request's CR3BP approximation for this `objective`. For a single time of
+    flight, the best is the cheapest whose reference orbits keep close to their periodic orbits, if
+    any does.
+    """
     found, failures, is_front = list[Optimum](), list[SolveError](), request.shortest is not None
-    routes = unbeaten(routes) if is_front else routes
-    wanted = len(routes) if is_front else math.ceil(_ROUTES * request.effort)
-    for first in range(0, len(routes), 2):
+    options = request.options.dates
+    routes = unbeaten(routes, request.options.pareto) if is_front else routes
+    wanted = len(routes) if is_front else math.ceil(options.routes_per_effort * request.effort)
+    for first in range(0, len(routes), options.batch_size):
         rivals = found if objective == request.objective and not is_front else []
-        bar = min((one.cost for one in rivals), default=np.inf)
-        pair = [
-            one for one in routes[first : first + 2] if one.cost < _MOST_GAIN[objective.name] * bar
-        ]
-        if len(found) >= wanted or not pair:
+        best = min((one.cost for one in rivals), default=np.inf)
+        dearest = options.most_gain.of(objective) * best
+        batch = [one for one in routes[first : first + options.batch_size] if one.cost < dearest]
+        if len(found) >= wanted or not batch:
             break
         progress = {"progress": (len(found), min(wanted, len(routes)))}
         _log.info("Carrying routes into the ephemeris", extra=progress)
-        outcomes = in_threads(partial(_on_route, request), pair)
+        outcomes = in_threads(partial(_on_route, request), batch)
         found += [one for one in outcomes if isinstance(one, Optimum)]
         failures += [one for one in outcomes if isinstance(one, SolveError)]
     if not found:
         raise stages.furthest(failures)
-    found = stages.distinct(found)
+    found = distinct(found)
     if is_front:
         return found
     close = next((one for one in found if not strays(request, one.extremal)), found[0])

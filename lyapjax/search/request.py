@@ -1,4 +1,4 @@
-"""What a transfer is asked to do."""
+"""What a search is asked to find."""
 
 from collections.abc import Callable, Mapping
 from typing import NamedTuple, TypeVar
@@ -8,7 +8,7 @@ import numpy as np
 
 from lyapjax.compiling.arrays import Scalar
 from lyapjax.direct.collocation.paths import Collocation
-from lyapjax.direct.collocation.segments import Space
+from lyapjax.direct.collocation.segments import Dynamics
 from lyapjax.dynamics import names
 from lyapjax.dynamics.model import Model, cr3bp_model
 from lyapjax.dynamics.system import System
@@ -19,10 +19,9 @@ from lyapjax.indirect.problem import Problem, least_distances
 from lyapjax.orbits.orbit import Orbit
 from lyapjax.propulsion.objectives import ENERGY, Objective
 from lyapjax.propulsion.spacecraft import Spacecraft, exhaust_speed, greatest_thrust
+from lyapjax.search.options import SearchOptions
 
 Value = TypeVar("Value")
-
-LONGEST_FREE = 40.0  # The longest flight that is sought, where its time is free.
 
 
 class Route(eqx.Module):
@@ -61,11 +60,12 @@ class Route(eqx.Module):
 
 
 class Request(NamedTuple):
-    """`time` is the time of flight, if one was given; for least time it is only a first guess.
+    """A mission to search for. `time` is its time of flight, if one was given.
 
-    With `shortest`, any time from that to `time` will do. `least_altitude_km` has the
-    limit above each body that was given one. A sketch wants its runners-up solved too, as they
-    may win on a date.
+    For least time, `time` is only a first guess. With `shortest`, any time from that to `time` will
+    do. `least_altitude_km` has the limit above each body that was given one. If the request
+    `is_approximation`, it stands in the CR3BP for a dated mission, and its runners-up are solved
+    too, as they may win in the ephemeris.
     """
 
     model: Model
@@ -79,6 +79,7 @@ class Request(NamedTuple):
     effort: float = 1.0
     least_altitude_km: Mapping[str, float] = {}
     is_approximation: bool = False
+    options: SearchOptions = SearchOptions()
 
     @property
     def altitudes_km(self) -> tuple[float, float]:
@@ -95,14 +96,23 @@ class Request(NamedTuple):
 
     @property
     def end_times(self) -> tuple[Times, Times]:
-        """Of the departure and of the arrival."""
+        """The times at which the departure and the arrival may be met."""
         if self.time is None or self.objective.has_free_time:
-            return Times(), Times(0.0, self.time or np.pi, max(2 * (self.time or 0), LONGEST_FREE))
+            longest = max(2 * (self.time or 0), self.options.longest_free_time)
+            return Times(), Times(0.0, self.time or np.pi, longest)
         return Times(), Times(self.shortest or self.time, self.time, self.time)
 
     @property
+    def nominal_time(self) -> float:
+        """The time of flight asked for; or else a revolution of each end, and some to spare."""
+        if self.time is not None:
+            return self.time
+        periods = (np.pi / 2 if end.orbit is None else float(end.orbit.period) for end in self.ends)
+        return sum(periods) + self.options.routes.spare_time
+
+    @property
     def orbits(self) -> list[Orbit]:
-        """Those of the ends on which the spacecraft can wait."""
+        """The periodic orbits among the ends, on which the spacecraft can wait."""
         return [end.orbit for end in self.ends if end.orbit is not None]
 
     @property
@@ -118,11 +128,11 @@ class Request(NamedTuple):
         return ENERGY.cost_unit(self.cr3bp_law(self.thrust))
 
     def cr3bp_law(self, thrust: float) -> ControlLaw:
-        """Least energy in the circular problem, where every search starts, with this limit."""
+        """Return the law of least energy in the CR3BP with this limit. Every search starts so."""
         return ControlLaw(cr3bp_model(self.system), thrust, self.exhaust)
 
     def problem(self, law: ControlLaw, time: float) -> Problem:
-        """Return the shooting problem for this law and time of flight, before any nodes are laid."""
+        """Return the shooting problem for this law and time of flight, with no nodes laid yet."""
         ends = self.departure.bare(), self.arrival.bare()
         return Problem.of(law, ends, Structure.smooth(1), time)._replace(
             altitudes_km=self.altitudes_km
@@ -132,5 +142,5 @@ class Request(NamedTuple):
     def collocation(self) -> Collocation:
         """The problem as the collocation takes it."""
         limits = least_distances(self.model, self.altitudes_km)
-        space = Space(float(self.system.mu), self.thrust, limits)
-        return Collocation(space, (self.departure.bare(), self.arrival.bare()), self.objective)
+        dynamics = Dynamics(float(self.system.mu), self.thrust, limits)
+        return Collocation(dynamics, (self.departure.bare(), self.arrival.bare()), self.objective)

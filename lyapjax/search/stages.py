@@ -1,10 +1,9 @@
-"""The steps from one first guess to a transfer. Each raises `SolveError` if it fails.
+"""The stages from one first guess to a transfer. Each raises `SolveError` if it fails.
 
-In order: fixed ends, in the circular problem; free ends; the model; the engine; the objective.
+In order they are: fixed ends, in the CR3BP; free ends; the model; the engine; the objective.
 """
 
-from collections.abc import Iterable, Sequence
-from typing import NamedTuple
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -18,13 +17,14 @@ from lyapjax.indirect.homotopy import close_defects, relaid, solve
 from lyapjax.indirect.least_fuel import least_fuel
 from lyapjax.indirect.least_time import least_time
 from lyapjax.indirect.problem import ROUGH
-from lyapjax.indirect.second_order import Optimality, second_order
-from lyapjax.indirect.solver import Budget, Verdict, continued, settled
-from lyapjax.numerics.continuation import Plan
+from lyapjax.indirect.second_order import second_order
+from lyapjax.indirect.solver import Verdict, continued, settled
 from lyapjax.propulsion.objectives import FUEL
+from lyapjax.search.candidates import Optimum
 from lyapjax.search.request import Request
 
 _UNSETTLED = "the end points did not settle at a minimum that keeps above the altitude limits"
+# In the order in which a guess passes them.
 _STAGES = (
     "fixed ends",
     "free ends",
@@ -37,26 +37,6 @@ _STAGES = (
     "full thrust",
     "stays",
 )
-_BUDGET = Budget(Plan(first_step=0.3, iterations=300), moves=60, iterations=1500, fallbacks=0)
-
-
-class Optimum(NamedTuple):
-    """`source` is the kind of guess, and `finds` counts the guesses that led here.
-
-    `estimate` is the cost that its relaxed path foretold, if it had one. `smooth` is the solution
-    with a smooth throttle from which one of least fuel or time was sharpened.
-    """
-
-    extremal: Extremal
-    source: str
-    optimality: Optimality = Optimality()
-    finds: int = 1
-    estimate: float = np.inf
-    smooth: Extremal | None = None
-
-    @property
-    def cost(self) -> float:
-        return self.extremal.stages[-1].cost
 
 
 class TooWeakError(SolveError):
@@ -64,13 +44,14 @@ class TooWeakError(SolveError):
 
 
 def advice_for(request: Request) -> str:
-    """What to try after a failure. It names only what was given."""
+    """Return what to try after a failure. It names only what the request gave."""
     is_timed = request.time is not None
     ways = ["a higher effort", *["a slightly different time of flight"] * is_timed]
     return f"Try {', or '.join([*ways, *['no route'] * request.route.narrows])}."
 
 
 def furthest(failures: Sequence[SolveError]) -> SolveError:
+    """Return the failure of the guess that passed the most stages."""
     if not failures:
         return SolveError(
             "first guesses", "no path between the ends was found", "Try a higher effort."
@@ -79,28 +60,14 @@ def furthest(failures: Sequence[SolveError]) -> SolveError:
     return max(failures, key=lambda error: ranks.get(error.stage, -1))
 
 
-def distinct(found: Iterable[Optimum]) -> list[Optimum]:
-    """Cheapest first. Mirror images count once, and the earlier stays, whatever the rounding."""
-    kept: list[Optimum] = []
-    for one in found:
-        for k, other in enumerate(kept):
-            pairs = (one.cost, other.cost), (one.extremal.final_time, other.extremal.final_time)
-            if all(abs(a - b) <= 1e-6 * a for a, b in pairs):
-                kept[k] = other._replace(
-                    finds=other.finds + one.finds, estimate=min(other.estimate, one.estimate)
-                )
-                break
-        else:
-            kept.append(one)
-    return sorted(kept, key=lambda one: one.cost)
-
-
 def _unit(request: Request, extremal: Extremal) -> Scalar:
+    """Return the unit of an extremal's cost, which is smoothed fuel or else energy."""
     law = extremal.problem.law
     return FUEL.cost_unit(law) if law.homotopy else request.energy_unit
 
 
 def with_fixed_ends(request: Request, guess: Extremal) -> Extremal:
+    """Solve the shooting problem from a guess, with the ends' parameters held."""
     extremal = solve(guess._replace(problem=guess.problem._replace(tol=ROUGH)))
     extremal = relaid(extremal) if extremal.solved else extremal
     reason = "neither Newton's method nor continuation converged from any first guess"
@@ -108,6 +75,7 @@ def with_fixed_ends(request: Request, guess: Extremal) -> Extremal:
 
 
 def with_free_ends(request: Request, extremal: Extremal) -> Extremal:
+    """Move the ends' parameters to a minimum, and keep the flight above the altitude limits."""
     extremal = settled(extremal)
     if len(extremal.parameters):
         return record(
@@ -121,17 +89,16 @@ def with_free_ends(request: Request, extremal: Extremal) -> Extremal:
 
 
 def _in_model(request: Request, extremal: Extremal) -> Extremal:
-    """Continue from the circular problem to the model."""
-    model, circular = request.model, request.model.as_cr3bp()
+    """Continue an extremal from the CR3BP to the request's model."""
+    model, cr3bp = request.model, request.model.as_cr3bp()
     if model.is_cr3bp:
         return extremal
-    points = sampling.along_arcs(extremal.z, extremal.problem, np.linspace(0, 1, 8)).reshape(
-        -1, POINT.stop
-    )
+    fractions = np.linspace(0, 1, 8)
+    points = sampling.along_arcs(extremal.z, extremal.problem, fractions).reshape(-1, POINT.stop)
     model.check_along(points[:, TIME], points[:, STATE], 1 - points[:, SPENT], slopes=True)
-    start = extremal._replace(problem=extremal.problem.with_law(model=circular))
+    start = extremal._replace(problem=extremal.problem.with_law(model=cr3bp))
     target = extremal.problem.with_law(model=model)
-    outcome = continued(start, target, _BUDGET._replace(fallbacks=1))
+    outcome = continued(start, target, request.options.budgets.model)
     is_stalled = outcome.verdict == Verdict.STALLED
     reason = "no circular optimum could be carried into the model" if is_stalled else _UNSETTLED
     advice = "Check that the force is nondimensional and smooth, or try another time of flight."
@@ -139,7 +106,7 @@ def _in_model(request: Request, extremal: Extremal) -> Extremal:
 
 
 def mean_throttle(request: Request, extremal: Extremal) -> float:
-    """The root mean square of an energy solution's throttle. Above 1, no limit can be met."""
+    """Return the root mean square throttle of an energy solution. Above 1, no limit can be met."""
     return float(np.sqrt(max(extremal.cost, 0.0) / request.energy_unit / extremal.final_time))
 
 
@@ -148,7 +115,7 @@ def _with_exhaust(request: Request, extremal: Extremal) -> Extremal:
     if extremal.problem.law.exhaust == request.exhaust:
         return extremal
     target = extremal.problem.with_law(exhaust=request.exhaust)
-    moved = continued(extremal, target, _BUDGET).minimum
+    moved = continued(extremal, target, request.options.budgets.engine).minimum
     ratio = extremal.nodes[-1, SPENT] * extremal.problem.law.exhaust / request.exhaust
     reason = (
         f"the route needs a Δv of {ratio:.3g} "
@@ -159,7 +126,7 @@ def _with_exhaust(request: Request, extremal: Extremal) -> Extremal:
 
 
 def _with_thrust(request: Request, extremal: Extremal) -> Extremal:
-    """Continue on thrust, from a limit that is not felt down to the engine's."""
+    """Continue on the thrust, from a limit that is not reached down to the engine's."""
     if extremal.problem.law.thrust == request.thrust:
         return extremal
     peak = audit(extremal.z, extremal.problem).peak_switching
@@ -169,7 +136,7 @@ def _with_thrust(request: Request, extremal: Extremal) -> Extremal:
     throttle, outcome = mean_throttle(request, extremal), None
     if throttle < 1:
         start = extremal._replace(problem=extremal.problem.with_law(thrust=1.01 * peak))
-        outcome = continued(start, target, _BUDGET)
+        outcome = continued(start, target, request.options.budgets.engine)
     if outcome is None or not outcome.extremal.solved:
         thrust_n = request.spacecraft.thrust_n
         reason = (
@@ -183,7 +150,7 @@ def _with_thrust(request: Request, extremal: Extremal) -> Extremal:
 
 
 def at_best_time(request: Request, found: Optimum, shortest: float, longest: float) -> Optimum:
-    """With its time of flight moved to where the cost is least, if that lies within these."""
+    """Move the time of flight to where the cost is least, if that lies within these bounds."""
     extremal = found.extremal
     if (
         not shortest * (1 + 1e-6) < extremal.final_time < longest * (1 - 1e-6)
@@ -205,7 +172,7 @@ def at_best_time(request: Request, found: Optimum, shortest: float, longest: flo
 
 
 def finished(request: Request, found: Optimum) -> Optimum:
-    """From an optimum with free ends to the model, the engine and the objective asked."""
+    """Continue an optimum with free ends to the model, the engine and the objective asked for."""
     extremal = _with_thrust(request, _with_exhaust(request, _in_model(request, found.extremal)))
     if request.objective.is_smooth:
         return found._replace(extremal=extremal, optimality=second_order(extremal))

@@ -10,7 +10,7 @@ import pytest
 
 import lyapjax as lj
 from benchmarks import verify
-from lyapjax.direct.collocation import paths, segments
+from lyapjax.direct.collocation import mesh, paths, segments
 from lyapjax.direct.collocation.levenberg_marquardt import relax
 from lyapjax.files.mission import single_mission
 from lyapjax.files.running import request_of
@@ -19,27 +19,27 @@ from tests.helpers import CONFIGS, ROOT, approx, execute, scipy_flow
 
 MU = 0.0121506
 START = np.array([1.02, 0.01, -0.05, 0.1, 0.3, 0.05])
-SPACE = segments.Space(MU, 0.1, np.array([0.0166, 0.0045]))
+DYNAMICS = segments.Dynamics(MU, 0.1, np.array([0.0166, 0.0045]))
 
 
-def prices(fuel):
-    return segments.Prices(*np.array([fuel, 0.1, 1 - fuel, 20.0, 0.0])[:, None])
+def weights(fuel):
+    return segments.Weights(*np.array([fuel, 0.1, 1 - fuel, 20.0, 0.0])[:, None])
 
 
-def test_a_piece_of_a_coast_needs_thrust_only_to_the_fourth_order():
+def test_a_segment_of_a_coast_needs_thrust_only_to_the_fourth_order():
     def impulse(time):
         end = scipy_flow(MU, START, time).y[:, -1:]
-        piece = segments.Piece(START[:, None], end, np.array([time]))
-        return float(segments.piece_sums(piece, SPACE, prices(0))[1, 0])
+        segment = segments.Segment(START[:, None], end, np.array([time]))
+        return float(segments.segment_sums(segment, DYNAMICS, weights(0))[1, 0])
 
     assert impulse(0.004) / impulse(0.002) == approx(16, rel=0.1)
 
 
-def test_a_piece_costs_the_thrust_that_flew_it():
+def test_a_segment_costs_the_thrust_that_flew_it():
     push, rate = np.array([0, 0, 0, 0.03, 0, 0.04]), verify.coast_rate(MU)
     end = verify.integrate(lambda t, x: rate(t, x) + push, START, 0, 0.002).y[:, -1:]
-    sums = segments.piece_sums(
-        segments.Piece(START[:, None], end, np.array([0.002])), SPACE, prices(0)
+    sums = segments.segment_sums(
+        segments.Segment(START[:, None], end, np.array([0.002])), DYNAMICS, weights(0)
     )
     assert sums[:2, 0] == approx([0.002 * 0.5**2, 0.002 * 0.5], rel=1e-3)
 
@@ -48,17 +48,23 @@ def test_a_piece_costs_the_thrust_that_flew_it():
 def test_the_slopes_written_by_hand_are_those_of_autodiff(fuel):
     nodes = np.stack([START, scipy_flow(MU, START, 0.02).y[:, -1] + 1e-5])[..., None]
 
-    def piece_at(nodes):
-        return segments.Piece(*nodes, 0.07 * sum(segments.pace(node, MU)[0] for node in nodes))
+    def segment_at(nodes):
+        return segments.Segment(
+            *nodes, 0.07 * sum(segments.sundman_factor(node, MU)[0] for node in nodes)
+        )
 
     def cost(nodes):
-        return segments.piece_sums(piece_at(nodes), SPACE, prices(fuel))[0, 0]
+        return segments.segment_sums(segment_at(nodes), DYNAMICS, weights(fuel))[0, 0]
 
-    stretch = 0.07 * jnp.stack([segments.pace(node, MU)[1] for node in nodes]).reshape(4, 3, 1)
-    model = segments.linearised(piece_at(nodes), stretch, SPACE, prices(fuel), np.zeros(1))
-    slope = model.residual[:, 0] @ model.in_nodes[..., 0] + model.running[0] * stretch.ravel()
+    dt_slopes = 0.07 * jnp.stack([segments.sundman_factor(node, MU)[1] for node in nodes]).reshape(
+        4, 3, 1
+    )
+    model = segments.linearised(segment_at(nodes), dt_slopes, DYNAMICS, weights(fuel), np.zeros(1))
+    slope = model.residual[:, 0] @ model.in_nodes[..., 0] + model.running[0] * dt_slopes.ravel()
     assert slope == approx(jax.grad(cost)(jnp.array(nodes)).ravel(), rel=1e-7)
-    assert paths.paces(START, MU) == approx(segments.pace(START[:, None], MU)[0][0], rel=1e-14)
+    assert mesh.sundman_factors(START, MU) == approx(
+        segments.sundman_factor(START[:, None], MU)[0][0], rel=1e-14
+    )
 
 
 def disturbed(best, count):
@@ -66,8 +72,8 @@ def disturbed(best, count):
     request = request_of(single_mission(CONFIGS / "paper-halo.yaml", None))
     times, random = np.linspace(0, request.time, 400), np.random.default_rng(1)
     states, ends = np.asarray(best.sample(times).state), np.asarray(as_extremal(best).parameters)
-    path = paths.Path(times, states, ends, "", (request.time,) * 2)
-    path = paths.meshed(path, float(request.system.mu), paths.FINE)
+    path = mesh.Path(times, states, ends, "", (request.time,) * 2)
+    path = mesh.meshed(path, float(request.system.mu), request.options.selection.mesh)
     noise = 3e-4 * random.normal(size=(count, *path.states.shape))
     return request, [path._replace(states=path.states + own) for own in noise]
 
@@ -76,7 +82,7 @@ def relaxed_costs(best):
     request, guesses = disturbed(best, 20)
     return [
         float(one.fit.cost)
-        for one in paths.relaxed(request.collocation, guesses, paths.Setting(200, 0, 0))
+        for one in paths.relaxed(request.collocation, guesses, paths.Relaxation(200, 0, 0))
     ]
 
 
@@ -96,7 +102,7 @@ def test_disturbed_paths_relax_to_the_papers_optimum_on_one_device_or_two(solved
 def test_the_kernel_lowers_for_cuda_with_no_callback(solved):
     request, guesses = disturbed(solved("paper-halo"), 1)
     with mock.patch.object(paths, "relax", wraps=relax) as spy:
-        paths.relaxed(request.collocation, guesses, paths.Setting(1, 0, 0))
+        paths.relaxed(request.collocation, guesses, paths.Relaxation(1, 0, 0))
     task, ends, *rest = spy.call_args.args
     export = jax.export.export(
         jax.jit(lambda lanes: relax(task, ends, lanes, *rest[1:])[1].cost), platforms=["cuda"]

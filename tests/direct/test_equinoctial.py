@@ -5,8 +5,8 @@ import pytest
 
 from lyapjax.direct.equinoctial.blend import blend
 from lyapjax.direct.equinoctial.elements import to_state
-from lyapjax.direct.equinoctial.spiral import charted
-from lyapjax.direct.equinoctial.steps import TIME, Costs, Steps, fly
+from lyapjax.direct.equinoctial.spiral import in_charts
+from lyapjax.direct.equinoctial.steps import TIME, Costs, Steps, propagate
 from lyapjax.dynamics.model import cr3bp_model
 from lyapjax.indirect.hamiltonian import ControlLaw
 from lyapjax.numerics.riccati import best_chain, cost_to_go
@@ -24,9 +24,9 @@ STATES = {
 @pytest.mark.parametrize("state", STATES.values(), ids=STATES)
 def test_a_step_with_no_thrust_is_a_coast(earth_moon, state):
     mu, one = earth_moon.mu, np.ones(1)
-    nodes, chart = charted(np.array(state, float)[:, None], 0.7 * one, 0 * one, mu)
+    nodes, chart = in_charts(np.array(state, float)[:, None], 0.7 * one, 0 * one, mu)
     costs = Costs(ControlLaw(cr3bp_model(earth_moon), 1.0, 30.0), np.array([0.01, 0.004]))
-    end = fly(costs, Steps(nodes, np.zeros((3, 1)), 0.1 * one, one, chart, chart))
+    end = propagate(costs, Steps(nodes, np.zeros((3, 1)), 0.1 * one, one, chart, chart))
     expected = scipy_state(mu, state, end[TIME, 0] - 0.7)
     assert np.abs(expected - state).max() > 1e-3
     assert np.ravel(to_state(end, end[TIME], chart, mu)) == approx(expected, abs=1e-6)

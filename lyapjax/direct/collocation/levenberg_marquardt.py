@@ -1,7 +1,8 @@
-"""Relaxing whole paths by Levenberg and Marquardt's method. Each lane does the same fixed work.
+"""Relaxing whole paths by the Levenberg-Marquardt method. Each lane does the same fixed work.
 
-The cost's valleys are narrow and bent, so a good long step along one climbs its wall. A step that
-raises the cost therefore gets a few more, heavily damped, to come down again before it is judged.
+The cost's valleys are narrow and curved, so a good long step along one climbs its side. A step that
+raises the cost is therefore followed by a few heavily damped corrections before it is judged, as in
+the watchdog technique.
 """
 
 from collections.abc import Callable
@@ -17,34 +18,41 @@ from lyapjax.compiling.arrays import Array, Tree
 from lyapjax.compiling.kernels import Kernel
 from lyapjax.compiling.workarounds.fusion import stored
 from lyapjax.direct.collocation.gauss_newton import (
+    Batch,
     Block,
     Factors,
-    Givens,
+    Iterate,
     Nodes,
-    Place,
-    last_of,
+    last_node,
     step,
 )
-from lyapjax.direct.collocation.segments import Lane, Piece, pace, piece_sums
+from lyapjax.direct.collocation.segments import Lane, Segment, segment_sums, sundman_factor
 from lyapjax.ends.end import End
 from lyapjax.numerics.elimination import solve_lanes
 
 # The cost is multiplied by 1 + this times the sum of the squared depths within the limits.
-BARRIER = 100.0
-# The factors on the damping: after a good step, after a mended one, after a bad one, and to mend.
-_GOOD, _MENDED, _BAD, _MENDING = 0.25, 0.35, 4.0, 1e4
-_MOST_MENDINGS = 5
-_PAST_MENDING = 1e3  # Times the cost.
+_DEPTH_WEIGHT = 100.0
+# The factors on the damping: after a good step, after a corrected one, after a bad one, and for
+# the first correction.
+_GOOD, _CORRECTED, _BAD, _CORRECTING = 0.25, 0.35, 4.0, 1e4
+_MOST_CORRECTIONS = 5
+_MOST_RISE = 1e3  # A step that raises the cost by this factor is not corrected.
 
 
 class Lanes(NamedTuple):
+    """The unknowns of a batch of paths: the nodes, the ends' parameters and the time of flight."""
+
     nodes: Nodes
     parameters: Float[Array, "n lanes"]
     time: Lane
 
 
 class Sums(NamedTuple):
-    """`merit` is the `cost` with the barrier. `impulse` is the throttle's integral, `mesh` is h."""
+    """The totals along each path.
+
+    `merit` is the `cost` with the penalty on depth, `impulse` is the integral of the throttle, and
+    `mesh` is a segment's length in Sundman time.
+    """
 
     merit: Lane
     cost: Lane
@@ -53,41 +61,47 @@ class Sums(NamedTuple):
 
 
 class _Trial(NamedTuple):
+    """Paths that have been evaluated, with the tangents of each end in its parameters."""
+
     lanes: Lanes
     tangents: tuple[Float[Array, "n 6 lanes"], ...]
     sums: Sums
 
 
 class _State(NamedTuple):
+    """The state of the iteration. `corrections` counts those made in a row to the last step."""
+
     best: _Trial
     proposed: Lanes
     damping: Lane
-    mendings: Lane
+    corrections: Lane
     factors: Factors
     steps: Nodes
 
 
-def _sums(givens: Givens, nodes: Nodes, time: Lane) -> Sums:
-    def along(term: Callable[[Piece], Array], total: Array, mesh: Lane) -> Array:
+def _sums(batch: Batch, nodes: Nodes, time: Lane) -> Sums:
+    """Return the totals along each path, with h set so that its segments last `time` in all."""
+
+    def along(term: Callable[[Segment], Array], total: Array, mesh: Lane) -> Array:
         def add(k: jax.Array, now: tuple[Lane, Array]) -> tuple[Lane, Array]:
             start, end = stored(nodes[k]), stored(nodes[k + 1])
-            next_pace = pace(end, givens.space.mu)[0]
-            own = term(Piece(start, end, stored(mesh * (now[0] + next_pace) / 2)))
-            return next_pace, now[1] + jnp.where((k < givens.pieces)[None], own, 0.0)
+            next_sundman = sundman_factor(end, batch.dynamics.mu)[0]
+            own = term(Segment(start, end, stored(mesh * (now[0] + next_sundman) / 2)))
+            return next_sundman, now[1] + jnp.where((k < batch.segments)[None], own, 0.0)
 
-        first = pace(nodes[0], givens.space.mu)[0]
-        return jax.lax.fori_loop(0, givens.pieces.max(), add, (first, total))[1]
+        first = sundman_factor(nodes[0], batch.dynamics.mu)[0]
+        return jax.lax.fori_loop(0, batch.segments.max(), add, (first, total))[1]
 
     zeros = jnp.zeros((3, len(time)))
-    mesh = time / along(lambda piece: piece.duration[None], zeros[:1], jnp.ones_like(time))[0]
-    priced = partial(piece_sums, space=givens.space, prices=givens.prices)
-    cost, impulse, depths = along(priced, zeros, mesh)
-    cost += givens.prices.time * time
-    return Sums(cost * (1 + BARRIER * depths), cost, impulse, mesh)
+    mesh = time / along(lambda segment: segment.duration[None], zeros[:1], jnp.ones_like(time))[0]
+    sums_of = partial(segment_sums, dynamics=batch.dynamics, weights=batch.weights)
+    cost, impulse, depths = along(sums_of, zeros, mesh)
+    cost += batch.weights.time * time
+    return Sums(cost * (1 + _DEPTH_WEIGHT * depths), cost, impulse, mesh)
 
 
-def _tried(givens: Givens, ends: tuple[End, End], lanes: Lanes) -> _Trial:
-    """The paths with their first and last nodes put exactly on the ends."""
+def _evaluated(batch: Batch, ends: tuple[End, End], lanes: Lanes) -> _Trial:
+    """Put the first and the last node of each path exactly on its ends, and evaluate it."""
 
     def on_end(end: End, time: Lane, parameters: Array) -> tuple[Array, Array]:
         def one(time: Array, parameters: Array) -> tuple[Array, Array]:
@@ -100,16 +114,19 @@ def _tried(givens: Givens, ends: tuple[End, End], lanes: Lanes) -> _Trial:
     (first, last), tangents = zip(*map(on_end, ends, times, parameters), strict=True)
     if ends[1].moves:  # Then a free time is one more of its parameters.
         motion = jax.vmap(jax.jacfwd(ends[1].state), (0, 1), -1)(lanes.time, parameters[1])
-        motion = jnp.where((givens.shortest < givens.longest)[None], motion, 0.0)
+        motion = jnp.where((batch.shortest < batch.longest)[None], motion, 0.0)
         tangents = tangents[0], jnp.concatenate([tangents[1], motion[None]])
     index = np.arange(len(lanes.nodes))[:, None, None]
-    nodes = jnp.where(index >= givens.pieces[None, None], last[None], lanes.nodes)
+    nodes = jnp.where(index >= batch.segments[None, None], last[None], lanes.nodes)
     nodes = jnp.where(index == 0, first[None], nodes)
-    return _Trial(lanes._replace(nodes=nodes), tangents, _sums(givens, nodes, lanes.time))
+    return _Trial(lanes._replace(nodes=nodes), tangents, _sums(batch, nodes, lanes.time))
 
 
-def _hold(tangents: Float[Array, "n 6 lanes"]) -> tuple[Block, Float[Array, "n 6 lanes"]]:
-    """The projection across an end's tangents, and the parameters' step for a node's."""
+def _projection(tangents: Float[Array, "n 6 lanes"]) -> tuple[Block, Float[Array, "n 6 lanes"]]:
+    """Return the projection across an end's tangents, and the tangents' pseudo-inverse.
+
+    The latter maps a step of the end's node to the step of its parameters.
+    """
     gram = (tangents[:, None] * tangents[None]).sum(axis=2) + 1e-30 * np.eye(len(tangents))[
         ..., None
     ]
@@ -124,33 +141,35 @@ def _by_lane(choice: Bool[Array, " lanes"], first: Tree, second: Tree) -> Tree:
 
 @Kernel
 def relax(
-    givens: Givens, ends: tuple[End, End], lanes: Lanes, damping: Lane, iterations: Int[Array, ""]
+    batch: Batch, ends: tuple[End, End], lanes: Lanes, damping: Lane, iterations: Int[Array, ""]
 ) -> tuple[Lanes, Sums, Lane]:
-    """The best that each lane reaches, its sums, and the damping with which to go on."""
-    prices = givens.prices
+    """Relax each lane. Return its best path, that path's sums, and the damping to go on with."""
+    weights = batch.weights
 
-    def turn(_: jax.Array, now: _State) -> _State:
-        trial = _tried(givens, ends, now.proposed)
+    def iterate(_: jax.Array, now: _State) -> _State:
+        trial = _evaluated(batch, ends, now.proposed)
         merit, least = trial.sums.merit, now.best.sums.merit
         is_better = merit < least
-        mends = ~is_better & (now.mendings < _MOST_MENDINGS) & (merit < _PAST_MENDING * least)
-        change = jnp.where(is_better, jnp.where(now.mendings > 0, _MENDED, _GOOD), _BAD)
-        damping = jnp.clip(now.damping * jnp.where(mends, 1.0, change), 1e-12, 1e8)
+        corrects = ~is_better & (now.corrections < _MOST_CORRECTIONS) & (merit < _MOST_RISE * least)
+        change = jnp.where(is_better, jnp.where(now.corrections > 0, _CORRECTED, _GOOD), _BAD)
+        damping = jnp.clip(now.damping * jnp.where(corrects, 1.0, change), 1e-12, 1e8)
         best = _by_lane(is_better, trial, now.best)
-        (nodes, parameters, time), tangents, sums = _by_lane(mends, trial, best)
+        (nodes, parameters, time), tangents, sums = _by_lane(corrects, trial, best)
 
-        holds, (first, last) = zip(*map(_hold, tangents), strict=True)
+        projections, (first, last) = zip(*map(_projection, tangents), strict=True)
         last, timing = last[: ends[1].count], last[-1] if ends[1].moves else None
-        at = Place(nodes, time, sums.mesh, BARRIER * sums.cost**2 / sums.merit, holds, timing)
-        unit = prices.energy + prices.fuel / (2 * (sums.impulse / time + prices.softness**2))
-        felt = unit * damping * jnp.where(mends, _MENDING * _GOOD**now.mendings, 1.0)
-        time, factors, steps = step(givens, at, felt, now.factors, now.steps)
-        slides = jnp.concatenate([first * steps[:1], last * last_of(steps, givens)[None]]).sum(
+        at = Iterate(
+            nodes, time, sums.mesh, _DEPTH_WEIGHT * sums.cost**2 / sums.merit, projections, timing
+        )
+        unit = weights.energy + weights.fuel / (2 * (sums.impulse / time + weights.smoothing**2))
+        scaled = unit * damping * jnp.where(corrects, _CORRECTING * _GOOD**now.corrections, 1.0)
+        time, factors, steps = step(batch, at, scaled, now.factors, now.steps)
+        end_steps = jnp.concatenate([first * steps[:1], last * last_node(steps, batch)[None]]).sum(
             axis=1
         )
-        proposed = Lanes(nodes + steps, parameters + slides, time)
+        proposed = Lanes(nodes + steps, parameters + end_steps, time)
         return _State(
-            best, proposed, damping, jnp.where(mends, now.mendings + 1, 0.0), factors, steps
+            best, proposed, damping, jnp.where(corrects, now.corrections + 1, 0.0), factors, steps
         )
 
     capacity, _, count = lanes.nodes.shape
@@ -160,5 +179,5 @@ def relax(
     unseen = _Trial(lanes, tangents, Sums(*jnp.full((4, count), np.inf)))
     memory = jnp.zeros((capacity, 6, 9, count)), jnp.zeros_like(lanes.nodes)
     first = _State(unseen, lanes, damping / _GOOD, jnp.zeros(count), *memory)
-    last = jax.lax.fori_loop(0, iterations, turn, first)
+    last = jax.lax.fori_loop(0, iterations, iterate, first)
     return last.best.lanes, last.best.sums, last.damping

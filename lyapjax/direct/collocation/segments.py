@@ -1,11 +1,15 @@
-"""The cost of one piece of a path in the circular problem, and its Gauss-Newton model.
+"""The cost of one collocation segment in the CR3BP, and its Gauss-Newton model.
 
-A piece is the cubic that joins two states in a time dt. Its thrust is what it lacks of a coast,
-u = r̈ − ∇Ω − 2(ẏ, −ẋ, 0), taken at two Gauss points. So every path is feasible, and there is no
-integrator. The mass is taken as constant. Every array has its lanes last.
+A segment is the cubic Hermite curve that joins two states in a time dt. Its thrust follows by
+inverse dynamics,
 
-The slopes are written by hand: each but that of gravity is a number times a constant matrix, which
-autodiff does not exploit.
+    u = r̈ − ∇Ω − 2(ẏ, −ẋ, 0),
+
+at two Gauss-Legendre points. So every path is feasible, and no integrator is needed. The mass is
+constant. The last axis of every array is that of the lanes, each of which holds one path.
+
+The derivatives are written by hand: each but that of gravity is a number times a constant matrix,
+which autodiff does not exploit.
 """
 
 from functools import reduce
@@ -25,14 +29,17 @@ Triple: TypeAlias = Float[Array, "*points 3 lanes"]
 Node: TypeAlias = Float[Array, "6 lanes"]
 AtGauss: TypeAlias = Float[Array, "2 lanes"]
 
-# The mesh's pace is that of regularised time, with this times v²/r² added for each body. Without
-# it a fast path leaps to a body in one piece, and is captured there for nothing.
-HASTE = 0.25
+# The weight of the speed in `sundman_factor`. Without that term a fast path reaches a body in one
+# segment, and is captured there at no cost.
+SPEED_WEIGHT = 0.25
 _CORIOLIS, _SPIN = np.array([[0.0, 2, 0], [-2, 0, 0], [0, 0, 0]]), np.diag([1.0, 1, 0])
 
 
 def hermite(s: Array) -> list[list[Array]]:
-    """The weights of r₀, v₀·dt, r₁ and v₁·dt at a fraction `s` of a piece, and their two rates."""
+    """Return the cubic Hermite basis at a fraction `s` of a segment, and its two derivatives.
+
+    Each row has the coefficients of r₀, v₀·dt, r₁ and v₁·dt.
+    """
     return [
         [1 - 3 * s**2 + 2 * s**3, s * (1 - s) ** 2, 3 * s**2 - 2 * s**3, s**2 * (s - 1)],
         [6 * s * (s - 1), (1 - s) * (1 - 3 * s), 6 * s * (1 - s), s * (3 * s - 2)],
@@ -40,10 +47,11 @@ def hermite(s: Array) -> list[list[Array]]:
     ]
 
 
-_WEIGHTS: np.ndarray = np.array(hermite(0.5 + np.array([-1, 1]) / np.sqrt(12)))
+# The basis at the two Gauss-Legendre points.
+_BASIS: np.ndarray = np.array(hermite(0.5 + np.array([-1, 1]) / np.sqrt(12)))
 
 
-class Space(NamedTuple):
+class Dynamics(NamedTuple):
     """The mass ratio, the engine's greatest acceleration, and the least distance from each body."""
 
     mu: Scalar
@@ -51,22 +59,24 @@ class Space(NamedTuple):
     limits: Float[Array, " 2"]
 
 
-class Prices(NamedTuple):
-    """At the throttle x, a unit of time costs
+class Weights(NamedTuple):
+    """The weights of the running cost, which at the throttle x is
 
-        fuel·(√(x + s²) − s)² + energy·x² + wall·max(x − 1, 0)² + time,
+        fuel·(√(x + s²) − s)² + energy·x² + penalty·max(x − 1, 0)² + time.
 
-    where s is the `softness`. The first term rounds off x much as the shooting's `ControlLaw` does.
+    Here s is the `smoothing`. The first term smooths x much as the shooting's `ControlLaw` does.
     """
 
     fuel: Lane
-    softness: Lane
+    smoothing: Lane
     energy: Lane
-    wall: Lane
+    penalty: Lane
     time: Lane
 
 
-class Piece(NamedTuple):
+class Segment(NamedTuple):
+    """The states at the two ends of a collocation segment, and the time between them."""
+
     start: Node
     end: Node
     duration: Lane
@@ -80,98 +90,125 @@ def _centres(mu: Scalar) -> Float[jax.Array, "2 3 1"]:
     return jnp.array([[-mu, 0, 0], [1 - mu, 0, 0]])[..., None]
 
 
-def _pulls(position: Triple, mu: Scalar) -> tuple[Triple, Array, Array]:
-    """For each body: the offset from it, 1/r², and its mass over r³."""
+def _gravity_terms(position: Triple, mu: Scalar) -> tuple[Triple, Array, Array]:
+    """Return, for each body, the offset from it, 1/r², and its mass over r³."""
     lead = (None,) * (position.ndim - 2)
     offsets = stored(position[..., None, :, :] - _centres(mu)[lead])
     inverse, masses = 1 / _dot(offsets, offsets), jnp.array([[1 - mu], [mu]])[lead]
     return offsets, inverse, stored(masses * inverse * jnp.sqrt(inverse))
 
 
-def pace(node: Node, mu: Scalar) -> tuple[Lane, Node]:
-    """The time that a piece takes for each unit of the mesh, and its gradient."""
-    offsets, inverse, pulls = _pulls(node[:3], mu)
-    nearness, haste = HASTE * (inverse[0] + inverse[1]), _dot(node[3:], node[3:])
-    value = stored(1 / jnp.sqrt(1 + pulls[0] + pulls[1] + haste * nearness))
-    rises = stored(value[None] ** 3 * inverse * (1.5 * pulls + HASTE * haste[None] * inverse))
+def sundman_factor(node: Node, mu: Scalar) -> tuple[Lane, Node]:
+    """Return dt/ds at a node, and its gradient in the state. The mesh is even in s.
+
+    dt/ds = (1 + Σ mᵢ/rᵢ³ + SPEED_WEIGHT·v²·Σ 1/rᵢ²)^(−1/2)
+    """
+    offsets, inverse, pulls = _gravity_terms(node[:3], mu)
+    speed_weight, speed_squared = SPEED_WEIGHT * (inverse[0] + inverse[1]), _dot(node[3:], node[3:])
+    value = stored(1 / jnp.sqrt(1 + pulls[0] + pulls[1] + speed_squared * speed_weight))
+    rises = stored(
+        value[None] ** 3 * inverse * (1.5 * pulls + SPEED_WEIGHT * speed_squared[None] * inverse)
+    )
     in_position = rises[:1] * offsets[0] + rises[1:] * offsets[1]
-    return value, stored(jnp.concatenate([in_position, -(value**3 * nearness)[None] * node[3:]]))
+    return value, stored(
+        jnp.concatenate([in_position, -(value**3 * speed_weight)[None] * node[3:]])
+    )
 
 
 def _coriolis(v: Triple) -> Triple:
     return _CORIOLIS[None, :, :1] * v[:, :1] + _CORIOLIS[None, :, 1:2] * v[:, 1:2]
 
 
-def _thrust(piece: Piece, mu: Scalar) -> tuple[Triple, Float[Array, "2 3 3 lanes"], Triple]:
-    """At the Gauss points: u, the gradient of gravity, and ∂u/∂dt."""
-    (r0, v0), (r1, v1) = ((node[None, :3], node[None, 3:]) for node in piece[:2])
-    place, speed, bend = _WEIGHTS[..., None, None]
-    dt, gap = piece.duration[None, None], r1 - r0
-    per_dt, drift, turn = stored(1 / dt), place[1] * v0 + place[3] * v1, bend[1] * v0 + bend[3] * v1
-    r = stored(r0 + place[2] * gap + dt * drift)
-    v = stored(speed[2] * gap * per_dt + speed[1] * v0 + speed[3] * v1)
-    offsets, inverse, pulls = _pulls(r, mu)
+def _thrust(segment: Segment, mu: Scalar) -> tuple[Triple, Float[Array, "2 3 3 lanes"], Triple]:
+    """Return u, the Hessian of Ω, and ∂u/∂dt, at the two Gauss points."""
+    (r0, v0), (r1, v1) = ((node[None, :3], node[None, 3:]) for node in segment[:2])
+    for_r, for_v, for_a = _BASIS[..., None, None]
+    dt, chord = segment.duration[None, None], r1 - r0
+    per_dt, drift, from_velocities = (
+        stored(1 / dt),
+        for_r[1] * v0 + for_r[3] * v1,
+        for_a[1] * v0 + for_a[3] * v1,
+    )
+    r = stored(r0 + for_r[2] * chord + dt * drift)
+    v = stored(for_v[2] * chord * per_dt + for_v[1] * v0 + for_v[3] * v1)
+    offsets, inverse, pulls = _gravity_terms(r, mu)
     gravity = pulls[:, :1] * offsets[:, 0] + pulls[:, 1:] * offsets[:, 1]
     frame = _coriolis(v) + np.diag(_SPIN)[None, :, None] * r
-    u = stored((bend[2] * gap * per_dt + turn) * per_dt - frame + gravity)
+    u = stored((for_a[2] * chord * per_dt + from_velocities) * per_dt - frame + gravity)
 
     tides, both = stored(3 * pulls * inverse), (pulls[:, 0] + pulls[:, 1])[:, None, None]
     tidal = (tides[:, k, None, None] * offsets[:, k, :, None] * offsets[:, k, None] for k in (0, 1))
     gradient = stored(
         reduce(add, tidal, _SPIN[None, ..., None] - np.eye(3)[None, ..., None] * both)
     )
-    own = (_coriolis(speed[2] * gap) - 2 * bend[2] * gap * per_dt - turn) * per_dt**2
+    own = (
+        _coriolis(for_v[2] * chord) - 2 * for_a[2] * chord * per_dt - from_velocities
+    ) * per_dt**2
     return u, gradient, stored(own - _dot(gradient, stored(drift)[:, None]))
 
 
-def _priced(u: Triple, space: Space, prices: Prices) -> tuple[AtGauss, AtGauss, AtGauss, AtGauss]:
-    """The throttle, its running cost, and that cost's curvatures across the thrust and along it.
+def _running_cost(
+    u: Triple, dynamics: Dynamics, weights: Weights
+) -> tuple[AtGauss, AtGauss, AtGauss, AtGauss]:
+    """Return the throttle, its running cost, and that cost's curvatures across and along u.
 
     The fuel's true curvature along the thrust is so slight that steps overshoot. With that across
-    it in its place, the model lies above the cost, as in reweighted least squares.
+    it in its place, the model lies above the cost, as in iteratively reweighted least squares.
     """
-    fuel, softness, energy, wall, _ = (price[None] for price in prices)
-    throttle = stored(jnp.sqrt(_dot(u, u) + 1e-60) / space.thrust)
-    root, over = stored(jnp.sqrt(throttle + softness**2)), jnp.maximum(throttle - 1, 0)
-    share = stored(1 / (root + softness))
-    cost = (fuel * share**2 + energy) * throttle**2 + wall * over**2
+    fuel, smoothing, energy, penalty, _ = (weight[None] for weight in weights)
+    throttle = stored(jnp.sqrt(_dot(u, u) + 1e-60) / dynamics.thrust)
+    root, over = stored(jnp.sqrt(throttle + smoothing**2)), jnp.maximum(throttle - 1, 0)
+    share = stored(1 / (root + smoothing))
+    cost = (fuel * share**2 + energy) * throttle**2 + penalty * over**2
     both = stored(fuel * share / root + 2 * energy)
-    return throttle, cost, stored(both + 2 * wall * over / throttle), both + 2 * wall * (over > 0)
+    return (
+        throttle,
+        cost,
+        stored(both + 2 * penalty * over / throttle),
+        both + 2 * penalty * (over > 0),
+    )
 
 
-def _depth(piece: Piece, space: Space) -> tuple[Lane, Float[Array, "4 3 lanes"], Lane]:
-    """How far the piece dips within a limit, as a fraction; its slopes in the nodes, and in dt."""
-    (start, end, dt), centres = piece, _centres(space.mu)
+def _depth(segment: Segment, dynamics: Dynamics) -> tuple[Lane, Float[Array, "4 3 lanes"], Lane]:
+    """Return the depth within an altitude limit, and its derivatives in the nodes and in dt.
+
+    The depth is max(1 − distance/limit, 0) at the segment's closest approach.
+    """
+    (start, end, dt), centres = segment, _centres(dynamics.mu)
     squares = _dot(start[None, :3] - centres, start[None, :3] - centres)
-    is_first = squares[0] * space.limits[1] ** 2 < squares[1] * space.limits[0] ** 2
+    is_first = squares[0] * dynamics.limits[1] ** 2 < squares[1] * dynamics.limits[0] ** 2
     centre = stored(jnp.where(is_first[None], centres[0], centres[1]))
-    limit = stored(jnp.where(is_first, space.limits[0], space.limits[1]))
+    limit = stored(jnp.where(is_first, dynamics.limits[0], dynamics.limits[1]))
     before, after = (_dot(node[:3] - centre, node[3:]) for node in (start, end))
     lowest = jnp.where(
         after > before, jnp.clip(before / (before - after), 0, 1), before + after < 0
     )
     w = hermite(stored(lowest))[0]
-    weights = stored(jnp.stack([w[0], w[1] * dt, w[2], w[3] * dt]))[:, None]
+    basis = stored(jnp.stack([w[0], w[1] * dt, w[2], w[3] * dt]))[:, None]
     drift = w[1][None] * start[3:] + w[3][None] * end[3:]
-    offset = stored(weights[0] * start[:3] + weights[2] * end[:3] + dt[None] * drift - centre)
+    offset = stored(basis[0] * start[:3] + basis[2] * end[:3] + dt[None] * drift - centre)
     distance = stored(jnp.sqrt(_dot(offset, offset)))
     depth = stored(jnp.maximum(1 - distance / limit, 0))
     inward = stored(offset * jnp.where(depth > 0, -1 / (distance * limit), 0)[None])
-    return depth, weights * inward[None], _dot(inward, drift)
+    return depth, basis * inward[None], _dot(inward, drift)
 
 
-def piece_sums(piece: Piece, space: Space, prices: Prices) -> Float[jax.Array, "3 lanes"]:
-    """The cost of the thrust, the throttle's integral, and the square of the depth."""
-    throttle, cost, *_ = _priced(_thrust(piece, space.mu)[0], space, prices)
-    half = piece.duration / 2
+def segment_sums(
+    segment: Segment, dynamics: Dynamics, weights: Weights
+) -> Float[jax.Array, "3 lanes"]:
+    """Return a segment's cost of thrust, its integral of the throttle, and its squared depth."""
+    throttle, cost, *_ = _running_cost(_thrust(segment, dynamics.mu)[0], dynamics, weights)
+    half = segment.duration / 2
     sums = half * (cost[0] + cost[1]), half * (throttle[0] + throttle[1])
-    return jnp.stack([*sums, _depth(piece, space)[0] ** 2])
+    return jnp.stack([*sums, _depth(segment, dynamics)[0] ** 2])
 
 
 class Linearised(NamedTuple):
-    """The cost changes by |residual + in_nodes·δx + in_duration·δdt|²/2 + running·δdt + constant.
+    """The Gauss-Newton model of a segment's cost, which up to a constant is
 
-    Here δdt is only that part of dt's change which the nodes do not bring.
+        |residual + in_nodes·δx + in_duration·δdt|²/2 + running·δdt.
+
+    Here δdt is only that part of the change of dt which does not come from the nodes' change δx.
     """
 
     residual: Float[Array, "7 lanes"]
@@ -181,26 +218,35 @@ class Linearised(NamedTuple):
 
 
 def linearised(
-    piece: Piece, stretch: Float[Array, "4 3 lanes"], space: Space, prices: Prices, barrier: Lane
+    segment: Segment,
+    dt_slopes: Float[Array, "4 3 lanes"],
+    dynamics: Dynamics,
+    weights: Weights,
+    depth_weight: Lane,
 ) -> Linearised:
-    """`stretch` is the slope of dt in the nodes, and `barrier` the price of the depth's square."""
-    u, gravity, in_dt = _thrust(piece, space.mu)
-    throttle, cost, across, along = _priced(u, space, prices)
-    dt, lanes = piece.duration, len(piece.duration)
+    """Return the Gauss-Newton model of a segment's cost.
+
+    `dt_slopes` is the gradient of dt in the nodes, and `depth_weight` weighs the squared depth.
+    """
+    u, gravity, in_dt = _thrust(segment, dynamics.mu)
+    throttle, cost, across, along = _running_cost(u, dynamics, weights)
+    dt, lanes = segment.duration, len(segment.duration)
     spans = jnp.where(np.array([0, 1, 0, 1], bool)[None, :, None], dt[None, None], 1.0)
-    place, speed, bend = (
-        stored(_WEIGHTS[order].T[..., None] * spans * stored(dt**-order)[None, None])[
+    for_r, for_v, for_a = (
+        stored(_BASIS[order].T[..., None] * spans * stored(dt**-order)[None, None])[
             :, None, :, None
         ]
         for order in range(3)
     )
     eye, coriolis = (matrix[None, :, None, :, None] for matrix in (np.eye(3), _CORIOLIS))
-    slopes = bend * eye - speed * coriolis - place * gravity[:, :, None]
-    slopes = stored(slopes + in_dt[:, :, None, None] * stretch[None, None]).reshape(2, 3, 12, lanes)
+    slopes = for_a * eye - for_v * coriolis - for_r * gravity[:, :, None]
+    slopes = stored(slopes + in_dt[:, :, None, None] * dt_slopes[None, None]).reshape(
+        2, 3, 12, lanes
+    )
 
-    weight = stored(dt / (2 * space.thrust**2))[None]
+    weight = stored(dt / (2 * dynamics.thrust**2))[None]
     sideways, forward = stored(jnp.sqrt(weight * across)), stored(jnp.sqrt(weight * along))
-    heading = stored(u / (throttle * space.thrust)[:, None])
+    heading = stored(u / (throttle * dynamics.thrust)[:, None])
     extra = stored((forward - sideways)[:, None] * heading)
 
     def weighted(slopes: Float[Array, "2 3 n lanes"]) -> Float[Array, "6 n lanes"]:
@@ -208,9 +254,9 @@ def linearised(
         rows = sideways[:, None, None] * slopes + extra[:, :, None] * ahead[:, None]
         return stored(rows).reshape(6, -1, lanes)
 
-    depth, depth_in_nodes, depth_in_dt = _depth(piece, space)
-    root = stored(jnp.sqrt(2 * barrier))
-    deeper = stored(root[None, None] * (depth_in_nodes + depth_in_dt[None, None] * stretch))
+    depth, depth_in_nodes, depth_in_dt = _depth(segment, dynamics)
+    root = stored(jnp.sqrt(2 * depth_weight))
+    deeper = stored(root[None, None] * (depth_in_nodes + depth_in_dt[None, None] * dt_slopes))
     residual = stored(u * (weight * across / forward)[:, None]).reshape(6, lanes)
     return Linearised(
         stored(jnp.concatenate([residual, (root * depth)[None]])),

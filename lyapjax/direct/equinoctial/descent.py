@@ -1,39 +1,49 @@
-"""Descending to a spiral of least cost, by sequential quadratic programming.
+"""Optimising a spiral by sequential quadratic programming, within a trust region.
 
-The model is damped until it is convex, so the descent shuns saddles. A move is judged by the gaps
-that it opens: closing those must take a smaller move, as in Deuflhard's test. Unlike a penalty on
-the gaps, that needs no scales for them, which differ by orders along a spiral.
+The model is damped until it is convex, so the descent avoids saddles. A move is judged by the
+defects that it opens: closing those must take a smaller move, as in Deuflhard's natural
+monotonicity test. Unlike a penalty on the defects, that needs no scales for them, which differ by
+orders of magnitude along a spiral.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from lyapjax.direct.equinoctial.mesh import is_strained, remeshed
-from lyapjax.direct.equinoctial.quadratic import Move, Quadratic, best_move, gaps_of, quadratic_at
+from lyapjax.direct.equinoctial.mesh import needs_remeshing, remeshed
+from lyapjax.direct.equinoctial.quadratic import (
+    Move,
+    Quadratic,
+    best_move,
+    defects_of,
+    quadratic_at,
+)
 from lyapjax.direct.equinoctial.spiral import Spiral, Task
-from lyapjax.direct.equinoctial.steps import fly
+from lyapjax.direct.equinoctial.steps import propagate
 
-_REACHES = 0.5, 2.0  # The bound on a node's change in one move adapts between these.
-_BARRIER = 200.0  # Times the cost.
+_RADII = 0.5, 2.0  # The trust radius, which bounds a node's change, adapts between these.
+_DEPTH_WEIGHT = 200.0  # The weight of the squared depth within an altitude limit, over the cost.
 _LEAST_SHARE, _MOST_DAMPING = 1e-3, 1e6
-_CLOSINGS = 5
+_RESTORING_MOVES = 5  # The most moves after the last, which only close the defects.
 
 
 class Descent(NamedTuple):
-    """Steps of `mesh`, and at most so many `moves`; fewer if the size of one is under `enough`."""
+    """How far to optimise: on steps of length `mesh`, and for at most so many `moves`.
+
+    The descent stops sooner if the size of a move is under `tolerance`.
+    """
 
     mesh: float
     moves: int
-    enough: float
+    tolerance: float
 
 
 class _Trust(NamedTuple):
-    """The greatest `share` of the next move to try, and the greatest change of a node."""
+    """The damping, the greatest `share` of the next move to try, and the trust radius."""
 
     damping: float
     share: float = 1.0
-    reach: float = _REACHES[0]
+    radius: float = _RADII[0]
 
 
 def _moved(spiral: Spiral, move: Move, share: float) -> Spiral:
@@ -42,12 +52,15 @@ def _moved(spiral: Spiral, move: Move, share: float) -> Spiral:
 
 
 def _damped(model: Quadratic, trust: _Trust) -> tuple[Move | None, float]:
-    """A move within reach, unless closing the gaps alone goes further; and its damping."""
+    """Raise the damping until the move lies within the trust radius, and return both.
+
+    A longer move is accepted if closing the defects alone takes it that far.
+    """
     damping, longest = trust.damping, np.inf
     while damping < _MOST_DAMPING:
         if (move := best_move(model, damping)) is not None:
             length = model.size(move)[1]
-            if length < trust.reach or length > 0.7 * longest:
+            if length < trust.radius or length > 0.7 * longest:
                 return move, damping
             longest = length
         damping = max(3 * damping, 1e-3)
@@ -57,49 +70,57 @@ def _damped(model: Quadratic, trust: _Trust) -> tuple[Move | None, float]:
 def _advanced(
     model: Quadratic, spiral: Spiral, trust: _Trust
 ) -> tuple[Spiral, _Trust, float] | None:
-    """After one move: the spiral, the trust for the next, and how far it seemed from a minimum."""
+    """Make one move, with a line search and a second-order correction. Return None if it fails.
+
+    Otherwise return the spiral, the trust for the next move, and how far it seemed from a minimum.
+    """
     task, (move, damping) = model.task, _damped(model, trust)
     if move is None:
         return None
     size, length = model.size(move)
-    share = min(trust.share, trust.reach / (length + 1e-300))
+    share = min(trust.share, trust.radius / (length + 1e-300))
     while share > _LEAST_SHARE:
         trial = _moved(spiral, move, share)
-        opened = gaps_of(task, trial, fly(task.costs, trial.steps)) - (1 - share) * model.gaps
-        mending = best_move(model, damping, opened)
-        mended, furthest = (np.inf, np.inf) if mending is None else model.size(mending)
-        ratio = mended / (share * size + 1e-7) + 1e-9
-        if mending is not None and ratio < 1:
-            trial = _moved(trial, mending, float(ratio < 0.7 and furthest < _REACHES[0] / 2))
-            reach = np.clip(0.4 * share * length / ratio, trust.reach / 2, 2 * trust.reach)
+        opened = (
+            defects_of(task, trial, propagate(task.costs, trial.steps))
+            - (1 - share) * model.defects
+        )
+        correction = best_move(model, damping, opened)
+        correction_size, furthest = (
+            (np.inf, np.inf) if correction is None else model.size(correction)
+        )
+        ratio = correction_size / (share * size + 1e-7) + 1e-9
+        if correction is not None and ratio < 1:
+            trial = _moved(trial, correction, float(ratio < 0.7 and furthest < _RADII[0] / 2))
+            radius = np.clip(0.4 * share * length / ratio, trust.radius / 2, 2 * trust.radius)
             eased = damping * (0.25 if share == 1 else 1.0 if share > 0.3 else 2.0)
-            trust = _Trust(eased, min(1, 2.5 * share), float(np.clip(reach, *_REACHES)))
+            trust = _Trust(eased, min(1, 2.5 * share), float(np.clip(radius, *_RADII)))
             return trial, trust, size * (1 + 10 * damping) if share == 1 else np.inf
         share *= np.clip(np.nan_to_num(0.6 / ratio), 0.2, 0.6)
     return None
 
 
 def descended(task: Task, spiral: Spiral, descent: Descent) -> Spiral:
-    """Its `cost` is infinite if its gaps could not be closed."""
-    task = task._replace(costs=task.costs._replace(barrier=_BARRIER * spiral.cost))
-    (mesh, moves, enough), trust, costs = descent, _Trust(spiral.damping), list[float]()
+    """Return the optimised spiral. Its `cost` is infinite if its defects could not be closed."""
+    task = task._replace(costs=task.costs._replace(depth_weight=_DEPTH_WEIGHT * spiral.cost))
+    (mesh, moves, tolerance), trust, costs = descent, _Trust(spiral.damping), list[float]()
     while True:
-        spiral = remeshed(task, spiral, mesh) if is_strained(task, spiral, mesh) else spiral
+        spiral = remeshed(task, spiral, mesh) if needs_remeshing(task, spiral, mesh) else spiral
         model = quadratic_at(task, spiral)
-        if len(costs) >= moves:  # The last moves are short, and only close the gaps.
-            if model.gap < 0.1 * enough and model.cost > 0:
+        if len(costs) >= moves:  # The last moves are short, and only close the defects.
+            if model.infeasibility < 0.1 * tolerance and model.cost > 0:
                 return spiral._replace(cost=model.cost)
             trust = trust._replace(damping=max(8 * trust.damping, 1.0))
-        outcome = _advanced(model, spiral, trust) if len(costs) < moves + _CLOSINGS else None
+        outcome = _advanced(model, spiral, trust) if len(costs) < moves + _RESTORING_MOVES else None
         if outcome is None:
-            is_near = model.gap < enough and model.cost > 0
+            is_near = model.infeasibility < tolerance and model.cost > 0
             return spiral._replace(cost=model.cost if is_near else np.inf)
         cost = model.cost if spiral.primers.any() and model.cost > 0 else spiral.cost
         (spiral, trust, distance), costs = outcome, [*costs, model.cost]
-        trust = trust._replace(damping=max(trust.damping, 0.1 * enough))
+        trust = trust._replace(damping=max(trust.damping, 0.1 * tolerance))
         if len(costs) <= moves:
             spiral = spiral._replace(cost=cost, damping=trust.damping)
             # A valley may be long and all but level.
-            is_level = len(costs) > 3 and np.ptp(costs[-4:]) < enough**2 * cost
-            if distance < enough or (is_level and trust.damping < 2 and trust.share > 0.7):
+            is_level = len(costs) > 3 and np.ptp(costs[-4:]) < tolerance**2 * cost
+            if distance < tolerance or (is_level and trust.damping < 2 and trust.share > 0.7):
                 moves = len(costs)

@@ -1,15 +1,15 @@
-"""Laying a spiral's steps anew: evenly, or with other counts of turns."""
+"""Laying a spiral's steps anew: evenly, or with another number of revolutions."""
 
 import numpy as np
 from jaxtyping import Float
 
 from lyapjax.compiling.arrays import Vector
-from lyapjax.direct.equinoctial.elements import Chart, Orbiting, dot, mixed, to_state
+from lyapjax.direct.equinoctial.elements import Chart, Osculating, combination, dot, to_state
 from lyapjax.direct.equinoctial.spiral import (
-    OWN_CHART,
+    SECONDARY_CHART,
     Spiral,
     Task,
-    charted,
+    in_charts,
     length_rates,
     longitudes,
     middles,
@@ -20,51 +20,55 @@ from lyapjax.direct.equinoctial.steps import (
     STRETCH,
     TIME,
     Nodes,
-    Surroundings,
-    fly,
+    ThirdBody,
     in_blocks,
+    propagate,
     taken,
 )
 from lyapjax.dynamics.cr3bp import centres, hill_radius
 from lyapjax.dynamics.scales import squared_distances
 
 _FEWEST_STEPS, _MOST_STEPS = 24, 40_000
-_MOST_HASTE = 10.0
+_MOST_REFINEMENT = 10.0
 
 
-def _haste(task: Task, nodes: Nodes, charts: Chart) -> Vector:
-    """How many times shorter a step must be, for a steep climb or a soon changed orbit."""
-    at = Orbiting.of(nodes, charts, task.mu)
-    tide, _, rate = Surroundings.of(at, nodes[TIME], charts, task.mu)
-    forces = (task.push**2 + 4 * dot(tide, tide)) / (at.speed * at.nearness) ** 2
-    steepness = at.speed * at.climb / (2 * at.distance)
-    return np.sqrt(1 + (steepness**2 + forces) / rate**2).clip(1, _MOST_HASTE)
+def _refinement(task: Task, nodes: Nodes, charts: Chart) -> Vector:
+    """Return how many times shorter steps must be, where the radius or the orbit changes fast."""
+    at = Osculating.of(nodes, charts, task.mu)
+    tidal, _, rate = ThirdBody.of(at, nodes[TIME], charts, task.mu)
+    forces = (task.mesh_thrust**2 + 4 * dot(tidal, tidal)) / (at.speed * at.p_over_r) ** 2
+    steepness = at.speed * at.e_sin / (2 * at.distance)
+    return np.sqrt(1 + (steepness**2 + forces) / rate**2).clip(1, _MOST_REFINEMENT)
 
 
-def is_strained(task: Task, spiral: Spiral, mesh: float) -> bool:
-    """Whether it has moved so far that its charts or its steps no longer suit it."""
+def needs_remeshing(task: Task, spiral: Spiral, mesh: float) -> bool:
+    """Return whether a spiral has moved so far that its charts or its steps no longer suit it."""
     mu, nodes = task.mu, spiral.nodes
     hills = np.sqrt(squared_distances(spiral.states(mu), centres(mu))[1]) / hill_radius(mu)
-    has_strayed = np.where(spiral.charts.body, hills > 1.6 * OWN_CHART, hills < OWN_CHART / 1.6)
-    longest = np.max(middles(_haste(task, nodes, spiral.charts)) * spiral.stretched)
-    return bool(has_strayed.any() or np.abs(nodes[3:5]).max() > 0.5 or longest > 1.6 * mesh)
+    is_off_chart = np.where(
+        spiral.charts.body, hills > 1.6 * SECONDARY_CHART, hills < SECONDARY_CHART / 1.6
+    )
+    longest = np.max(middles(_refinement(task, nodes, spiral.charts)) * spiral.stretched)
+    return bool(is_off_chart.any() or np.abs(nodes[3:5]).max() > 0.5 or longest > 1.6 * mesh)
 
 
 def _frames(nodes: Nodes, charts: Chart, mu: float) -> Float[np.ndarray, "3 3 steps"]:
-    """The inertial axes of each step's primer, at its middle."""
-    axes = np.array([mixed(axis, charts.axes) for axis in Orbiting.of(nodes, charts, mu).frame])
+    """Return the inertial axes of each step's primer vector, at the middle of the step."""
+    axes = np.array(
+        [combination(axis, charts.axes) for axis in Osculating.of(nodes, charts, mu).frame]
+    )
     axes = axes[..., :-1] + (np.diff(charts.body) == 0) * axes[..., 1:]
     return axes / np.linalg.norm(axes, axis=1, keepdims=True)
 
 
 def remeshed(task: Task, spiral: Spiral, mesh: float) -> Spiral:
-    """On new charts, in steps of `mesh`; or less, where the orbit is steep."""
+    """Return the spiral in new charts, on steps of `mesh`, or shorter where the orbit needs it."""
     mu, old = task.mu, spiral.nodes
-    nodes, charts = charted(spiral.states(mu), old[TIME], old[SPENT], mu)
+    nodes, charts = in_charts(spiral.states(mu), old[TIME], old[SPENT], mu)
     lengths = spiral.stretched * middles(
         length_rates(nodes, charts, mu) / length_rates(old, spiral.charts, mu)
     )
-    even = np.append(0.0, np.cumsum(lengths * middles(_haste(task, nodes, charts))))
+    even = np.append(0.0, np.cumsum(lengths * middles(_refinement(task, nodes, charts))))
     if not even[-1] < _MOST_STEPS * mesh:  # It has gone astray, and its descent will fail.
         return spiral._replace(nodes=np.nan * old)
     count, index = max(int(even[-1] / mesh) + 1, _FEWEST_STEPS), np.arange(len(even))
@@ -72,15 +76,19 @@ def remeshed(task: Task, spiral: Spiral, mesh: float) -> Spiral:
 
     before = np.minimum(places.astype(int), len(lengths) - 1)
     steps = taken(spiral.steps, before)
-    y = fly(task.costs, steps._replace(length=steps.length * (places - before), onward=steps.chart))
-    nodes, charts = charted(np.array(to_state(y, y[TIME], steps.chart, mu)), y[TIME], y[SPENT], mu)
+    y = propagate(
+        task.costs, steps._replace(length=steps.length * (places - before), next_chart=steps.chart)
+    )
+    nodes, charts = in_charts(
+        np.array(to_state(y, y[TIME], steps.chart, mu)), y[TIME], y[SPENT], mu
+    )
 
     def between(values: np.ndarray) -> np.ndarray:
         return np.interp(middles(places), middles(index), values)
 
     inertial = np.einsum("in,ijn->jn", spiral.primers, _frames(old, spiral.charts, mu))
     primers = np.einsum("jn,ijn->in", [*map(between, inertial)], _frames(nodes, charts, mu))
-    # The throttle turns on the primer's size, which a blend of two directions would lower.
+    # The throttle depends on the primer's size, which a blend of two directions would lower.
     sizes = between(np.linalg.norm(spiral.primers, axis=0))
     primers *= sizes / (np.linalg.norm(primers, axis=0) + 1e-300)
     lengths = np.diff(np.interp(places, index, np.append(0.0, np.cumsum(lengths))))
@@ -92,16 +100,16 @@ def remeshed(task: Task, spiral: Spiral, mesh: float) -> Spiral:
     )
     multipliers = first + (places - before)[None] * (second - first)
     multipliers[STRETCH] = 0
-    # The slow turns far out change their length, so it is they that should stretch.
+    # The slow revolutions far out change their length, so it is they that should stretch.
     shares = middles(1 / length_rates(nodes, charts, mu))
     spiral = spiral._replace(primers=primers, lengths=lengths, shares=shares / shares.max())
     return spiral._replace(nodes=nodes, charts=charts, multipliers=multipliers)
 
 
-def with_more_turns(spiral: Spiral, body: int, more: int, mu: float) -> Spiral | None:
-    """A guess in which some turns about `body` are flown twice, or if `more` < 0 are left out.
+def with_more_revolutions(spiral: Spiral, body: int, more: int, mu: float) -> Spiral | None:
+    """Return a guess that repeats `more` revolutions about `body`, or omits some if `more` < 0.
 
-    They are spread over the quicker turns. None if there are too few.
+    They are spread over the quicker revolutions. Return None if there are too few of those.
     """
     angles, index = longitudes(spiral, body, mu), np.arange(len(spiral.lengths) + 1)
     marks = np.unique(np.searchsorted(angles, np.arange(np.pi, float(angles[-1]), 2 * np.pi)))
@@ -109,16 +117,18 @@ def with_more_turns(spiral: Spiral, body: int, more: int, mu: float) -> Spiral |
     quick = np.flatnonzero(periods <= 2 * np.median(periods)) if len(periods) else periods
     if len(quick) < abs(more):
         return None
-    lengths, pieces, start = np.append(spiral.lengths, 0.0), [], 0
-    for turn in quick[((np.arange(abs(more)) + 0.5) * len(quick) / abs(more)).astype(int)]:
-        leave, join = marks[[turn + 1, turn] if more > 0 else [turn, turn + 1]]
+    lengths, parts, start = np.append(spiral.lengths, 0.0), [], 0
+    for revolution in quick[((np.arange(abs(more)) + 0.5) * len(quick) / abs(more)).astype(int)]:
+        leave, join = marks[
+            [revolution + 1, revolution] if more > 0 else [revolution, revolution + 1]
+        ]
         own = lengths[start:leave].copy()
-        # The two nodes are not a whole turn apart, and the steps before the joint make that up.
+        # The two nodes are not a whole revolution apart, and the last steps before make that up.
         lack = angles[join] - angles[leave] + np.sign(more) * 2 * np.pi
         own[-8:] += lack / max(len(own[-8:]), 1)
-        pieces.append((index[start:leave], own))
+        parts.append((index[start:leave], own))
         start = join
-    kept, lengths = map(np.concatenate, zip(*pieces, (index[start:], lengths[start:]), strict=True))
+    kept, lengths = map(np.concatenate, zip(*parts, (index[start:], lengths[start:]), strict=True))
     nodes, charts, multipliers = taken((spiral.nodes, spiral.charts, spiral.multipliers), kept)
     primers, shares = taken((spiral.primers, spiral.shares), kept[:-1])
     return Spiral(

@@ -1,4 +1,4 @@
-"""A spiral: nodes in charts of their own, with a steady primer between each and the next."""
+"""A spiral: nodes in charts of their own, with a constant primer vector on each step."""
 
 from functools import partial
 from typing import NamedTuple, Self
@@ -12,8 +12,8 @@ from lyapjax.compiling.arrays import Array, Row, Scalar, Vector
 from lyapjax.compiling.kernels import Kernel
 from lyapjax.direct.equinoctial.elements import (
     Chart,
-    Orbiting,
-    mixed,
+    Osculating,
+    combination,
     swept_angles,
     to_elements,
     to_state,
@@ -25,7 +25,7 @@ from lyapjax.direct.equinoctial.steps import (
     Nodes,
     Primers,
     Steps,
-    Surroundings,
+    ThirdBody,
     in_blocks,
     taken,
 )
@@ -33,14 +33,17 @@ from lyapjax.dynamics.cr3bp import centres, hill_radius
 from lyapjax.dynamics.scales import squared_distances
 from lyapjax.ends.end import End
 
-OWN_CHART = 0.5  # Within this many Hill radii, the elements are about the secondary.
+SECONDARY_CHART = 0.5  # Within this many Hill radii, the elements are about the secondary.
 
 
 class Task(NamedTuple):
-    """Steps must be short enough for the thrust `push`. With no `time`, that is free."""
+    """The problem for which a spiral is optimised. If `time` is None, the time of flight is free.
+
+    The steps must be short enough for a thrust of `mesh_thrust`.
+    """
 
     costs: Costs
-    push: float
+    mesh_thrust: float
     ends: tuple[End, End]
     time: float | None
 
@@ -53,10 +56,11 @@ class Task(NamedTuple):
 
 
 class Spiral(NamedTuple):
-    """Each step may miss the next node, until the descent has closed those gaps.
+    """An iterate of direct multiple shooting, whose steps have defects until it has converged.
 
-    `parameters` are the ends'. `multipliers` are the slopes of the cost still to come in the
-    nodes. `shares` say how much of the stretch each step takes.
+    `parameters` are those of the ends. `multipliers` are the gradients of the cost-to-go in the
+    nodes. A step is as long as its entry in `lengths` times exp(share·stretch), with its entry in
+    `shares` and the nodes' common `STRETCH`.
     """
 
     nodes: Nodes
@@ -80,33 +84,37 @@ class Spiral(NamedTuple):
 
     @property
     def stretched(self) -> Vector:
+        """The steps' lengths with the stretch applied."""
         return self.lengths * np.exp(self.shares * self.nodes[STRETCH, 0])
 
     def states(self, mu: float) -> Float[np.ndarray, "6 nodes"]:
+        """Return the nodes' states in the rotating frame."""
         return np.array(to_state(self.nodes, self.nodes[TIME], self.charts, mu))
 
 
 def middles(values: Row) -> np.ndarray:
+    """Return the mean of each two neighbours along the last axis."""
     values = np.asarray(values)
     return (values[..., 1:] + values[..., :-1]) / 2
 
 
 def length_rates(nodes: Nodes, charts: Chart, mu: float) -> Vector:
-    """How fast the steps' length passes at each node."""
-    return Surroundings.of(Orbiting.of(nodes, charts, mu), nodes[TIME], charts, mu).rate
+    """Return, at each node, the rate in time of the variable in which steps are measured."""
+    return ThirdBody.of(Osculating.of(nodes, charts, mu), nodes[TIME], charts, mu).rate
 
 
-def charted(
+def in_charts(
     states: Float[np.ndarray, "6 nodes"], times: Vector, spent: Vector, mu: float
 ) -> tuple[Nodes, Chart]:
-    is_near = squared_distances(states, centres(mu))[1] < (OWN_CHART * hill_radius(mu)) ** 2
+    """Return the nodes for some states in the rotating frame, and a chart for each."""
+    is_near = squared_distances(states, centres(mu))[1] < (SECONDARY_CHART * hill_radius(mu)) ** 2
     charts = Chart.at(states, times, is_near.astype(float), mu)
     return np.array([*to_elements(states, times, charts, mu), times, spent, 0 * times]), charts
 
 
 @partial(Kernel, optimise=False)
 def pulled_back(mu: Scalar, lanes: tuple[Nodes, Chart, Chart, Nodes]) -> tuple[Nodes, Array]:
-    """Multipliers in the second chart, as those of the nodes in the first; and as costates."""
+    """Map multipliers from the second chart to the nodes' own, and also to Cartesian costates."""
     nodes, own, other, multipliers = lanes
 
     def state(nodes: Nodes) -> Array:
@@ -121,14 +129,14 @@ def pulled_back(mu: Scalar, lanes: tuple[Nodes, Chart, Chart, Nodes]) -> tuple[N
 
 
 def costates(spiral: Spiral, mu: float) -> Float[np.ndarray, "6 nodes"]:
-    """In the rotating frame."""
+    """Return the costate at each node, in the rotating frame."""
     lanes = spiral.nodes, spiral.charts, spiral.charts, spiral.multipliers
     return np.asarray(in_blocks(pulled_back, mu, lanes)[1])
 
 
 def longitudes(spiral: Spiral, body: int, mu: float) -> Vector:
-    """The angle swept about `body` up to each node, in the steps that are charted on it."""
+    """Return the angle swept about `body` up to each node, over the steps charted about it."""
     charts = spiral.charts
-    radial = np.array(mixed(Orbiting.of(spiral.nodes, charts, mu).frame[0], charts.axes))
+    radial = np.array(combination(Osculating.of(spiral.nodes, charts, mu).frame[0], charts.axes))
     angles = swept_angles(radial)
     return np.append(0.0, np.cumsum(angles * (middles(charts.body) == body)))

@@ -1,15 +1,14 @@
-"""One step of a spiral: its flight under a steady thrust, its cost, and their derivatives.
+"""One Runge-Kutta step of a spiral under a constant thrust, its cost, and their derivatives.
 
 A node is nine numbers: six elements, the time, the mass spent, and the logarithm of the factor by
 which all the steps have been stretched. A step's length is in true longitude, so a burn stays at
 its place in the orbit however the orbit changes.
 
-The control is the primer, and the thrust is the shooting's `ControlLaw` of that. So the engine's limit
-needs no constraint, and a solved spiral is close to an extremal of the same law.
+The control is the primer vector, from which the shooting's `ControlLaw` gives the thrust. So the
+engine's limit needs no constraint, and a solved spiral is close to an extremal of the same law.
 """
 
 from collections.abc import Callable
-from functools import partial
 from typing import NamedTuple, Self, TypeAlias
 
 import jax
@@ -23,7 +22,7 @@ from lyapjax.compiling.kernels import Kernel
 from lyapjax.compiling.workarounds.fusion import kept, stored
 from lyapjax.direct.equinoctial.elements import (
     Chart,
-    Orbiting,
+    Osculating,
     dot,
     gauss_rates,
     mass_of,
@@ -32,24 +31,30 @@ from lyapjax.direct.equinoctial.elements import (
 )
 from lyapjax.indirect.hamiltonian import SMOOTH, ControlLaw, control_hamiltonian
 from lyapjax.numerics.elimination import inner_products
+from lyapjax.numerics.equations import probed
 
 Nodes: TypeAlias = Float[Array, "9 nodes"]
 Primers: TypeAlias = Float[Array, "3 steps"]  # Radial, transverse and normal.
-Flown: TypeAlias = Float[Array, "10 steps"]  # The node reached, and the step's cost.
+Propagated: TypeAlias = Float[Array, "10 steps"]  # The node reached, and the step's cost.
 
 ELEMENTS, LONGITUDE, TIME, SPENT, STRETCH, NODE_SIZE = slice(0, 6), 5, 6, 7, 8, 9
 COST = NODE_SIZE
 BLOCK = 64  # Steps in one call of a kernel, so that one compiled shape serves every spiral.
-_LEAK = 1e-6  # Of thrust past the limit, so that a saturated step still answers to its primer.
+# The slope of the thrust beyond its limit, so that a saturated step still responds to its primer.
+_LEAK = 1e-6
+# The classical fourth-order method: each stage's fraction of the step, and its weight.
 _RUNGE_KUTTA = np.array([[0, 1 / 6], [1 / 2, 1 / 3], [1 / 2, 1 / 3], [1, 1 / 6]])
 
 
 class Costs(NamedTuple):
-    """`barrier` is the price of the squared depth within `limits`, for each unit of length."""
+    """The control law, the least distance from each body, and the penalty for coming closer.
+
+    `depth_weight` weighs the squared depth within the `limits`, for each unit of a step's length.
+    """
 
     law: ControlLaw
     limits: Float[Array, " 2"]
-    barrier: Scalar = 0.0
+    depth_weight: Scalar = 0.0
 
     @property
     def mu(self) -> Scalar:
@@ -57,97 +62,106 @@ class Costs(NamedTuple):
 
 
 class Steps(NamedTuple):
-    """Each takes its `share` of the stretch, flies in its `chart`, and ends in the `onward` one."""
+    """Steps to propagate. Each takes its `share` of the stretch, and ends in its `next_chart`."""
 
     start: Nodes
     primer: Primers
     length: Row
     share: Row
     chart: Chart
-    onward: Chart
+    next_chart: Chart
 
 
-class Surroundings(NamedTuple):
-    """Of the other body: its `tide` on the orbit's axes, and 1/distance².
+class ThirdBody(NamedTuple):
+    """The third body's `tidal` acceleration on the orbit's axes, and 1/distance² from it.
 
-    `rate` is that of a step's length. It is the true longitude's deep in a well. Further out it
-    also follows the frame and the other body, so that steps are short at a flyby.
+    `rate` is ds/dt, for the variable s in which steps are measured. Close to the central body, s is
+    the true longitude. Further out it also follows the frame and the third body, so that steps are
+    short at a flyby.
     """
 
-    tide: Rows
-    nearness: Array
+    tidal: Rows
+    inverse_square: Array
     rate: Array
 
     @classmethod
-    def of(cls, at: Orbiting, time: Row, chart: Chart, mu: Scalar) -> Self:
+    def of(cls, at: Osculating, time: Row, chart: Chart, mu: Scalar) -> Self:
         xp, sign, mass = array_module(time, at), 1 - 2 * chart.body, 1 - mass_of(chart.body, mu)
         cos, sin = kept((sign * xp.cos(time), sign * xp.sin(time)))
         there = kept([axis[0] * cos + axis[1] * sin for axis in chart.axes])
         motion = kept([axis[1] * cos - axis[0] * sin for axis in chart.axes])
         place = [dot(there, axis) for axis in at.frame]
-        nearness = kept(1 / (1 + at.distance * (at.distance - 2 * place[0])))
-        pull = kept(mass * nearness * xp.sqrt(nearness))
-        tide = [(pull - mass) * toward for toward in place]
-        tide = kept([tide[0] - pull * at.distance, *tide[1:]])
-        up, ahead = kept((at.speed * at.climb, at.speed * at.nearness))
+        inverse_square = kept(1 / (1 + at.distance * (at.distance - 2 * place[0])))
+        pull = kept(mass * inverse_square * xp.sqrt(inverse_square))
+        tidal = [(pull - mass) * toward for toward in place]
+        tidal = kept([tidal[0] - pull * at.distance, *tidal[1:]])
+        up, ahead = kept((at.speed * at.e_sin, at.speed * at.p_over_r))
         radial, transverse = (dot(motion, axis) for axis in at.frame[:2])
-        haste = (1 - chart.body) * (1 + up * (up - 2 * radial) + ahead * (ahead - 2 * transverse))
-        own, rest = kept(((ahead / at.distance) ** 2, 1 + 2 * pull + 0.15 * haste * nearness))
-        return cls(tide, nearness, kept(xp.sqrt(xp.sqrt(own**2 + rest**2))))
+        speed_squared = (1 - chart.body) * (
+            1 + up * (up - 2 * radial) + ahead * (ahead - 2 * transverse)
+        )
+        own, rest = kept(
+            ((ahead / at.distance) ** 2, 1 + 2 * pull + 0.15 * speed_squared * inverse_square)
+        )
+        return cls(tidal, inverse_square, kept(xp.sqrt(xp.sqrt(own**2 + rest**2))))
 
 
 def _rates(y: Rows, thrust: Rows, flow: Row, chart: Chart, costs: Costs) -> jax.Array:
-    """Along a step: of the elements, the time, the mass spent and the squared depth."""
-    at, light = Orbiting.of(y, chart, costs.mu), kept(1 / (1 - y[SPENT]))
-    tide, _, rate = Surroundings.of(at, y[TIME], chart, costs.mu)
-    push = [other + light * own for other, own in zip(tide, thrust, strict=True)]
+    """Return the rates in s of the elements, the time and the mass spent, and the squared depth."""
+    at, per_mass = Osculating.of(y, chart, costs.mu), kept(1 / (1 - y[SPENT]))
+    tidal, _, rate = ThirdBody.of(at, y[TIME], chart, costs.mu)
+    acceleration = [other + per_mass * own for other, own in zip(tidal, thrust, strict=True)]
     limit = jnp.where(chart.body > 0, costs.limits[1], costs.limits[0])
     # The distance itself could dip between two stages, so it is the periapsis that is held up.
     periapsis = kept(y[0] * chart.size / (1 + jnp.sqrt(y[1] ** 2 + y[2] ** 2 + 1e-8)))
     depth = kept(jnp.maximum(1 - periapsis / limit, 0) * (periapsis / at.distance) ** 6)
-    pace = kept(1 / rate)
-    changes = (pace * change for change in gauss_rates(y, at, kept(push)))
-    return jnp.stack([*changes, pace, pace * flow, depth**2])
+    dt_ds = kept(1 / rate)
+    changes = (dt_ds * change for change in gauss_rates(y, at, kept(acceleration)))
+    return jnp.stack([*changes, dt_ds, dt_ds * flow, depth**2])
 
 
-class _Engine(NamedTuple):
-    """The thrust, its slope in the primer, and the running cost."""
+class _Control(NamedTuple):
+    """The thrust, its Jacobian in the primer vector, and the running cost."""
 
     thrust: Primers
     response: Float[Array, "3 3 steps"]
     running: Row
 
 
-def _engine(primer: Primers, law: ControlLaw) -> _Engine:
-    def gain(size: jax.Array) -> Array:
-        leak = _LEAK * jnp.where(law.homotopy, law.thrust / law.fuel_weight, 1.0)
-        return control_hamiltonian(size, law, SMOOTH) + leak * size**2 / 2
+def _control(primer: Primers, law: ControlLaw) -> _Control:
+    """Return the optimal control for each primer vector, whose norm is the switching function."""
 
-    size = jnp.sqrt(dot(primer, primer) + 1e-30)
-    slope = jax.grad(lambda size: gain(size).sum())
-    thrust, along = jax.jvp(slope, (size,), (jnp.ones_like(size),))
-    across, unit = jnp.where(size < 1e-7, along, thrust / size), primer / size[None]
+    def hamiltonian(sigma: jax.Array) -> Array:
+        leak = _LEAK * jnp.where(law.homotopy, law.thrust / law.fuel_weight, 1.0)
+        return control_hamiltonian(sigma, law, SMOOTH) + leak * sigma**2 / 2
+
+    sigma = jnp.sqrt(dot(primer, primer) + 1e-30)
+    slope = jax.grad(lambda sigma: hamiltonian(sigma).sum())
+    thrust, along = jax.jvp(slope, (sigma,), (jnp.ones_like(sigma),))
+    across, unit = jnp.where(sigma < 1e-7, along, thrust / sigma), primer / sigma[None]
     lengthwise = (along - across)[None, None] * unit[:, None] * unit[None]
     response = stored(across[None, None] * np.eye(3)[..., None] + lengthwise)
-    return _Engine(stored(across[None] * primer), response, size * thrust - gain(size))
+    return _Control(stored(across[None] * primer), response, sigma * thrust - hamiltonian(sigma))
 
 
-def _flown(z: Array, steps: Steps, costs: Costs, engine: _Engine, bend: Row = 0.0) -> Flown:
-    """`z` is a change of the primer, and then the node.
+def _propagated(
+    z: Array, steps: Steps, costs: Costs, control: _Control, curvature: Row = 0.0
+) -> Propagated:
+    """Return the node that each step reaches, and its cost. `z` is δprimer, and then the node.
 
-    The thrust is taken as linear in that change, and its cost as quadratic: this is Newton's
-    model in the thrust, which is convex. `bend` is the share of the flow's curvature that is kept.
+    The thrust is taken as linear in δprimer, and its cost as quadratic: this is Newton's model in
+    the thrust, which is convex. `curvature` is the share that is kept of the mass flow's curvature.
     """
     change, start, law = z[:3], z[3:], costs.law
-    more = stored(inner_products(engine.response, change[:, None])[:, 0])
-    running = engine.running + dot(steps.primer + change / 2, more) + law.time_weight
-    size = jnp.sqrt(dot(engine.thrust, engine.thrust) + 1e-60)
-    ahead = dot(engine.thrust, more) / size
-    flow = stored((size + ahead + bend * (dot(more, more) - ahead**2) / (2 * size)) / law.exhaust)
-    thrust, length = (
-        stored(engine.thrust + more),
-        stored(steps.length * jnp.exp(steps.share * start[STRETCH])),
+    more = stored(inner_products(control.response, change[:, None])[:, 0])
+    running = control.running + dot(steps.primer + change / 2, more) + law.time_weight
+    size = jnp.sqrt(dot(control.thrust, control.thrust) + 1e-60)
+    ahead = dot(control.thrust, more) / size
+    flow = stored(
+        (size + ahead + curvature * (dot(more, more) - ahead**2) / (2 * size)) / law.exhaust
     )
+    thrust = stored(control.thrust + more)
+    length = stored(steps.length * jnp.exp(steps.share * start[STRETCH]))
 
     @jax.checkpoint  # Storing a stage's terms takes longer than finding them again.
     def stage(now: tuple[Array, Array], weights: Array) -> tuple[tuple[Array, Array], None]:
@@ -158,21 +172,24 @@ def _flown(z: Array, steps: Steps, costs: Costs, engine: _Engine, bend: Row = 0.
     (_, mean), _ = jax.lax.scan(stage, (jnp.zeros_like(start),) * 2, _RUNGE_KUTTA)
     total, mu = stored(length[None] * mean), costs.mu
     y = tuple(stored(start[:STRETCH] + total[:STRETCH]))
-    elements = to_elements(to_state(y, y[TIME], steps.chart, mu), y[TIME], steps.onward, mu)
-    cost = running * total[TIME] + costs.barrier * total[-1]
+    elements = to_elements(to_state(y, y[TIME], steps.chart, mu), y[TIME], steps.next_chart, mu)
+    cost = running * total[TIME] + costs.depth_weight * total[-1]
     return stored(jnp.stack([*elements, y[TIME], y[SPENT], start[STRETCH], cost]))
 
 
 @Kernel
-def _fly_steps(costs: Costs, steps: Steps) -> Flown:
+def _propagate_steps(costs: Costs, steps: Steps) -> Propagated:
     z = jnp.concatenate([jnp.zeros_like(steps.primer), steps.start])
-    return _flown(z, steps, costs, _engine(steps.primer, costs.law))
+    return _propagated(z, steps, costs, _control(steps.primer, costs.law))
 
 
 class Expansion(NamedTuple):
-    """Slopes are in the primer and then the node. The last two are of the Lagrangian."""
+    """The steps to second order, with derivatives in the primer vector and then in the node.
 
-    flown: Flown
+    `gradient` and `hessian` are those of the Lagrangian.
+    """
+
+    propagated: Propagated
     response: Float[Array, "3 3 steps"]
     jacobian: Float[Array, "12 10 steps"]
     gradient: Float[Array, "12 steps"]
@@ -181,44 +198,48 @@ class Expansion(NamedTuple):
 
 @Kernel
 def _expand_steps(costs: Costs, lanes: tuple[Steps, Nodes]) -> Expansion:
+    """Expand one block of steps, given the multipliers of the nodes that they reach."""
     (steps, multipliers), law = lanes, costs.law
-    engine, weights = (
-        _engine(steps.primer, law),
-        jnp.pad(multipliers, ((0, 1), (0, 0)), constant_values=1.0),
-    )
-    # A lighter craft is worth something, and that is concave where the thrust is near 0.
+    control = _control(steps.primer, law)
+    weights = jnp.pad(multipliers, ((0, 1), (0, 0)), constant_values=1.0)
+    # Losing mass lowers the later cost. That term is concave where the thrust is near 0, so only
+    # part of its curvature is kept there.
     worth = abs(multipliers[SPENT]) / law.exhaust + 1e-30
-    bend = jnp.minimum(1, 0.7 * jnp.sqrt(dot(steps.primer, steps.primer)) / worth)
+    curvature = jnp.minimum(1, 0.7 * jnp.sqrt(dot(steps.primer, steps.primer)) / worth)
 
-    def with_gradient(z: Array) -> tuple[Flown, Array]:
-        flown, back = jax.vjp(lambda z: _flown(z, steps, costs, engine, bend), z)
-        return flown, back(weights)[0]
+    def with_gradient(z: Array) -> tuple[Propagated, Array]:
+        propagated, back = jax.vjp(lambda z: _propagated(z, steps, costs, control, curvature), z)
+        return propagated, back(weights)[0]
 
     z = jnp.concatenate([jnp.zeros_like(steps.primer), steps.start])
     units = jnp.broadcast_to(np.eye(len(z))[..., None], (len(z), *z.shape))
-    along = jax.vmap(partial(jax.jvp, with_gradient, (z,)), out_axes=(None, 0))
-    (flown, gradient), (jacobian, hessian) = along((units,))
-    return Expansion(flown, engine.response, jacobian, gradient, hessian)
+    (propagated, gradient), (jacobian, hessian) = probed(with_gradient, z, units)
+    return Expansion(propagated, control.response, jacobian, gradient, hessian)
 
 
 def taken(lanes: Tree, index: int | slice | Array) -> Tree:
+    """Index the last axis of every array in a tree."""
     return jax.tree.map(lambda array: array[..., index], lanes)
 
 
 def in_blocks(
     kernel: Callable[[PyTree, PyTree], Tree], common: PyTree, lanes: PyTree, each: Callable = map
 ) -> Tree:
-    """Every array of `lanes`, and of the result, has the steps on its last axis."""
+    """Call a kernel on each `BLOCK` of steps, and join the results.
+
+    Every array of `lanes`, and of the result, has the steps on its last axis.
+    """
     count = jax.tree.leaves(lanes)[0].shape[-1]
     blocks = np.minimum(np.arange(count + -count % BLOCK), count - 1).reshape(-1, BLOCK)
     parts = list(each(lambda block: kernel(common, taken(lanes, block)), blocks))
     return jax.tree.map(lambda *own: np.concatenate(own, axis=-1)[..., :count], *parts)
 
 
-def fly(costs: Costs, steps: Steps) -> Flown:
-    return in_blocks(_fly_steps, costs, steps)
+def propagate(costs: Costs, steps: Steps) -> Propagated:
+    """Return the node that each step reaches, and its cost."""
+    return in_blocks(_propagate_steps, costs, steps)
 
 
 def expand(costs: Costs, steps: Steps, multipliers: Nodes) -> Expansion:
-    """`multipliers` are those of the nodes that the steps reach."""
+    """Expand the steps to second order. `multipliers` are those of the nodes that they reach."""
     return in_blocks(_expand_steps, costs, (steps, multipliers), in_threads)

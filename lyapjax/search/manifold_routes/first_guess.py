@@ -1,6 +1,7 @@
 """The paper's first guess: wait on the departure, coast, jump, coast, wait on the arrival.
 
-The two coasts of such a track lie on the orbits' manifolds, and meet on the section.
+Such a guess is called a track here. Its two coasts lie on the orbits' invariant manifolds, and meet
+on the section.
 """
 
 from typing import NamedTuple
@@ -16,9 +17,6 @@ from lyapjax.orbits.coasting import transport
 from lyapjax.orbits.orbit import states_at, turns_at
 from lyapjax.search.request import Request
 
-# Far above any thrust that a transfer could need: the first solves have no limit.
-UNLIMITED = 1e4
-
 
 class Leg(NamedTuple):
     """A coast of `duration` between `seed` and the jump. An orbit passes `seed` at `orbit_time`."""
@@ -29,12 +27,12 @@ class Leg(NamedTuple):
 
 
 class Splice(NamedTuple):
-    """The two legs, and the size of the jump between them."""
+    """A leg of each orbit's manifold, and the size of the `defect` between them on the section."""
 
     source: str
     leaving: Leg
     arriving: Leg
-    gap: float
+    defect: float
 
     @property
     def travel_time(self) -> float:
@@ -42,7 +40,7 @@ class Splice(NamedTuple):
 
 
 class Track(NamedTuple):
-    """A splice in a flight of `time`, after a `wait`. A negative one skips a leg's start."""
+    """A splice in a flight of `time`, after a `wait`. A negative wait skips the start of a leg."""
 
     splice: Splice
     time: float
@@ -54,6 +52,7 @@ class Track(NamedTuple):
 
 
 def track_states(request: Request, track: Track, times: np.ndarray) -> States:
+    """Return the states of a track at these times."""
     (_, leaving, arriving, _), mu = track.splice, request.system.mu
     late = times > track.wait + leaving.duration
     since = times - np.where(late, *track.seed_times[::-1])
@@ -68,7 +67,7 @@ def track_states(request: Request, track: Track, times: np.ndarray) -> States:
 
 
 def end_times(track: Track) -> tuple[float, float]:
-    """The times on the two orbits at which the flight starts and ends."""
+    """Return the times on the two orbits at which the flight starts and ends."""
     first, last = track.seed_times
     return (
         track.splice.leaving.orbit_time - first,
@@ -77,7 +76,7 @@ def end_times(track: Track) -> tuple[float, float]:
 
 
 def track_parameters(request: Request, track: Track) -> Vector:
-    """An orbit's phase is where the track meets it. Other ends start at 0."""
+    """Return the ends' parameters: an orbit's phase where the track meets it, and otherwise 0."""
     parts = [
         np.zeros(end.count)
         if end.orbit is None
@@ -88,13 +87,13 @@ def track_parameters(request: Request, track: Track) -> Vector:
 
 
 def ballistic_guess(request: Request, track: Track) -> Extremal:
-    """The track with a zero costate, for the energy problem with fixed ends and no thrust limit."""
+    """Return the track with a zero costate, for least energy with fixed ends and no limit."""
     jump = track.wait + track.splice.leaving.duration
     is_inner = 1e-3 < jump / track.time < 1 - 1e-3
     # A wide defect must stay at one time, or the Newton homotopy solves no optimal control problem.
     guess = lay_nodes(
         lambda times: track_states(request, track, times),
-        request.problem(request.cr3bp_law(UNLIMITED), track.time),
+        request.problem(request.cr3bp_law(request.options.unlimited_thrust), track.time),
         track_parameters(request, track),
         Junctions.of(FIXED_TIME, np.array([jump]), jump, is_inner),
     )

@@ -1,12 +1,9 @@
-"""Tracks along the two orbits' manifolds, where those meet on the section x = 1 − μ."""
+"""Tracks along the two orbits' invariant manifolds, where those meet on the section x = 1 − μ."""
 
 from itertools import product
 
 import jax
-import numpy as np
-from numpy.linalg import norm
 
-from lyapjax.compiling.arrays import Vector
 from lyapjax.compiling.devices import in_threads
 from lyapjax.ends.end import End
 from lyapjax.errors import InputError, SolveError
@@ -18,14 +15,15 @@ from lyapjax.search.manifold_routes.first_guess import Leg, Splice, Track
 from lyapjax.search.request import Request
 
 CONNECTION, SECTION_PAIR = "connection", "closest pair on the section"
-_SPARE_TIME = 2.0  # Added to a route's travel time, as in the paper.
 
 
 def has_manifolds(end: End) -> bool:
+    """Return whether an end is an unstable periodic orbit."""
     return end.orbit is not None and tubes.is_unstable(end.orbit)
 
 
 def _from_connection(request: Request, found: Connection) -> Splice:
+    """Return the two legs of a connection, each with the time on its orbit nearest to its seed."""
     legs, sides = [], jax.device_get((found.phases, found.seeds, found.times))
     for orbit, phase, seed, time in zip(request.orbits, *sides, strict=True):
         loop = orbit._loop
@@ -35,12 +33,13 @@ def _from_connection(request: Request, found: Connection) -> Splice:
 
 
 def _section_splices(request: Request) -> list[Splice]:
-    """Connections and closest pairs on the cuts that the route allows, exact and quick first."""
-    route = request.route
+    """Return the connections and closest pairs that the route allows, exact and quick first."""
+    route, options = request.route, request.options.routes
     sides = [route.side] if route.side else ["-y", "+y"]
     counts = [route.crossings] if route.crossings else list(product((1, 2), (1, 2)))
 
-    system, points = request.system, 1000 if route.narrows else 250
+    system = request.system
+    points = options.section_points if route.narrows else options.quick_section_points
     offset, may_meet = tubes.offset_of(system, route.offset_km), share_energy(*request.orbits)
     branches = [
         [tubes.branch_of(orbit, kind, "toward", offset)]
@@ -57,19 +56,20 @@ def _section_splices(request: Request) -> list[Splice]:
         rivals = [one for one in found if one.exact == found[0].exact]
         found = [min(rivals, key=lambda one: abs(float(one.time) - nearest))]
     elif request.time is not None:  # Skipping much of a connection leaves a poor guess.
-        limit = request.time + 3
+        limit = request.time + options.most_skipped
         found.sort(key=lambda one: float(one.time) > limit)
-    return [_from_connection(request, one) for one in found[:6]]
+    return [_from_connection(request, one) for one in found[: options.splices]]
 
 
 def _tracks(request: Request, splice: Splice, shares: tuple[float, ...]) -> list[Track]:
-    """The splice after each share of the spare time."""
-    time = splice.travel_time + _SPARE_TIME if request.time is None else request.time
+    """Return a track for each of the `shares` of the spare time that is waited at the departure."""
+    spare = request.options.routes.spare_time
+    time = splice.travel_time + spare if request.time is None else request.time
     return [Track(splice, time, share * (time - splice.travel_time)) for share in shares]
 
 
 def route_tracks(request: Request) -> list[Track]:
-    """Those that the route allows. The first is the paper's own guess."""
+    """Return the tracks that the route allows. The first is the paper's own guess."""
     for key in ("departure", "arrival"):
         if not has_manifolds(getattr(request, key)):
             problem = f"needs manifolds, but the {key} is no unstable periodic orbit; remove it"
@@ -79,38 +79,16 @@ def route_tracks(request: Request) -> list[Track]:
         advice = "Try the other side, other crossings, or no route at all."
         raise SolveError("route", "a manifold does not reach the section", advice)
     exact = found[0].source == CONNECTION
-    shares = (0.5,) if exact or not request.route.narrows else (0.5, 0.0, 1.0)
+    shares = (0.5,) if exact or not request.route.narrows else request.options.routes.wait_shares
     return [track for splice in found for track in _tracks(request, splice, shares)]
 
 
-def unasked_tracks(request: Request) -> list[Track]:
-    """With no route: those that set the time of flight, or that may be connections."""
+def default_tracks(request: Request) -> list[Track]:
+    """Return the tracks to try with no route: those that set the time, or may be connections."""
     if not all(map(has_manifolds, request.ends)):
         return []
-    if request.time is not None and not (share_energy(*request.orbits) and request.time > 4):
+    time, shortest = request.time, request.options.routes.shortest_connection
+    if time is not None and not (share_energy(*request.orbits) and time > shortest):
         return []
     found = _section_splices(request)
     return [track for splice in found for track in _tracks(request, splice, (0.5,))]
-
-
-def ends_meet(request: Request) -> bool:
-    """Whether some state lies on both ends."""
-    from scipy.optimize import least_squares  # Slow to import.
-
-    (first, second), random = request.ends, np.random.default_rng(0)
-
-    def gap(parameters: Vector) -> Vector:
-        own, other = np.split(parameters, [first.count])
-        return np.asarray(first.state(0.0, own) - second.state(0.0, other))
-
-    count = first.count + second.count
-    start = min(random.random((1 + 100 * bool(count), count)), key=lambda row: norm(gap(row)))
-    return bool(
-        norm(gap(least_squares(gap, start, gtol=1e-15, max_nfev=20).x if count else start)) < 1e-8
-    )
-
-
-def usual_time(request: Request) -> float:
-    """The time asked for; or else, where no route gives a travel time, a turn of each end."""
-    turns = [np.pi / 2 if end.orbit is None else float(end.orbit.period) for end in request.ends]
-    return sum(turns) + _SPARE_TIME if request.time is None else request.time

@@ -1,4 +1,4 @@
-"""The paper's search: shoot from tracks along the manifolds, free the best, and finish those."""
+"""The paper's search: shoot from tracks on the manifolds, free the best ones' ends, and finish."""
 
 import logging
 from collections.abc import Callable, Sequence
@@ -12,33 +12,30 @@ from lyapjax.dynamics import names
 from lyapjax.errors import SolveError
 from lyapjax.indirect.extremal import Extremal, record
 from lyapjax.indirect.homotopy import advance
-from lyapjax.numerics.continuation import Plan
 from lyapjax.search import stages
+from lyapjax.search.candidates import Optimum, distinct
 from lyapjax.search.manifold_routes.first_guess import Track, ballistic_guess
-from lyapjax.search.manifold_routes.routes import route_tracks, usual_time
+from lyapjax.search.manifold_routes.routes import route_tracks
 from lyapjax.search.manifold_routes.staged import staged_solution
 from lyapjax.search.request import Request
-from lyapjax.search.stages import Optimum, mean_throttle
+from lyapjax.search.stages import mean_throttle
 
 Item = TypeVar("Item")
 FirstStep: TypeAlias = Callable[[Request, Track], Extremal]
 
 _log = logging.getLogger("lyapjax")
 
-_FREED, _FINISHED, _STAGED = 10, 3, 3  # How many at once.
-_RUNGS = 12
 
-
-def directly(request: Request, track: Track) -> Extremal:
+def shoot_directly(request: Request, track: Track) -> Extremal:
+    """Solve for least energy with fixed ends, by multiple shooting from the track itself."""
     return stages.with_fixed_ends(request, ballistic_guess(request, track))
 
 
-def _by_stages(request: Request, track: Track) -> Extremal:
-    """The paper's way to fixed ends. Its thrust comes down while they are still fixed."""
+def _shoot_in_stages(request: Request, track: Track) -> Extremal:
+    """Solve for least energy by the paper's steps, lowering the thrust with the ends fixed."""
     extremal = staged_solution(request, track)
-    lower = advance(
-        extremal, extremal.problem.with_law(thrust=request.thrust), Plan(first_step=0.25)
-    )
+    target = extremal.problem.with_law(thrust=request.thrust)
+    lower = advance(extremal, target, request.options.budgets.staged_thrust)
     if lower.solved:
         return record(lower, "thrust continuation", request.energy_unit)
     # Freeing the ends may yet bring the flight within the engine's reach.
@@ -48,7 +45,7 @@ def _by_stages(request: Request, track: Track) -> Extremal:
 def _each(
     step: Callable[[Item], Optimum], items: Sequence[Item], failures: list[SolveError]
 ) -> list[Optimum]:
-    """The distinct results of `step`, cheapest first. What went wrong is added to `failures`."""
+    """Return the distinct results of `step`, cheapest first. Errors are added to `failures`."""
 
     def attempt(item: Item) -> Optimum | SolveError:
         try:
@@ -58,30 +55,35 @@ def _each(
 
     outcomes = in_threads(attempt, items)
     failures += [outcome for outcome in outcomes if isinstance(outcome, SolveError)]
-    return stages.distinct(outcome for outcome in outcomes if isinstance(outcome, Optimum))
+    return distinct(outcome for outcome in outcomes if isinstance(outcome, Optimum))
 
 
 def _energy_optima(
     request: Request, first: FirstStep, tracks: list[Track], failures: list[SolveError]
 ) -> list[Optimum]:
+    """Solve each track with fixed ends, and free the best in batches until there are two optima."""
+
     def freed(one: Optimum) -> Optimum:
         return one._replace(extremal=stages.with_free_ends(request, one.extremal))
 
     _log.info("Solving %d first guess%s with the ends fixed", len(tracks), "es" * (len(tracks) > 1))
     solved = _each(lambda one: Optimum(first(request, one), one.splice.source), tracks, failures)
     optima: list[Optimum] = []
-    for start in range(0, len(solved), _FREED):
+    count = request.options.routes.freed
+    for start in range(0, len(solved), count):
         if len(optima) < 2:
-            batch = solved[start : start + _FREED]
+            batch = solved[start : start + count]
             _log.info("Freeing the ends of %d, from a cost of %.6g", len(batch), batch[0].cost)
-            optima = stages.distinct(optima + _each(freed, batch, failures))
+            optima = distinct(optima + _each(freed, batch, failures))
     return optima
 
 
 def _finish_best(
     request: Request, optima: list[Optimum], failures: list[SolveError]
 ) -> list[Optimum]:
-    count = _FREED if request.objective.is_smooth else _FINISHED
+    """Finish the optima in batches, cheapest first, and return the first batch that yields any."""
+    options = request.options.routes
+    count = options.freed if request.objective.is_smooth else options.finished
     for start in range(0, len(optima), count):
         _log.info("Fitting the engine and the %s objective", request.objective.name)
         batch = optima[start : start + count]
@@ -93,33 +95,37 @@ def _finish_best(
 def from_tracks(
     request: Request, first: FirstStep, tracks: list[Track], failures: list[SolveError]
 ) -> list[Optimum]:
+    """Return the optima that the tracks lead to, cheapest first. `first` solves for fixed ends."""
     return _finish_best(request, _energy_optima(request, first, tracks, failures), failures)
 
 
 def _quickest(request: Request, method: str, failures: list[SolveError]) -> list[Optimum]:
-    """Find a time at which the energy optimum works the engine hard, and shorten it from there."""
-    time, too_short, too_long = usual_time(request), 0.0, np.inf
+    """Seek the least time: find one at which least energy needs much thrust, and shorten it."""
+    time, too_short, too_long = request.nominal_time, 0.0, np.inf
     usable: list[list[Optimum]] = []
-    for _ in range(_RUNGS):
+    options, is_staged = request.options.routes, method == "staged"
+    first = _shoot_in_stages if is_staged else shoot_directly
+    count = options.staged if is_staged else options.trial_guesses
+    (low, high), longest = options.throttle_range, options.longest_trial
+    for _ in range(options.trial_times):
         at_time = request._replace(time=time)
         _log.info("Trying a time of flight of %.4g days", time * request.system.time_days)
-        first, count = (_by_stages, _STAGED) if method == "staged" else (directly, 12)
         optima = _energy_optima(at_time, first, route_tracks(at_time)[:count], failures)
         throttle = mean_throttle(request, optima[0].extremal) if optima else 1.0
-        if throttle < 0.75:
+        if throttle < high:
             too_long = time
             usable.insert(0, [one for one in optima if not one.extremal.is_ballistic])
         else:
             too_short = time
-        if 0.45 < throttle < 0.75 or too_long < 1.1 * too_short:
+        if low < throttle < high or too_long < options.time_bracket * too_short:
             break
         # Over a short flight the thrust needed goes as 1/time².
-        time *= np.clip(np.sqrt(throttle / 0.6), 0.4, 1.8)
+        time *= np.clip(np.sqrt(throttle / options.throttle_aim), *options.time_factors)
         if not too_short < time < too_long or (too_short and too_long < np.inf):
             time = np.sqrt(too_short * too_long)
-        if not 1e-4 < time < min(max(30.0, 2 * (request.time or 0)), names.MAX_TIME_OF_FLIGHT):
+        if not 1e-4 < time < min(max(longest, 2 * (request.time or 0)), names.MAX_TIME_OF_FLIGHT):
             break
-    for optima in usable[:3]:
+    for optima in usable[: options.finished_times]:
         if results := _finish_best(request, optima, failures):
             return results
     if not usable:
@@ -133,9 +139,10 @@ def _quickest(request: Request, method: str, failures: list[SolveError]) -> list
 
 
 def along_route(request: Request, method: str, failures: list[SolveError]) -> list[Optimum]:
-    """The optima on the request's route, cheapest first."""
+    """Return the optima on the request's route, cheapest first."""
     if request.objective.has_free_time:
         return _quickest(request, method, failures)
     tracks = route_tracks(request)
-    found = [] if method == "staged" else from_tracks(request, directly, tracks, failures)
-    return found or from_tracks(request, _by_stages, tracks[:_STAGED], failures)
+    found = [] if method == "staged" else from_tracks(request, shoot_directly, tracks, failures)
+    count = request.options.routes.staged
+    return found or from_tracks(request, _shoot_in_stages, tracks[:count], failures)

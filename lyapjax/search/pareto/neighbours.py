@@ -1,4 +1,4 @@
-"""Filling in a front: a solved transfer is carried to the times beside its own."""
+"""Filling in a Pareto front, by continuing solved transfers to the times beside their own."""
 
 from collections.abc import Sequence
 from functools import partial
@@ -6,20 +6,18 @@ from functools import partial
 from lyapjax.compiling.devices import in_threads
 from lyapjax.indirect.extremal import record
 from lyapjax.indirect.second_order import second_order
-from lyapjax.indirect.solver import Budget, continued
+from lyapjax.indirect.solver import continued
 from lyapjax.indirect.transversality import final_hamiltonian
-from lyapjax.numerics.continuation import Plan
-from lyapjax.search.pareto.windows import LEAST_GAIN, best_by, front_times
+from lyapjax.search.candidates import Optimum
+from lyapjax.search.pareto.windows import best_by, front_times
 from lyapjax.search.request import Request
-from lyapjax.search.stages import Optimum
-
-_BUDGET = Budget(Plan(shortest_step=0.02, iterations=90), moves=12, iterations=500, fallbacks=1)
 
 
 def _at_time(request: Request, move: tuple[Optimum, float]) -> Optimum | None:
+    """Continue an optimum to another time of flight. Return None if that fails."""
     found, time = move
-    start = found.extremal._replace(iterations=0)
-    extremal = continued(start, start.problem._replace(final_time=time), _BUDGET).minimum
+    start, budget = found.extremal._replace(iterations=0), request.options.budgets.time_of_flight
+    extremal = continued(start, start.problem._replace(final_time=time), budget).minimum
     if not extremal.solved:
         return None
     # One stage stands for all the steps along the front.
@@ -31,21 +29,22 @@ def _at_time(request: Request, move: tuple[Optimum, float]) -> Optimum | None:
     return Optimum(extremal, found.source, verdict, 0, estimate)
 
 
-def _foretold(request: Request, found: Optimum, time: float) -> float:
-    """The cost at `time`, to first order: it falls at the rate of the Hamiltonian."""
+def _predicted_cost(request: Request, found: Optimum, time: float) -> float:
+    """Return the cost at `time` to first order, from ∂J/∂t_f = −H."""
     z, problem = found.extremal[:2]
     fall = final_hamiltonian(z, problem) / request.objective.cost_unit(problem.law)
     return float(found.cost - fall * (time - found.extremal.final_time))
 
 
 def filled(request: Request, old: Sequence[Optimum], new: Sequence[Optimum]) -> list[Optimum]:
-    """Both, and each of `new` carried from time to time for as long as it is the best."""
-    times, found = front_times(request), [*old, *new]
+    """Return all the optima, with each `new` one continued along the front while it is the best."""
+    times, found, options = front_times(request), [*old, *new], request.options.pareto
 
     def gains(cost: float, time: float, margin: float) -> bool:
+        """Return whether a cost beats the best by `time`: by `margin`, if that takes as long."""
         best = best_by(found, time)
         is_own = best is not None and abs(best.extremal.final_time / time - 1) < 1e-9
-        return best is None or cost < best.cost * (margin if is_own else 1 - LEAST_GAIN)
+        return best is None or cost < best.cost * (margin if is_own else 1 - options.least_gain)
 
     walks = [(one, sign) for one in new for sign in (1, -1) if one.cost > 0]
     while walks:
@@ -55,7 +54,9 @@ def filled(request: Request, old: Sequence[Optimum], new: Sequence[Optimum]) -> 
             ahead = [t for t in times[::sign] if sign * (t - one.extremal.final_time) > 1e-9 * t]
             if ahead and ahead[0] in moves:
                 waiting.append((one, sign))
-            elif ahead and gains(_foretold(request, one, ahead[0]), ahead[0], 0.997):
+            elif ahead and gains(
+                _predicted_cost(request, one, ahead[0]), ahead[0], options.continuation_margin
+            ):
                 moves[ahead[0]] = one, sign
         jobs = [(one, time) for time, (one, _) in moves.items()]
         walks = waiting

@@ -1,20 +1,17 @@
-"""From one relaxed path to an exact transfer, by one way after another."""
+"""Shooting from one relaxed path to an exact transfer, with retries."""
 
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
-from lyapjax.direct.collocation.paths import FINE, WALL, Path, Setting, meshed, polished
+from lyapjax.direct.collocation.mesh import Path, meshed
+from lyapjax.direct.collocation.paths import polished
 from lyapjax.errors import SolveError
 from lyapjax.indirect.extremal import Extremal
 from lyapjax.propulsion.objectives import ENERGY
 from lyapjax.search import stages
+from lyapjax.search.candidates import Optimum, is_same_extremal
 from lyapjax.search.population.costates import extremal_along
 from lyapjax.search.request import Request
-from lyapjax.search.stages import Optimum
-
-SOFT, SHARP = Setting(100, WALL, 0.05), Setting(80, WALL, 0.005)
-_RETRIES = (SHARP, 100, 0.0), (SOFT, 800, 0.0), (SHARP, 300, 0.6 * FINE)  # With any new mesh.
-_UNLIMITED = Setting(300, 0.0, 0.0)
 
 
 class Attempt(NamedTuple):
@@ -29,53 +26,53 @@ class Attempt(NamedTuple):
     is_final: bool
 
 
-def is_beyond(path: Path) -> bool:
-    """Whether its mean thrust is over the engine's limit."""
+def exceeds_thrust(path: Path) -> bool:
+    """Return whether a path's mean thrust is over the engine's limit."""
     return path.fit.impulse > path.time
 
 
-def _by_energy(request: Request, path: Path) -> Extremal:
-    """The long way round: least energy with no limit on thrust, to be continued from there."""
-    plain = request._replace(objective=ENERGY)
-    time = path.time * (1.1 if request.objective.has_free_time else 1.0)
+def _energy_guess(request: Request, path: Path) -> Extremal:
+    """Return a guess for least energy with no limit on thrust, to be continued from there."""
+    plain, options = request._replace(objective=ENERGY), request.options.selection
+    time = path.time * (options.unlimited_time if request.objective.has_free_time else 1.0)
     start = path._replace(times=path.times * (time / path.time), window=(time, time))
-    return extremal_along(plain, polished(plain.collocation, [start], _UNLIMITED)[0], _UNLIMITED)
+    (start,) = polished(plain.collocation, [start], options.unlimited)
+    return extremal_along(plain, start, options.unlimited)
 
 
 def _guesses(request: Request, path: Path, is_thorough: bool) -> Iterator[Extremal]:
-    """Ever dearer guesses. Shooting mostly fails because the path has not come to rest."""
-    # Very little thrust is mostly the mesh's error.
-    is_faint = request.objective.has_switches and path.fit.impulse < 1e-3 * path.time
-    is_too_hard = not request.objective.has_free_time and is_beyond(path)
-    if is_faint or is_too_hard:
-        yield _by_energy(request, path)
-    if is_too_hard:
+    """Yield guesses for the shooting, each of which takes more work than the last.
+
+    Shooting mostly fails because the path has not converged, so a retry relaxes it further.
+    """
+    options, mu = request.options.selection, float(request.system.mu)
+    least_impulse = options.least_throttle * path.time
+    is_negligible = request.objective.has_switches and path.fit.impulse < least_impulse
+    is_infeasible = not request.objective.has_free_time and exceeds_thrust(path)
+    if is_negligible or is_infeasible:
+        yield _energy_guess(request, path)
+    if is_infeasible:
         return
-    yield extremal_along(request, path, SHARP)
-    for setting, iterations, mesh in _RETRIES if is_thorough else _RETRIES[:1]:
-        path = meshed(path, float(request.system.mu), mesh) if mesh else path
-        (path,) = polished(request.collocation, [path], setting._replace(iterations=iterations))
-        yield extremal_along(request, path, setting)
-    if is_thorough and not is_faint:
-        yield _by_energy(request, path)
-
-
-def _is_same(first: Extremal, second: Extremal) -> bool:
-    pairs = (first.cost, second.cost), (first.final_time, second.final_time)
-    return all(abs(a - b) <= 1e-7 * a for a, b in pairs)
+    yield extremal_along(request, path, options.sharp)
+    for relaxation, factor in options.retries if is_thorough else options.retries[:1]:
+        path = meshed(path, mu, factor * options.mesh) if factor else path
+        (path,) = polished(request.collocation, [path], relaxation)
+        yield extremal_along(request, path, relaxation)
+    if is_thorough and not is_negligible:
+        yield _energy_guess(request, path)
 
 
 def attempt(request: Request, path: Path, earlier: Sequence[Attempt], is_thorough: bool) -> Attempt:
-    """An optimum that an `earlier` attempt has met is not finished again."""
+    """Shoot from a path. An optimum that an `earlier` attempt has met is not finished again."""
     optima: list[Extremal] = []
     failures: list[SolveError] = []
     for guess in _guesses(request, path, is_thorough):
         try:
             extremal = stages.with_free_ends(request, stages.with_fixed_ends(request, guess))
             for old in earlier:
-                if old.is_final and any(_is_same(extremal, other) for other in old.optima):
+                if old.is_final and any(is_same_extremal(extremal, other) for other in old.optima):
                     return Attempt(path, old.outcome, optima, True)
-            if not any(_is_same(extremal, other) for other in optima):
+            if not any(is_same_extremal(extremal, other) for other in optima):
                 optima.append(extremal)
                 found = stages.finished(request, Optimum(extremal, path.source, finds=0))
                 if not request.objective.has_free_time:

@@ -1,4 +1,4 @@
-"""From a relaxed path to a guess for the shooting."""
+"""Estimating the costate along a relaxed path, to give the shooting its first guess."""
 
 from functools import partial
 
@@ -9,105 +9,98 @@ from jaxtyping import Float
 
 from lyapjax.compiling.arrays import Array, Scalar
 from lyapjax.compiling.kernels import Kernel
-from lyapjax.direct.collocation.paths import Path, Setting, cubic, prices_for
-from lyapjax.direct.collocation.segments import Piece, Prices, Space, piece_sums
-from lyapjax.dynamics.cr3bp import centres
+from lyapjax.direct.collocation.mesh import Path, interpolated
+from lyapjax.direct.collocation.paths import Relaxation, weights_for
+from lyapjax.direct.collocation.segments import Dynamics, Segment, Weights, segment_sums
 from lyapjax.indirect.arcs import COST, POINT, Q_MASS, Q_POSITION, Q_VELOCITY, SPENT, STATE, Points
 from lyapjax.indirect.extremal import Extremal
 from lyapjax.indirect.hamiltonian import ControlLaw
 from lyapjax.indirect.junctions import TOUCH
 from lyapjax.indirect.mesh import NEAR_LIMIT, Junctions, lay_nodes
 from lyapjax.propulsion.objectives import FUEL
-from lyapjax.search.manifold_routes.first_guess import UNLIMITED
+from lyapjax.search.close_passes import close_passes
 from lyapjax.search.request import Request
 
-_LANES = 512
-_MOST_SPENT = (
-    0.05  # A path has a constant mass. A flight that spends more starts with a higher Isp.
-)
+_LANES = 512  # Segments are padded to a multiple of this, so that few shapes are compiled.
 
 
 @partial(Kernel, optimise=False)
-def _piece_slopes(
-    pieces: Piece, space: Space, prices: Prices
-) -> tuple[Piece, Float[Array, "3 lanes"]]:
-    def cost(pieces: Piece) -> tuple[jax.Array, jax.Array]:
-        sums = piece_sums(pieces, space, prices)
+def _segment_slopes(
+    segments: Segment, dynamics: Dynamics, weights: Weights
+) -> tuple[Segment, Float[Array, "3 lanes"]]:
+    """Return the gradient of each segment's cost in its nodes, and the segment's sums."""
+
+    def cost(segments: Segment) -> tuple[jax.Array, jax.Array]:
+        sums = segment_sums(segments, dynamics, weights)
         return jnp.sum(sums[0]), sums
 
-    return jax.grad(cost, has_aux=True)(pieces)
+    return jax.grad(cost, has_aux=True)(segments)
 
 
-def _costates(path: Path, space: Space, prices: Prices) -> tuple[np.ndarray, np.ndarray]:
-    """At each node: the slope of the cost so far in the state, and the sums so far."""
+def _costates(path: Path, dynamics: Dynamics, weights: Weights) -> tuple[np.ndarray, np.ndarray]:
+    """Return at each node the gradient of the cost so far in the state, and the sums so far."""
     count = len(path.times) - 1
     index = np.minimum(np.arange(count + -count % _LANES), count - 1)
-    pieces = Piece(path.states[index].T, path.states[index + 1].T, np.diff(path.times)[index])
-    slopes, sums = _piece_slopes(pieces, space, prices)
+    segments = Segment(path.states[index].T, path.states[index + 1].T, np.diff(path.times)[index])
+    slopes, sums = _segment_slopes(segments, dynamics, weights)
     before, after = slopes.end.T[:count], -slopes.start.T[:count]
     costates = np.concatenate([after[:1], (before[:-1] + after[1:]) / 2, before[-1:]])
     return costates, np.pad(np.cumsum(sums[:, :count], axis=1), ((0, 0), (1, 0)))
 
 
-def close_passes(
-    times: np.ndarray, states: Float[np.ndarray, "nodes 6"], mu: Scalar, within: Array
-) -> tuple[list[int], np.ndarray]:
-    """The bodies and the times of the closest approaches that are `within` a distance of each."""
-    bodies, passes = list[int](), np.empty(0)
-    for body, centre in enumerate(np.array(centres(mu))[:, None]):
-        climbs = ((states[:, :3] - centre) * states[:, 3:]).sum(axis=1)
-        k = np.flatnonzero((climbs[:-1] < 0) & (climbs[1:] >= 0))
-        lowest = times[k] + np.diff(times)[k] * climbs[k] / (climbs[k] - climbs[k + 1])
-        distances = np.linalg.norm(cubic(times, states, lowest)[:, :3] - centre, axis=1)
-        lowest = lowest[(lowest > times[1]) & (lowest < times[-2]) & (distances < within[body])]
-        bodies, passes = bodies + [body] * len(lowest), np.append(passes, lowest)
-    return bodies, passes
+def _quantised(value: Scalar) -> float:
+    """Round to a power of 2^(1/4).
 
-
-def _round(value: Scalar) -> float:
-    """Like paths then get one law, so that it shows when they lead to one optimum."""
+    Like paths then get the same control law, so that it shows when they lead to the same optimum.
+    """
     return float(2 ** (np.round(4 * np.log2(value + 1e-300)) / 4))
 
 
-def _law(request: Request, path: Path, setting: Setting, prices: Prices) -> ControlLaw:
-    """The shooting's nearest match to the path's prices."""
-    law = request.cr3bp_law(request.thrust if setting.wall else UNLIMITED)
-    exhaust = max(float(law.exhaust), _round(request.thrust * path.fit.impulse / _MOST_SPENT))
-    if prices.fuel[0]:
-        return law._replace(exhaust=exhaust, homotopy=1.0, smoothing=2 * _round(prices.softness[0]))
-    return law._replace(exhaust=exhaust, time_weight=prices.time[0] * request.energy_unit)
+def _law(request: Request, path: Path, relaxation: Relaxation, weights: Weights) -> ControlLaw:
+    """Return the control law of the shooting that best matches the path's weights."""
+    options, delta_v = request.options, request.thrust * path.fit.impulse
+    law = request.cr3bp_law(request.thrust if relaxation.penalty else options.unlimited_thrust)
+    exhaust = max(float(law.exhaust), _quantised(delta_v / options.selection.most_spent))
+    if weights.fuel[0]:
+        return law._replace(
+            exhaust=exhaust, homotopy=1.0, smoothing=2 * _quantised(weights.smoothing[0])
+        )
+    return law._replace(exhaust=exhaust, time_weight=weights.time[0] * request.energy_unit)
 
 
-def extremal_along(request: Request, path: Path, setting: Setting) -> Extremal:
-    """A guess with held ends, in the circular problem, for a path that was relaxed in `setting`."""
-    space, prices = request.collocation.space, prices_for(request.objective, [path], setting)
-    law, (costates, (cost, impulse, _)) = (
-        _law(request, path, setting, prices),
-        _costates(path, space, prices),
+def extremal_along(request: Request, path: Path, relaxation: Relaxation) -> Extremal:
+    """Return a guess in the CR3BP with held ends, from a path and its last `relaxation`."""
+    dynamics, weights = (
+        request.collocation.dynamics,
+        weights_for(request.objective, [path], relaxation),
     )
-    unit = FUEL.cost_unit(law) if prices.fuel[0] else request.energy_unit
+    law = _law(request, path, relaxation, weights)
+    costates, (cost, impulse, _) = _costates(path, dynamics, weights)
+    unit = FUEL.cost_unit(law) if weights.fuel[0] else request.energy_unit
     masses = np.exp(-request.thrust * impulse / law.exhaust)
-    costates = costates * unit * masses[-1] * (1.0 if prices.fuel[0] else masses[:, None])
+    costates = costates * unit * masses[-1] * (1.0 if weights.fuel[0] else masses[:, None])
     # The rate of q_v is −q_r and a Coriolis term, so the same cubics serve for the costate.
-    turn = np.array([[0.0, -2, 0], [2, 0, 0], [0, 0, 0]])
-    primers = np.hstack([costates[:, 3:], costates[:, 3:] @ turn - costates[:, :3]])
+    coriolis = np.array([[0.0, -2, 0], [2, 0, 0], [0, 0, 0]])
+    primers = np.hstack([costates[:, 3:], costates[:, 3:] @ coriolis - costates[:, :3]])
+    # The costate of the mass is the integral of thrust·|q_v|/m², less its final value.
     gains = np.linalg.norm(costates[:, 3:], axis=1) / masses**2
     gained = np.append(
         0.0, np.cumsum(-np.diff(masses) * law.exhaust * (gains[1:] + gains[:-1]) / 2)
     )
 
     def flight(times: np.ndarray) -> Points:
-        points, primer = np.zeros((len(times), POINT.stop)), cubic(path.times, primers, times)
-        points[:, STATE], points[:, Q_VELOCITY] = (
-            cubic(path.times, path.states, times),
-            primer[:, :3],
+        points, primer = (
+            np.zeros((len(times), POINT.stop)),
+            interpolated(path.times, primers, times),
         )
-        points[:, Q_POSITION] = primer[:, :3] @ turn - primer[:, 3:]
-        so_far = unit * (cost + prices.time[0] * path.times)
+        points[:, STATE] = interpolated(path.times, path.states, times)
+        points[:, Q_VELOCITY] = primer[:, :3]
+        points[:, Q_POSITION] = primer[:, :3] @ coriolis - primer[:, 3:]
+        so_far = unit * (cost + weights.time[0] * path.times)
         for column, values in ((SPENT, 1 - masses), (Q_MASS, gained - gained[-1]), (COST, so_far)):
             points[:, column] = np.interp(times, path.times, values)
         return points
 
-    bodies, times = close_passes(path.times, path.states, space.mu, NEAR_LIMIT * space.limits)
-    problem = request.problem(law, path.time)._replace(free_time=bool(prices.time[0]))
+    bodies, times = close_passes(path.times, path.states, dynamics.mu, NEAR_LIMIT * dynamics.limits)
+    problem = request.problem(law, path.time)._replace(free_time=bool(weights.time[0]))
     return lay_nodes(flight, problem, path.parameters, Junctions.of(TOUCH, times, np.array(bodies)))

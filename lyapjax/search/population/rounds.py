@@ -1,85 +1,60 @@
-"""Breeding a pool of relaxed paths, and shooting from its best, round after round."""
+"""The evolutionary search: breed a population of paths and shoot from its best, in rounds."""
 
 import logging
 import math
 from collections.abc import Callable, Sequence
 from itertools import count
-from typing import NamedTuple
 
 import numpy as np
 
 from lyapjax.errors import SolveError
 from lyapjax.search import stages
-from lyapjax.search.manifold_routes.routes import usual_time
+from lyapjax.search.candidates import Optimum, Outcome, Survey, distinct
 from lyapjax.search.pareto.windows import windows_of
-from lyapjax.search.population.generations import Pool, island, joined, next_generation
-from lyapjax.search.population.guesses import stock_for
-from lyapjax.search.population.selection import Harvest, harvested, repeats, unfinished
+from lyapjax.search.population.generations import island, joined, next_generation
+from lyapjax.search.population.library import arc_library
+from lyapjax.search.population.members import Population
+from lyapjax.search.population.selection import Selection, repeats, selected, unfinished
 from lyapjax.search.request import Request
-from lyapjax.search.stages import Optimum
 
 _log = logging.getLogger("lyapjax")
 
-_ROUNDS = 2  # For each unit of effort. A higher effort only adds rounds, so it is never worse.
-_BATCHES = 3  # Of paths to shoot from, in each round after the first.
-_ISLAND_TIME, _MOST_ISLANDS = 2.7, 6  # A longer flight has more routes, and gets more islands.
-_FRONT_WORK = 2  # The pool of a whole range breeds and shoots this many times as long.
-_SPARES = 6  # Energy optima that are solved beside the best, as its alternatives.
+
+def _schedule(population: Population, number: int) -> list[tuple[int, int]]:
+    """Return the generations of a round, in pairs: of an island alone, and after it has joined."""
+    options = population.options
+    time, work = float(np.mean(population.windows)), population.request.options.pareto.work
+    if len(population.windows) == 1:
+        time, work = population.nominal_time, 1
+    islands = int(np.clip(round(time / options.time_per_island), *options.islands))
+    later = [options.island_generations] * islands + [(0, options.last_generations)]
+    schedule = later if number else [(0, options.first_generations)]
+    return [(work * apart, work * together) for apart, together in schedule]
 
 
-class Survey(NamedTuple):
-    """How thorough a search was.
-
-    Its `guesses` led to this many unlike `routes`, and `repeats` of them found the best again.
-    `unfinished` is the estimated cost of a cheaper path that could not be made exact, if any.
-    """
-
-    effort: float
-    guesses: int
-    routes: int
-    repeats: int
-    unfinished: float | None = None
-
-
-class Outcome(NamedTuple):
-    """`found` has the best first. In the ephemeris, `circular` is the best without it."""
-
-    found: Sequence[Optimum]
-    survey: Survey
-    circular: Optimum | None = None
-
-
-def _stints(pool: Pool, number: int) -> list[tuple[int, int]]:
-    """A round's generations, in pairs: those of an island, then those after it has joined."""
-    time, work = float(np.mean(pool.windows)), _FRONT_WORK
-    if len(pool.windows) == 1:
-        time, work = pool.usual_time, 1
-    islands = int(np.clip(round(time / _ISLAND_TIME), 2, _MOST_ISLANDS))
-    stints = [(2, 1)] * islands + [(0, 3)] if number else [(0, 4)]
-    return [(work * apart, work * together) for apart, together in stints]
-
-
-def _bred(pool: Pool, number: int, breed: Callable[[Pool], Pool]) -> Pool:
-    for apart, together in _stints(pool, number):
+def _after_round(
+    population: Population, number: int, breed: Callable[[Population], Population]
+) -> Population:
+    """Return the population after the generations of one round, each of which `breed` makes."""
+    for apart, together in _schedule(population, number):
         if apart:
-            newer = island(pool)
+            newer = island(population)
             for _ in range(apart):
                 newer = breed(newer)
-            pool = joined(newer, pool)
+            population = joined(newer, population)
         for _ in range(together):
-            pool = breed(pool)
-    return pool
+            population = breed(population)
+    return population
 
 
-def _burnt_out(pool: Pool) -> SolveError | None:
-    """A path has a constant mass, so it does not see that the engine would have burnt it all."""
-    request = pool.request
+def _burnout_error(population: Population) -> SolveError | None:
+    """Return a failure if full thrust would burn the whole mass before the quickest path ends.
+
+    A path has a constant mass, so it does not see that itself.
+    """
+    request, members = population.request, population.members
     burnout = request.exhaust / request.thrust
-    if (
-        not request.objective.has_free_time
-        or not pool.members
-        or pool.members[0].path.time < burnout
-    ):
+    if not request.objective.has_free_time or not members or members[0].path.time < burnout:
         return None
     days = burnout * request.system.time_days
     reason = (
@@ -89,41 +64,48 @@ def _burnt_out(pool: Pool) -> SolveError | None:
     return SolveError("full thrust", reason, "Raise isp_s, or ask for least fuel in a given time.")
 
 
-def from_pool(request: Request, found: Sequence[Optimum], failures: list[SolveError]) -> Outcome:
-    time, harvest = usual_time(request), Harvest(found)
-    stock = stock_for(request, time, np.random.default_rng(0))
-    if stock is None:
+def from_population(
+    request: Request, found: Sequence[Optimum], failures: list[SolveError]
+) -> Outcome:
+    """Search for optima that beat those already `found`. What goes wrong is added to `failures`."""
+    options, time, selection = request.options, request.nominal_time, Selection(found)
+    library = arc_library(request, time, np.random.default_rng(0))
+    if library is None:
         return Outcome(found, Survey(request.effort, 0, 0, 0))
-    # The longest time has the most routes, so in a range it has a pool of its own as well.
+    # The longest time has the most routes, so in a range it has a population of its own as well.
     ranges = [windows_of(request._replace(shortest=None)), windows_of(request)]
-    pools = [Pool(request, own, stock, time) for own in ranges[: 1 + (len(ranges[1]) > 1)]]
-    rounds, done = range(math.ceil(_ROUNDS * request.effort)), count(1)
-    total = sum(np.sum(_stints(pool, number)) for pool in pools for number in rounds)
+    is_front = len(ranges[1]) > 1
+    populations = [Population(request, own, library, time) for own in ranges[: 1 + is_front]]
+    rounds, done = range(math.ceil(options.rounds_per_effort * request.effort)), count(1)
+    total = sum(np.sum(_schedule(one, number)) for one in populations for number in rounds)
 
-    def breed(pool: Pool) -> Pool:
-        pool = next_generation(pool)
-        best = [f"{one.cost:.6g}" for one in harvest.found[:1]]
-        best = best or [f"about {one.cost:.3g}" for one in pool.members[:1]] or ["none"]
+    def breed(population: Population) -> Population:
+        population = next_generation(population)
+        best = [f"{one.cost:.6g}" for one in selection.found[:1]]
+        best = best or [f"about {one.cost:.3g}" for one in population.members[:1]] or ["none"]
         progress = {"progress": (next(done), int(total))}
         _log.info("Relaxing paths; best cost so far: %s", best[0], extra=progress)
-        return pool
+        return population
 
+    # Alternatives are solved once, in the round with which an effort of 1 ends.
+    wants_alternatives = (request.objective.is_smooth or request.is_approximation) and not is_front
     for number in rounds:
-        if len(pools) == 1 and any(one.cost == 0 for one in harvest.found):
+        if not is_front and any(one.cost == 0 for one in selection.found):
             break
-        pools[0] = _bred(pools[0], number, breed)
-        has_spares = request.objective.is_smooth or request.is_approximation
-        has_spares &= len(pools) == 1 and number == _ROUNDS - 1
-        harvest = harvested(pools[0], harvest, _BATCHES if number else 0, _SPARES * has_spares)
-        if len(pools) > 1:
-            pools[1] = _bred(joined(pools[1], pools[0]), number, breed)
-            harvest = harvested(pools[1], harvest, _FRONT_WORK * _BATCHES if number else 0)
-    pool, guesses = pools[-1], sum(pool.guesses for pool in pools)
-    if request.shortest is not None and harvest.found:
-        best = stages.at_best_time(request, harvest.found[0], request.shortest, time)
-        harvest = harvest._replace(found=stages.distinct([best._replace(finds=0), *harvest.found]))
-    outcomes = [_burnt_out(pool), *(one.outcome for one in harvest.tried)]
+        populations[0] = _after_round(populations[0], number, breed)
+        has_alternatives = wants_alternatives and number == options.rounds_per_effort - 1
+        alternatives = options.selection.alternatives * has_alternatives
+        batches = options.selection.batches if number else 0
+        selection = selected(populations[0], selection, batches, alternatives)
+        if is_front:
+            populations[1] = _after_round(joined(populations[1], populations[0]), number, breed)
+            selection = selected(populations[1], selection, options.pareto.work * batches)
+    last, guesses = populations[-1], sum(one.guesses for one in populations)
+    if request.shortest is not None and selection.found:
+        best = stages.at_best_time(request, selection.found[0], request.shortest, time)
+        selection = selection._replace(found=distinct([best._replace(finds=0), *selection.found]))
+    outcomes = [_burnout_error(last), *(one.outcome for one in selection.tried)]
     failures += [outcome for outcome in outcomes if isinstance(outcome, SolveError)]
-    routes = len({one.kind for one in pool.members})
-    survey = Survey(request.effort, guesses, routes, repeats(pool, harvest), unfinished(harvest))
-    return Outcome(harvest.found, survey)
+    routes, again = len({one.niche for one in last.members}), repeats(last, selection)
+    survey = Survey(request.effort, guesses, routes, again, unfinished(request, selection))
+    return Outcome(selection.found, survey)

@@ -114,7 +114,7 @@ def halo_arcs(count: int) -> Extremal:
     return Extremal(extremal.z, extremal.problem.with_law(thrust=request.thrust))
 
 
-def with_turns_given(
+def with_revolutions_given(
     path: Path, changes: dict[str, object], revolutions: int
 ) -> Callable[[], Optimum]:
     """Return a job that solves from one spiral guess alone, with this many whole revolutions."""

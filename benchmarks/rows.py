@@ -321,7 +321,7 @@ def spiral() -> list[Row]:
     theirs = direct.spiral(best.system.mu, *engine, ends, changes["time_of_flight"], 28)
     notes = {"our_kg": float(best.fuel_kg), "peer_kg": 1500 * theirs()}
     assert abs(notes["peer_kg"] / notes["our_kg"] - 1) < 0.01, notes
-    given = problems.with_turns_given(CONFIGS / "gto-standard.yaml", changes, 28)
+    given = problems.with_revolutions_given(CONFIGS / "gto-standard.yaml", changes, 28)
     assert abs(given().cost / best.cost - 1) < 1e-8
     works = {"the count of turns given": given, "ours with its whole search": ours}
     return [

@@ -65,7 +65,7 @@ class End(eqx.Module):
         return self
 
     @property
-    def strides(self) -> Vector:
+    def longest_steps(self) -> Vector:
         """The longest step that Newton's method should take in each parameter."""
         return np.full(self.count, 0.25)
 

@@ -174,7 +174,7 @@ class Keplerian(End):
         return model.frame.osculating(time, BODIES.index(self.about), self.state(time, parameters))
 
     @property
-    def strides(self) -> Vector:
+    def longest_steps(self) -> Vector:
         return np.full(self.count, 0.1)
 
     @property

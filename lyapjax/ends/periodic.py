@@ -37,7 +37,7 @@ from lyapjax.dynamics.system import System
 from lyapjax.ends.end import End
 from lyapjax.errors import InputError
 from lyapjax.numerics.polynomials import derivative, to_powers
-from lyapjax.orbits.coasting import TIGHT, regularised_coast
+from lyapjax.orbits.coasting import TIGHT, sundman_coast
 from lyapjax.orbits.correction import refine_orbit
 from lyapjax.orbits.families import orbit as family_member
 from lyapjax.orbits.nearest import correct_orbit
@@ -63,7 +63,7 @@ def _fit(orbit: Orbit, count: int) -> tuple[Pieces, Scalar]:
     phases = (np.arange(count)[:, None] + np.append(0.0, _POINTS)[None] / 2) / count
     spans = (phases - nearest[:, None] / NODES).ravel() * span
     starts = xp.repeat(nodes[nearest], _TERMS, axis=0)
-    states = regularised_coast(mu, starts, spans)[0].reshape(count, _TERMS, 6)
+    states = sundman_coast(mu, starts, spans)[0].reshape(count, _TERMS, 6)
 
     rows = xp.moveaxis(states[:, 1:], -1, 0)
     step = cr3bp.sundman_factor(rows, mu) * span / (2 * count)
@@ -128,7 +128,7 @@ class PeriodicEnd(End):
         return (_traced if xp is jnp else _on_piece)(piece, 2 * (place - nearest))
 
     @property
-    def strides(self) -> Vector:
+    def longest_steps(self) -> Vector:
         return 2 / array_module(self.span).maximum(self.span, 1.0)[None]
 
     @property

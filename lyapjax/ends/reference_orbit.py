@@ -38,7 +38,7 @@ from lyapjax.dynamics.scales import coarsening
 from lyapjax.ends.periodic import PeriodicEnd
 from lyapjax.numerics.block_solve import Chain, factor_chain, solve_chain
 from lyapjax.numerics.continuation import GUESS_ERROR, Plan, follow
-from lyapjax.numerics.equations import Equations, Stopping, probed
+from lyapjax.numerics.equations import Equations, Stopping, directional_derivatives
 from lyapjax.numerics.events import AT_END
 from lyapjax.numerics.flow import flow, flow_with_jacobian
 from lyapjax.numerics.lanes import map_lanes
@@ -46,7 +46,7 @@ from lyapjax.orbits.coasting import COAST, SUNDMAN_COAST, TIGHT
 from lyapjax.orbits.correction import unknown_sizes
 
 REVOLUTIONS = 2.1  # Near the Moon's perigee, a revolution takes an eighth less than the period.
-MOST_STRAY = 0.1  # The limit on the distance from the periodic orbit, over its largest extent.
+MOST_DEVIATION = 0.1  # The limit on the distance from the periodic orbit, over its largest extent.
 _ARCS = 24
 # A node holds its scaled displacement u, its delay from the periodic orbit's own time, and the
 # multiplier λ of the arc before it.
@@ -89,7 +89,7 @@ class PatchPoint(NamedTuple):
         """Return the patch point for the same orbit, with `revolutions` added to every phase."""
         return self._replace(phase=self.phase + revolutions, origin=self.origin + revolutions)
 
-    def faded(self) -> Self:
+    def with_zero_offset(self) -> Self:
         """Return the patch point with zero offset: on the periodic orbit, as in the CR3BP."""
         return self._replace(fourier=0 * self.fourier, local=0 * self.local)
 
@@ -98,7 +98,7 @@ class PatchPoint(NamedTuple):
 
         A blank one has no phase or date of its own, so it takes the target's, with zero offset.
         """
-        return select(self.fourier.any(), self, target.faded())
+        return select(self.fourier.any(), self, target.with_zero_offset())
 
     def changes(self, model: Model, time: Scalar, phase: Scalar) -> tuple[Scalar, Scalar]:
         """Return the changes in phase and in time from where the approximation is exact."""
@@ -196,7 +196,7 @@ def _linearised(z: Vector, problem: _Problem) -> tuple[Vector, Chain]:
     column for all the nodes of one parity.
     """
     probes, arcs = np.kron(np.eye(2)[:, np.arange(_ARCS + 1) % 2], np.eye(_WIDTH)), np.arange(_ARCS)
-    residual, products = probed(partial(_residual, problem=problem), z, probes)
+    residual, products = directional_derivatives(partial(_residual, problem=problem), z, probes)
     by_parity = products.reshape(2, _WIDTH, -1).transpose(0, 2, 1)
     middle = by_parity[:, 7:-6].reshape(2, _ARCS, _WIDTH, _WIDTH)
     left, right = middle[arcs % 2, arcs], middle[1 - arcs % 2, arcs]
@@ -311,7 +311,7 @@ def _reference_lanes(model: Model, lengths: Vector, points: Array) -> Array:
     return flow(_MODEL_COAST, points, lengths, model, TIGHT).y
 
 
-def along(reference: ReferenceOrbit, end: PeriodicEnd, model: Model) -> ReferenceOrbit:
+def densely_sampled(reference: ReferenceOrbit, end: PeriodicEnd, model: Model) -> ReferenceOrbit:
     """Return the same reference orbit, sampled finely enough to draw."""
     length = np.sign(reference.times[1] - reference.times[0]) * REVOLUTIONS / _ARCS * end.span
     lengths = np.tile(np.linspace(0, length, 28), _ARCS)
@@ -320,9 +320,12 @@ def along(reference: ReferenceOrbit, end: PeriodicEnd, model: Model) -> Referenc
     return ReferenceOrbit(points[:, 6], points[:, :6])
 
 
-def stray(reference: ReferenceOrbit, end: PeriodicEnd, model: Model) -> float:
+def deviation(reference: ReferenceOrbit, end: PeriodicEnd, model: Model) -> float:
     """Return the greatest distance from the periodic orbit, over that orbit's largest extent."""
-    loop, path = np.asarray(end.outline())[:, :3], along(reference, end, model).states[:, None, :3]
+    loop, path = (
+        np.asarray(end.outline())[:, :3],
+        densely_sampled(reference, end, model).states[:, None, :3],
+    )
     return float(
         np.linalg.norm(path - loop[None], axis=-1).min(axis=1).max() / np.ptp(loop, axis=0).max()
     )

@@ -14,7 +14,7 @@ from lyapjax.files.text import PathName, json_bytes, writable_folder, write_file
 from lyapjax.plots.axes import png
 from lyapjax.plots.spirals import inertial_views, plot_apses, plot_inertial
 from lyapjax.plots.transfers import is_spatial, plot_control, plot_switching, plot_trajectory
-from lyapjax.search.population.costates import close_passes
+from lyapjax.search.close_passes import close_passes
 from lyapjax.transfers.front import Front
 from lyapjax.transfers.measures import drawing_times, spiralled_bodies
 from lyapjax.transfers.result import Transfer, expect_converged

@@ -4,7 +4,7 @@ from importlib import import_module
 
 import numpy as np
 
-from lyapjax.direct.collocation.paths import prepare_relaxation
+from lyapjax.direct.collocation.relaxation import prepare_relaxation
 from lyapjax.dynamics.model import cr3bp_model
 from lyapjax.ends.fixed_state import FixedState
 from lyapjax.ends.inertial import InertialState, Trajectory

@@ -29,7 +29,7 @@ from lyapjax.indirect.problem import Parameters, Problem
 from lyapjax.indirect.second_order import Optimality
 from lyapjax.propulsion.objectives import OBJECTIVES, Objective
 from lyapjax.propulsion.spacecraft import Spacecraft, exhaust_speed, greatest_thrust
-from lyapjax.search.population.rounds import Survey
+from lyapjax.search.candidates import Survey
 from lyapjax.transfers.front import Front
 from lyapjax.transfers.measures import fuel_sensitivities, measures
 from lyapjax.transfers.result import (

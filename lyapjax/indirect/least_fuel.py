@@ -6,15 +6,12 @@ from lyapjax.indirect import sampling
 from lyapjax.indirect.arcs import POINT, Q_VELOCITY, switching_at
 from lyapjax.indirect.extremal import Extremal, record
 from lyapjax.indirect.hamiltonian import OFF, SMOOTH
-from lyapjax.indirect.solver import REASONS, Budget, Verdict, bang_bang, continued
-from lyapjax.numerics.continuation import Plan
+from lyapjax.indirect.solver import SMOOTHING_PLAN, bang_bang, continued
+from lyapjax.indirect.strategy import Budget
+from lyapjax.indirect.verdict import REASONS, Verdict
 from lyapjax.propulsion.objectives import FUEL
 
-_BUDGET = Budget(
-    Plan(first_step=0.5, shortest_step=2e-3, iterations=150, guess_error=1e-9),
-    25,
-    passes_folds=False,
-)
+_BUDGET = Budget(SMOOTHING_PLAN, moves=25, passes_folds=False)
 _ADVICE = "Try a slightly different time of flight or thrust, or objective: energy."
 
 

@@ -10,7 +10,8 @@ from lyapjax.indirect.arcs import COST, TIME, switching_at
 from lyapjax.indirect.extremal import Extremal, failure, record
 from lyapjax.indirect.hamiltonian import FULL
 from lyapjax.indirect.homotopy import DIRECT, advance, close_defects, runs_forward
-from lyapjax.indirect.solver import Budget, continued, settled
+from lyapjax.indirect.solver import continued, settled
+from lyapjax.indirect.strategy import Budget
 from lyapjax.indirect.transversality import final_hamiltonian
 from lyapjax.numerics.continuation import Plan
 from lyapjax.propulsion.objectives import ENERGY, TIME_OF_FLIGHT

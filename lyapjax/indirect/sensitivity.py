@@ -10,7 +10,7 @@ import numpy as np
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Float
 
-from lyapjax.compiling.arrays import Array, Vector, frozen, is_traced
+from lyapjax.compiling.arrays import Array, Vector, frozen, is_traced, substituted
 from lyapjax.compiling.kernels import Kernel
 from lyapjax.compiling.opaque import plain_call
 from lyapjax.indirect.homotopy import AS_IT_IS, follow_shot
@@ -39,8 +39,7 @@ def _root_in(
     leaves, structure = jax.tree.flatten(problem)
 
     def root_at(values: list[Array]) -> Vector:
-        given = dict(zip(places, values, strict=True))
-        moved = jax.tree.unflatten(structure, [given.get(k, x) for k, x in enumerate(leaves)])
+        moved = jax.tree.unflatten(structure, substituted(leaves, places, values))
         return implicit(SHOOTING, z, factors, moved)
 
     return root_at, [jnp.asarray(leaves[place]) for place in places]

@@ -39,7 +39,7 @@ from lyapjax.indirect.sliding import Blocks, node_sizes, slid, straightened
 from lyapjax.indirect.transversality import boundary_gradient, end_points, interior_gradient
 from lyapjax.numerics.block_solve import Chain, factor_chain, solve_chain
 from lyapjax.numerics.elimination import eliminator, inner_products, times
-from lyapjax.numerics.equations import Equations, probed
+from lyapjax.numerics.equations import Equations, directional_derivatives
 from lyapjax.numerics.events import AT_END
 from lyapjax.numerics.ode import Flowed
 from lyapjax.orbits.coasting import TIGHT
@@ -159,7 +159,10 @@ def _scales(z: Vector, problem: Problem) -> tuple[Vector, Vector]:
     is_energy = (law.homotopy == 0) & problem.structure.is_smooth
     stride = jnp.where(is_energy, jnp.maximum(costate, speed), costate)
     unknown = [state, columns(1, *[stride] * 7, 1, jnp.inf), lengths + 0.01 * lengths.mean()]
-    unknowns = [jnp.concatenate(unknown, axis=1).ravel(), *(end.strides for end in problem.ends)]
+    unknowns = [
+        jnp.concatenate(unknown, axis=1).ravel(),
+        *(end.longest_steps for end in problem.ends),
+    ]
 
     # The floors are for a flight so nearly free that its costate is mostly rounding.
     spent = 1e3 * jnp.abs(nodes[:, SPENT]).max() + 1e-4
@@ -229,7 +232,7 @@ def _linearised_arcs(nodes: Nodes, problem: Problem) -> tuple[Array, Blocks, Blo
 def _linearised(z: Vector, problem: Problem) -> tuple[Vector, Factors]:
     (nodes, parameters), outer, problem = problem.split(z), _outer(z, problem), problem.at(z)
     arcs, left, right = _linearised_arcs(nodes, problem)
-    (ends, gradient), columns = probed(
+    (ends, gradient), columns = directional_derivatives(
         partial(_end_rows, problem=problem), outer, np.eye(len(outer))
     )
     (in_first, in_last, in_parameters), (by_first, *by_rest) = (
@@ -248,7 +251,9 @@ def _linearised(z: Vector, problem: Problem) -> tuple[Vector, Factors]:
     bends = jnp.hstack([by_first, jnp.zeros((n, nodes.size - 2 * NODE_WIDTH)), *by_rest])
     if named:
         probes = np.eye(named, len(z), len(z) - named)
-        in_arcs = in_arcs.at[-named:].set(probed(partial(_arc_rows, problem=problem), z, probes)[1])
+        in_arcs = in_arcs.at[-named:].set(
+            directional_derivatives(partial(_arc_rows, problem=problem), z, probes)[1]
+        )
         interior, back = jax.vjp(partial(interior_gradient, problem=problem), z)
         gradient = jnp.asarray(gradient).at[-named:].add(interior)
         bends = bends.at[-named:].add(jax.vmap(back)(np.eye(named))[0])

@@ -29,7 +29,7 @@ from lyapjax.indirect.hamiltonian import OFF, PhasePoint, hamiltonian
 from lyapjax.indirect.junctions import AMENDED, AtJunctions, junction_lagrangian
 from lyapjax.indirect.problem import Problem
 from lyapjax.numerics.elimination import eliminator
-from lyapjax.numerics.equations import probed
+from lyapjax.numerics.equations import directional_derivatives
 from lyapjax.numerics.flow import flow
 
 _SAME = 1e-9  # Accelerations that differ by less are taken as equal.
@@ -62,7 +62,7 @@ def end_points(z: Vector, problem: Problem) -> EndPoints:
         return jnp.stack([state(0), state(1)]) + moved.end_offsets
 
     values = jnp.append(0.0, parameters)  # The first delays both ends.
-    both, slopes = probed(states, values, jnp.eye(len(values)))
+    both, slopes = directional_derivatives(states, values, jnp.eye(len(values)))
     return EndPoints(both, slopes[1:], slopes[0])
 
 

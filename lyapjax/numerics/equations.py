@@ -51,7 +51,9 @@ class Root(NamedTuple):
     factors: PyTree
 
 
-def probed(function: Callable[[Array], Tree], at: Array, probes: Array) -> tuple[Tree, Tree]:
+def directional_derivatives(
+    function: Callable[[Array], Tree], at: Array, probes: Array
+) -> tuple[Tree, Tree]:
     """Return the function's value, and its derivative along each probe, on a new first axis."""
     along = partial(jax.jvp, function, (at,))
     return jax.vmap(along, out_axes=(None, 0))((probes,))
@@ -63,7 +65,7 @@ def dense_equations(
     """Return equations with a dense Jacobian. With more rows than unknowns, it is Gauss-Newton."""
 
     def linearised(z: Vector, args: PyTree) -> tuple[Vector, Array]:
-        value, columns = probed(lambda z: residual(z, args), z, jnp.eye(len(z)))
+        value, columns = directional_derivatives(lambda z: residual(z, args), z, jnp.eye(len(z)))
         unit, residual_unit = scales(z, args)
         scaled = columns.T * unit[None] / residual_unit[:, None]
         return value, unit[:, None] * eliminator(scaled)[: len(z)] / residual_unit[None]

@@ -24,7 +24,7 @@ from lyapjax.orbits.arclength import (
     root_between,
     with_extrema,
 )
-from lyapjax.orbits.coasting import regularised_coast
+from lyapjax.orbits.coasting import sundman_coast
 from lyapjax.orbits.correction import HALF, MIRROR, as_unknowns, split_half
 from lyapjax.orbits.orbit import NODES, Loop, compose, pair_sums, transitions
 
@@ -162,7 +162,7 @@ def _switch_branch(root: Member | None, multiplier: int, mu: float, name: str) -
     shifts = [_eigenvector(loop, multiplier, mu) * _SMALL * np.ptp(loop.nodes[: HALF + 1, 1])]
     for node in nodes[:-1]:
         pair = np.array([node + shifts[-1] / 100, node - shifts[-1] / 100])
-        ends, _ = regularised_coast(mu, pair, np.full(2, revolutions * loop.span / NODES))
+        ends, _ = sundman_coast(mu, pair, np.full(2, revolutions * loop.span / NODES))
         shifts.append(50 * (ends[0] - ends[1]))
 
     def as_member(nodes: np.ndarray) -> Member:

@@ -85,7 +85,7 @@ def _transport_lanes(args: tuple[Scalar, Flag], length: Vector, pairs: Array) ->
     return flow(_VARIED_COAST, pairs, length, args, TIGHT).y
 
 
-def regularised_coast(
+def sundman_coast(
     mu: Scalar, states: Float[Array, "n 6"], spans: Vector
 ) -> tuple[Float[Array, "n 6"], Vector]:
     """Return each state after coasting in the CR3BP for its span of Sundman time, and the time."""

@@ -37,7 +37,7 @@ from lyapjax.numerics.newton import implicit, newton, plain_newton
 from lyapjax.orbits.coasting import (
     SUNDMAN_COAST,
     TIGHT,
-    regularised_coast,
+    sundman_coast,
     sundman_jacobians,
 )
 from lyapjax.orbits.orbit import NODES, Loop, Orbit, size_of
@@ -120,7 +120,7 @@ def correct_half(
     root = plain_newton(_SYMMETRIC, guess[_SOUGHT], (mu, normal, guess), STOPPING)
     half = _half_of(root.z)
     nodes, _, span = split_half(half)
-    half[nodes.size : -1] = regularised_coast(mu, nodes[:-1], np.full(HALF, span / NODES))[1]
+    half[nodes.size : -1] = sundman_coast(mu, nodes[:-1], np.full(HALF, span / NODES))[1]
     return half, 0.0 if root.converged else root.error, root.iterations
 
 

@@ -16,7 +16,7 @@ from lyapjax.dynamics import cr3bp, names
 from lyapjax.dynamics.arguments import as_states, expect
 from lyapjax.dynamics.system import System
 from lyapjax.errors import InputError, SolveError
-from lyapjax.orbits.coasting import regularised_coast
+from lyapjax.orbits.coasting import sundman_coast
 from lyapjax.orbits.correction import (
     HALF,
     STOPPING,
@@ -60,7 +60,7 @@ def _coasts(state: State, mu: float, longest: float, revolutions: float) -> _Coa
     coasts = _Coasts(np.tile(state, (2, 1, 1)), np.zeros((2, 1)))
     spans = np.outer([1, -1], np.arange(1, _BLOCK + 1)).ravel() * _STRIDE
     while coasts.periods[-1] < longest and len(coasts.periods) * _STRIDE < np.pi * revolutions:
-        states, times = regularised_coast(mu, np.repeat(coasts.states[:, -1], _BLOCK, 0), spans)
+        states, times = sundman_coast(mu, np.repeat(coasts.states[:, -1], _BLOCK, 0), spans)
         coasts = _Coasts(
             np.hstack([coasts.states, states.reshape(2, -1, 6)]),
             np.hstack([coasts.times, coasts.times[:, -1:] + times.reshape(2, -1)]),
@@ -88,7 +88,7 @@ def _guess(coasts: _Coasts, strides: float, mu: float) -> Loop:
     places = np.concatenate([np.arange(HALF + 1), np.arange(HALF, -1, -1)]) * strides / HALF
     known = places.astype(int)
     spans = (places - known) * _STRIDE * (1 - 2 * ways)
-    states, times = regularised_coast(mu, coasts.states[ways, known], spans)
+    states, times = sundman_coast(mu, coasts.states[ways, known], spans)
     times = times + coasts.times[ways, known]
     times[HALF + 1 :] += times[HALF] - times[HALF + 1]
     nodes = np.delete(states, [HALF + 1, NODES + 1], axis=0)

@@ -201,7 +201,7 @@ def outline(orbit: Orbit) -> States:
     return states_at(loop, orbit.system.mu, time_at(loop, np.linspace(0, 1, 321)))
 
 
-def turns_at(loop: Loop, mu: Scalar, time: float) -> float:
+def revolutions_at(loop: Loop, mu: Scalar, time: float) -> float:
     """Return the phase at `time` in revolutions of Sundman time, by Gauss quadrature of ds/dt."""
     index, since = node_before(loop, np.asarray(time))
     points, weights = np.polynomial.legendre.leggauss(12)

@@ -4,7 +4,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.patches import Circle
 
-from lyapjax.direct.equinoctial.blend import Conic
+from lyapjax.direct.equinoctial.conics import Conic
 from lyapjax.dynamics import conics
 from lyapjax.dynamics.cr3bp import hill_radius
 from lyapjax.dynamics.names import BODIES

@@ -8,7 +8,7 @@ from lyapjax.dynamics.ephemeris import Ephemeris
 from lyapjax.dynamics.epochs import for_people
 from lyapjax.dynamics.names import Record
 from lyapjax.ends.periodic import PeriodicEnd
-from lyapjax.ends.reference_orbit import along
+from lyapjax.ends.reference_orbit import densely_sampled
 from lyapjax.indirect.patch_points import reference_orbits
 from lyapjax.plots import axes
 from lyapjax.plots.axes import (
@@ -69,7 +69,7 @@ def reference_outlines(transfer: Transfer) -> list[tuple[str, str, Positions]]:
     for k, (reference, _) in reference_orbits(extremal.z, extremal.problem).items():
         (when, colour), end = styles[k], extremal.problem.ends[k]
         assert isinstance(end, PeriodicEnd)
-        times, states = along(reference, end, model)
+        times, states = densely_sampled(reference, end, model)
         found.append((f"stay {when} the flight", colour, kilometres(model, states, times)))
     return found
 

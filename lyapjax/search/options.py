@@ -6,9 +6,9 @@ Times and lengths are nondimensional. A margin is a factor on a cost, and a tole
 from typing import NamedTuple
 
 from lyapjax.direct.collocation.mesh import COARSE
-from lyapjax.direct.collocation.paths import Relaxation
+from lyapjax.direct.collocation.relaxation import Relaxation
 from lyapjax.direct.equinoctial.descent import Descent
-from lyapjax.indirect.solver import Budget
+from lyapjax.indirect.strategy import Budget
 from lyapjax.numerics.continuation import Plan
 from lyapjax.propulsion.objectives import Objective
 
@@ -238,12 +238,12 @@ class Budgets(NamedTuple):
         Plan(first_step=0.3, iterations=300), moves=60, iterations=1500, passes_folds=False
     )
     # From the CR3BP to a perturbed model.
-    model: Budget = engine._replace(fallbacks=1)
+    model: Budget = engine._replace(passes_folds=True)
     # From the CR3BP to the ephemeris.
     ephemeris: Budget = Budget(Plan(first_step=0.3, iterations=600), moves=60)
     # On the time of flight, along a Pareto front.
     time_of_flight: Budget = Budget(
-        Plan(shortest_step=0.02, iterations=90), moves=12, iterations=500
+        Plan(shortest_step=0.02, iterations=90), moves=12, iterations=500, passes_folds=False
     )
     local_transfer: Plan = Plan(first_step=0.1)  # On the final state, in the paper's steps.
     staged_thrust: Plan = Plan(first_step=0.25)  # On the thrust, in the paper's steps.

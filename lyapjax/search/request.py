@@ -7,7 +7,7 @@ import equinox as eqx
 import numpy as np
 
 from lyapjax.compiling.arrays import Scalar
-from lyapjax.direct.collocation.paths import Collocation
+from lyapjax.direct.collocation.relaxation import Collocation
 from lyapjax.direct.collocation.segments import Dynamics
 from lyapjax.dynamics import names
 from lyapjax.dynamics.model import Model, cr3bp_model

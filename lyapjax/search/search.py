@@ -4,8 +4,8 @@ from lyapjax.errors import InputError, SolveError
 from lyapjax.propulsion.objectives import ENERGY, TIME_OF_FLIGHT
 from lyapjax.search import stages
 from lyapjax.search.candidates import Outcome
+from lyapjax.search.ephemeris import cr3bp_approximation, on_date
 from lyapjax.search.methods import find_optima
-from lyapjax.search.on_date import cr3bp_approximation, on_date
 from lyapjax.search.request import Request, Route
 from lyapjax.search.spirals.edelbaum import edelbaum_estimate
 from lyapjax.search.spirals.search import quick_advice

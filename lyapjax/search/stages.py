@@ -18,7 +18,8 @@ from lyapjax.indirect.least_fuel import least_fuel
 from lyapjax.indirect.least_time import least_time
 from lyapjax.indirect.problem import ROUGH
 from lyapjax.indirect.second_order import second_order
-from lyapjax.indirect.solver import Verdict, continued, settled
+from lyapjax.indirect.solver import continued, settled
+from lyapjax.indirect.verdict import Verdict
 from lyapjax.propulsion.objectives import FUEL
 from lyapjax.search.candidates import Optimum
 from lyapjax.search.request import Request

@@ -8,7 +8,7 @@ import logging
 import math
 from bisect import bisect
 from collections.abc import Callable, Sequence
-from functools import cache
+from functools import cache, partial
 from itertools import product
 from typing import NamedTuple, TypeAlias, TypeVar
 
@@ -25,13 +25,14 @@ from lyapjax.files.running import request_of, solve_mission, with_mission
 from lyapjax.indirect.extremal import Extremal
 from lyapjax.indirect.mesh import with_spare_arcs
 from lyapjax.indirect.problem import Problem
-from lyapjax.indirect.solver import Budget, Verdict
+from lyapjax.indirect.strategy import Budget
+from lyapjax.indirect.verdict import Verdict
 from lyapjax.numerics.continuation import Plan
 from lyapjax.numerics.equations import Stopping
 from lyapjax.search.request import Request
 from lyapjax.sweeps.grid import Grid, Index
 from lyapjax.sweeps.prediction import adjacent, prediction
-from lyapjax.transfers.continuation import Nearby, solution, start_and_target
+from lyapjax.transfers.continuation import BUDGET, Nearby, solution, start_and_target
 from lyapjax.transfers.result import Transfer, as_extremal, assembled, with_history
 
 Cells: TypeAlias = Sequence[str | float]  # One row of the table.
@@ -52,6 +53,8 @@ _NEIGHBOURS_TRIED = 2
 _AT_ONCE = Budget(
     Plan(shortest_step=1.0, stopping=Stopping(iterations=8, least_damping=0.5)), passes_folds=False
 )
+# Where a route ends, a new search finds a better one than a descent would.
+_BUDGET = BUDGET._replace(passes_folds=False)
 _FRONT = "a point of the front"
 
 _log = logging.getLogger("lyapjax")
@@ -70,7 +73,7 @@ def _guarded(function: Callable[..., Result], *arguments: object) -> Result | Ly
 
 @Kernel
 def refine_chunk(starts: Extremal, targets: Problem) -> list[Array]:
-    return jax.tree.leaves(jax.vmap(solution)(starts, targets)[0])
+    return jax.tree.leaves(jax.vmap(partial(solution, budget=_BUDGET))(starts, targets)[0])
 
 
 class Job(NamedTuple):
@@ -153,7 +156,7 @@ def _predicted(
 
 
 def _refined(start: Transfer, to: Request) -> Transfer | None:
-    return _as_transfer(to, solution(*_lane(start, to))[0])
+    return _as_transfer(to, solution(*_lane(start, to), _BUDGET)[0])
 
 
 def _refine_all(pairs: list[tuple[Transfer, Request]], chunk: int) -> list[Transfer | None]:

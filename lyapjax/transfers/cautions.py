@@ -8,8 +8,8 @@ from lyapjax.dynamics.names import BODIES
 from lyapjax.indirect.arcs import SPENT, TIME
 from lyapjax.indirect.audit import audit
 from lyapjax.indirect.extremal import Extremal
-from lyapjax.search.on_date import strays
-from lyapjax.search.population.rounds import Survey
+from lyapjax.search.candidates import Survey
+from lyapjax.search.ephemeris import large_deviations
 from lyapjax.search.request import Request
 
 _LOW = 0.05  # Of a body's radius.
@@ -40,7 +40,7 @@ def cautions(request: Request, extremal: Extremal, survey: Survey | None = None)
             f"The flight burns {100 * spent:.2f}% of the spacecraft's mass, "
             "as nothing limits the fuel. Check isp_s and thrust_n."
         )
-    for k, far in strays(request, extremal).items():
+    for k, far in large_deviations(request, extremal).items():
         found.append(
             f"The stay at the {('departure', 'arrival')[k]} strays from its orbit by {far:.0%} of "
             "that orbit's extent. On another date it may keep closer."

@@ -26,7 +26,9 @@ from lyapjax.indirect.arcs import STATE, TIME
 from lyapjax.indirect.extremal import Count, Extremal
 from lyapjax.indirect.patch_points import blank_patch_points
 from lyapjax.indirect.problem import Parameters, Problem
-from lyapjax.indirect.solver import Budget, Verdict, continued
+from lyapjax.indirect.solver import continued
+from lyapjax.indirect.strategy import Budget
+from lyapjax.indirect.verdict import Verdict
 from lyapjax.numerics.continuation import Plan
 from lyapjax.propulsion.spacecraft import Spacecraft, exhaust_speed, greatest_thrust
 
@@ -82,7 +84,9 @@ def _in_form_of(start: Extremal, model: Model) -> Extremal:
     faded, shared = problem.law.model.shared_with(model)
     is_same_frame = problem.law.model.frame.in_form_of(model.frame) is not None
     if faded is not None:
-        first, second = (x if is_same_frame else x and x.faded() for x in problem.patch_points)
+        first, second = (
+            x if is_same_frame else x and x.with_zero_offset() for x in problem.patch_points
+        )
         target = problem.with_law(model=faded)._replace(patch_points=(first, second))
         start, _ = solution(start, target, rejoins=False)
     patches = (

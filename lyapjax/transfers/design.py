@@ -24,10 +24,10 @@ from lyapjax.orbits.manifolds.tubes import expect_orbit
 from lyapjax.orbits.orbit import Orbit
 from lyapjax.propulsion.objectives import OBJECTIVES
 from lyapjax.propulsion.spacecraft import Spacecraft
-from lyapjax.search.pareto.windows import unbeaten
+from lyapjax.search.candidates import Optimum
+from lyapjax.search.pareto.windows import non_dominated
 from lyapjax.search.request import Request, Route
 from lyapjax.search.search import search
-from lyapjax.search.stages import Optimum
 from lyapjax.transfers.cautions import cautions
 from lyapjax.transfers.front import Front
 from lyapjax.transfers.result import Alternative, History, Transfer, assembled, with_history
@@ -121,7 +121,9 @@ def design(request: Request, method: str) -> Transfer:
         _log.warning("For least time, a range of times only gives a first guess: its longest.")
         request = request._replace(shortest=None)
     found, survey, in_cr3bp = search(request, method)
-    *shorter, best = found[:1] if request.shortest is None else unbeaten(found)
+    *shorter, best = (
+        found[:1] if request.shortest is None else non_dominated(found, request.options.pareto)
+    )
     for stage in best.extremal.stages:
         _log.info("  %s: cost %.6g after %d iterations", stage.name, stage.cost, stage.iterations)
     others = (one for one in found if all(one is not point for point in (*shorter, best)))

@@ -9,7 +9,7 @@ from numpy.polynomial import legendre
 
 from lyapjax.compiling.arrays import Array, Scalar, Vector
 from lyapjax.compiling.kernels import Kernel
-from lyapjax.direct.equinoctial.blend import Conic
+from lyapjax.direct.equinoctial.conics import Conic
 from lyapjax.direct.equinoctial.elements import swept_angles, to_inertial
 from lyapjax.dynamics.cr3bp import centres, hill_radius
 from lyapjax.dynamics.names import BODIES, Record

@@ -27,7 +27,7 @@ from lyapjax.errors import InputError
 from lyapjax.indirect.arcs import SPENT, STATE, TIME
 from lyapjax.indirect.mesh import with_spare_arcs
 from lyapjax.indirect.sensitivity import differentiable
-from lyapjax.indirect.solver import Verdict
+from lyapjax.indirect.verdict import Verdict
 from lyapjax.propulsion.spacecraft import Spacecraft
 from lyapjax.transfers.continuation import Nearby, settled_parts, solution, start_and_target
 from lyapjax.transfers.design import (

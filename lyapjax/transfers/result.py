@@ -33,12 +33,12 @@ from lyapjax.indirect.extremal import Count, Extremal
 from lyapjax.indirect.hamiltonian import FULL
 from lyapjax.indirect.problem import Problem
 from lyapjax.indirect.second_order import Optimality
-from lyapjax.indirect.solver import REASONS, Verdict
 from lyapjax.indirect.transversality import final_hamiltonian
+from lyapjax.indirect.verdict import REASONS, Verdict
 from lyapjax.orbits.orbit import Orbit
 from lyapjax.propulsion.objectives import OBJECTIVES, Objective
 from lyapjax.propulsion.spacecraft import Spacecraft
-from lyapjax.search.population.rounds import Survey
+from lyapjax.search.candidates import Survey
 from lyapjax.transfers.samples import TIME_SLACK, Samples, samples_of, stm_of
 
 if TYPE_CHECKING:
@@ -93,6 +93,9 @@ class Transfer(eqx.Module):
     _verdict: Int[Array, ""]
     objective: str = eqx.field(static=True)
     _history: History = eqx.field(static=True, default=History())
+
+    # Equinox's own bound methods hash their arrays, so `jax.jit(transfer.sample)` would raise.
+    __getattribute__ = object.__getattribute__
 
     @property
     def system(self) -> System:

@@ -1,10 +1,11 @@
 """A transfer at some times, in arrays or as a table."""
 
 import equinox as eqx
+import jax
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
-from lyapjax.compiling.arrays import Scalar, array_module
+from lyapjax.compiling.arrays import Array, Scalar, array_module
 from lyapjax.dynamics.names import SECONDS_A_DAY
 from lyapjax.indirect import sampling
 from lyapjax.indirect.arcs import COSTATE, Q_VELOCITY, SPENT, STATE, TIME, switching_at
@@ -19,15 +20,15 @@ TIME_SLACK = 1e-9  # A time this far outside the flight is still on it.
 class Samples(eqx.Module):
     """A transfer at some times. `costate` is (p_r, p_v, p_m), and `switching` is S."""
 
-    time: Float[Array, "*batch"]
-    state: Float[Array, "*batch 6"]
-    mass_kg: Float[Array, "*batch"]
-    thrust_n: Float[Array, "*batch 3"]
-    throttle: Float[Array, "*batch"]
-    costate: Float[Array, "*batch 7"]
-    switching: Float[Array, "*batch"]
-    _length_km: Float[Array, "*batch"]
-    _time_s: Float[Array, "*batch"]
+    time: Float[jax.Array, "*batch"]
+    state: Float[jax.Array, "*batch 6"]
+    mass_kg: Float[jax.Array, "*batch"]
+    thrust_n: Float[jax.Array, "*batch 3"]
+    throttle: Float[jax.Array, "*batch"]
+    costate: Float[jax.Array, "*batch 7"]
+    switching: Float[jax.Array, "*batch"]
+    _length_km: Float[jax.Array, "*batch"]
+    _time_s: Float[jax.Array, "*batch"]
 
     def table(self) -> dict[str, np.ndarray]:
         """Return a flat array for each column, named with its unit, as `pandas.DataFrame` takes.

@@ -10,7 +10,7 @@ import pytest
 
 import lyapjax as lj
 from benchmarks import verify
-from lyapjax.direct.collocation import mesh, paths, segments
+from lyapjax.direct.collocation import mesh, relaxation, segments
 from lyapjax.direct.collocation.levenberg_marquardt import relax
 from lyapjax.files.mission import single_mission
 from lyapjax.files.running import request_of
@@ -82,7 +82,9 @@ def relaxed_costs(best):
     request, guesses = disturbed(best, 20)
     return [
         float(one.fit.cost)
-        for one in paths.relaxed(request.collocation, guesses, paths.Relaxation(200, 0, 0))
+        for one in relaxation.relaxed(
+            request.collocation, guesses, relaxation.Relaxation(200, 0, 0)
+        )
     ]
 
 
@@ -101,8 +103,8 @@ def test_disturbed_paths_relax_to_the_papers_optimum_on_one_device_or_two(solved
 
 def test_the_kernel_lowers_for_cuda_with_no_callback(solved):
     request, guesses = disturbed(solved("paper-halo"), 1)
-    with mock.patch.object(paths, "relax", wraps=relax) as spy:
-        paths.relaxed(request.collocation, guesses, paths.Relaxation(1, 0, 0))
+    with mock.patch.object(relaxation, "relax", wraps=relax) as spy:
+        relaxation.relaxed(request.collocation, guesses, relaxation.Relaxation(1, 0, 0))
     task, ends, *rest = spy.call_args.args
     export = jax.export.export(
         jax.jit(lambda lanes: relax(task, ends, lanes, *rest[1:])[1].cost), platforms=["cuda"]

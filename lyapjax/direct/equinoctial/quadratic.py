@@ -32,7 +32,7 @@ from lyapjax.direct.equinoctial.steps import (
     taken,
 )
 from lyapjax.ends.end import End
-from lyapjax.numerics.equations import probed
+from lyapjax.numerics.equations import directional_derivatives
 from lyapjax.numerics.riccati import Maps, Matrix, Quadratics, best_chain, cost_to_go
 
 _STIFFNESS = 1e8  # The weight of the squared defect at the arrival, over the cost.
@@ -60,7 +60,9 @@ def _expand_end(end: End, chart: Chart, mu: Scalar, values: Vector, weights: Vec
         out, back = jax.vjp(elements, values)
         return out, back(weights)[0]
 
-    (out, _), (jacobian, hessian) = probed(with_gradient, values, np.eye(len(values)))
+    (out, _), (jacobian, hessian) = directional_derivatives(
+        with_gradient, values, np.eye(len(values))
+    )
     return _AtEnd(out, jacobian.T, hessian)
 
 

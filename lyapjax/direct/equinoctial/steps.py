@@ -31,7 +31,7 @@ from lyapjax.direct.equinoctial.elements import (
 )
 from lyapjax.indirect.hamiltonian import SMOOTH, ControlLaw, control_hamiltonian
 from lyapjax.numerics.elimination import inner_products
-from lyapjax.numerics.equations import probed
+from lyapjax.numerics.equations import directional_derivatives
 
 Nodes: TypeAlias = Float[Array, "9 nodes"]
 Primers: TypeAlias = Float[Array, "3 steps"]  # Radial, transverse and normal.
@@ -213,7 +213,7 @@ def _expand_steps(costs: Costs, lanes: tuple[Steps, Nodes]) -> Expansion:
 
     z = jnp.concatenate([jnp.zeros_like(steps.primer), steps.start])
     units = jnp.broadcast_to(np.eye(len(z))[..., None], (len(z), *z.shape))
-    (propagated, gradient), (jacobian, hessian) = probed(with_gradient, z, units)
+    (propagated, gradient), (jacobian, hessian) = directional_derivatives(with_gradient, z, units)
     return Expansion(propagated, control.response, jacobian, gradient, hessian)
 
 

@@ -14,7 +14,7 @@ from lyapjax.indirect.extremal import Extremal
 from lyapjax.indirect.junctions import FIXED_TIME
 from lyapjax.indirect.mesh import Junctions, lay_nodes
 from lyapjax.orbits.coasting import transport
-from lyapjax.orbits.orbit import states_at, turns_at
+from lyapjax.orbits.orbit import revolutions_at, states_at
 from lyapjax.search.request import Request
 
 
@@ -80,7 +80,7 @@ def track_parameters(request: Request, track: Track) -> Vector:
     parts = [
         np.zeros(end.count)
         if end.orbit is None
-        else [turns_at(end.orbit._loop, request.system.mu, time)]
+        else [revolutions_at(end.orbit._loop, request.system.mu, time)]
         for end, time in zip(request.ends, end_times(track), strict=True)
     ]
     return np.concatenate(parts)

@@ -55,7 +55,9 @@ def best_by(found: Sequence[Optimum], time: float) -> Optimum | None:
     return min(in_time, key=lambda one: one.cost, default=None)
 
 
-def unbeaten(found: Sequence[Optimum], options: ParetoOptions = DEFAULTS.pareto) -> list[Optimum]:
+def non_dominated(
+    found: Sequence[Optimum], options: ParetoOptions = DEFAULTS.pareto
+) -> list[Optimum]:
     """Return the Pareto front: the optima that no shorter one dominates, shortest first."""
     kept, least = list[Optimum](), np.inf
     for one in sorted(found, key=lambda one: (round(one.extremal.final_time, 9), one.cost)):

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from lyapjax.direct.collocation.mesh import Path, meshed
-from lyapjax.direct.collocation.paths import polished
+from lyapjax.direct.collocation.relaxation import polished
 from lyapjax.errors import SolveError
 from lyapjax.indirect.extremal import Extremal
 from lyapjax.propulsion.objectives import ENERGY

@@ -5,7 +5,7 @@ import numpy as np
 from lyapjax.direct.collocation.mesh import Path, sundman_factors
 from lyapjax.dynamics.cr3bp import centres, hill_radius
 from lyapjax.dynamics.scales import squared_distances
-from lyapjax.orbits.coasting import regularised_coast
+from lyapjax.orbits.coasting import sundman_coast
 from lyapjax.orbits.manifolds import tubes
 from lyapjax.orbits.orbit import time_at
 from lyapjax.search.request import Request
@@ -67,7 +67,7 @@ def coasted(
     while flying.any() and len(layers) < options.most_coast_samples:
         states, before = states.copy(), factors
         spans = step * (1.0 - 2 * backward[flying])
-        states[flying], _ = regularised_coast(mu, states[flying], spans)
+        states[flying], _ = sundman_coast(mu, states[flying], spans)
         factors, squares = (
             sundman_factors(states, mu, 0.0),
             squared_distances(states.T, centres(mu)),

@@ -10,7 +10,7 @@ from jaxtyping import Float
 from lyapjax.compiling.arrays import Array, Scalar
 from lyapjax.compiling.kernels import Kernel
 from lyapjax.direct.collocation.mesh import Path, interpolated
-from lyapjax.direct.collocation.paths import Relaxation, weights_for
+from lyapjax.direct.collocation.relaxation import Relaxation, weights_for
 from lyapjax.direct.collocation.segments import Dynamics, Segment, Weights, segment_sums
 from lyapjax.indirect.arcs import COST, POINT, Q_MASS, Q_POSITION, Q_VELOCITY, SPENT, STATE, Points
 from lyapjax.indirect.extremal import Extremal

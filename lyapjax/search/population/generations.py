@@ -6,7 +6,7 @@ import numpy as np
 
 from lyapjax.compiling.devices import in_threads
 from lyapjax.direct.collocation.mesh import Path, meshed
-from lyapjax.direct.collocation.paths import Relaxation, relaxed
+from lyapjax.direct.collocation.relaxation import Relaxation, relaxed
 from lyapjax.search.candidates import is_close
 from lyapjax.search.options import PopulationOptions
 from lyapjax.search.pareto.windows import Window

@@ -12,7 +12,7 @@ import numpy as np
 
 from lyapjax.compiling.devices import in_threads
 from lyapjax.direct.collocation.mesh import Path, meshed
-from lyapjax.direct.collocation.paths import polished, relaxed
+from lyapjax.direct.collocation.relaxation import polished, relaxed
 from lyapjax.errors import SolveError
 from lyapjax.search.candidates import Optimum, distinct
 from lyapjax.search.pareto.neighbours import filled

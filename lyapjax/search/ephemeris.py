@@ -12,7 +12,7 @@ from lyapjax.dynamics.model import cr3bp_model
 from lyapjax.dynamics.planetary import RADII_KM
 from lyapjax.dynamics.pulsating import PulsatingFrame
 from lyapjax.ends.periodic import PeriodicEnd
-from lyapjax.ends.reference_orbit import MOST_STRAY, REVOLUTIONS, stray
+from lyapjax.ends.reference_orbit import MOST_DEVIATION, REVOLUTIONS, deviation
 from lyapjax.errors import InputError, SolveError
 from lyapjax.indirect import sampling
 from lyapjax.indirect.arcs import POINT, SPENT, STATE, TIME
@@ -22,11 +22,12 @@ from lyapjax.indirect.least_fuel import least_fuel
 from lyapjax.indirect.least_time import least_time
 from lyapjax.indirect.patch_points import are_exact, blank_patch_points, reference_orbits
 from lyapjax.indirect.second_order import Optimality, second_order
-from lyapjax.indirect.solver import REASONS, Verdict, continued
+from lyapjax.indirect.solver import continued
+from lyapjax.indirect.verdict import REASONS, Verdict
 from lyapjax.propulsion.objectives import ENERGY, FUEL, Objective
 from lyapjax.search import stages
 from lyapjax.search.candidates import Optimum, distinct
-from lyapjax.search.pareto.windows import unbeaten
+from lyapjax.search.pareto.windows import non_dominated
 from lyapjax.search.request import Request
 
 _log = logging.getLogger("lyapjax")
@@ -130,17 +131,17 @@ def _on_route(request: Request, found: Optimum) -> Optimum | SolveError:
     return stages.furthest(failures)
 
 
-def strays(request: Request, extremal: Extremal) -> dict[int, float]:
+def large_deviations(request: Request, extremal: Extremal) -> dict[int, float]:
     """Return, for each end whose reference orbit lies too far from its periodic orbit, how far.
 
     The distance is a share of the periodic orbit's extent.
     """
     found = {
-        k: stray(reference, end, request.model)
+        k: deviation(reference, end, request.model)
         for k, (reference, _) in reference_orbits(extremal.z, extremal.problem).items()
         if isinstance(end := request.ends[k], PeriodicEnd)
     }
-    return {k: far for k, far in found.items() if far > MOST_STRAY}
+    return {k: far for k, far in found.items() if far > MOST_DEVIATION}
 
 
 def on_date(request: Request, routes: Sequence[Optimum], objective: Objective) -> list[Optimum]:
@@ -152,7 +153,7 @@ def on_date(request: Request, routes: Sequence[Optimum], objective: Objective) -
     """
     found, failures, is_front = list[Optimum](), list[SolveError](), request.shortest is not None
     options = request.options.dates
-    routes = unbeaten(routes, request.options.pareto) if is_front else routes
+    routes = non_dominated(routes, request.options.pareto) if is_front else routes
     wanted = len(routes) if is_front else math.ceil(options.routes_per_effort * request.effort)
     for first in range(0, len(routes), options.batch_size):
         rivals = found if objective == request.objective and not is_front else []
@@ -171,5 +172,5 @@ def on_date(request: Request, routes: Sequence[Optimum], objective: Objective) -
     found = distinct(found)
     if is_front:
         return found
-    close = next((one for one in found if not strays(request, one.extremal)), found[0])
+    close = next((one for one in found if not large_deviations(request, one.extremal)), found[0])
     return [close, *(one for one in found if one is not close)]

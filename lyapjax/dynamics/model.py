@@ -160,7 +160,7 @@ class Model(eqx.Module):
         return replaced(self, strengths=strengths(self)) if self.forces[count:] else None, start
 
     def check_along(self, times: Vector, states: States, masses: Vector, slopes: bool) -> None:
-        """Raise `InputError` if a user's force, or with `slopes` its Hessian, is not finite here."""
+        """Raise `InputError` if a user's force, or with `slopes` its Hessian, is not finite."""
         for force in self.forces:
             force.check_along(self.frame, times, states, masses, slopes)
 

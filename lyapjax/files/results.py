@@ -31,15 +31,9 @@ from lyapjax.propulsion.objectives import OBJECTIVES, Objective
 from lyapjax.propulsion.spacecraft import Spacecraft, exhaust_speed, greatest_thrust
 from lyapjax.search.candidates import Survey
 from lyapjax.transfers.front import Front
+from lyapjax.transfers.history import Alternative, History
 from lyapjax.transfers.measures import fuel_sensitivities, measures
-from lyapjax.transfers.result import (
-    Alternative,
-    History,
-    Transfer,
-    as_extremal,
-    assembled,
-    with_history,
-)
+from lyapjax.transfers.result import Transfer, as_extremal, assembled, with_history
 
 FORMAT = 3  # The newest. A result is written in the oldest that can hold it.
 

@@ -76,7 +76,7 @@ class _State(NamedTuple):
 
 
 class _Attempt(NamedTuple):
-    """One solve. It is `finishing` if it ends a descent by Newton's method on all the parameters."""
+    """One solve. It is `finishing` if it ends a descent by Newton's method on all parameters."""
 
     finishing: Flag
     released: Count

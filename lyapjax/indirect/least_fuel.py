@@ -1,4 +1,4 @@
-"""From least energy to least fuel: a homotopy to a smoothed throttle, and then bang-bang control."""
+"""From least energy to least fuel: a homotopy to a smoothed throttle, then bang-bang control."""
 
 import numpy as np
 

@@ -143,7 +143,7 @@ def _guess(problem: Problem, points: Points, times: Vector, parameters: Vector) 
 def remeshed(
     extremal: Extremal, junctions: Junctions, is_smooth: Flag, arcs: int | None = None
 ) -> Extremal:
-    """Return a guess along the extremal's flight, with these junctions. Pure, if `arcs` is given."""
+    """Return a guess along the extremal's flight, with these junctions. Pure, given `arcs`."""
     (z, old), xp = extremal[:2], array_module(extremal[:2])
     length = sampling.node_sundman_times(z, old)[-1]
     times, structure = _mesh(_phases(junctions, length, is_smooth), arcs)

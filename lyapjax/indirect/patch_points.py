@@ -1,4 +1,4 @@
-"""The patch points, where a flight on a date joins the reference orbits of its periodic ends. Pure."""
+"""The patch points, where a flight on a date joins the reference orbits of its ends. Pure."""
 
 from lyapjax.compiling.arrays import Flag, Scalar, Vector, array_module
 from lyapjax.dynamics.model import Model
@@ -8,7 +8,7 @@ from lyapjax.ends.reference_orbit import PatchPoint, ReferenceOrbit, reference_o
 from lyapjax.indirect.arcs import TIME
 from lyapjax.indirect.problem import PatchPoints, Problem
 
-# In phase and in time. A patch point's error goes as the cube of this, and its slope's as the square.
+# In phase and in time. A patch point's error goes as the cube of this, its slope's as the square.
 _STALE = 1e-5
 
 

@@ -48,7 +48,7 @@ class Parameters(NamedTuple):
     """The equations of θ, one along each row of the orthonormal `directions`, and its bounds.
 
     Along a direction that `is_free` the cost has no slope, which is transversality. Along any
-    other, θ stays level with `held`. The last entries of θ stand for the numbers that `names` gives.
+    other, θ stays level with `held`. The last entries of θ are the numbers that `names` gives.
     """
 
     held: Vector
@@ -93,10 +93,10 @@ class Problem(NamedTuple):
     `final_time`. With `free_time`, transversality gives that time instead. The ends are bare. One
     that has a patch point lies on its reference orbit, and not on the periodic orbit itself.
 
-    Four fields are zero in a true problem, and make an easier one that a continuation leads back
-    from. `end_offsets` are added to the states of the ends, and `intrusion` is the fraction by which
-    the altitude limits are lowered. The `proximal` term is added to the cost, and `defects` is
-    subtracted from the residual.
+    Four fields are zero in a true problem. They make an easier one, which a continuation leads
+    back from. `end_offsets` are added to the states of the ends, and `intrusion` is the fraction by
+    which the altitude limits are lowered. The `proximal` term is added to the cost, and `defects`
+    is subtracted from the residual.
     """
 
     law: ControlLaw

@@ -28,7 +28,7 @@ def points_after(
     mode: Row,
     in_sundman_time: bool = True,
 ) -> Points:
-    """Fly from points for `lengths` of Sundman time, or else of time. The rest broadcast to those."""
+    """Fly from points for `lengths` of Sundman time, or else of time. The rest broadcast."""
     xp, shape = array_module(points, lengths, mode), (*lengths.shape, points.shape[-1])
     starts = xp.broadcast_to(points, shape).reshape(-1, shape[-1])
     modes = xp.broadcast_to(mode, lengths.shape).reshape(-1)

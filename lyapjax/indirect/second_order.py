@@ -34,7 +34,7 @@ def conjugate_arcs(
     states: Float[Array, "n n"],
     costates: Float[Array, "n n"],
 ) -> list[int]:
-    """Return the arcs on which the Jacobi fields' state part loses rank, by the discrete Riccati test.
+    """Return the arcs on which the Jacobi fields' states lose rank, by the discrete Riccati test.
 
     The fields start from (`states`, `costates`) at the end, and `transitions` carry (δx, δp)
     forward over each arc. An arc is clear if `after @ inverse(before) @ reach` is positive
@@ -57,7 +57,7 @@ def conjugate_arcs(
 def fixed_time_jacobians(
     jacobians: Float[Array, "arcs rows columns"], rates: Float[Array, "arcs rows"]
 ) -> Float[Array, "arcs 14 14"]:
-    """Return each arc's Jacobian at a fixed time, from that at a fixed length and its last rates."""
+    """Return each arc's Jacobian at a fixed time, from that at a fixed length and its rates."""
     delays = jacobians[:, TIME, PHASE_POINT] / rates[:, TIME, None]
     return jacobians[:, PHASE_POINT, PHASE_POINT] - rates[:, PHASE_POINT, None] * delays[:, None]
 

@@ -119,7 +119,7 @@ def _end_rows(outer: Vector, problem: Problem) -> tuple[Vector, Vector]:
 
 
 def _rule_rows(gradient: Array, offsets: Array, problem: Problem) -> jax.Array:
-    """Return the rules of θ, from the cost's gradient and θ less its held value, or their slopes."""
+    """Return the rules of θ, from the cost's gradient and θ − held, or from their slopes."""
     _, directions, is_free, *_ = problem.parameters
     free, held = (times(directions[None], x.reshape(len(x), -1).T).T for x in (gradient, offsets))
     return jnp.where(is_free[:, None], free, held).reshape(gradient.shape)

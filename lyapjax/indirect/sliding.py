@@ -76,9 +76,9 @@ def straightened(
 ) -> tuple[Blocks, Blocks]:
     """Add two terms, each in proportion to the defects, to the defects' slopes in their nodes.
 
-    One lets a defect turn with its node as that slides. The other makes a step close the defect in H
-    itself, and not its linear part: in a bound orbit, H is the difference of terms 10⁴ times its size.
-    Without them, Newton's method wanders on a long spiral, even from a guess that is right to 0.1%.
+    One lets a defect turn with its node as that slides. The other makes a step close the defect in
+    H itself, and not its linear part: on a low orbit, H is the difference of terms 10⁴ times its
+    size. Without them, Newton's method wanders on a long spiral, even from a guess right to 0.1%.
     """
     # A touch has a true jump, and so has every node of a problem that has been made easier.
     is_eased = jnp.logical_or(problem.defects.any(), problem.proximal.weight > 0)

@@ -62,7 +62,10 @@ class Task(NamedTuple):
 
 
 class Solution(NamedTuple):
-    """It `has_arrived` if it solves the target, but for smoothing, proximal term and patch points."""
+    """An extremal that the loop has reached.
+
+    It `has_arrived` if it solves the target, but for any smoothing, proximal term or patch point.
+    """
 
     extremal: Extremal
     has_arrived: Flag

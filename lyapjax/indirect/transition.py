@@ -1,4 +1,4 @@
-"""The state transition matrix of an extremal, in its state, its mass spent and its costate. Pure."""
+"""The state transition matrix of an extremal, in its state, mass spent and costate. Pure."""
 
 from functools import partial
 

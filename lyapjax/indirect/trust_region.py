@@ -55,7 +55,7 @@ class Move(NamedTuple):
 
 
 def next_move(gradient: Vector, bends: Curvatures, radius: Scalar) -> Move:
-    """Return Newton's step in each principal direction, cut to the radius, or else a downhill one."""
+    """Return Newton's step in each principal direction, cut to the radius, or a downhill one."""
     xp, (values, directions, is_free) = array_module(gradient, bends, radius), bends
     slopes = is_free * (directions @ gradient)
     newton = -slopes / xp.maximum(abs(values), 1e-300)

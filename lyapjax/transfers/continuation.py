@@ -10,6 +10,7 @@ from jaxtyping import PyTree
 from lyapjax.compiling.arrays import (
     Flag,
     Scalar,
+    State,
     Vector,
     array_module,
     frozen,
@@ -21,6 +22,7 @@ from lyapjax.dynamics.model import Model
 from lyapjax.dynamics.names import BODIES
 from lyapjax.ends.end import End
 from lyapjax.ends.nearest import nearest_parameters
+from lyapjax.ends.reference_orbit import PatchPoint
 from lyapjax.errors import InputError
 from lyapjax.indirect.arcs import STATE, TIME
 from lyapjax.indirect.extremal import Count, Extremal
@@ -33,21 +35,15 @@ from lyapjax.numerics.continuation import Plan
 from lyapjax.propulsion.spacecraft import Spacecraft, exhaust_speed, greatest_thrust
 
 BUDGET = Budget(Plan(shortest_step=4e-3, iterations=300))
-_SETTLED = (
-    "structure",
-    "parameters",
-    "proximal",
-    "defects",
-    "patch_points",
-)  # The parts that a solve chooses.
+# The parts of a problem that a solve chooses.
+_SETTLED = ("structure", "parameters", "proximal", "defects", "patch_points")
 
 
 class Nearby(NamedTuple):
-    """A problem near that of a transfer. What is None, or not in the mapping, stays as it is."""
+    """The numbers of a nearby problem. What is None, or not in the mapping, stays as it is."""
 
     model: Model
     spacecraft: Spacecraft
-    ends: tuple[End, End]
     time: Scalar | None
     altitudes_km: Mapping[str, Scalar]
     smoothing: Scalar | None = None
@@ -67,7 +63,7 @@ def _solution(
 def solution(
     start: Extremal, target: Problem, budget: Budget = BUDGET, rejoins: bool = True
 ) -> tuple[Extremal, Count]:
-    """Return the extremal of `target`, `solved` only if it is a true transfer, and its `Verdict`."""
+    """Return the extremal of `target`, `solved` only if it is a true transfer, and a verdict."""
     is_sound = is_finite((target.law, target.ends, target.final_time, target.altitudes_km))
     start = start._replace(solved=start.solved & is_sound & is_finite(start.z))
     solve = partial(_solution, budget, rejoins, not is_traced(start, target))
@@ -97,62 +93,76 @@ def _in_form_of(start: Extremal, model: Model) -> Extremal:
     )
 
 
-def _with_ends(
-    start: Extremal, old: tuple[End, End], new: tuple[End, End]
-) -> tuple[Extremal, tuple[End, End]]:
-    """Return the extremal on ends of the same forms as the new ones, and those new ones, bare.
+class _Side(NamedTuple):
+    """One end of a continuation, bare and in one form at its `start` and at its `target`.
 
-    An end of another kind starts as the new one, displaced so that it passes through the flight.
+    The rest is as at the start: the end's parameters, their held values, and its displacement.
     """
-    problem, model, count = start.problem, start.problem.law.model, old[0].count
-    xp, held = array_module(start[:2], frozen(new)), problem.parameters.held
-    starts, targets, patches = [], [], list(problem.patch_points)
-    values, helds, offsets = [], [], list(problem.end_offsets)
-    for side, part in enumerate((slice(count), slice(count, None))):
-        if type(old[side]) is type(new[side]):
-            try:
-                first, target, shift = old[side].continued_to(new[side])
-            except InputError as error:
-                raise InputError(error.problem, ("departure", "arrival")[side]) from None
-            own, own_held = start.parameters[part] + shift, held[part] + shift
-            patches[side] = (patch := patches[side]) and patch.shifted(shift[0])
-        else:
-            target, node = new[side], start.nodes[-side]
-            first = frozen(target.bare())
-            own = own_held = (
-                nearest_parameters(first, model, node[TIME], node[STATE])
-                if first.count
-                else np.zeros(0)
-            )
-            offsets[side] = node[STATE] - first.state_in(model, node[TIME], own)
-            patches[side] = blank_patch_points(model, new)[side]
-        starts.append(frozen(first.bare()))
-        targets.append(target.bare())
-        values.append(own)
-        helds.append(own_held)
-    rules = problem.parameters._replace(held=xp.concatenate(helds))
-    if [type(end) for end in old] != [type(end) for end in new]:
-        rules = Parameters.holding(xp.concatenate(values))
-    problem = problem._replace(
-        ends=(starts[0], starts[1]),
-        parameters=rules,
-        patch_points=(patches[0], patches[1]),
-        end_offsets=xp.stack(offsets),
+
+    start: End
+    target: End
+    parameters: Vector
+    held: Vector
+    patch_point: PatchPoint | None
+    offset: State
+
+
+def _same_kind(extremal: Extremal, side: int, old: End, new: End) -> _Side:
+    problem, count = extremal.problem, extremal.problem.ends[0].count
+    try:
+        start, target, shift = old.continued_to(new)
+    except InputError as error:
+        raise InputError(error.problem, ("departure", "arrival")[side]) from None
+    own, patch = slice(count, None) if side else slice(count), problem.patch_points[side]
+    values = extremal.parameters[own] + shift, problem.parameters.held[own] + shift
+    return _Side(
+        frozen(start.bare()), target.bare(), *values, patch and patch.shifted(shift[0]), np.zeros(6)
     )
-    z = xp.concatenate([start.nodes.ravel(), *values])
-    return Extremal(z, problem.on(problem.structure), start.solved), (targets[0], targets[1])
+
+
+def _other_kind(extremal: Extremal, side: int, new: End) -> _Side:
+    """Start from the new end itself, displaced so that its nearest point is the flight's own."""
+    model, start, node = extremal.problem.law.model, frozen(new.bare()), extremal.nodes[-side]
+    own = nearest_parameters(start, model, node[TIME], node[STATE]) if new.count else np.zeros(0)
+    offset = node[STATE] - start.state_in(model, node[TIME], own)
+    return _Side(start, new.bare(), own, own, blank_patch_points(model, (new, new))[side], offset)
+
+
+def _with_ends(
+    extremal: Extremal, old: tuple[End, End], new: tuple[End, End]
+) -> tuple[Extremal, tuple[End, End]]:
+    """Return the extremal on ends of the same forms as the new ones, and those new ones, bare."""
+    are_alike = [type(a) is type(b) for a, b in zip(old, new, strict=True)]
+    first, last = (
+        _same_kind(extremal, k, old[k], new[k])
+        if are_alike[k]
+        else _other_kind(extremal, k, new[k])
+        for k in (0, 1)
+    )
+    xp = array_module(extremal.z, first[2:], last[2:])
+    held = xp.concatenate([first.held, last.held])
+    problem = extremal.problem._replace(
+        ends=(first.start, last.start),
+        parameters=extremal.problem.parameters._replace(held=held)
+        if all(are_alike)
+        else Parameters.holding(held),
+        patch_points=(first.patch_point, last.patch_point),
+        end_offsets=xp.stack([first.offset, last.offset]),
+    )
+    z = xp.concatenate([extremal.nodes.ravel(), first.parameters, last.parameters])
+    return Extremal(z, problem.on(problem.structure), extremal.solved), (first.target, last.target)
 
 
 def start_and_target(
-    extremal: Extremal, ends: tuple[End, End], to: Nearby
+    extremal: Extremal, old_ends: tuple[End, End], ends: tuple[End, End], to: Nearby
 ) -> tuple[Extremal, Problem]:
-    """Return a transfer's extremal and the nearby problem, as trees of one structure.
+    """Return a transfer's extremal and the nearby problem between `ends`, in one structure.
 
-    `ends` are the transfer's own, not bare. Only the target has derivatives.
+    `old_ends` are the transfer's own, not bare. Only the target has derivatives.
     """
     model = to.model.for_spacecraft(to.spacecraft)
     start = _in_form_of(Extremal(*frozen(extremal[:3])), frozen(model))
-    start, new_ends = _with_ends(start, ends, to.ends)
+    start, new_ends = _with_ends(start, old_ends, ends)
     old = start.problem
     primary, secondary = map(to.altitudes_km.get, BODIES, old.altitudes_km)
     target = old.with_law(

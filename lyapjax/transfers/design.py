@@ -30,7 +30,8 @@ from lyapjax.search.request import Request, Route
 from lyapjax.search.search import search
 from lyapjax.transfers.cautions import cautions
 from lyapjax.transfers.front import Front
-from lyapjax.transfers.result import Alternative, History, Transfer, assembled, with_history
+from lyapjax.transfers.history import Alternative, History
+from lyapjax.transfers.result import Transfer, assembled, with_history
 
 GivenEnd: TypeAlias = Orbit | End | ArrayLike
 GivenTime: TypeAlias = ArrayLike | Sequence[float] | None

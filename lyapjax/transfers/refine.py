@@ -62,7 +62,7 @@ def _delayed(model: Model, days: ArrayLike) -> Model:
 def _on_dates(
     transfer: Transfer, ends: tuple[End, End], model: Model, time: Scalar | None
 ) -> tuple[End, End]:
-    """Return the ends in the model. Where `jit` or `vmap` hides the dates, the transfer's own serve."""
+    """Return the ends in the model. Where a trace hides the dates, the transfer's own serve."""
     model, own, old_time = frozen((model, transfer.model, transfer._last(TIME)))
     time, times = old_time if time is None else frozen(time), list[Times | None]([None, None])
     if model.is_dated:
@@ -114,7 +114,40 @@ def _is_valid(to: Nearby) -> Flag:
     signs = [leaf > 0 for leaf in jax.tree.leaves((craft, time))]
     signs += [leaf >= 0 for leaf in jax.tree.leaves((altitudes, smoothing))]
     signs += [leaf <= _MOST_SMOOTHING for leaf in jax.tree.leaves(smoothing)]
-    return is_finite(to._replace(ends=())) & array_module(signs).stack(signs).all()  # type: ignore[arg-type]
+    return is_finite(to) & array_module(signs).stack(signs).all()
+
+
+def _check_forces(transfer: Transfer, to: Nearby, valid: Flag) -> None:
+    """Raise `InputError` if a user's force is not finite along the flight, where that is known."""
+    own, known = frozen((as_extremal(transfer), to))
+    if not is_traced(own, known) and own.solved and valid:
+        nodes, model = own.nodes, known.model.for_spacecraft(known.spacecraft)
+        model.check_along(nodes[:, TIME], nodes[:, STATE], 1 - nodes[:, SPENT], slopes=True)
+
+
+def _refined(transfer: Transfer, ends: tuple[End, End], to: Nearby, valid: Flag) -> Transfer:
+    """Solve the nearby problem, and give its solution derivatives."""
+    own = frozen(as_extremal(transfer))
+    if not is_traced(own) and own.solved and is_traced(frozen((ends, to))):
+        own = with_spare_arcs(own)  # Under a trace, the count of arcs is fixed from here on.
+    with np.errstate(all="ignore"):
+        start, target = start_and_target(
+            own._replace(solved=own.solved & valid), transfer._ends, ends, to
+        )
+    # Under a plain `grad` the values are known, so the solve reuses the search's own kernels.
+    found, verdict = solution(start, frozen(target))
+    # The start fails too if the way out of the transfer's own model has stalled.
+    xp, stalled = array_module(verdict, own.solved), int(Verdict.STALLED)
+    verdict = xp.where(own.solved & (verdict == Verdict.BAD_START), stalled, verdict)
+    verdict = xp.where(valid, verdict, int(Verdict.BAD_INPUT))
+
+    # A failed lane differentiates the problem that is known to be sound, then discards it.
+    parts = select(found.solved, settled_parts(found.problem), settled_parts(start.problem))
+    target, craft = cut_off((target._replace(**parts), to.spacecraft), found.solved)
+    z = differentiable(*select(found.solved, (found.z, target), (start.z, start.problem)))
+    z = select(found.solved, z, np.full(len(z), np.nan))
+    extremal = found._replace(z=z, problem=target)
+    return assembled(craft, ends, transfer._objective, extremal, verdict=verdict)
 
 
 def refine(
@@ -166,36 +199,14 @@ def refine(
     time = _new_time(transfer, time_of_flight, time_of_flight_days, flown.system)
 
     altitudes, width = _new_altitudes(least_altitude_km), _new_smoothing(transfer, smoothing)
-    to = Nearby(flown, craft, (), time, altitudes, width)  # type: ignore[arg-type]
+    to = Nearby(flown, craft, time, altitudes, width)
     valid = _is_valid(to)
     to = cut_off(to, valid)
     ends = (
         _new_end(transfer._ends[0], departure, to.model, moved, "departure"),
         _new_end(transfer._ends[1], arrival, to.model, moved, "arrival"),
     )
-    to = to._replace(ends=_on_dates(transfer, ends, to.model, to.time))
-
-    own, known = frozen((as_extremal(transfer), to))
-    if not is_traced(own) and own.solved:
-        if is_traced(known):  # Then the count of arcs is fixed from here on.
-            own = with_spare_arcs(own)
-        elif model is not None and valid:
-            nodes, forced = own.nodes, known.model.for_spacecraft(known.spacecraft)
-            forced.check_along(nodes[:, TIME], nodes[:, STATE], 1 - nodes[:, SPENT], slopes=True)
-    with np.errstate(all="ignore"):
-        start, target = start_and_target(
-            own._replace(solved=own.solved & valid), transfer._ends, to
-        )
-    # Under a plain `grad` the values are known, so the solve reuses the search's own kernels.
-    found, verdict = solution(start, frozen(target))
-    xp, stalled = array_module(verdict, own.solved), int(Verdict.STALLED)
-    verdict = xp.where(own.solved & (verdict == Verdict.BAD_START), stalled, verdict)
-    verdict = xp.where(valid, verdict, int(Verdict.BAD_INPUT))
-
-    # A failed lane differentiates the problem that is known to be sound, then discards it.
-    parts = select(found.solved, settled_parts(found.problem), settled_parts(start.problem))
-    target, craft = cut_off((target._replace(**parts), to.spacecraft), found.solved)
-    z = differentiable(*select(found.solved, (found.z, target), (start.z, start.problem)))
-    z = select(found.solved, z, np.full(len(z), np.nan))
-    extremal = found._replace(z=z, problem=target)
-    return assembled(craft, to.ends, transfer._objective, extremal, verdict=verdict)
+    ends = _on_dates(transfer, ends, to.model, to.time)
+    if model is not None:
+        _check_forces(transfer, to, valid)
+    return _refined(transfer, ends, to, valid)

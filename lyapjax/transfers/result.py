@@ -1,9 +1,9 @@
 """A solved transfer."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from os import PathLike
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING
 
 import equinox as eqx
 import jax
@@ -39,6 +39,7 @@ from lyapjax.orbits.orbit import Orbit
 from lyapjax.propulsion.objectives import OBJECTIVES, Objective
 from lyapjax.propulsion.spacecraft import Spacecraft
 from lyapjax.search.candidates import Survey
+from lyapjax.transfers.history import Alternative, History
 from lyapjax.transfers.samples import TIME_SLACK, Samples, samples_of, stm_of
 
 if TYPE_CHECKING:
@@ -48,39 +49,13 @@ if TYPE_CHECKING:
     from lyapjax.transfers.front import Front
 
 
-class Alternative(NamedTuple):
-    """Another local optimum that the search found, and the kind of guess that led to it."""
-
-    source: str
-    cost: float
-    fuel_kg: float
-    time_of_flight: float
-    verdict: str
-
-
-@dataclass(frozen=True)
-class History:
-    """How a transfer was found. `mission` is the mission as given, in JSON, if it had one."""
-
-    source: str = "a nearby transfer"
-    stages: tuple[Stage, ...] = ()
-    optimality: Optimality = Optimality()  # noqa: RUF009
-    alternatives: tuple[Alternative, ...] = ()
-    mission: str | None = None
-    survey: Survey | None = None
-    warnings: tuple[str, ...] = ()
-    front: "Front | None" = None
-    circular: Alternative | None = None
-    softness: float = 1.0  # A result file has one even where nothing is smoothed, and it is kept.
-
-
 class Transfer(eqx.Module):
     """A transfer that satisfies the maximum principle if `converged`, and is NaN otherwise.
 
     `residual` is the largest shooting residual, relative to its scale, and `reason` says why a
     solve failed. Fields with a leading underscore belong to the solver.
 
-    `vmap` gives a batch. Its figures have an axis for its lanes, and it can be indexed and iterated.
+    `vmap` gives a batch. Its figures have an axis of lanes, and it can be indexed and iterated.
     """
 
     model: Model

@@ -17,6 +17,8 @@ from lyapjax.files.running import request_of
 from lyapjax.transfers.result import as_extremal
 from tests.helpers import CONFIGS, ROOT, approx, execute, scipy_flow
 
+pytestmark = pytest.mark.slow
+
 MU = 0.0121506
 START = np.array([1.02, 0.01, -0.05, 0.1, 0.3, 0.05])
 DYNAMICS = segments.Dynamics(MU, 0.1, np.array([0.0166, 0.0045]))

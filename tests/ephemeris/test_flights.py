@@ -21,6 +21,8 @@ from lyapjax.indirect.problem import Parameters
 from lyapjax.transfers.result import as_extremal
 from tests.helpers import CONFIGS, DATA, approx, central_difference, compilations
 
+pytestmark = pytest.mark.slow
+
 MOON = np.array([0.98785, 0, 0])
 
 

@@ -57,6 +57,17 @@ def test_a_format_1_result_opens_whole(tmp_path):
     assert (again["mission"], again["arrival"]) == (stored["mission"], stored["arrival"])
 
 
+def test_a_format_3_result_opens_whole():
+    stored = json.loads((DATA / "result-format-3.json").read_text())
+    smoothed = lj.load(DATA / "result-format-3.json")
+    assert (smoothed.cost, smoothed.fuel_kg) == approx(
+        (stored["cost"], stored["fuel_kg"]), rel=1e-13
+    )
+    assert lj.refine(smoothed).fuel_kg == approx(stored["fuel_kg"], rel=1e-9)
+    exact = lj.refine(smoothed, smoothing=0)
+    assert exact.fuel_kg == approx(1.64907, abs=1e-5) and not faults(exact)
+
+
 @pytest.mark.parametrize(
     ("change", "message"),
     [

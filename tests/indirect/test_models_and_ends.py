@@ -16,6 +16,7 @@ from lyapjax.dynamics.frame import Body, Frame
 from lyapjax.dynamics.model import Model
 from lyapjax.ends.fixed_state import FixedState
 from lyapjax.ends.periodic import PeriodicEnd
+from lyapjax.files.results import solution_record
 from lyapjax.indirect.arcs import Q_STATE, STATE, TIME
 from lyapjax.indirect.audit import audit
 from lyapjax.indirect.problem import Parameters
@@ -144,7 +145,7 @@ mission = {
     "spacecraft": {"mass_kg": 1000, "thrust_n": 0.5, "isp_s": 3000},
     "departure": {"family": "lyapunov", "point": "L1", "jacobi": 3.15},
     "arrival": {"flyby_x": 0.85, "drift": 0.01, "speed": 0.3},
-    "model": {"kind": "sunlit", "push": 0.001},
+    "model": {"push": 0.001},
     "time_of_flight": 2,
 }
 for objective in ("energy", "time"):
@@ -169,17 +170,60 @@ def sunlit(rate):
     return whole
 
 
-def test_the_manuals_model_and_end_take_a_file_and_a_line_each(tmp_path):
-    package = shutil.copytree(ROOT / "lyapjax", tmp_path / "lyapjax")
+@pytest.fixture(scope="module")
+def extended(tmp_path_factory):
+    """A folder with a copy of the package that has the manual's force, end and junction."""
+    folder = tmp_path_factory.mktemp("extended")
+    package = shutil.copytree(ROOT / "lyapjax", folder / "lyapjax")
     page = (ROOT / "docs" / "architecture.md").read_text("utf-8")
-    model, model_line, end, end_line = re.findall(r"```(?:python|text)\n(.*?)```", page, re.DOTALL)
-    (package / "models" / "sunlit.py").write_text(model, "utf-8")
-    (package / "orbits" / "flyby.py").write_text(end, "utf-8")
-    schema = package / "files" / "schema.py"
-    text = schema.read_text("utf-8").replace("\nMODELS = [\n", f"\nMODELS = [\n{model_line}")
-    schema.write_text(text.replace("\nENDS = [\n", f"\nENDS = [\n{end_line}"), "utf-8")
+    force, force_line, end, end_line, junction = re.findall(
+        r"```(?:python|text)\n(.*?)```", page, re.DOTALL
+    )
+    (package / "dynamics" / "forces" / "sunlight.py").write_text(force, "utf-8")
+    (package / "ends" / "flyby.py").write_text(end, "utf-8")
+    for name, after, line in (
+        ("files/schema.py", "\nFORCES: list[Kind] = [\n", force_line),
+        ("files/schema.py", "\nENDS = [\n", end_line),
+        ("indirect/junctions.py", "    Junction(_at_time),\n", junction),
+    ):
+        text = (package / name).read_text("utf-8")
+        (package / name).write_text(text.replace(after, after + line), "utf-8")
+    return folder
 
-    done = execute([sys.executable, "-c", FLY_THE_EXAMPLES], tmp_path)
+
+CROSS_THE_PLANE = """
+import json, sys, numpy as np, lyapjax as lj
+from lyapjax.files.results import solution_record
+from lyapjax.indirect import mesh, sampling
+from lyapjax.indirect.homotopy import solve
+from lyapjax.indirect.solver import Budget, continued
+from lyapjax.transfers.result import as_extremal, assembled
+best = lj.load(sys.argv[1])
+free = as_extremal(best)
+node = 3 + abs(free.nodes[3:-3, 2]).argmin()
+at = sampling.node_sundman_times(*free[:2])[node : node + 1]
+held = solve(mesh.remeshed(free, mesh.Junctions.of(4, at, free.nodes[node, 14]), True))
+held = continued(held, held.problem._replace(final_time=1.01 * free.final_time), Budget()).minimum
+record = solution_record(assembled(best.spacecraft, best._ends, best._objective, held))
+print(json.dumps([free.nodes[node, [14, 2]].tolist(), record]))
+"""
+
+
+@pytest.mark.slow
+def test_the_manuals_junction_takes_a_line(extended, solved):
+    (extended / "free.json").write_text(json.dumps(solution_record(solved("paper-halo"))))
+    done = execute([sys.executable, "-c", CROSS_THE_PLANE, "free.json"], extended)
+    assert done.returncode == 0, done.stderr
+    (time, height), record = json.loads(done.stdout)
+    node = int(abs(np.array(record["nodes"]["t"]) - time).argmin())
+    assert record["nodes"]["t"][node] == approx(time, abs=1e-12)
+    assert abs(record["nodes"]["y"][node][2]) < 1e-12 < 1e-5 < abs(height)
+    assert [fault.rpartition(" ")[0] for fault in verify.faults(record)] == ["costate jumps"]
+
+
+@pytest.mark.slow
+def test_the_manuals_force_and_end_take_a_file_and_a_line_each(extended):
+    done = execute([sys.executable, "-c", FLY_THE_EXAMPLES], extended)
     assert done.returncode == 0, done.stderr
     energy, time = map(json.loads, done.stdout.splitlines())
     for record in (energy, time):

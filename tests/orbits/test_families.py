@@ -7,6 +7,8 @@ import lyapjax as lj
 from lyapjax.orbits.branches import Kept, members
 from tests.helpers import approx, scipy_flow, scipy_state
 
+pytestmark = pytest.mark.slow
+
 # Family, point, branch, member, Jacobi constant, period and stability index, from JPL's catalog.
 ROWS = [
     ("butterfly", None, "N", 1, 2.9179923927894902, 9.2235616765684298, 37.933822749684097),

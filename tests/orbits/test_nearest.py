@@ -10,6 +10,8 @@ from lyapjax.files.mission import read_mission
 from lyapjax.files.running import request_of
 from tests.helpers import CONFIGS, approx, scipy_flow, scipy_state
 
+pytestmark = pytest.mark.slow
+
 NRHO = [1.019659, 0, -0.180416, 0, -0.098051, 0]
 FAMILIES = [
     *((name, point, None) for name in ("lyapunov", "vertical", "axial") for point in (1, 2, 3)),

@@ -10,6 +10,8 @@ from lyapjax.errors import SolveError
 from lyapjax.search import stages
 from tests.helpers import approx, faults, scipy_state
 
+pytestmark = pytest.mark.slow
+
 CRAFT = lj.Spacecraft(mass_kg=1500, thrust_n=0.3, isp_s=2000)
 
 

@@ -122,6 +122,8 @@ def test_the_workers_of_a_host_take_a_device_each(started, spawn):
     setup = """
 import lyapjax.sweeps.tiles as tiles
 from lyapjax.compiling.devices import devices
+
+pytestmark = pytest.mark.slow
 tiles.solve_tile = lambda *_: [devices()[0].id, os.environ["XLA_PYTHON_CLIENT_PREALLOCATE"]]
 """
     for name in "ab":

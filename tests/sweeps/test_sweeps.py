@@ -17,6 +17,8 @@ from lyapjax.sweeps.table import read_job
 from lyapjax.sweeps.tiles import solve_tile
 from tests.helpers import CONFIGS, DATA, LYAPJAX, approx, compilations, execute, faults
 
+pytestmark = pytest.mark.slow
+
 SWEEP = CONFIGS / "sweep-halo.yaml"
 GRID = {
     "time_of_flight": {"from": 9, "to": 10, "count": 16},

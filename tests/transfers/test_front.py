@@ -8,6 +8,8 @@ import pytest
 import lyapjax as lj
 from tests.helpers import approx, faults
 
+pytestmark = pytest.mark.slow
+
 MISSION = {
     "system": "earth-moon",
     "spacecraft": {"mass_kg": 1000, "thrust_n": 0.3, "isp_s": 3000},

@@ -6,6 +6,8 @@ from lyapjax.files.results import solution_record
 from lyapjax.transfers.measures import measures
 from tests.helpers import approx, compilations, faults
 
+pytestmark = pytest.mark.slow
+
 # Cost with fixed ends, cost with free ends, and fuel: by a Taylor integrator and shooting.
 REFERENCE = {
     "paper-lyapunov": (2.28006e-9, 2.13302e-9, 3.6318e-4),

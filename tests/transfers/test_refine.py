@@ -8,6 +8,8 @@ from lyapjax.files.results import from_record, solution_record
 from lyapjax.transfers.measures import fuel_sensitivities
 from tests.helpers import approx, central_difference, faults
 
+pytestmark = pytest.mark.slow
+
 CASES = {
     "energy": ("paper-halo", {}),
     "tiny energy": ("paper-lyapunov", {}),
@@ -122,16 +124,12 @@ def test_an_unconverged_transfer_is_no_answer(solved, tmp_path):
             action()
 
 
-def test_burns_that_no_longer_fit_are_not_converged(solved):
+def test_burns_that_no_longer_fit_are_mended_under_vmap(solved):
     """Where a new burn is due, the old ones still solve the equations, but are not optimal."""
     best = solved("fuel-lyapunov-12-days")
-    factors = np.linspace(0.85, 1.15, 13)
-    held = jax.vmap(lambda factor: scaled(best, [1, 1, 1, factor]))(factors)
-    (unfit,) = np.nonzero(~held.converged & (held.residual < 1e-10))
-    assert len(unfit)
-    # With plain values, the burns are mended.
-    for mended in (scaled(best, [1, 1, 1, factors[k]]) for k in unfit):
-        assert mended.converged and not faults(mended)
+    lanes = jax.vmap(lambda factor: scaled(best, [1, 1, 1, factor]))(np.linspace(0.85, 1.15, 13))
+    changed = [one for one in lanes if len(one.burns) != len(best.burns)]
+    assert lanes.converged.all() and changed and not any(map(faults, changed))
 
 
 def test_a_flight_with_no_thrust_stays_free_in_another_time(halos, craft):

@@ -11,6 +11,8 @@ import lyapjax as lj
 from benchmarks.verify import faults as record_faults
 from tests.helpers import CONFIGS, approx, central_difference, faults
 
+pytestmark = pytest.mark.slow
+
 STANDARD = CONFIGS / "gto-standard.yaml"
 LUNAR = {
     "system": "earth-moon",

@@ -15,6 +15,8 @@ from lyapjax.indirect.hamiltonian import extremal_field
 from lyapjax.transfers.result import as_extremal
 from tests.helpers import DATA, approx, central_difference, compilations, faults
 
+pytestmark = pytest.mark.slow
+
 PARAMETERS = {"push": np.array([2e-3, -1e-3, 5e-4]), "drag": 3e-3, "rate": 0.9}
 ROUTE = {"side": "-y", "crossings": (1, 1)}
 TIME_OF_FLIGHT = 9.5436454462828

@@ -5,15 +5,11 @@ arrives on one, at a patch point. The reference orbit is found by multiple shoot
 on the periodic orbit, evenly spread in Sundman time, and get the minimum-norm correction that
 removes their defects: the scaled displacements are u = Jᵀλ, where J is the Jacobian of the defects
 on the periodic orbit itself, and λ are Lagrange multipliers.
-
-That solve costs too much to run inside the transfer's shooting equations. They read a `PatchPoint`
-instead, which approximates the patch point's state at every phase, and is exact to second order
-about one phase and date.
 """
 
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -28,13 +24,14 @@ from lyapjax.compiling.arrays import (
     Scalar,
     State,
     Vector,
-    array_module,
+    replaced,
     select,
 )
 from lyapjax.compiling.kernels import Kernel
+from lyapjax.dynamics.forces.force import Force
 from lyapjax.dynamics.model import Model
-from lyapjax.dynamics.names import SECONDS_A_DAY
 from lyapjax.dynamics.scales import coarsening
+from lyapjax.ends.patch_point import CHANGES, NEAR, PatchPoint, quadratic_through
 from lyapjax.ends.periodic import PeriodicEnd
 from lyapjax.numerics.block_solve import Chain, factor_chain, solve_chain
 from lyapjax.numerics.continuation import GUESS_ERROR, Plan, follow
@@ -42,6 +39,7 @@ from lyapjax.numerics.equations import Equations, Stopping, directional_derivati
 from lyapjax.numerics.events import AT_END
 from lyapjax.numerics.flow import flow, flow_with_jacobian
 from lyapjax.numerics.lanes import map_lanes
+from lyapjax.numerics.newton import implicit
 from lyapjax.orbits.coasting import COAST, SUNDMAN_COAST, TIGHT
 from lyapjax.orbits.correction import unknown_sizes
 
@@ -51,74 +49,6 @@ _ARCS = 24
 # A node holds its scaled displacement u, its delay from the periodic orbit's own time, and the
 # multiplier λ of the arc before it.
 _DISPLACEMENT, _DELAY, _MULTIPLIER, _WIDTH = slice(0, 6), 6, slice(7, 13), 13
-
-_HARMONICS = np.arange(1, 16)
-_PHASES = np.arange(2 * len(_HARMONICS) + 1) / (2 * len(_HARMONICS) + 1)
-_STEP = 1e-4  # The step of the finite differences, in revolutions and in time.
-_STENCIL = np.array([[0, 0], [1, 0], [-1, 0], [0, 1], [0, -1], [1, 1], [-1, -1]], float)
-# The changes of phase and time to solve for: the `_NEAR` of the stencil, then the other phases.
-_CHANGES, _NEAR = np.concatenate([_STEP * _STENCIL, np.outer(_PHASES[1:], [1, 0])]), len(_STENCIL)
-_SERIES_TOLERANCE = 0.01  # An old series is kept if its relative error is below this.
-
-
-def _fourier_basis(phase: Scalar) -> Vector:
-    """Return 1, cos 2πkφ and sin 2πkφ for each harmonic k, at the phase φ in revolutions."""
-    xp, angles = array_module(phase), 2 * np.pi * _HARMONICS * phase
-    return xp.concatenate([np.ones(1), xp.cos(angles), xp.sin(angles)])
-
-
-def _quadratic_basis(a: Scalar, b: Scalar) -> Vector:
-    return array_module(a, b).stack([1.0, a, b, a * a, a * b, b * b])
-
-
-class PatchPoint(NamedTuple):
-    """The offset of a patch point from the periodic orbit's state, as a function of phase and date.
-
-    `fourier` holds the coefficients of a Fourier series in the phase less `origin`, fitted near the
-    date `day`. `local` holds those of a quadratic in the changes from `phase` and `day`, which
-    makes up the rest of the offset there.
-    """
-
-    phase: Scalar = 0.0
-    day: Scalar = 0.0
-    origin: Scalar = 0.0
-    fourier: Float[Array, "31 6"] = np.zeros((len(_PHASES), 6))
-    local: Float[Array, "6 6"] = np.zeros((6, 6))
-
-    def shifted(self, revolutions: Scalar) -> Self:
-        """Return the patch point for the same orbit, with `revolutions` added to every phase."""
-        return self._replace(phase=self.phase + revolutions, origin=self.origin + revolutions)
-
-    def with_zero_offset(self) -> Self:
-        """Return the patch point with zero offset: on the periodic orbit, as in the CR3BP."""
-        return self._replace(fourier=0 * self.fourier, local=0 * self.local)
-
-    def leading_to(self, target: Self) -> Self:
-        """Return the patch point from which a continuation to `target` starts.
-
-        A blank one has no phase or date of its own, so it takes the target's, with zero offset.
-        """
-        return select(self.fourier.any(), self, target.with_zero_offset())
-
-    def changes(self, model: Model, time: Scalar, phase: Scalar) -> tuple[Scalar, Scalar]:
-        """Return the changes in phase and in time from where the approximation is exact."""
-        return phase - self.phase, (_day(model) - self.day) / model.system.time_days + time
-
-    def offset(self, model: Model, time: Scalar, phase: Scalar) -> State:
-        """Return the patch point's state less the periodic orbit's, at this time and phase."""
-        (d_phase, delay), xp = self.changes(model, time, phase), array_module(model, time, phase)
-        # Sines keep the quadratic bounded. What the series lacks in the phase is a fine ripple, so
-        # those terms must also fade within its length.
-        cos, sin = xp.cos(2 * np.pi * d_phase), xp.sin(2 * np.pi * d_phase)
-        window = xp.exp((cos - 1) * len(_HARMONICS) ** 2 / 4)
-        a, b = sin / (2 * np.pi), xp.sin(delay)
-        local = xp.stack([1.0, a * window, b, (a * window) ** 2, a * b, b * b])
-        return _fourier_basis(phase - self.origin) @ self.fourier + local @ self.local
-
-
-def _day(model: Model) -> Scalar:
-    """Return the model's date of departure, in days of TDB past J2000."""
-    return sum(model.date()) / SECONDS_A_DAY
 
 
 class ReferenceOrbit(NamedTuple):
@@ -211,9 +141,10 @@ _LEAST_NORM = Equations(_residual, _linearised, solve_chain, _scales)
 
 
 def _problem(
-    end: PeriodicEnd, model: Model, time: Scalar, phase: Scalar, direction: Scalar
+    end: PeriodicEnd, model: Model, time: Scalar, phase: Scalar, direction: Scalar, change: Vector
 ) -> _Problem:
-    """Return the problem whose patch point has this time and phase on the periodic orbit."""
+    """Return the problem whose patch point is at this `change` from the phase and the time."""
+    phase, time = phase + change[0], time + change[1]
     mu, phase_step = model.system.mu, direction * REVOLUTIONS / _ARCS
     states = jax.vmap(end.state, (None, 0))(
         0.0, (phase + phase_step * np.arange(_ARCS + 1))[:, None]
@@ -227,7 +158,7 @@ def _problem(
 
 
 class _Solves(NamedTuple):
-    """The state of the loop over `_CHANGES`, which has solved for `number` of them.
+    """The state of the loop over `CHANGES`, which has solved for `number` of them.
 
     A solve starts from an earlier one's `z`, unless it `is_cold`: it then continues from the CR3BP.
     `offsets` are those of the patch points, and `first` is the reference orbit with no change.
@@ -243,7 +174,7 @@ class _Solves(NamedTuple):
 def _next_solve(problem_of: Callable[[Vector], _Problem], now: _Solves) -> _Solves:
     """Solve for the next change of phase and time. A distant phase that fails is retried cold."""
     number, is_cold = now.number, now.is_cold
-    problem, is_near = problem_of(jnp.asarray(_CHANGES)[number]), number < _NEAR
+    problem, is_near = problem_of(jnp.asarray(CHANGES)[number]), number < NEAR
     usual = Stopping(iterations=10, least_damping=0.1)
     aim, enough = select(is_near, (1e-12, usual.enough), (GUESS_ERROR, GUESS_ERROR))
     plan = Plan(1.0, jnp.where(is_cold, 0.01, 1.0), 100, usual._replace(aim=aim, enough=enough))
@@ -252,7 +183,7 @@ def _next_solve(problem_of: Callable[[Vector], _Problem], now: _Solves) -> _Solv
         model, tol = problem.model, jnp.where(is_near & (fraction == 1), TIGHT, 1e-9)
         return problem._replace(model=model.as_cr3bp().between(model, fraction), tol=tol)
 
-    guess = jnp.where(is_cold, 0.0, now.z[jnp.where(number <= _NEAR, 0, number - 1)])
+    guess = jnp.where(is_cold, 0.0, now.z[jnp.where(number <= NEAR, 0, number - 1)])
     path = follow(_LEAST_NORM, guess, problem_at, plan)
     # At a distant phase, even a continuation that stopped short is good enough for the series.
     z = jnp.where(is_near & (path.fraction < 1), jnp.nan, path.z)
@@ -260,6 +191,22 @@ def _next_solve(problem_of: Callable[[Vector], _Problem], now: _Solves) -> _Solv
     offsets = jnp.asarray(now.offsets).at[number].set(reference.states[0] - problem.orbit.states[0])
     first = select(number == 0, reference, now.first)
     return _Solves(number + is_done, ~is_done, jnp.asarray(now.z).at[number].set(z), offsets, first)
+
+
+def _solves(
+    problem_of: Callable[[Vector], _Problem], is_enough: Callable[[State], Flag]
+) -> _Solves:
+    """Solve at each of `CHANGES`, or only at the near ones if the first offset `is_enough`."""
+
+    def goes_on(now: _Solves) -> Flag:
+        wanted = jnp.where(is_enough(now.offsets[0]), NEAR, len(CHANGES))
+        return (now.number < wanted) & jnp.isfinite(now.z[0, 0])
+
+    count, nodes = len(CHANGES), _ARCS + 1
+    blanks = jnp.zeros((count, nodes * _WIDTH)), jnp.zeros((count, 6))
+    none = ReferenceOrbit(jnp.zeros(nodes), jnp.zeros((nodes, 6)))
+    start = _Solves(jnp.array(0), jnp.array(True), *blanks, none)
+    return jax.lax.while_loop(goes_on, partial(_next_solve, problem_of), start)
 
 
 @Kernel
@@ -272,39 +219,38 @@ def reference_orbit_on(
     1 for that after an arrival. The patch point keeps the Fourier series of the `old` one if that
     is still accurate, which spares the solves at the other phases.
     """
-
-    def problem_of(change: Vector) -> _Problem:
-        return _problem(end, model, time + change[1], phase + change[0], direction)
-
-    def is_kept(offsets: Array) -> Flag:
-        miss = offsets[0] - _fourier_basis(phase - old.origin) @ old.fourier
-        return jnp.abs(miss).max() < _SERIES_TOLERANCE * jnp.abs(old.fourier).max()
-
-    def goes_on(now: _Solves) -> Flag:
-        wanted = jnp.where(is_kept(now.offsets), _NEAR, len(_CHANGES))
-        return (now.number < wanted) & jnp.isfinite(now.z[0, 0])
-
-    count, nodes = len(_CHANGES), _ARCS + 1
-    blanks = jnp.zeros((count, nodes * _WIDTH)), jnp.zeros((count, 6))
-    start = _Solves(
-        jnp.array(0),
-        jnp.array(True),
-        *blanks,
-        ReferenceOrbit(jnp.zeros(nodes), jnp.zeros((nodes, 6))),
+    found = _solves(
+        partial(_problem, end, model, time, phase, direction), partial(old.series_fits, phase)
     )
-    *_, offsets, reference = jax.lax.while_loop(goes_on, partial(_next_solve, problem_of), start)
+    return found.first, old.refitted(model, time, phase, found.offsets)
 
-    around = jnp.concatenate([offsets[:1], offsets[_NEAR:]])
-    fresh = np.linalg.inv([_fourier_basis(sample) for sample in _PHASES]) @ around
-    origin, fourier = select(is_kept(offsets), (old.origin, old.fourier), (phase, fresh))
-    rest = (
-        offsets[:_NEAR] - jax.vmap(_fourier_basis)(phase - origin + _CHANGES[:_NEAR, 0]) @ fourier
-    )
-    fit = np.linalg.pinv([_quadratic_basis(*place) for place in _STENCIL])
-    local = fit @ rest / _quadratic_basis(_STEP, _STEP)[:, None]
-    return reference, PatchPoint(
-        phase, _day(model) + time * model.system.time_days, origin, fourier, local
-    )
+
+@jax.jit
+def quadratic_slope(
+    end: PeriodicEnd,
+    model: Model,
+    time: Scalar,
+    phase: Scalar,
+    direction: Scalar,
+    change: tuple[Force, ...],
+) -> Float[Array, "6 6"]:
+    """Return how a patch point's quadratic follows this change of the numbers of the forces.
+
+    It comes from the implicit function theorem, at each of the near `CHANGES`.
+    """
+    problem_of = partial(_problem, end, model, time, phase, direction)
+    roots = _solves(problem_of, lambda offset: True).z[:NEAR]
+
+    def patch_state(forces: tuple[Force, ...], z: Vector, shift: Vector) -> State:
+        problem = problem_of(shift)
+        moved = problem._replace(model=replaced(model, forces=forces))
+        root = implicit(_LEAST_NORM, z, _linearised(z, problem)[1], moved)
+        return _reference_of(root, problem).states[0]
+
+    def states(forces: tuple[Force, ...]) -> Float[Array, "changes 6"]:
+        return jax.vmap(partial(patch_state, forces))(roots, CHANGES[:NEAR])
+
+    return quadratic_through(jax.jvp(states, (model.forces,), (change,))[1])
 
 
 def _reference_lanes(model: Model, lengths: Vector, points: Array) -> Array:

@@ -7,7 +7,7 @@ import numpy as np
 
 from lyapjax.dynamics.names import BODIES, Record
 from lyapjax.files.dated import exports
-from lyapjax.files.ownership import RESULT_FILE, expect_replaceable
+from lyapjax.files.ownership import RESULT_FILE, checksum, expect_replaceable
 from lyapjax.files.report import report_page
 from lyapjax.files.results import point_file, result_record, solution_record
 from lyapjax.files.text import PathName, json_bytes, writable_folder, write_files
@@ -82,7 +82,7 @@ def save(transfer: Transfer, folder: PathName, title: str = "Low-thrust transfer
     files |= {} if transfer.front is None else _front_files(transfer.front)
     files |= exports(transfer, title) if transfer.model.is_dated else {}
     earlier = expect_replaceable(path, [*files, RESULT_FILE])
-    record["files"] = {name: len(data) for name, data in files.items()}
+    record["files"] = {name: checksum(data) for name, data in files.items()}
     write_files(path, files | {RESULT_FILE: json_bytes(record)})
     for name in earlier - {*files, RESULT_FILE}:
         (path / name).unlink(missing_ok=True)

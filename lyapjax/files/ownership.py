@@ -1,5 +1,7 @@
 """Which files of a result folder lyapjax wrote. It replaces or removes no others."""
 
+import hashlib
+import re
 from collections.abc import Iterable
 from pathlib import Path
 
@@ -11,6 +13,21 @@ RESULT_FILE, FAILURE_FILE = "result.json", "failure.json"
 _ALWAYS = ("trajectory.csv", "trajectory.png", "control.png", "report.html")
 _SPATIAL, _SWITCHING, _FRONT = "trajectory-3d.png", "switching.png", ("front.csv", "front.png")
 _EXPORTS = ("trajectory.oem", "trajectory.bsp")
+
+
+def checksum(content: bytes) -> str:
+    """Return the start of a file's SHA-256.
+
+    An OEM's date of creation is left out, so that the same flight gives the same result.json.
+    """
+    return hashlib.sha256(re.sub(rb"CREATION_DATE = \S+", b"", content)).hexdigest()[:16]
+
+
+def _is_spatial(record: Record) -> bool:
+    try:
+        return any(abs(node[2]) > 1e-9 for node in record["nodes"]["y"])
+    except (LookupError, TypeError):
+        return False
 
 
 def _views(bodies: Iterable[str]) -> list[str]:
@@ -28,7 +45,8 @@ def _own_record(path: Path) -> Record | None:
 
 def _implied(record: Record) -> list[str]:
     """Return the files beside a result of version 0.2 or earlier, which has no list of them."""
-    found = [*_ALWAYS, _SPATIAL, *_views(record.get("revolutions") or ())]
+    found = [*_ALWAYS, *_views(record.get("revolutions") or ())]
+    found += [_SPATIAL] * _is_spatial(record)
     found += [_SWITCHING] * (record.get("objective") == "fuel")
     found += [*_FRONT, *record["front"]] if isinstance(record.get("front"), list) else []
     dated = [*_EXPORTS, *(f"inertial-{body}.png" for body in BODIES)]
@@ -38,16 +56,17 @@ def _implied(record: Record) -> list[str]:
 def own_files(folder: Path) -> set[str]:
     """Return the names of the files in a folder that an earlier run wrote.
 
-    A file whose size is not the one that result.json lists has been changed, and is the user's.
+    A file whose checksum is not the one in result.json has been changed, and is the user's.
     """
-    sizes = {path.name: path.stat().st_size for path in folder.iterdir() if path.is_file()}
+    present = {path.name for path in folder.iterdir() if path.is_file()}
     records = {name: _own_record(folder / name) for name in (RESULT_FILE, FAILURE_FILE)}
     own, result = {name for name, record in records.items() if record}, records[RESULT_FILE]
     if not result or result.get("status") == "failed":
         return own
     if isinstance(listed := result.get("files"), dict):
-        return own | {name for name, size in sizes.items() if listed.get(name) == size}
-    return own | {name for name in sizes if name in _implied(result)}
+        sums = {name: checksum((folder / name).read_bytes()) for name in present & set(listed)}
+        return own | {name for name in sums if sums[name] == listed[name]}
+    return own | (present & set(_implied(result)))
 
 
 def expect_replaceable(folder: Path, names: Iterable[str]) -> set[str]:

@@ -10,6 +10,7 @@ from jaxtyping import Float, Int
 from lyapjax.compiling.arrays import Array, Flag, Scalar, Vector, array_module
 from lyapjax.indirect.arcs import LENGTH, POINT, TIME, switching_at
 from lyapjax.indirect.hamiltonian import FULL, SMOOTH, per_fuel_weight
+from lyapjax.indirect.junctions import SWITCH
 from lyapjax.indirect.problem import Problem
 from lyapjax.indirect.sampling import node_sundman_times, points_after
 
@@ -70,15 +71,24 @@ def audit(z: Vector, problem: Problem, only_verdicts: bool = False) -> Audit:
     xp, law, modes = array_module(z, problem), problem.law, problem.structure.modes
     nodes, sign = problem.split(z)[0][:-1], xp.where(modes == FULL, 1.0, -1.0)
     fractions = np.linspace(0, 1, _SAMPLES)[None, None]
+    at_switch = (np.arange(3) == 2)[:, None] & xp.append(False, problem.structure.kinds == SWITCH)[
+        None
+    ]
 
-    def narrow(_: int, now: _Brackets) -> _Brackets:
+    def narrow(index: int, now: _Brackets) -> _Brackets:
         """Sample each interval, and keep the two steps beside the least sample."""
         lengths = now.lengths[..., None] * fractions
         points = points_after(law, now.starts[:, :, None], lengths, modes[None, :, None])
         rows = xp.moveaxis(points, -1, 0)
         first, second = law.model.frame.squared_distances(rows[TIME], rows)
         values = xp.stack([first[0], second[1], sign[:, None] * switching_at(points[2], law)])
-        before = xp.clip(xp.argmin(values, axis=-1) - 1, 0, _SAMPLES - 3)
+        best, inner = xp.argmin(values, axis=-1), values[..., 1:-1]
+        # S is 1 at a switch, which would hide a hump on that arc that passes 1 between two samples.
+        is_dip = (inner < values[..., :-2]) & (inner <= values[..., 2:])
+        is_hiding = ((best == 0) & at_switch[:, :-1]) | ((best == _SAMPLES - 1) & at_switch[:, 1:])
+        dip = 1 + xp.argmin(xp.where(is_dip, inner, np.inf), axis=-1)
+        best = xp.where(is_hiding & is_dip.any(axis=-1) & (index == 0), dip, best)
+        before = xp.clip(best - 1, 0, _SAMPLES - 3)
         starts = xp.take_along_axis(points, before[..., None, None], axis=2)[:, :, 0]
         step = now.lengths / (_SAMPLES - 1)
         return _Brackets(starts, now.places + before * step, 2 * step, values.min(axis=-1))

@@ -105,12 +105,14 @@ def _phases(junctions: Junctions, length: Scalar, is_smooth: Flag) -> _Phases:
     return _Phases(ends, xp.where(is_phase, xp.diff(ends, prepend=0.0), 0.0), Structure(*own))
 
 
+def _needed_arcs(lengths: Vector, spare: int = 0) -> float:
+    return float(max(np.ceil(lengths / _LONGEST_ARC).sum(), (lengths > 0).sum() + spare))
+
+
 def _enough_arcs(lengths: Vector, spare: int = 0) -> int:
-    needed = max(np.ceil(lengths / _LONGEST_ARC).sum(), (lengths > 0).sum() + spare)
-    if not needed <= ARC_COUNTS[-1]:
-        problem = f"needs {needed:.0f} shooting arcs, and the limit is {ARC_COUNTS[-1]}; shorten it"
-        raise InputError(problem, "time_of_flight")
-    return next(count for count in ARC_COUNTS if count >= needed)
+    """Return the least count of arcs that will do, or else the greatest."""
+    needed = _needed_arcs(lengths, spare)
+    return next((count for count in ARC_COUNTS if count >= needed), ARC_COUNTS[-1])
 
 
 def _mesh(phases: _Phases, arcs: int | None) -> tuple[Vector, Structure]:
@@ -199,6 +201,9 @@ def lay_nodes(
     times, sundman = sundman_times(path, float(problem.final_time), problem.law.model)
     marks = np.interp(junctions.times, times, sundman)
     phases = _phases(junctions._replace(times=marks), sundman[-1], True)
+    if not (needed := _needed_arcs(phases.lengths)) <= ARC_COUNTS[-1]:
+        words = f"needs {needed:.0f} shooting arcs, and the limit is {ARC_COUNTS[-1]}; shorten it"
+        raise InputError(words, "time_of_flight")
     at, structure = _mesh(phases, None)
     # With the junctions among the samples, a node at a touch gets the costate after its jump.
     sundman, first = np.unique(np.append(marks, sundman), return_index=True)

@@ -1,10 +1,19 @@
 """The patch points, where a flight on a date joins the reference orbits of its ends. Pure."""
 
-from lyapjax.compiling.arrays import Flag, Scalar, Vector, array_module
+from functools import partial
+
+import jax
+import numpy as np
+from jax.custom_derivatives import SymbolicZero
+from jaxtyping import PyTree
+
+from lyapjax.compiling.arrays import Array, Flag, Scalar, Vector, array_module, frozen, is_traced
+from lyapjax.dynamics.forces.force import Force
 from lyapjax.dynamics.model import Model
 from lyapjax.ends.end import End
+from lyapjax.ends.patch_point import PatchPoint
 from lyapjax.ends.periodic import PeriodicEnd
-from lyapjax.ends.reference_orbit import PatchPoint, ReferenceOrbit, reference_orbit_on
+from lyapjax.ends.reference_orbit import ReferenceOrbit, quadratic_slope, reference_orbit_on
 from lyapjax.indirect.arcs import TIME
 from lyapjax.indirect.problem import PatchPoints, Problem
 
@@ -51,3 +60,29 @@ def are_exact(z: Vector, problem: Problem) -> Flag:
         for k, place in _places(z, problem).items()
     ]
     return (abs(array_module(changes).asarray(changes)) < _STALE).all()
+
+
+@jax.custom_jvp
+def _following(local: Array, forces: tuple[Force, ...], place: PyTree) -> Array:
+    return local
+
+
+@partial(_following.defjvp, symbolic_zeros=True)
+def _following_jvp(primals: PyTree, tangents: PyTree) -> tuple[Array, Array]:
+    (local, _, place), changes = primals, tangents[1]
+    if all(isinstance(leaf, SymbolicZero) for leaf in jax.tree.leaves(changes)):
+        return local, np.zeros(local.shape)
+    dense = jax.tree.map(lambda x: np.zeros(x.shape) if isinstance(x, SymbolicZero) else x, changes)
+    return local, quadratic_slope(*place, dense)
+
+
+def following_forces(z: Vector, problem: Problem) -> Problem:
+    """Return the solved problem, whose patch points have derivatives in the numbers of its forces.
+
+    A reference orbit feels the forces, but the series that stands for it does not read them.
+    """
+    model, patches = problem.law.model, list(problem.patch_points)
+    for k, (time, phase) in _places(z, problem).items() if is_traced(model.forces) else ():
+        patch, place = patches[k], frozen((problem.ends[k], model, time, phase, 2.0 * k - 1))
+        patches[k] = patch and patch._replace(local=_following(patch.local, model.forces, place))
+    return problem._replace(patch_points=(patches[0], patches[1]))

@@ -23,7 +23,7 @@ from lyapjax.compiling.arrays import (
 from lyapjax.dynamics.model import Model
 from lyapjax.dynamics.rotating import RotatingFrame
 from lyapjax.ends.end import End
-from lyapjax.ends.reference_orbit import PatchPoint
+from lyapjax.ends.patch_point import PatchPoint
 from lyapjax.indirect.arcs import COST, NODE_WIDTH, TIME, Nodes
 from lyapjax.indirect.hamiltonian import ControlLaw
 from lyapjax.indirect.junctions import Structure

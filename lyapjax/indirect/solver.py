@@ -152,7 +152,7 @@ def _solve(task: Task, now: State, guess: Extremal) -> Descent:
     start = start._replace(proximal=select(own.proximal.weight > 0, own.proximal, first))
     moves = task.budget.moves
     moves = xp.where(is_bang_bang(own) | is_proximal, xp.minimum(moves, _FEW_MOVES), moves)
-    plan, goal = select(is_low, STEPWISE, plan), goal._replace(proximal=second)
+    plan, goal = select(is_low > 0, STEPWISE, plan), goal._replace(proximal=second)
     return descend(guess._replace(problem=start), goal, plan, moves, now.does(SETTLE))
 
 
@@ -164,7 +164,7 @@ def _failure(now: State, guess: Extremal, new: Extremal) -> Count:
     for applies, cause in (  # A later rule overrides an earlier one.
         (is_about_burns | now.does(SHARPEN), Verdict.NO_BURNS),
         (now.is_correcting & ~now.audit.keeps_out, Verdict.TOO_LOW),
-        (xp.isnan(guess.z).any(), Verdict.NO_ROOM),
+        (xp.isnan(guess.z).any() | (now.verdict == Verdict.NO_ROOM), Verdict.NO_ROOM),
         *((xp.isnan(patch.local).any(), Verdict.NO_REFERENCE_ORBIT) for patch in patches),
     ):
         verdict = xp.where(applies, int(cause), verdict)
@@ -207,7 +207,9 @@ def _turn(task: Task, now: State) -> State:
     now = when(keeps, partial(after_success, task, now), now)
     now = when(~keeps & ~corrects, partial(after_failure, task, now, correcting), now)
     last = last._replace(extremal=extremal._replace(solved=keeps & (now.step == DONE)))
-    return now._replace(step=xp.where(is_spent(task, now), DONE, now.step), last=last)
+    is_cut_off = is_spent(task, now) & (now.step != DONE)
+    verdict = xp.where(is_cut_off & (keeps | corrects), int(Verdict.SPENT), now.verdict)
+    return now._replace(step=xp.where(is_cut_off, DONE, now.step), verdict=verdict, last=last)
 
 
 def _with_tables(now: State, target: Problem | None) -> State:

@@ -139,10 +139,8 @@ def after_stall(task: Task, now: State) -> State:
     xp, has_arrived = array_module(now.step, now.stiffness), now.kept.has_arrived
     stiffer = xp.where(now.stiffness > 0, 5 * now.stiffness, _FIRST_STIFFNESS)
     stiffer = xp.where(has_arrived, stiffer, xp.minimum(stiffer, _STIFFNESS_ON_THE_WAY))
-    return now._replace(
-        stiffness=xp.where(task.budget.passes_folds, stiffer, 0.0),
-        reach=xp.where(has_arrived, now.reach, now.reach / 4),
-    )
+    stiffer = xp.where(task.budget.passes_folds, stiffer, 0.0)
+    return now._replace(stiffness=stiffer, reach=xp.where(has_arrived, now.reach, now.reach / 4))
 
 
 def after_failure(task: Task, now: State, was_correcting: Flag) -> State:
@@ -156,6 +154,7 @@ def after_failure(task: Task, now: State, was_correcting: Flag) -> State:
     step = xp.where(now.step == SHARPEN, SHARPEN, CONTINUE)
     for applies, wanted in (  # A later rule overrides an earlier one.
         (~(overshot | task.budget.passes_folds), DONE),
+        ((now.stiffness > _MOST_STIFFNESS) | (now.reach < _LEAST_REACH), DONE),
         (has_burns, xp.where(now.step == SMOOTH, DONE, SMOOTH)),
         (was_reading, xp.where(problem.law.smoothing > _LEAST_SMOOTHING, SHARPEN, DONE)),
     ):
@@ -164,6 +163,5 @@ def after_failure(task: Task, now: State, was_correcting: Flag) -> State:
 
 
 def is_spent(task: Task, now: State) -> Flag:
-    """Return whether the budget is used up, or the fall-backs have reached their limits."""
-    is_long = (now.last.extremal.iterations >= task.budget.iterations) | (now.turns >= _MOST_TURNS)
-    return is_long | (now.stiffness > _MOST_STIFFNESS) | (now.reach < _LEAST_REACH)
+    """Return whether the budget is used up."""
+    return (now.last.extremal.iterations >= task.budget.iterations) | (now.turns >= _MOST_TURNS)

@@ -15,6 +15,7 @@ class Verdict(enum.IntEnum):
     NO_MINIMUM = 6
     NO_REFERENCE_ORBIT = 7
     NO_ROOM = 8
+    SPENT = 9
 
 
 REASONS = {
@@ -32,4 +33,5 @@ REASONS = {
         "no coast was found that follows the periodic orbit for two revolutions on that date"
     ),
     Verdict.NO_ROOM: "its burns need more arcs than fit under jit or vmap; refine it without those",
+    Verdict.SPENT: "the budget of iterations ran out on the way; try a smaller change",
 }

@@ -51,7 +51,9 @@ COLUMNS = (
 )
 _NEIGHBOURS_TRIED = 2
 _AT_ONCE = Budget(
-    Plan(shortest_step=1.0, stopping=Stopping(iterations=8, least_damping=0.5)), passes_folds=False
+    Plan(shortest_step=1.0, stopping=Stopping(iterations=8, least_damping=0.5)),
+    iterations=60,
+    passes_folds=False,
 )
 # Where a route ends, a new search finds a better one than a descent would.
 _BUDGET = BUDGET._replace(passes_folds=False)
@@ -162,12 +164,13 @@ def _refined(start: Transfer, to: Request) -> Transfer | None:
 def _refine_all(pairs: list[tuple[Transfer, Request]], chunk: int) -> list[Transfer | None]:
     """Continue each transfer to its request. One by one, that needs only the search's kernels."""
     if chunk == 1:
-        found = (_guarded(_refined, *pair) for pair in pairs)
-        return [one if isinstance(one, Transfer) else None for one in found]
+        refined = (_guarded(_refined, *pair) for pair in pairs)
+        return [one if isinstance(one, Transfer) else None for one in refined]
     # A lane is refused if, for example, its orbit ceases to be circular.
     made = ((k, _guarded(_lane, *pair, True)) for k, pair in enumerate(pairs))
     lanes = {k: lane for k, lane in made if not isinstance(lane, LyapjaxError)}
-    solved = dict(zip(lanes, _in_chunks([*lanes.values()], chunk), strict=True))
+    found = _guarded(_in_chunks, [*lanes.values()], chunk)
+    solved = {} if isinstance(found, LyapjaxError) else dict(zip(lanes, found, strict=True))
     return [_as_transfer(to, solved[k]) if k in solved else None for k, (_, to) in enumerate(pairs)]
 
 

@@ -22,7 +22,7 @@ from lyapjax.dynamics.model import Model
 from lyapjax.dynamics.names import BODIES
 from lyapjax.ends.end import End
 from lyapjax.ends.nearest import nearest_parameters
-from lyapjax.ends.reference_orbit import PatchPoint
+from lyapjax.ends.patch_point import PatchPoint
 from lyapjax.errors import InputError
 from lyapjax.indirect.arcs import STATE, TIME
 from lyapjax.indirect.extremal import Count, Extremal

@@ -26,6 +26,7 @@ from lyapjax.ends.periodic import PeriodicEnd
 from lyapjax.errors import InputError
 from lyapjax.indirect.arcs import SPENT, STATE, TIME
 from lyapjax.indirect.mesh import with_spare_arcs
+from lyapjax.indirect.patch_points import following_forces
 from lyapjax.indirect.sensitivity import differentiable
 from lyapjax.indirect.verdict import Verdict
 from lyapjax.propulsion.spacecraft import Spacecraft
@@ -144,7 +145,8 @@ def _refined(transfer: Transfer, ends: tuple[End, End], to: Nearby, valid: Flag)
     # A failed lane differentiates the problem that is known to be sound, then discards it.
     parts = select(found.solved, settled_parts(found.problem), settled_parts(start.problem))
     target, craft = cut_off((target._replace(**parts), to.spacecraft), found.solved)
-    z = differentiable(*select(found.solved, (found.z, target), (start.z, start.problem)))
+    z, sound = select(found.solved, (found.z, target), (start.z, start.problem))
+    z = differentiable(z, following_forces(z, sound))
     z = select(found.solved, z, np.full(len(z), np.nan))
     extremal = found._replace(z=z, problem=target)
     return assembled(craft, ends, transfer._objective, extremal, verdict=verdict)

@@ -15,6 +15,7 @@ from lyapjax.compiling.arrays import (
     State,
     array_module,
     floats,
+    frozen,
     is_traced,
     to_jax,
     to_numpy,
@@ -95,7 +96,10 @@ class Transfer(eqx.Module):
 
     @property
     def cost(self) -> Float[Array, ""]:
-        """∫|u|²dt, ∫|u|dt or the time of flight, as the objective is energy, fuel or time."""
+        """∫|u|²dt, ∫|u|dt or the time of flight, as the objective is energy, fuel or time.
+
+        With a smoothing, it is the integral of the smoothed cost.
+        """
         return to_jax(self._last(COST) / self._unit)
 
     @property
@@ -116,15 +120,16 @@ class Transfer(eqx.Module):
     def burns(self) -> Float[Array, "burns 2"]:
         """The times at which full thrust starts and stops. A smooth throttle has none.
 
-        In a batch or under a trace, rows of NaN follow the last burn of each lane.
+        In a batch, and under `jit` or `vmap`, rows of NaN follow the last burn of each lane.
         """
         z, modes = to_numpy((self._unknowns, self._problem.structure.modes))
-        xp, nodes = array_module(z, modes), modes.shape[-1] + 1
+        nodes = modes.shape[-1] + 1
         times = z[..., TIME : nodes * NODE_WIDTH : NODE_WIDTH]
-        is_edge = xp.diff(xp.pad(modes == FULL, [(0, 0)] * (modes.ndim - 1) + [(1, 1)]))
-        is_edge &= xp.isfinite(times)
+        xp, known = array_module(frozen((times, modes))), frozen(times)
+        is_edge = xp.diff(xp.pad(frozen(modes) == FULL, [(0, 0)] * (modes.ndim - 1) + [(1, 1)]))
+        is_edge &= xp.isfinite(known)
         count = nodes // 2 if xp is not np else is_edge.sum(axis=-1).max(initial=0) // 2
-        first = xp.argsort(~is_edge, stable=True)[..., : 2 * count]
+        first, xp = xp.argsort(~is_edge, stable=True)[..., : 2 * count], array_module(times, modes)
         edges = xp.take_along_axis(xp.where(is_edge, times, np.nan), first, axis=-1)
         return to_jax(edges.reshape(*modes.shape[:-1], count, 2))
 

@@ -73,12 +73,15 @@ def test_a_dated_transfer_is_refined_into_the_force_saved_and_differentiated(sol
     expected = by_scipy(model, at.state[0], start, stop, float(at.mass_kg[0]))
     assert forced.model.to_inertial(stop, at.state[1])[:3] == approx(expected[:3], abs=0.05)
 
-    def fuel(kg):
+    def outcome(factors):
         old = dated.spacecraft
-        return lj.refine(forced, spacecraft=lj.Spacecraft(kg, old.thrust_n, old.isp_s)).fuel_kg
+        craft = lj.Spacecraft(factors[0] * old.mass_kg, old.thrust_n, old.isp_s)
+        pushed = lj.Perturbed(dated.model, force, jax.tree.map(lambda x: x * factors[1], PUSH))
+        moved = lj.refine(forced, spacecraft=craft, model=pushed)
+        return jnp.array([moved.fuel_kg, moved.burns[1, 0]])
 
-    mass = float(dated.spacecraft.mass_kg)
-    assert jax.grad(fuel)(mass) == approx(central_difference(fuel, mass, 1.0), rel=1e-5)
+    slopes = [central_difference(lambda h, e=e: outcome(1 + h * e), 0, 1e-3) for e in np.eye(2)]
+    assert jax.jacrev(outcome)(np.ones(2)).T.ravel() == approx(np.ravel(slopes), rel=1e-4)
     forced.save(tmp_path)
     assert lj.refine(lj.load(tmp_path, model=model)).fuel_kg == approx(forced.fuel_kg, rel=1e-7)
     with pytest.raises(lj.InputError, match="pass that Perturbed as model="):

@@ -136,6 +136,14 @@ def test_a_run_that_would_replace_the_users_file_is_refused(folder, tmp_path, na
     assert contents(tmp_path) == before
 
 
+def test_an_edit_that_keeps_the_size_makes_a_file_the_users(folder, tmp_path):
+    table = shutil.copytree(folder, tmp_path / "kept") / "trajectory.csv"
+    table.write_bytes(edited := table.read_bytes().replace(b"1", b"2", 1))
+    with pytest.raises(lj.InputError, match=r"would replace trajectory\.csv"):
+        lj.load(DATA / "result-format-1.json").save(table.parent)
+    assert table.read_bytes() == edited
+
+
 def test_an_interrupted_save_destroys_nothing(folder, tmp_path, monkeypatch):
     kept, calls = shutil.copytree(folder, tmp_path / "kept"), []
 

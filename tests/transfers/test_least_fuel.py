@@ -42,6 +42,24 @@ def test_refine_to_other_days(best, plain):
     assert (len(plain[0].burns), len(plain[3].burns)) == (3, 5)
 
 
+def test_a_burn_is_born_where_the_switching_function_reaches_one(best):
+    before, after = 25.0, 26.0
+    for _ in range(16):
+        middle = lj.refine(best, time_of_flight_days=(days := (before + after) / 2))
+        before, after = (days, after) if len(middle.burns) == 4 else (before, days)
+        at = middle.sample(np.linspace(0, middle.time_of_flight, 2001))
+        assert middle.converged and at.switching[at.throttle == 0].max() < 1 + 2e-7
+    assert 25 < before < after < 26
+
+
+@pytest.mark.slow
+def test_the_last_burn_has_the_slope_of_differences(best):
+    def ignition(days):
+        return lj.refine(best, time_of_flight_days=days).burns[-1, 0]
+
+    assert jax.grad(ignition)(26.0) == approx(central_difference(ignition, 26.0, 1e-3), rel=1e-5)
+
+
 def test_jit_and_vmap_give_what_the_plain_call_gives(batch, plain):
     assert batch.fuel_kg[:7] == approx([one.fuel_kg for one in plain], rel=1e-9)
     for lane, one in zip(batch.burns, plain, strict=False):

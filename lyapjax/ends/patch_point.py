@@ -1,0 +1,112 @@
+"""Where a reference orbit joins a flight, as a cheap function of the phase and the date.
+
+A reference orbit costs too much to solve for inside the transfer's shooting equations. They read a
+`PatchPoint` instead, which approximates its end at every phase, and is exact to second order about
+one phase and date.
+"""
+
+from typing import NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+
+from lyapjax.compiling.arrays import Array, Flag, Scalar, State, Vector, array_module, select
+from lyapjax.dynamics.model import Model
+from lyapjax.dynamics.names import SECONDS_A_DAY
+
+_HARMONICS = np.arange(1, 16)
+_PHASES = np.arange(2 * len(_HARMONICS) + 1) / (2 * len(_HARMONICS) + 1)
+_STEP = 1e-4  # The step of the finite differences, in revolutions and in time.
+_STENCIL = np.array([[0, 0], [1, 0], [-1, 0], [0, 1], [0, -1], [1, 1], [-1, -1]], float)
+# The changes of phase and time to solve for: the `NEAR` of the stencil, then the other phases.
+CHANGES, NEAR = np.concatenate([_STEP * _STENCIL, np.outer(_PHASES[1:], [1, 0])]), len(_STENCIL)
+_SERIES_TOLERANCE = 0.01  # An old series is kept if its relative error is below this.
+
+
+def _fourier_basis(phase: Scalar) -> Vector:
+    """Return 1, cos 2πkφ and sin 2πkφ for each harmonic k, at the phase φ in revolutions."""
+    xp, angles = array_module(phase), 2 * np.pi * _HARMONICS * phase
+    return xp.concatenate([np.ones(1), xp.cos(angles), xp.sin(angles)])
+
+
+def _quadratic_basis(a: Scalar, b: Scalar) -> Vector:
+    return array_module(a, b).stack([1.0, a, b, a * a, a * b, b * b])
+
+
+def quadratic_through(values: Float[Array, "near 6"]) -> Float[Array, "6 6"]:
+    """Return the coefficients of the quadratic that fits values at the first `NEAR` changes."""
+    fit = np.linalg.pinv([_quadratic_basis(*place) for place in _STENCIL])
+    return fit @ values / _quadratic_basis(_STEP, _STEP)[:, None]
+
+
+class PatchPoint(NamedTuple):
+    """The offset of a patch point from the periodic orbit's state, as a function of phase and date.
+
+    `fourier` holds the coefficients of a Fourier series in the phase less `origin`, fitted near the
+    date `day`. `local` holds those of a quadratic in the changes from `phase` and `day`, which
+    makes up the rest of the offset there.
+    """
+
+    phase: Scalar = 0.0
+    day: Scalar = 0.0
+    origin: Scalar = 0.0
+    fourier: Float[Array, "31 6"] = np.zeros((len(_PHASES), 6))
+    local: Float[Array, "6 6"] = np.zeros((6, 6))
+
+    def shifted(self, revolutions: Scalar) -> Self:
+        """Return the patch point for the same orbit, with `revolutions` added to every phase."""
+        return self._replace(phase=self.phase + revolutions, origin=self.origin + revolutions)
+
+    def with_zero_offset(self) -> Self:
+        """Return the patch point with zero offset: on the periodic orbit, as in the CR3BP."""
+        return self._replace(fourier=0 * self.fourier, local=0 * self.local)
+
+    def leading_to(self, target: Self) -> Self:
+        """Return the patch point from which a continuation to `target` starts.
+
+        A blank one has no phase or date of its own, so it takes the target's, with zero offset.
+        """
+        return select(self.fourier.any(), self, target.with_zero_offset())
+
+    def series_fits(self, phase: Scalar, offset: State) -> Flag:
+        """Return whether the Fourier series is still accurate, given the true offset at a phase."""
+        miss = offset - _fourier_basis(phase - self.origin) @ self.fourier
+        return jnp.abs(miss).max() < _SERIES_TOLERANCE * jnp.abs(self.fourier).max()
+
+    def refitted(
+        self, model: Model, time: Scalar, phase: Scalar, offsets: Float[Array, "changes 6"]
+    ) -> Self:
+        """Return the patch point that is exact at this time and phase.
+
+        `offsets` are the true ones at `CHANGES` from those. If the series still fits it is kept,
+        and only the first `NEAR` are read.
+        """
+        around = jnp.concatenate([offsets[:1], offsets[NEAR:]])
+        fresh = np.linalg.inv([_fourier_basis(sample) for sample in _PHASES]) @ around
+        is_kept = self.series_fits(phase, offsets[0])
+        origin, fourier = select(is_kept, (self.origin, self.fourier), (phase, fresh))
+        series = jax.vmap(_fourier_basis)(phase - origin + CHANGES[:NEAR, 0]) @ fourier
+        day = _day(model) + time * model.system.time_days
+        return type(self)(phase, day, origin, fourier, quadratic_through(offsets[:NEAR] - series))
+
+    def changes(self, model: Model, time: Scalar, phase: Scalar) -> tuple[Scalar, Scalar]:
+        """Return the changes in phase and in time from where the approximation is exact."""
+        return phase - self.phase, (_day(model) - self.day) / model.system.time_days + time
+
+    def offset(self, model: Model, time: Scalar, phase: Scalar) -> State:
+        """Return the patch point's state less the periodic orbit's, at this time and phase."""
+        (d_phase, delay), xp = self.changes(model, time, phase), array_module(model, time, phase)
+        # Sines keep the quadratic bounded. What the series lacks in the phase is a fine ripple, so
+        # those terms must also fade within its length.
+        cos, sin = xp.cos(2 * np.pi * d_phase), xp.sin(2 * np.pi * d_phase)
+        window = xp.exp((cos - 1) * len(_HARMONICS) ** 2 / 4)
+        a, b = sin / (2 * np.pi), xp.sin(delay)
+        local = xp.stack([1.0, a * window, b, (a * window) ** 2, a * b, b * b])
+        return _fourier_basis(phase - self.origin) @ self.fourier + local @ self.local
+
+
+def _day(model: Model) -> Scalar:
+    """Return the model's date of departure, in days of TDB past J2000."""
+    return sum(model.date()) / SECONDS_A_DAY

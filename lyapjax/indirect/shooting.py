@@ -155,9 +155,9 @@ def _scales(z: Vector, problem: Problem) -> tuple[Vector, Vector]:
         row = jnp.stack([jnp.asarray(x, float) for x in values])
         return jnp.broadcast_to(row, (count, len(values)))
 
-    # An energy costate is an acceleration; that of fuel or time has no scale but its own.
+    # An energy costate is an acceleration. That of fuel reaches its weight in any burn.
     is_energy = (law.homotopy == 0) & problem.structure.is_smooth
-    stride = jnp.where(is_energy, jnp.maximum(costate, speed), costate)
+    stride = jnp.maximum(costate, jnp.where(is_energy, speed, law.fuel_weight))
     unknown = [state, columns(1, *[stride] * 7, 1, jnp.inf), lengths + 0.01 * lengths.mean()]
     unknowns = [
         jnp.concatenate(unknown, axis=1).ravel(),

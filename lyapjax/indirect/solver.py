@@ -98,7 +98,9 @@ def _guess(task: Task, now: State) -> Extremal:
         is_smooth = smoothing | (base.problem.structure.is_smooth & ~reading)
         new = remeshed(base, junctions, is_smooth, None if task.may_grow else base.problem.arcs)
         width = xp.where(smoothing, _first_smoothing(base), is_smooth * base.problem.law.smoothing)
-        return new._replace(problem=new.problem.with_law(smoothing=width))
+        # At a zero primer vector only the throttle of least energy has a slope to leave it by.
+        homotopy = xp.where(smoothing & base.is_ballistic, 0.0, base.problem.law.homotopy)
+        return new._replace(problem=new.problem.with_law(smoothing=width, homotopy=homotopy))
 
     return when(correcting | reading | smoothing, on_new_mesh, base)
 
@@ -137,7 +139,7 @@ def _solve(task: Task, now: State, guess: Extremal) -> Descent:
     plan = select(continues, plan, select(sharpens, SMOOTHING_PLAN, DIRECT))
 
     # A new touch starts where its pass is, and the limit is raised from there.
-    is_low = now.is_correcting & now.audit.runs_forward & ~now.audit.keeps_out
+    is_low = xp.logical_and(now.is_correcting & now.audit.runs_forward, ~now.audit.keeps_out)
     intrusion = 1 - (1 - own.intrusion) * now.audit.clearances.min()
     start = own._replace(intrusion=xp.where(is_low, intrusion, own.intrusion))
     # A new proximal term is zero at the guess, so the start can have it in full.
@@ -152,7 +154,7 @@ def _solve(task: Task, now: State, guess: Extremal) -> Descent:
     start = start._replace(proximal=select(own.proximal.weight > 0, own.proximal, first))
     moves = task.budget.moves
     moves = xp.where(is_bang_bang(own) | is_proximal, xp.minimum(moves, _FEW_MOVES), moves)
-    plan, goal = select(is_low > 0, STEPWISE, plan), goal._replace(proximal=second)
+    plan, goal = select(is_low, STEPWISE, plan), goal._replace(proximal=second)
     return descend(guess._replace(problem=start), goal, plan, moves, now.does(SETTLE))
 
 

@@ -16,6 +16,7 @@ from lyapjax.compiling.arrays import (
     frozen,
     is_finite,
     is_traced,
+    select,
 )
 from lyapjax.compiling.opaque import plain_call
 from lyapjax.dynamics.model import Model
@@ -163,7 +164,11 @@ def start_and_target(
     model = to.model.for_spacecraft(to.spacecraft)
     start = _in_form_of(Extremal(*frozen(extremal[:3])), frozen(model))
     start, new_ends = _with_ends(start, old_ends, ends)
-    old = start.problem
+    # With no thrust the costate is zero under any weight, and the last one may be rounding error.
+    law = start.problem.law
+    weight = select(start.is_ballistic & (law.homotopy > 0), 0.01 * law.thrust, law.fuel_weight)
+    old = start.problem.with_law(fuel_weight=weight)
+    start = start._replace(problem=old)
     primary, secondary = map(to.altitudes_km.get, BODIES, old.altitudes_km)
     target = old.with_law(
         model=model,

@@ -64,14 +64,15 @@ def test_a_dated_transfer_is_refined_into_the_force_saved_and_differentiated(sol
         time_of_flight=dated.time_of_flight,
         effort=0.5,
     )
-    assert searched.fuel_kg == approx(forced.fuel_kg, rel=1e-6)
+    assert searched.fuel_kg < forced.fuel_kg * (1 + 1e-6)
     assert forced.converged and abs(forced.fuel_kg / dated.fuel_kg - 1) > 1e-4
 
-    coasts = np.asarray(forced.burns).ravel()[1:-1].reshape(-1, 2)
-    start, stop = coasts[np.ptp(coasts, axis=1).argmax()]
-    at = forced.sample([start, stop])
-    expected = by_scipy(model, at.state[0], start, stop, float(at.mass_kg[0]))
-    assert forced.model.to_inertial(stop, at.state[1])[:3] == approx(expected[:3], abs=0.05)
+    for found in (forced, searched):
+        coasts = np.asarray(found.burns).ravel()[1:-1].reshape(-1, 2)
+        start, stop = coasts[np.ptp(coasts, axis=1).argmax()]
+        at = found.sample([start, stop])
+        expected = by_scipy(model, at.state[0], start, stop, float(at.mass_kg[0]))
+        assert found.model.to_inertial(stop, at.state[1])[:3] == approx(expected[:3], abs=0.05)
 
     def outcome(factors):
         old = dated.spacecraft

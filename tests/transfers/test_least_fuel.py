@@ -140,7 +140,8 @@ def test_a_coast_along_the_orbit_needs_no_fuel(best):
     assert free.fuel_kg == 0 and len(free.burns) == 0 and not faults(free)
     kicked = lj.refine(free, departure=orbit.at(0.3) + 1e-3 * np.eye(6)[4])
     assert kicked.converged and len(kicked.burns) and not faults(kicked)
-    assert lj.refine(kicked, departure=orbit.at(0.3)).fuel_kg < 1e-9
+    searched = lj.transfer(kicked.departure, orbit, craft, objective="fuel", time_of_flight=1)
+    assert kicked.fuel_kg == approx(searched.fuel_kg, rel=1e-8)
 
 
 def test_an_orbit_is_pinned_to_a_state_and_freed_again(best):

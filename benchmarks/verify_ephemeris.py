@@ -132,14 +132,14 @@ def errors(record: dict[str, Any]) -> dict[str, tuple[float, float]]:
     """Each check's value and limit. The ends' optimality is not among them."""
     sky, (a, b), arcs = sky_of(record), engine(record), flown_arcs(record)
     times, nodes = record["inertial"]["t"], np.array(record["inertial"]["y"])
-    limits = [record["keep_out_km"][body] / sky.km for body in ("primary", "secondary")]
+    limits = [km / sky.km for km in record["keep_out_km"].values()]
     jumps, wrong_side, depth = np.array([arc.y[:14, -1] for arc in arcs]) - nodes[1:], 0.0, -1.0
     for arc, node, jump in zip(arcs, nodes[1:], jumps, strict=True):
         fine = np.linspace(arc.t[0], arc.t[-1], 40)
         y = arc.sol(fine)
         excess = a * np.linalg.norm(y[10:13], axis=0) / y[6] - b * y[13] - 1
         wrong_side = max(wrong_side, (-excess if y[15, -1] else excess).max())
-        for body, limit in zip(sky.bodies, limits, strict=True):
+        for body, limit in zip((*sky.bodies, MOON), limits, strict=False):
             offsets = y[:6].T - [sky.state(body, t) for t in fine]
             depth = max(depth, 1 - np.linalg.norm(offsets[:, :3], axis=1).min() / limit)
             r, v = np.split(node[:6] - sky.state(body, fine[-1]), 2)

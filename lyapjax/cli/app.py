@@ -10,7 +10,7 @@ from typing import Annotated
 import typer
 from typer.models import OptionInfo
 
-from lyapjax import __version__
+from lyapjax import __version__, progress
 from lyapjax.cli import terminal
 from lyapjax.cli.process import leave, prepare, run_ahead, start
 from lyapjax.dynamics import names
@@ -84,7 +84,7 @@ def run(
 
     checked = single_mission(mission, _changes(settings))
     folder = writable_folder(output or Path("results", mission.stem))
-    with prepare(device, logging.INFO), terminal.search_bar():
+    with prepare(device, logging.INFO), terminal.progress_bar():
         from lyapjax.files.preparing import prepare_output, prepare_solvers
         from lyapjax.files.running import run_into
 
@@ -99,11 +99,16 @@ def run(
 @app.command()
 def check(mission: MissionFile, settings: Changes = None) -> None:
     """Check a mission or a sweep, and print it as understood."""
-    from lyapjax.files.mission import read_mission
+    from lyapjax.files.mission import file_warnings, read_mission
+    from lyapjax.files.summary import angle_convention
     from lyapjax.files.yaml_data import dump
     from lyapjax.sweeps.grid import grid_of
 
     checked = read_mission(mission, _changes(settings))
+    for warning in file_warnings(checked):
+        terminal.say(f"Warning: {warning}")
+    if checked.keys.departure.about or checked.keys.arrival.about:
+        terminal.say(f"Angles are {angle_convention(vars(checked.keys.system))}.")
     if checked.keys.sweep is not None:
         terminal.say(f"A sweep of {grid_of(checked).size} cases.")
     print(dump(checked.keys.model_dump(mode="json", exclude_none=True)), end="")
@@ -219,27 +224,22 @@ def sweep(
     size = grid_of(read_mission(mission, changes)).size
     if case is not None:
         names.whole(case, "--case", 0, size - 1)
-    with (
-        prepare(None if scheduler or workers else device, logging.WARNING),
-        terminal.progress_bar() as progress,
-    ):
-        from lyapjax.sweeps import driver
+    with prepare(None if scheduler or workers else device, logging.INFO), terminal.progress_bar():
+        from lyapjax.sweeps import driver, words
 
         result = driver.sweep(
-            mission,
-            folder,
-            changes=changes,
-            device=device,
-            progress=progress,
-            workers=workers,
-            scheduler=scheduler,
+            mission, folder, changes=changes, device=device, workers=workers, scheduler=scheduler
         )
         if case is not None:
-            result.transfer(case).save(folder / f"case-{case}")
+            with progress.tracked():
+                progress.report(f"Solving case {case} again, for its whole result")
+                result.transfer(case).save(folder / f"case-{case}")
     converged = int((result.table["status"] == "converged").sum())
     print(f"{converged} of {size} cases converged: {folder / 'sweep.csv'}")
     if not converged:
         raise SolveError("sweep", "no case converged", "The column 'reason' of sweep.csv says why.")
+    terminal.print_rows(words.overview(result._job.grid, result.table)[1:])
+    terminal.say(f"Open {folder / 'report.html'}")
 
 
 def main() -> None:
@@ -256,7 +256,9 @@ def main() -> None:
         status = 2
     except SolveError as error:
         for stage in error.stages:
-            terminal.say(f"  {stage.name}: done, at a cost of {stage.cost:.6g}")
+            terminal.say(f"  {stage.name}: done, at a cost of {stage.cost:.6g} time units")
         terminal.say(f"no solution: {error}")
+        for note in getattr(error, "__notes__", ()):
+            terminal.say(note)
         status = 3
     leave(status)

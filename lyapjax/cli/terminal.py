@@ -5,7 +5,7 @@ import json
 import logging
 import sys
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import TYPE_CHECKING
 
@@ -42,7 +42,7 @@ def say(message: str) -> None:
     print(message, file=sys.stderr, flush=True)
 
 
-def _print_rows(rows: summary.Rows) -> None:
+def print_rows(rows: summary.Rows) -> None:
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     for row in rows:
         print(
@@ -51,12 +51,12 @@ def _print_rows(rows: summary.Rows) -> None:
 
 
 def print_summary(best: "Transfer", record: names.Record) -> None:
-    _print_rows(summary.overview(record, best._ends))
+    print_rows(summary.overview(record, best._ends))
     last = summary.alternatives(record) if best.front is None else summary.front(best.front.table())
     for rows in (summary.burns(record), summary.eclipses(record), last):
         if len(rows) > 1:
             print()
-            _print_rows(rows)
+            print_rows(rows)
 
 
 def print_orbit(orbit: "Orbit", as_json: bool) -> None:
@@ -69,11 +69,11 @@ def print_orbit(orbit: "Orbit", as_json: bool) -> None:
     if as_json:
         print(json.dumps(facts | {"system": vars(orbit.system)}, indent=1))
     else:
-        _print_rows([(key, str(value)) for key, value in facts.items() if value is not None])
+        print_rows([(key, str(value)) for key, value in facts.items() if value is not None])
 
 
 @contextmanager
-def search_bar() -> Iterator[None]:
+def progress_bar() -> Iterator[None]:
     """Show the log's records that have a `progress` as a bar. Off a terminal, print only a few."""
     log, last = logging.getLogger("lyapjax"), time.monotonic()
     with _bar() as bar:
@@ -101,32 +101,15 @@ def search_bar() -> Iterator[None]:
             log.removeFilter(is_printed)
 
 
-def _bar(transient: bool = True) -> "Progress":
+def _bar() -> "Progress":
     from rich.console import Console
-    from rich.progress import MofNCompleteColumn, Progress
+    from rich.progress import BarColumn, Progress, TextColumn
 
-    console, columns = Console(stderr=True), (*Progress.get_default_columns(), MofNCompleteColumn())
+    console, columns = (
+        Console(stderr=True),
+        (TextColumn("{task.description}", markup=False), BarColumn()),
+    )
     is_off = not console.is_terminal
     return Progress(
-        *columns, console=console, transient=transient, redirect_stdout=False, disable=is_off
+        *columns, console=console, transient=True, redirect_stdout=False, disable=is_off
     )
-
-
-@contextmanager
-def progress_bar() -> Iterator[Callable[[int, int], None]]:
-    """Yield a function that shows a sweep's progress as a bar.
-
-    Off a terminal it prints a line every ten seconds, and one at the end.
-    """
-    last = 0.0
-    with _bar(transient=False) as bar:
-        task = bar.add_task("Cases", total=None)
-
-        def update(done: int, total: int) -> None:
-            nonlocal last
-            bar.update(task, completed=done, total=total)
-            if bar.disable and (time.monotonic() > last + 10 or done == total):
-                last = time.monotonic()
-                say(f"{done}/{total} cases")
-
-        yield update

@@ -1,6 +1,8 @@
 """Types and helpers for code that runs both on plain values and under a JAX transformation."""
 
+import os
 from collections.abc import Callable, Sequence
+from functools import cache
 from types import ModuleType
 from typing import TypeAlias, TypeVar
 
@@ -50,7 +52,19 @@ def floats(value: PyTree, key: str = "") -> Array:
         raise InputError(f"expected real numbers, got {value!r:.60}", key) from None
 
 
-def expect_float64() -> None:
+@cache
+def _first_process() -> int:
+    """Return the process that first used JAX. A fork inherits the answer, but not JAX's threads."""
+    return os.getpid()
+
+
+def expect_usable_jax() -> None:
+    """Raise `InputError` if JAX would give 32-bit results here, or would hang."""
+    if _first_process() != os.getpid():
+        remedy = 'start it with multiprocessing.get_context("spawn")'
+        raise InputError(
+            f"JAX would hang in this process, which was forked after a solve; {remedy}"
+        )
     if not jax.enable_x64.value:
         remedy = 'turn them on again with jax.config.update("jax_enable_x64", True)'
         raise InputError(f"lyapjax needs JAX's 64-bit floats, and they are off; {remedy}")
@@ -58,7 +72,7 @@ def expect_float64() -> None:
 
 def to_jax(value: PyTree) -> PyTree:
     """Return the arrays of `value` as JAX arrays, which users can rely on not to change."""
-    expect_float64()
+    expect_usable_jax()
     return value if is_traced(value) else jax.device_put(value)
 
 

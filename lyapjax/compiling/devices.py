@@ -4,6 +4,7 @@ import os
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, nullcontext
+from contextvars import copy_context
 from functools import cache
 from typing import TypeAlias, TypeVar
 
@@ -65,11 +66,11 @@ def in_threads(function: Callable[[Item], Outcome], items: Iterable[Item]) -> li
     workers = min(len(items), max(cores(), len(devices())))
     if workers < 2:
         return [function(item) for item in items]
-    device = jax.default_device.value
+    device, context = jax.default_device.value, copy_context()
 
     def call(item: Item) -> Outcome:
         with jax.default_device(device):
-            return function(item)
+            return context.copy().run(function, item)
 
     pool = ThreadPoolExecutor(workers)
     try:

@@ -12,7 +12,7 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from lyapjax.compiling.arrays import expect_float64
+from lyapjax.compiling.arrays import expect_usable_jax
 from lyapjax.compiling.cache import cached_kernel
 from lyapjax.compiling.devices import Device, default_device
 from lyapjax.compiling.workarounds.options import compile_tuned
@@ -39,7 +39,7 @@ class Kernel(Generic[*Arguments, Result]):
         self._locks: dict[Hashable, threading.Lock] = {}
 
     def __call__(self, *args: *Arguments) -> Result:
-        expect_float64()
+        expect_usable_jax()
         leaves, structure = jax.tree.flatten(args)
         if any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
             return self._jitted(*args)

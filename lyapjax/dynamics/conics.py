@@ -44,10 +44,10 @@ def check_apses(
 
     The error names its key after `prefix`.
     """
-    radius = getattr(system, f"{about}_radius_km")
+    radius, name = getattr(system, f"{about}_radius_km"), names.role_and_name(system, about)
     for key, km in (("periapsis_km", low_km), ("apoapsis_km", high_km)):
         if km <= radius:
-            problem = f"lies inside the {about} (radius {radius:g} km), as it is from the centre"
+            problem = f"lies inside {name} (radius {radius:g} km), as it is from the centre"
             raise InputError(
                 f"{problem}; for an altitude of {km:g} km, give {radius + km:g}", prefix + key
             )
@@ -59,7 +59,8 @@ def check_apses(
         )
     scale = 1.0 if about == "primary" else (system.mu / 3) ** (1 / 3)
     if high_km > (reach := _REACHES[about] * scale * system.length_km):
-        problem = f"is {high_km:g} km, far outside the {about}'s reach; the limit is {reach:.0f} km"
+        limit = f"the limit about {names.the_body(system, about)} is {reach:.0f} km"
+        problem = f"is {high_km:g} km, far outside the {about}'s reach; {limit}"
         raise InputError(
             f"{problem}. Check the unit and the body, or give a state", f"{prefix}apoapsis_km"
         )

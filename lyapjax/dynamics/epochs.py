@@ -7,9 +7,10 @@ import datetime
 import math
 import re
 from collections.abc import Sequence
+from decimal import Decimal
 from importlib import import_module
 from types import ModuleType
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -25,10 +26,19 @@ TIME_SCALES = ("UTC", "TDB", "TT", "TAI", "GPS")
 
 _NOON = datetime.datetime(2000, 1, 1, 12)
 _BEHIND_TT = {"TT": 0.0, "TAI": 32.184, "UTC": 32.184, "GPS": 51.184}  # Leap seconds aside.
+# Other names of the scales, in Horizons, SPICE, STK and Nyx.
+_SPELT = {
+    **dict.fromkeys(("Z", "GMT", "UT", "UTCG"), "UTC"),
+    **dict.fromkeys(("ET", "CT", "TDBG"), "TDB"),
+    **dict.fromkeys(("TDT", "TDTG"), "TT"),
+    **dict.fromkeys(("GPST", "GPSG"), "GPS"),
+    "TAIG": "TAI",
+}
 _MONTHS = "january february march april may june july august september october november december"
 _DAYS = (
     r"(?P<year>\d{4})[-/ ](?P<month>\d\d?|[a-z]{3,9})[-/ ](?P<day>\d\d?)",
     r"(?P<day>\d\d?)[- ](?P<month>[a-z]{3,9})[- ](?P<year>\d{4})",
+    r"(?P<month>[a-z]{3,9})\.? (?P<day>\d\d?),? (?P<year>\d{4}),?",
     r"(?P<year>\d{4})-(?P<ordinal>\d{3})",
 )
 _CLOCK = (
@@ -36,6 +46,9 @@ _CLOCK = (
     r" ?(?P<zone>z|[-+]\d\d(?::?\d\d)?)?)? ?(?P<scale>[a-z]\w*)?"
 )
 _FORMS = [re.compile(day + _CLOCK, re.ASCII) for day in _DAYS]
+_JULIAN = re.compile(
+    r"(?P<kind>m?jd)(?P<joined>[a-z]*) ?(?P<day>\d{1,7}(\.\d*)?) ?(?P<scale>[a-z]*)"
+)
 _EXAMPLE = "write it as in 2028-01-12T06:30:00, which is UTC unless TDB or TT follows"
 
 
@@ -76,9 +89,32 @@ def _day(parts: dict[str, str]) -> datetime.date:
     return datetime.date(year, month, int(parts["day"]))
 
 
+def scale_named(word: str) -> str | None:
+    """Return the time scale of this name, or None if that is not one of `TIME_SCALES`."""
+    return _SPELT.get(word.upper(), word.upper() if word.upper() in TIME_SCALES else None)
+
+
+def _scale_in(text: str, word: str) -> str:
+    if word and scale_named(word) is None:
+        known = f"use {', '.join(TIME_SCALES)}, or an offset such as -05:00"
+        raise InputError(f"{text!r:.60} has the time scale or zone {word.upper()}; {known}")
+    return scale_named(word) or ""
+
+
+def julian_reading(julian: Decimal, scale: str | None = None) -> Reading:
+    """Return the reading of a Julian date, which keeps all its digits."""
+    days = julian - Decimal(J2000 - 0.5)
+    second = (days - math.floor(days)) * 86400
+    return Reading(math.floor(days), int(second), float(second % 1), scale)
+
+
 def reading_of(text: str) -> Reading:
-    """Parse a date and a time of day. One with an offset from UTC is converted to UTC."""
-    plain = " ".join(text.lower().split())
+    """Parse a date and a time of day, or a Julian date. An offset from UTC is taken off."""
+    plain = " ".join(text.lower().split()).removeprefix("a.d. ")
+    if julian := _JULIAN.fullmatch(plain):
+        offset = Decimal("2400000.5") if julian["kind"] == "mjd" else 0
+        scale = _scale_in(text, julian["joined"] + julian["scale"])
+        return julian_reading(Decimal(julian["day"]) + offset, scale or None)
     found = next(filter(None, (form.fullmatch(plain) for form in _FORMS)), None)
     if found is None:
         if re.match(r"\d\d?([-/.])\d\d?\1\d", plain):
@@ -87,10 +123,7 @@ def reading_of(text: str) -> Reading:
             raise InputError(f"{text!r:.60} is ambiguous, as it is no whole date; {_EXAMPLE}")
         raise InputError(f"{text!r:.60} is not a date; {_EXAMPLE}")
     parts, zone = found.groupdict(""), (found["zone"] or "").replace(":", "")
-    scale = {"Z": "UTC", "GMT": "UTC", "TDT": "TT"}.get(word := parts["scale"].upper(), word)
-    if scale and scale not in TIME_SCALES:
-        known = f"use {', '.join(TIME_SCALES)}, or an offset such as -05:00"
-        raise InputError(f"{text!r:.60} has the time scale or zone {scale}; {known}")
+    scale = _scale_in(text, parts["scale"])
     if zone and scale not in ("", "UTC"):
         problem = f"is ambiguous, as {found['zone'].upper()} refers to UTC and not to {scale}"
         raise InputError(f"{text!r:.60} {problem}; keep one")
@@ -135,9 +168,25 @@ def in_tdb(readings: Sequence[Reading], scale: str) -> tuple[float, Float[np.nda
     return float(whole[0]), whole - whole[0] + rest
 
 
+def is_date(value: object) -> bool:
+    """Return whether a value is a date of Python, NumPy or astropy."""
+    return isinstance(value, datetime.date | np.datetime64) or hasattr(value, "jd1")
+
+
+def date_text(value: Any) -> str:
+    """Return a date as text. An astropy `Time` keeps its scale, and its nanoseconds."""
+    if isinstance(value, datetime.date):
+        return value.isoformat()
+    if isinstance(value, np.datetime64) or not is_date(value):
+        return str(value)
+    time = value.copy() if scale_named(value.scale) else value.tdb.copy()
+    time.precision = 9
+    return f"{time.isot} {time.scale.upper()}"
+
+
 def as_text(value: object, key: str) -> str:
-    """Return a date of Python or NumPy, or text, as text that is known to read as a date."""
-    text = value.isoformat() if isinstance(value, datetime.date) else str(value)
+    """Return a date, or text, as text that is known to read as a date."""
+    text = date_text(value)
     try:
         reading_of(text)
     except InputError as error:
@@ -167,10 +216,12 @@ def calendar(epoch: Epoch, digits: int = 0) -> str:
 
 def for_people(epoch: Epoch) -> str:
     """Return the epoch to the second in UTC, or in TDB before leap seconds began in 1972."""
-    rest = float(epoch.rest)
-    if epoch.whole + rest < -28 * 365.25 * SECONDS_A_DAY:
+    whole, rest = float(epoch.whole), float(epoch.rest)
+    if not -28 * 365.25 < (whole + rest) / SECONDS_A_DAY < 7000 * 365.25:
         return f"{calendar(epoch)} TDB"
-    for _ in range(2):
-        day, second = divmod(np.array([epoch.whole + rest]) + SECONDS_A_DAY / 2, SECONDS_A_DAY)
-        rest = float(epoch.rest - _BEHIND_TT["UTC"] - _leap_seconds(day, second)[0])
-    return f"{calendar(Epoch(epoch.whole, rest))} UTC"
+    erfa = from_extra("erfa")
+    rest -= erfa.dtdb(J2000, (whole + rest) / SECONDS_A_DAY, 0.0, 0.0, 0.0, 0.0) + _BEHIND_TT["TAI"]
+    # The plain functions would warn of years past ERFA's table of leap seconds.
+    utc = erfa.ufunc.taiutc(J2000, (whole + rest) / SECONDS_A_DAY)[:2]
+    year, month, day, clock, _ = erfa.ufunc.d2dtf("UTC", 0, *utc)
+    return f"{year}-{month:02}-{day:02}T{clock['h']:02}:{clock['m']:02}:{clock['s']:02} UTC"

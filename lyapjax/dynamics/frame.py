@@ -6,8 +6,17 @@ from typing import NamedTuple, Self
 import equinox as eqx
 from jaxtyping import Float
 
-from lyapjax.compiling.arrays import Array, Row, Rows, Scalar, State, interpolated, replaced
-from lyapjax.dynamics.names import Record
+from lyapjax.compiling.arrays import (
+    Array,
+    Row,
+    Rows,
+    Scalar,
+    State,
+    array_module,
+    interpolated,
+    replaced,
+)
+from lyapjax.dynamics.names import BODIES, Record
 from lyapjax.dynamics.scales import squared_distances
 from lyapjax.dynamics.system import System
 
@@ -36,8 +45,8 @@ class Frame(eqx.Module):
         """Return the gravity of the point masses plus the frame's fictitious forces."""
 
     @abstractmethod
-    def bodies(self, time: Row) -> tuple[Body, Body]:
-        """Return the primary and the secondary at this time."""
+    def bodies(self, time: Row) -> tuple[Body, ...]:
+        """Return the primary, the secondary and any third body that a flight can hit."""
 
     @abstractmethod
     def sundman_factor(self, time: Row, position: Rows) -> Array:
@@ -93,6 +102,19 @@ class Frame(eqx.Module):
     def record(self) -> Record:
         """Return what a result file says of the frame: its kind, and every constant."""
         return {"kind": type(self).__name__.lower(), "system": vars(self.system)}
+
+    @property
+    def radii_km(self) -> dict[str, Scalar]:
+        """The radius of each of the `bodies`, under the name that a result file gives it."""
+        return {body: getattr(self.system, f"{body}_radius_km") for body in BODIES}
+
+    def least_distances(self, altitudes_km: tuple[Scalar, Scalar]) -> Float[Array, " bodies"]:
+        """Return how near to each body's centre a flight may come, under these altitude limits."""
+        xp = array_module(self.system, altitudes_km)
+        asked_km = xp.asarray([*self.radii_km.values()]) + xp.asarray(altitudes_km)
+        asked = asked_km / self.system.length_km
+        radii = xp.asarray([body.radius for body in self.bodies(0.0)])
+        return xp.where(asked >= radii, asked, radii)
 
     def centres(self, time: Row) -> list[Rows]:
         return [body.centre for body in self.bodies(time)]

@@ -19,6 +19,7 @@ Record: TypeAlias = dict[str, Any]  # Plain data, as a JSON or YAML file holds i
 
 STANDARD_GRAVITY = 9.80665
 SECONDS_A_DAY = 86400.0
+FASTEST_KM_S = 75.0  # Nothing that is bound to the Sun passes the Earth faster.
 
 # Mass ratios and units are those of JPL's Three-Body Periodic Orbit Catalog (rounded for
 # Europa and Enceladus). Radii are mean radii, but the Earth's is equatorial.
@@ -90,6 +91,13 @@ def suggestion(word: str, options: Collection[str]) -> str:
     return f"did you mean '{close[0]}'? Otherwise {listed}" if close else listed
 
 
+def duration(seconds: float) -> str:
+    """Return a length of time in days, hours or seconds."""
+    units = ("days", SECONDS_A_DAY), ("h", 3600.0)
+    unit, size = next((pair for pair in units if seconds >= pair[1]), ("s", 1.0))
+    return f"{seconds / size:.4g} {unit}"
+
+
 def finite(value: object, key: str) -> float:
     """Return `value` as a finite float. Text and booleans do not count as numbers."""
     scalar = value.item() if hasattr(value, "item") and getattr(value, "shape", 0) == () else value
@@ -159,7 +167,7 @@ def ratio(value: object, key: str) -> str:
     if not match:
         problem = "is missing" if value is None else f"{value!r:.60} is not known"
         raise InputError(
-            f'{problem}; give the turns of the spacecraft and of the secondary, such as "3:1"', key
+            f'{problem}; give the revolutions of the spacecraft and the secondary, as in "3:1"', key
         )
     p, q = map(int, match.groups())
     if (shared := math.gcd(p, q)) > 1:
@@ -212,6 +220,43 @@ def size_value(value: object, key: str) -> float:
     return finite(value, key) if key in ("jacobi", "energy") else positive(value, key)
 
 
+def body_name(system: "System | SystemKeys | Record", body: str) -> str:
+    """Return the name of the "primary" or the "secondary", or else that word with a capital.
+
+    A system has the names of a known one if its constants are nearly that one's, as they differ a
+    little from paper to paper. A point mass may have any name.
+    """
+    own = system if isinstance(system, dict) else vars(system)
+    for name, known in SYSTEMS.items() if body in BODIES else ():
+        ratios = [float(own[key]) / value for key, value in zip(SYSTEM_KEYS, known, strict=True)]
+        has_radii = all(ratio == 0 or abs(ratio - 1) < 0.01 for ratio in ratios[3:])
+        if has_radii and all(abs(ratio - 1) < 0.05 for ratio in ratios[:3]):
+            return name.split("-")[BODIES.index(body)].title()
+    return body.title()
+
+
+def the_body(system: "System | SystemKeys | Record", body: str) -> str:
+    """Return a body as a sentence names it, such as "the Moon", "Titan" or "the secondary"."""
+    name = body_name(system, body)
+    if name.lower() in BODIES:
+        return f"the {body}"
+    return f"the {name}" if name in ("Sun", "Earth", "Moon") else name
+
+
+def role_and_name(system: "System | SystemKeys", body: str) -> str:
+    """Return a body as an error names it, such as "the secondary, the Moon"."""
+    name = the_body(system, body)
+    return name if name.lower() == f"the {body}" else f"the {body}, {name}"
+
+
+def check_state_km(state_km: Sequence[float], length_km: float, key: str) -> None:
+    """Refuse a state about the Earth or the Moon that is plainly in metres."""
+    distance, speed = math.hypot(*state_km[:3]), math.hypot(*state_km[3:])
+    if speed > FASTEST_KM_S or distance > 50 * length_km:
+        problem = f"lies {distance:.4g} km away, and moves at {speed:.4g} km/s"
+        raise InputError(f"{problem}; give it in km and km/s, and not in metres", key)
+
+
 def check_position(position: Sequence[float], system: "System | SystemKeys", key: str) -> None:
     """Refuse a position within either body of `system`, at a point mass, or plainly in km."""
     if (reach := math.hypot(*position[:3])) > 1000:
@@ -224,8 +269,8 @@ def check_position(position: Sequence[float], system: "System | SystemKeys", key
         distance_km = math.dist(position[:3], (x, 0, 0)) * system.length_km
         if distance_km <= max(radius_km, 1e-9 * system.length_km):
             raise InputError(
-                f"lies inside the {body}, {distance_km:.5g} km from its centre (radius "
-                f"{radius_km:g} km); states are nondimensional, from the barycentre",
+                f"lies inside {role_and_name(system, body)}, {distance_km:.5g} km from its centre "
+                f"(radius {radius_km:g} km); states are nondimensional, from the barycentre",
                 key,
             )
 

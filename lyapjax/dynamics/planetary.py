@@ -6,7 +6,7 @@ This module does not import JAX.
 import os
 import struct
 from functools import cache, lru_cache
-from typing import NamedTuple
+from typing import TYPE_CHECKING, BinaryIO, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -15,6 +15,9 @@ from numpy.polynomial.chebyshev import Chebyshev, chebder, chebval
 from lyapjax.dynamics.epochs import J2000, Epoch, calendar, from_extra
 from lyapjax.dynamics.names import SECONDS_A_DAY
 from lyapjax.errors import InputError
+
+if TYPE_CHECKING:
+    from jplephem.daf import DAF
 
 GM = {"earth": 398600.435507, "moon": 4902.800118, "sun": 132712440041.279419}  # DE440's, km³/s².
 RADII_KM = {"earth": 6378.137, "moon": 1737.4, "sun": 695700.0}
@@ -44,11 +47,20 @@ class _Link(NamedTuple):
     def last(self) -> float:
         return self.first + self.length * self.series.shape[1]
 
+    def states(self, origin: float, seconds: np.ndarray) -> Float[np.ndarray, "n 6"]:
+        """Return the states `seconds` after `origin`, which are NaN beyond the records."""
+        record = ((origin - self.first + seconds) // self.length).astype(int)
+        record = record.clip(0, self.series.shape[1] - 1)
+        x = 2 * (origin - self.first - record * self.length + seconds) / self.length - 1
+        x, series = np.where(abs(x) < 1.001, x, np.nan), self.series[:, record].transpose(2, 0, 1)
+        parts = series, chebder(series) * 2 / self.length
+        return np.concatenate([chebval(x[None], part, tensor=False) for part in parts]).T
+
 
 class Planets(NamedTuple):
-    """The links of a kernel, and the `span` that all of them cover."""
+    """The segments of each link of a kernel, and a `span` that all links cover with no gap."""
 
-    links: tuple[_Link, ...]
+    links: list[list[_Link]]
     span: tuple[float, float]
 
 
@@ -62,12 +74,24 @@ def kernel_file(kernel: str | None) -> tuple[str, int]:
         raise InputError(f"{path}: cannot be read: {cause}", "kernel") from None
 
 
+def open_daf(file: BinaryIO) -> "DAF":
+    """Open a SPICE binary file. Like SPICE, this lets its FTP check string be left as zeros."""
+    daf = from_extra("jplephem.daf")
+
+    def read_record(own: "DAF", number: int) -> bytes:
+        record = daf.DAF.read_record(own, number)
+        is_blank = number == 1 and not any(record[500:1000])
+        return record[:500] + daf.FTPSTR.ljust(500, b"\0") + record[1000:] if is_blank else record
+
+    return type("DAF", (daf.DAF,), {"read_record": read_record})(file)
+
+
 @lru_cache(maxsize=4)
 def _all_links(path: str, _changed: int) -> list[list[_Link]]:
     """Read the segments of each of `_LINKS`. A kernel may hold several for one link."""
     spk, found = from_extra("jplephem.spk").SPK, []
     try:
-        with spk.open(path) as file:
+        with open(path, "rb") as opened, spk(open_daf(opened)) as file:
             for pair in _LINKS:
                 own = [one for one in file.segments if (one.center, one.target) == pair]
                 arrays = [one.load_array() for one in own if (one.data_type, one.frame) == (2, 1)]
@@ -86,13 +110,29 @@ def _all_links(path: str, _changed: int) -> list[list[_Link]]:
     return found
 
 
+def _span_about(segments: list[_Link], date: float) -> tuple[float, float]:
+    """Return the span that these segments cover with no gap, about a date or nearest to it."""
+    spans = list[tuple[float, float]]()
+    for first, last in sorted((one.first, one.last) for one in segments):
+        if spans and first <= spans[-1][1]:
+            spans[-1] = spans[-1][0], max(last, spans[-1][1])
+        else:
+            spans.append((first, last))
+    return min(spans, key=lambda span: max(span[0] - date, date - span[1], 0))
+
+
 def planets_at(file: tuple[str, int], date: float) -> Planets:
-    """Return the kernel's segments that cover this date, or else the nearest ones."""
-    links = tuple(
-        min(reversed(own), key=lambda link: max(link.first - date, date - link.last, 0))
-        for own in _all_links(*file)
-    )
-    return Planets(links, (max(one.first for one in links), min(one.last for one in links)))
+    """Return the kernel's links, with the span that holds this date, or else the nearest."""
+    links = _all_links(*file)
+    firsts, lasts = zip(*(_span_about(own, date) for own in links), strict=True)
+    return Planets(links, (max(firsts), min(lasts)))
+
+
+def _by_segment(segments: list[_Link], dates: np.ndarray) -> list[tuple[_Link, np.ndarray]]:
+    """Return each segment in use with a mask of its dates. Of two that overlap the later counts."""
+    outside = [np.maximum(one.first - dates, dates - one.last).clip(0) for one in segments[::-1]]
+    owners = len(segments) - 1 - np.argmin(outside, axis=0)
+    return [(segments[k], owners == k) for k in np.unique(owners)]
 
 
 def expect_covered(kernel: str | None, date: float, what: str) -> None:
@@ -106,19 +146,10 @@ def states_of(
     kernel: str | None, centres: np.ndarray, origin: float, seconds: np.ndarray
 ) -> Float[np.ndarray, "n 6"]:
     """Return these centres' states from the Earth, `seconds` after the whole second `origin`."""
-    planets = planets_at(kernel_file(kernel), origin + float(np.median(seconds)))
     total, signs = np.zeros((len(seconds), 6)), np.array([_SIGNS[one] for one in centres])
-    for sign, link in zip(signs.T, planets.links, strict=True):
-        if sign.any():
-            record = ((origin - link.first + seconds) // link.length).astype(int)
-            record = record.clip(0, link.series.shape[1] - 1)
-            x = 2 * (origin - link.first - record * link.length + seconds) / link.length - 1
-            x, series = (
-                np.where(abs(x) < 1.001, x, np.nan),
-                link.series[:, record].transpose(2, 0, 1),
-            )
-            parts = series, chebder(series) * 2 / link.length
-            total += (sign * np.concatenate([chebval(x, part, tensor=False) for part in parts])).T
+    for sign, segments in zip(signs.T, _all_links(*kernel_file(kernel)), strict=True):
+        for link, own in _by_segment(segments, origin + seconds) if sign.any() else ():
+            total[own] += sign[own, None] * link.states(origin, seconds[own])
     return total
 
 
@@ -138,12 +169,15 @@ def series_of(
 ) -> Float[np.ndarray, "pieces terms 3"]:
     """Return Chebyshev series of a centre's position from the Earth, `length` from each start."""
     total = np.zeros((len(starts), TERMS, 3))
-    for sign, link in zip(_SIGNS[centre], planets.links, strict=True):
-        parts, places = link.length / length, (starts - link.first) / length
-        if parts % 1 or (places % 1).any():
-            problem = f"has records of {link.length / SECONDS_A_DAY:g} days, unlike JPL's DE series"
-            raise InputError(f"{problem}; give a kernel such as de440.bsp", "kernel")
-        record, part = np.divmod(places.astype(int), int(parts))
-        series = link.series[:, record].transpose(1, 2, 0)
-        total += sign * _on_parts(int(parts), series.shape[1])[part].transpose(0, 2, 1) @ series
+    for sign, segments in zip(_SIGNS[centre], planets.links, strict=True):
+        for link, own in _by_segment(segments, starts + length / 2):
+            parts, places = link.length / length, (starts[own] - link.first) / length
+            if parts % 1 or (places % 1).any():
+                days = link.length / SECONDS_A_DAY
+                problem = f"has records of {days:g} days, unlike JPL's DE series"
+                raise InputError(f"{problem}; give a kernel such as de440.bsp", "kernel")
+            record, part = np.divmod(places.astype(int), int(parts))
+            series = link.series[:, record].transpose(1, 2, 0)
+            to_parts = _on_parts(int(parts), series.shape[1])[part].transpose(0, 2, 1)
+            total[own] += sign * to_parts @ series
     return total

@@ -33,7 +33,7 @@ from lyapjax.dynamics.epochs import Epoch, calendar, epoch_of
 from lyapjax.dynamics.frame import Body, Frame
 from lyapjax.dynamics.frame_table import Coefficients, Table, Vectors, cross, length_of
 from lyapjax.dynamics.names import SECONDS_A_DAY, Record
-from lyapjax.dynamics.planetary import GM
+from lyapjax.dynamics.planetary import GM, RADII_KM
 from lyapjax.dynamics.rotating import RotatingFrame
 from lyapjax.dynamics.scales import squared_distances
 from lyapjax.dynamics.system import System
@@ -167,8 +167,8 @@ class PulsatingFrame(RotatingFrame):
 
     def _gravity_factors(self, now: Coefficients, position: Rows) -> list[Array]:
         """Return each body's GM over the cube of its distance."""
-        third = (now.third[0] - self.system.mu, *now.third[1:])
-        squares = map(shared, squared_distances(position, [*self._centres(now), third]))
+        centres = *self._centres(now), self._third_centre(now)
+        squares = map(shared, squared_distances(position, centres))
         masses = (*(mass / now.distance**3 for mass in self.masses()), now.third_gm)
         return [
             shared(mass / (square * array_module(square).sqrt(square)))
@@ -190,13 +190,29 @@ class PulsatingFrame(RotatingFrame):
             for k in range(3)
         ]
 
-    def bodies(self, time: Row) -> tuple[Body, Body]:
-        now = self._blended(time)
-        first, second = (
-            Body(centre, body.radius / now.distance)
-            for centre, body in zip(self._centres(now), super().bodies(time), strict=True)
-        )
-        return first, second
+    def _third_centre(self, now: Coefficients) -> Rows:
+        return now.third[0] - self.system.mu, *now.third[1:]
+
+    def _about_moon(self, km: Scalar) -> Scalar:
+        """Return a distance from the Moon as a third body, which all but vanishes in the CR3BP."""
+        return (self._strength + 1e-9 * (1 - self._strength)) * km / self.system.length_km
+
+    def bodies(self, time: Row) -> tuple[Body, ...]:
+        """Return the two bodies, and in the Sun-Earth system the Moon too."""
+        now, radii = self._blended(time), (body.radius for body in super().bodies(time))
+        found = [*zip(self._centres(now), radii, strict=True)]
+        found += [(self._third_centre(now), self._about_moon(RADII_KM["moon"]))] * self.is_solar
+        return tuple(Body(centre, radius / now.distance) for centre, radius in found)
+
+    @property
+    def radii_km(self) -> dict[str, Scalar]:
+        return super().radii_km | ({"moon": RADII_KM["moon"]} if self.is_solar else {})
+
+    def least_distances(self, altitudes_km: tuple[Scalar, Scalar]) -> Float[Array, " bodies"]:
+        """Return the limits of the bodies. As a third body, the Moon has the Earth's altitude."""
+        pair = RotatingFrame(self.system).least_distances(altitudes_km)
+        moon = self._about_moon(RADII_KM["moon"] + altitudes_km[1])
+        return array_module(pair, moon).append(pair, moon) if self.is_solar else pair
 
     def sundman_factor(self, time: Row, position: Rows) -> Array:
         now = self._blended(time)

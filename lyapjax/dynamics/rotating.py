@@ -18,7 +18,7 @@ class RotatingFrame(Frame):
     def acceleration(self, time: Row, position: Rows, velocity: Rows) -> Rows:
         return cr3bp.acceleration(position, velocity, self.system.mu)
 
-    def bodies(self, time: Row) -> tuple[Body, Body]:
+    def bodies(self, time: Row) -> tuple[Body, ...]:
         system, mu = self.system, self.system.mu
 
         def radius(km: Scalar, share: Scalar) -> Scalar:

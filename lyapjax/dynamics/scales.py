@@ -1,6 +1,7 @@
 """Distances from the bodies, and the natural sizes of a state that follow from them."""
 
 from collections.abc import Sequence
+from functools import reduce
 
 from lyapjax.compiling.arrays import Array, Rows, array_module
 
@@ -15,11 +16,11 @@ def squared_distances(state: Rows, centres: Sequence[Rows]) -> list[Array]:
 def state_sizes(state: Rows, centres: Sequence[Rows]) -> tuple[Array, ...]:
     """Return a scale for each component, so that tolerances follow the system and the place.
 
-    With d the distance to the nearer body, it is d for a position and √(d² + |v|²) for a velocity.
+    With d the distance to the nearest body, it is d for a position and √(d² + |v|²) for a velocity.
     """
     squares, (vx, vy, vz) = squared_distances(state, centres), state[3:6]
     xp = array_module(squares, vx)
-    nearest = xp.minimum(*squares)
+    nearest = reduce(xp.minimum, squares)
     length, speed = xp.sqrt(nearest), xp.sqrt(nearest + vx**2 + vy**2 + vz**2)
     return length, length, length, speed, speed, speed
 

@@ -1,110 +1,88 @@
-"""An object's path as a file gives it: segments of states, and the rule between them.
-
-This module does not import JAX.
-"""
+"""An object's path as a file gives it, in segments. This module does not import JAX."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import pairwise
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float
 
 from lyapjax.dynamics.epochs import Epoch, for_people
-
-Seconds: TypeAlias = Float[np.ndarray, " n"]
-StatesKm: TypeAlias = Float[np.ndarray, "n 6"]
+from lyapjax.dynamics.interpolation import Indices, Seconds, StatesKm, StateTable
 
 SLACK_S = 1e-5  # Files give dates to a microsecond, and their first and last must count as inside.
-
-
-def _newton_form(
-    knots: Float[np.ndarray, "n k"], table: Float[np.ndarray, "n k columns"], done: int
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return the value and the slope at 0 of an interpolating polynomial in Newton's form.
-
-    `table` holds divided differences up to the order `done`, and is completed in place.
-    """
-    count = knots.shape[1]
-    for order in range(done + 1, count):
-        gaps = knots[:, order:] - knots[:, :-order]
-        table[:, order:] = (table[:, order:] - table[:, order - 1 : -1]) / gaps[..., None]
-    value, slope = table[:, -1], np.zeros_like(table[:, -1])
-    for k in range(count - 2, -1, -1):
-        value, slope = table[:, k] - knots[:, k, None] * value, value - knots[:, k, None] * slope
-    return value, slope
-
-
-def interpolate(
-    times: Seconds, states: StatesKm, is_hermite: bool, degree: int, at: Seconds
-) -> StatesKm:
-    """Return the states at the times `at`, by local Hermite or Lagrange interpolation."""
-    count = min(max((degree + 2) // 2 if is_hermite else degree + 1, 2), len(times))
-    first = (np.searchsorted(times, at, "right") - count // 2).clip(0, len(times) - count)
-    window = first[:, None] + np.arange(count)[None]
-    knots, samples = times[window] - at[:, None], states[window]
-    if not is_hermite:
-        return _newton_form(knots, samples, 0)[0]
-    table = np.empty((len(at), 2 * count, 3))
-    table[:, 0], table[:, 1::2] = samples[:, 0, :3], samples[..., 3:]
-    table[:, 2::2] = np.diff(samples[..., :3], axis=1) / np.diff(knots)[..., None]
-    return np.concatenate(_newton_form(np.repeat(knots, 2, axis=1), table, 1), axis=1)
 
 
 class Segment(NamedTuple):
     """A part of a trajectory, from `start` to `stop`, about the body with the NAIF number `centre`.
 
-    `states` gives km and km/s on ICRF axes. Times are seconds of TDB since the file's origin. The
-    path is smooth between its `breaks`.
+    `states` gives km and km/s on ICRF axes. Times are seconds of TDB since the file's origin. If
+    the states are interpolated, `table_about` gives the rows about a time. The path is smooth
+    between its `breaks`.
     """
 
     centre: int
     start: float
     stop: float
     states: Callable[[Seconds], StatesKm]
+    table_about: Callable[[float], StateTable | None]
     breaks: Seconds = np.zeros(0)
-
-    def shifted(self, by: float) -> "Segment":
-        """Return the segment with its times counted from an origin that is `by` seconds earlier."""
-        span = self.start + by, self.stop + by
-        return Segment(self.centre, *span, lambda at: self.states(at - by), self.breaks + by)
 
 
 @dataclass(frozen=True, eq=False)
 class Tabulated:
     """An object's trajectory as `segments`, of which the later counts where two overlap.
 
-    Times count from `origin`, which is a whole second of TDB past J2000.
+    Times count from `origin`, which is a whole second of TDB past J2000. `warnings` are of the file
+    as a whole.
     """
 
     name: str
     origin: float
     segments: Sequence[Segment]
+    warnings: tuple[str, ...] = ()
 
-    def _owners(self, seconds: Seconds) -> Int[np.ndarray, " n"]:
-        owners = np.full(len(seconds), -1)
-        for number, segment in enumerate(self.segments):
-            owners[(segment.start <= seconds) & (seconds <= segment.stop)] = number
-        return owners
+    @cached_property
+    def _edges_and_owners(self) -> tuple[Seconds, Indices]:
+        """The times at which a segment starts or stops, and which one counts about each, or −1.
+
+        The owner of edge k is at 2k + 1, with those of the times before and after beside it.
+        """
+        limits = np.array([(one.start, one.stop) for one in self.segments])
+        edges = np.unique(limits)
+        owners = np.full(2 * len(edges) + 1, -1)
+        for number, (first, last) in enumerate(2 * np.searchsorted(edges, limits) + 1):
+            owners[first : last + 1] = number
+        return edges, owners
+
+    def _owners(self, seconds: Seconds) -> Indices:
+        edges, owners = self._edges_and_owners
+        return owners[np.searchsorted(edges, seconds) + np.searchsorted(edges, seconds, "right")]
+
+    def segment_at(self, seconds: float) -> Segment | None:
+        owners = self._owners(seconds + SLACK_S * np.array([0, -1, 1]))
+        return next((self.segments[number] for number in owners if number >= 0), None)
 
     @cached_property
     def spans(self) -> Float[np.ndarray, "spans 2"]:
         """The intervals of time that are covered, in order. Each lies within one segment."""
-        spans = np.array([*pairwise(np.unique([one[1:3] for one in self.segments]))])
-        return spans[self._owners(spans.mean(axis=1)) >= 0]
+        edges, owners = self._edges_and_owners
+        return np.column_stack([edges[:-1], edges[1:]])[owners[2:-1:2] >= 0]
 
     @cached_property
     def breaks(self) -> Seconds:
         return np.unique(np.concatenate([one.breaks for one in self.segments]))
 
-    def at(self, seconds: Seconds) -> tuple[StatesKm, Int[np.ndarray, " n"]]:
+    def at(self, seconds: Seconds) -> tuple[StatesKm, Indices]:
         """Return the states, which are NaN outside the segments, and the centre of each."""
         owners, states = self._owners(seconds), np.full((len(seconds), 6), np.nan)
-        for number in np.unique(owners[owners >= 0]):
-            states[owners == number] = self.segments[number].states(seconds[owners == number])
-        return states, np.array([one.centre for one in self.segments])[owners]
+        order, centres = np.argsort(owners), np.full(len(seconds), self.segments[0].centre)
+        for own in np.split(order, np.flatnonzero(np.diff(owners[order])) + 1):
+            if len(own) and (number := owners[own[0]]) >= 0:
+                segment = self.segments[number]
+                states[own], centres[own] = segment.states(seconds[own]), segment.centre
+        return states, centres
 
     def coverage(self, seconds: float) -> str:
         """Return in words what the file covers, or its gap, for a time that it does not cover."""

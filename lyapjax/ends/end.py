@@ -96,6 +96,10 @@ class End(eqx.Module):
     def check(self, system: System, key: str) -> None:
         """Raise `InputError` for `key` if no transfer in `system` can have this end."""
 
+    def warnings(self, model: Model, time: float) -> tuple[str, ...]:
+        """Return what a user should know of the end, if a flight meets it at this time."""
+        return ()
+
     def least_distances(self, system: System) -> tuple[float, float]:
         """Return the end's least distance from each body's centre, or infinity if unknown."""
         return np.inf, np.inf

@@ -13,9 +13,10 @@ from lyapjax.dynamics import names, planetary
 from lyapjax.dynamics.arguments import as_states, stored_array
 from lyapjax.dynamics.epochs import Epoch, for_people
 from lyapjax.dynamics.model import Model
-from lyapjax.dynamics.names import BODIES, Record
+from lyapjax.dynamics.names import Record
 from lyapjax.dynamics.pulsating import PulsatingFrame
 from lyapjax.dynamics.system import System
+from lyapjax.dynamics.table_error import table_warnings
 from lyapjax.dynamics.tabulated import SLACK_S, Tabulated
 from lyapjax.ends.end import End, Times
 from lyapjax.ends.fixed_state import FixedState
@@ -68,15 +69,15 @@ class _Inertial(End):
             raise InputError(f"is {self.noun}, which needs the ephemeris model and its epoch")
         if times is not None and times.is_fixed and not is_traced(self):
             state = self.state_in(model, times.likely, np.zeros(0))
-            for name, square in zip(
-                BODIES, model.frame.squared_distances(times.likely, state), strict=True
+            squares = model.frame.squared_distances(times.likely, state)
+            for (body, radius_km), square in zip(
+                model.frame.radii_km.items(), squares, strict=True
             ):
-                km = np.sqrt(square) * model.system.length_km
-                if km <= getattr(model.system, f"{name}_radius_km"):
-                    raise InputError(
-                        f"lies inside the {name}, {km:.5g} km from its centre; check the centre "
-                        "and the units"
+                if (km := np.sqrt(square) * model.system.length_km) <= radius_km:
+                    place = (
+                        f"{names.role_and_name(model.system, body)}, {km:.5g} km from its centre"
                     )
+                    raise InputError(f"lies inside {place}; check the centre and the units")
         return self
 
     def cr3bp_approximation(self, model: Model, times: Times) -> End:
@@ -115,6 +116,10 @@ class InertialState(_Inertial):
         moon = frame.moon_and_sun(time)[0]
         state = array_module(self, moon).broadcast_to(self.state_km, moon.shape)
         return state + moon if self.center == "moon" else state
+
+    def check(self, system: System, key: str) -> None:
+        if not is_traced(self, system):
+            names.check_state_km(self.state_km.tolist(), float(system.length_km), key)
 
     def in_system(self, system: System) -> Self:
         return self
@@ -200,6 +205,10 @@ class Trajectory(_Inertial):
             pieces = fitted(from_earth, spans, _FIT, near=near, shortest=1.0, breaks=file.breaks)
             own = type(self)(pieces, self._origin, self._label, file, near)
         return _Inertial.in_model(own, model, times)
+
+    def warnings(self, model: Model, time: float) -> tuple[str, ...]:
+        seconds = float(self._seconds(model.pulsating, time))
+        return () if self._file is None else table_warnings(self._file, seconds, model.kernel)
 
     def _coverage(self, near: float) -> str:
         if self._file is not None:

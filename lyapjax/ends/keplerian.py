@@ -273,7 +273,7 @@ class Keplerian(End):
 
     def __str__(self) -> str:
         angles = (f"{key[:-4]} {self._keys[key]:g}°" for key in conics.ANGLES if key in self._keys)
-        return ", ".join([f"{self.name} about the {self.about}", *angles])
+        return ", ".join([f"{self.name} about {names.the_body(self.system, self.about)}", *angles])
 
     @property
     def _keys(self) -> Record:

@@ -29,7 +29,7 @@ from lyapjax.compiling.arrays import (
     to_jax,
 )
 from lyapjax.compiling.workarounds.fusion import stored
-from lyapjax.dynamics import cr3bp
+from lyapjax.dynamics import cr3bp, names
 from lyapjax.dynamics.arguments import stored_array
 from lyapjax.dynamics.names import Record
 from lyapjax.dynamics.scales import error_sizes
@@ -151,7 +151,8 @@ class PeriodicEnd(End):
         if is_traced(self, system) or not self.orbit.converged:
             return
         if body := self.orbit.inside_body:
-            raise InputError(f"this orbit passes inside the {body}; choose another size", key)
+            name = names.role_and_name(system, body)
+            raise InputError(f"this orbit passes inside {name}; choose another size", key)
 
     def least_distances(self, system: System) -> tuple[float, float]:
         first, second = (float(least_distance(self.orbit._loop, system.mu, k)) for k in (0, 1))

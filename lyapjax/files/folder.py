@@ -13,7 +13,14 @@ from lyapjax.files.results import point_file, result_record, solution_record
 from lyapjax.files.text import PathName, json_bytes, writable_folder, write_files
 from lyapjax.plots.axes import png
 from lyapjax.plots.spirals import inertial_views, plot_apses, plot_inertial
-from lyapjax.plots.transfers import is_spatial, plot_control, plot_switching, plot_trajectory
+from lyapjax.plots.transfers import (
+    close_up,
+    is_spatial,
+    plot_close_up,
+    plot_control,
+    plot_switching,
+    plot_trajectory,
+)
 from lyapjax.search.close_passes import close_passes
 from lyapjax.transfers.front import Front
 from lyapjax.transfers.measures import drawing_times, spiralled_bodies
@@ -53,6 +60,8 @@ def _pictures(transfer: Transfer) -> dict[str, bytes]:
         "trajectory.png": png(lambda ax: plot_trajectory(transfer, ax)),
         "control.png": png(lambda ax: plot_control(transfer, ax)),
     }
+    if (corners := close_up(transfer)) is not None:
+        pictures["close-up.png"] = png(partial(plot_close_up, transfer, corners))
     if is_spatial(transfer):
         pictures["trajectory-3d.png"] = png(lambda ax: plot_trajectory(transfer, ax), "3d")
     for body in (BODIES[k] for k in spiralled_bodies(transfer)):

@@ -10,11 +10,12 @@ from decimal import Decimal
 
 import numpy as np
 
-from lyapjax.dynamics.epochs import J2000, Reading, in_tdb, reading_of
+from lyapjax.dynamics.epochs import Reading, in_tdb, julian_reading, reading_of
 from lyapjax.dynamics.names import SECONDS_A_DAY
-from lyapjax.dynamics.tabulated import Tabulated
+from lyapjax.dynamics.tabulated import Segment, Tabulated
 from lyapjax.errors import InputError
-from lyapjax.files.conventions import Wanted, centre_number, chosen, sampled, to_icrf
+from lyapjax.files.conventions import Wanted, at_line, centre_number, chosen, to_icrf
+from lyapjax.files.state_rows import StateRows, segments_of
 from lyapjax.files.text import as_number
 
 _AU_KM = 149597870.7
@@ -22,6 +23,7 @@ _UNITS = {"KM-S": (1.0, 1.0), "KM-D": (1.0, SECONDS_A_DAY), "AU-D": (_AU_KM, SEC
 _SCALES = {"JDTDB": "TDB", "JDCT": "TDB", "JDTT": "TT", "JDUT": "UTC"}
 _COLUMNS = ["X", "Y", "Z", "VX", "VY", "VZ"]
 _ROW = re.compile(r"^[ \t\"]*(\d{7}(?:\.\d*)?)[ \t=,\"]*(?:A\.D\. (\S+ [\d:.]+))", re.MULTILINE)
+_LABELS = re.compile(r"\[del_T[^\]]*\]|[A-Za-z_][\w-]*\s*=|\b(TDB|TT|UTC?|CT)\b|[(),\"]")
 
 
 def is_horizons(text: str) -> bool:
@@ -58,29 +60,31 @@ def _reading(julian: str, date: str) -> Reading:
 
     A Julian date is printed only to 1e-4 s.
     """
-    if date.count(":") == 2:
-        return reading_of(date)
-    day, second = divmod((Decimal(julian) - Decimal(J2000 - 0.5) + 10**7) * 86400, 86400)
-    return Reading(int(day) - 10**7, int(second), float(second % 1))
+    return reading_of(date) if date.count(":") == 2 else julian_reading(Decimal(julian))
 
 
-def _rows(table: str, columns: list[str]) -> tuple[list[Reading], np.ndarray]:
+def _rows(table: str, columns: list[str], line: int) -> tuple[list[Reading], np.ndarray, list[int]]:
+    """Return the times, the states and the line of each row. The table starts on this `line`."""
     before, *parts = _ROW.split(table)
     if before.strip(' \t\n,"') or not parts:
-        raise InputError("has no states after $$SOE, or none that starts with its two dates")
-    readings, states = [], []
+        raise InputError(f"line {line}: no state with its two dates follows $$SOE")
+    readings, states, lines = [], [], [line + before.count("\n")]
     for julian, date, rest in zip(parts[::3], parts[1::3], parts[2::3], strict=True):
-        cells = re.sub(r"[A-Za-z_][\w-]*\s*=|\b(TDB|TT|UTC?|CT)\b|[(),\"]", " ", rest).split()
+        cells = _LABELS.sub(" ", rest).split()
         numbers = dict(zip(columns, map(as_number, cells), strict=False))
-        if len(cells) != len(columns) or None in (state := [numbers[key] for key in _COLUMNS]):
-            raise InputError(f"lacks some of its {len(columns)} numbers, or has more, on {date}")
-        readings.append(_reading(julian, date))
+        with at_line(lines[-1]):
+            if len(cells) != len(columns) or None in (state := [numbers[key] for key in _COLUMNS]):
+                raise InputError(
+                    f"lacks some of its {len(columns)} numbers, or has more, on {date}"
+                )
+            readings.append(_reading(julian, date))
         states.append(state)
-    return readings, np.array(states)
+        lines.append(lines[-1] + rest.count("\n"))
+    return readings, np.array(states), lines[:-1]
 
 
-def _table(header: str, table: str) -> Tabulated:
-    """Return the trajectory in one vector table, after checking what its header states."""
+def _table(header: str, table: str, line: int, origin: float | None) -> tuple[float, list[Segment]]:
+    """Return the origin of times, and the segments of a vector table that starts on this line."""
     kind, site = _stated(header, "Output type"), _stated(header, "Center-site name")
     if not re.match("GEOMETRIC cartesian", kind, re.IGNORECASE):
         raise InputError(f"holds {kind:.60}; ask Horizons for geometric states (VEC_CORR=NONE)")
@@ -90,18 +94,18 @@ def _table(header: str, table: str) -> Tabulated:
     if units not in _UNITS:
         raise InputError(f"has the units {units:.60}; ask for {', '.join(_UNITS)}")
     title = re.split(r"\*{20,}", header.rstrip('* \t\n,"'))[-1]
-    time_column, *columns = re.sub(r"Calendar Date \(\w+\)|[,\"]", " ", title).split() or [""]
+    time_column, *columns = re.sub(r"Calendar Date \([\w ]+\)|[,\"]", " ", title).split() or [""]
     if time_column not in _SCALES:
         raise InputError(f"has the time column {time_column!r:.60}; ask for {', '.join(_SCALES)}")
     if not set(_COLUMNS) <= set(columns):
         raise InputError("lacks positions or velocities; ask Horizons for both (VEC_TABLE=2)")
 
-    readings, states = _rows(table, columns)
-    (origin, times), (km, s) = in_tdb(readings, _SCALES[time_column]), _UNITS[units]
-    states = (states * np.repeat([km, km / s], 3)[None]) @ _axes(header)
+    readings, states, lines = _rows(table, columns, line)
+    (whole, times), (km, s) = in_tdb(readings, _SCALES[time_column]), _UNITS[units]
+    origin = whole if origin is None else origin
+    rows = StateRows(times + (whole - origin), states, lines, (km, km / s))
     centre, number = _name_and_number(_stated(header, "Center body name"))
-    name = _name_and_number(_stated(header, "Target body name"))[0].removesuffix(" (spacecraft)")
-    return Tabulated(name, origin, sampled(centre_number(number, centre), times, states))
+    return origin, segments_of(rows, centre_number(number, centre), _axes(header))
 
 
 def read_horizons(text: str, wanted: Wanted) -> Tabulated:
@@ -116,6 +120,11 @@ def read_horizons(text: str, wanted: Wanted) -> Tabulated:
     pairs = {target: _name_and_number(target) for target in targets}
     aliases = {key: (*pair, pair[0].removesuffix(" (spacecraft)")) for key, pair in pairs.items()}
     own = chosen({target: (target, aliases[target]) for target in targets}, wanted)
-    first, *others = (_table(*one) for one, key in zip(tables, targets, strict=True) if key == own)
-    later = (one.shifted(file.origin - first.origin) for file in others for one in file.segments)
-    return Tabulated(first.name, first.origin, [*first.segments, *later])
+    line, origin, segments = 1, None, list[Segment]()
+    for (header, table), target in zip(tables, targets, strict=True):
+        line += header.count("\n")
+        if target == own:
+            origin, more = _table(header, table, line, origin)
+            segments += more
+        line += table.count("\n")
+    return Tabulated(aliases[own][-1], origin or 0.0, segments)

@@ -3,12 +3,11 @@
 This module does not import JAX.
 """
 
-import csv
 import json
 import logging
 import re
 import unicodedata
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -16,7 +15,8 @@ import numpy as np
 from lyapjax.dynamics import names
 from lyapjax.dynamics.names import Record
 from lyapjax.errors import InputError
-from lyapjax.files.text import PathName, as_number, read_text
+from lyapjax.files.delimited import count_numbers, number_in, read_delimited
+from lyapjax.files.text import PathName, read_text
 
 Columns: TypeAlias = dict[str, np.ndarray]
 
@@ -49,7 +49,6 @@ _LABELS = ("", "id", "index", "row", "family", "point", "branch", "name")
 _MASS_RATIO = re.compile(
     r"(?:mass[ _]?(?:ratio|parameter)|\bmu|[μµ])\W*?[=:,;\s]\W*(\d\S*\d)", re.I
 )
-_SPREADSHEET_ERROR = re.compile(r"#(#+$|N/A|[A-Z/0]+[!?])")
 
 _log = logging.getLogger("lyapjax")
 
@@ -80,21 +79,12 @@ def _headings(header: Sequence[object]) -> list[str | None]:
     return [name or (None if other in usual else other) for name, other in pairs]
 
 
-def _number(cell: object) -> float | None:
-    # No value of a catalog reaches 1000 but a stability index, so one comma alone is a decimal one.
-    text = re.sub(r"[\s']", "", str(cell))
-    if "," in text and "." in text:
-        text = text.replace("," if text.rfind(".") > text.rfind(",") else ".", "")
-    number = as_number(text.replace(",", "."))
-    return number if number is not None and np.isfinite(number) else None
-
-
 def _columns(
     header: Sequence[object], rows: Sequence[tuple[str, Sequence[object]]], path: PathName
 ) -> Columns:
     """Return the numbers of each known column. `rows` pairs each row with its place, for errors."""
     headings = _headings(header)
-    if sum(_number(cell) is not None for cell in header) > 2:
+    if sum(number_in(cell) is not None for cell in header) > 2:
         raise InputError(f"{path}: its header runs into its first row; put a line break between")
     for name in (*_STATE, "period"):
         if headings.count(name) > 1 or (name in _REQUIRED and name not in headings):
@@ -111,7 +101,7 @@ def _columns(
         for name, values in columns.items():
             index = headings.index(name)
             cell = cells[index] if index < len(cells) else ""
-            number = _number(cell)
+            number = number_in(cell)
             if number is None:
                 raise InputError(f"{path}, {place}: {name}: expected a number, got {cell!r:.40}")
             values.append(number)
@@ -128,70 +118,20 @@ def _columns(
     return zeros | {name: np.array(values) for name, values in columns.items()}
 
 
-def _splits(line: str) -> Iterator[tuple[str, list[str]]]:
-    """Yield each possible delimiter, with the cells that it would make of a header."""
-    for delimiter in ",;\t|":
-        yield delimiter, next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
-    line = re.sub(
-        r"\s+(?=[(\[])|(?i:(?<=mass)|(?<=jacobi)|(?<=stability)) (?=[rRpPcCiI])", "", line
-    )
-    yield " ", line.lstrip("#% ").split()
-
-
-def _count_numbers(line: str) -> int:
-    return sum(_number(word) is not None for word in re.split(r"[\s,;|\"]+", line))
-
-
-def _is_data(cells: list[str], header: list[str], delimiter: str) -> bool:
-    """Return whether a row is data, and not blank, a comment, a note or a repeated header."""
-    filled = [cell.strip() for cell in cells if cell.strip()]
-    if not filled or cells == header:
-        return False
-    if filled[0].startswith("#"):
-        return bool(_SPREADSHEET_ERROR.match(filled[0]))
-    is_note = (len(filled) == 1 or delimiter == " ") and _number(filled[0]) is None
-    return not is_note or _count_numbers(" ".join(filled)) > 3
-
-
 def _from_csv(text: str, path: PathName) -> tuple[Columns, Record]:
     """Return the columns of delimited text, and any mass ratio stated above its header."""
-    lines = text.split("\n")
-    headers = (
-        (start, delimiter, header)
-        for start, line in enumerate(lines[:50])
-        for delimiter, header in _splits(line[:10_000])
-        if {"x", "vy"} <= set(_headings(header))
-    )
-    if (found := next(headers, None)) is None:
-        raise InputError(f"{path}: has no header with the columns {', '.join(_STATE)}, period")
-    start, delimiter, header = found
-    for number, line in enumerate(lines[:start], 1):
-        if _count_numbers(line[:10_000]) > 5 and not line.lstrip().startswith("#"):
-            _log.warning("%s, line %d: is above the header, and is not read.", path, number)
-
-    body = lines[start + 1 :]
-    if delimiter == " ":
-        body = [" ".join(line.split()) for line in body]
-    reader = csv.reader(body, delimiter=delimiter, skipinitialspace=True)
-    rows, read = [], 0
     try:
-        for cells in reader:
-            place, spanned, read = (
-                f"line {start + read + 2}",
-                reader.line_num - read,
-                reader.line_num,
-            )
-            if spanned > 1 and any(_count_numbers(cell) > 5 for cell in cells):
-                raise InputError(f"{path}, {place}: a quote is not closed")
-            if _is_data(cells, header, delimiter):
-                rows.append((place, cells))
-                if delimiter == " " and len(cells) < len(header):  # No gap shows which is missing.
-                    problem = f"has {len(cells)} values for {len(header)} columns"
-                    raise InputError(f"{path}, {place}: {problem}")
-    except csv.Error as error:
-        raise InputError(f"{path}, line {start + 1 + reader.line_num}: {error}") from None
-    said = _MASS_RATIO.search("\n".join(line[:1000] for line in lines[:start]))
-    return _columns(header, rows, path), {"mass_ratio": said and _number(said[1])}
+        table = read_delimited(text, lambda header: {"x", "vy"} <= set(_headings(header)))
+    except InputError as error:
+        raise InputError(f"{path}, {error.problem}") from None
+    if table is None:
+        raise InputError(f"{path}: has no header with the columns {', '.join(_STATE)}, period")
+    for number, line in enumerate(table.above, 1):
+        if count_numbers(line[:10_000]) > 5 and not line.lstrip().startswith("#"):
+            _log.warning("%s, line %d: is above the header, and is not read.", path, number)
+    said = _MASS_RATIO.search("\n".join(line[:1000] for line in table.above))
+    rows = [(f"line {line}", cells) for line, cells in table.rows]
+    return _columns(table.header, rows, path), {"mass_ratio": said and number_in(said[1])}
 
 
 def _from_reply(text: str, path: PathName) -> tuple[Columns, Record]:
@@ -213,7 +153,7 @@ def _from_reply(text: str, path: PathName) -> tuple[Columns, Record]:
     system = system if isinstance(system, dict) else {}
     about = {key: reply.get(key) for key in ("family", "libration_point", "branch")}
     about |= {
-        key: _number(system.get(key))
+        key: number_in(system.get(key))
         for key in ("mass_ratio", "lunit", "tunit", "radius_secondary")
     }
     return _columns(fields, [(f"row {k}", row) for k, row in enumerate(data)], path), about

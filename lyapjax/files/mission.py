@@ -4,7 +4,6 @@ This module does not import JAX.
 """
 
 import copy
-import datetime
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
@@ -15,10 +14,12 @@ from pydantic import BaseModel, ValidationError
 
 from lyapjax.dynamics import epochs, names, planetary
 from lyapjax.dynamics.names import Record
+from lyapjax.dynamics.table_error import table_warnings
 from lyapjax.dynamics.tabulated import Tabulated
 from lyapjax.errors import InputError
 from lyapjax.files import jpl, yaml_data
 from lyapjax.files.schema import EndKeys, MissionKeys, altitude_keys, system_constants
+from lyapjax.files.state_csv import Stated
 from lyapjax.files.text import PathName, beside, read_text
 from lyapjax.files.trajectories import read_tabulated
 
@@ -117,7 +118,8 @@ def named_files(mission: Mission) -> dict[str, Path]:
 
 def trajectory_file(end: EndKeys, folder: Path) -> Tabulated:
     try:
-        return read_tabulated(beside(folder, end.trajectory), end.object)
+        stated = Stated(end.center, end.time_scale, end.frame, end.epoch)
+        return read_tabulated(beside(folder, end.trajectory), end.object, stated)
     except InputError as error:
         raise InputError(error.problem, error.key or "trajectory") from None
 
@@ -144,15 +146,38 @@ def check_mission(given: Record, source: Source) -> Mission:
         if end.trajectory is not None:
             with source.blamed(key):
                 trajectory_file(end, source.folder)
-    if (model := keys.model) is not None and keys.is_dated:
-        with source.blamed("model"):
-            date = (
-                float(epochs.epoch_of(model.epoch).whole)
-                + (model.delay_days or 0) * names.SECONDS_A_DAY
-            )
-            kernel = None if model.kernel is None else str(beside(source.folder, model.kernel))
-            planetary.expect_covered(kernel, date, "the departure is on")
-    return Mission(given, keys, source)
+    mission = Mission(given, keys, source)
+    with source.blamed("model"):
+        for name, date in _fixed_dates(keys).items():
+            planetary.expect_covered(_kernel(mission), sum(date), f"the {name} is on")
+    return mission
+
+
+def _kernel(mission: Mission) -> str | None:
+    path = named_files(mission).get("model.kernel")
+    return None if path is None else str(path)
+
+
+def _fixed_dates(keys: MissionKeys) -> dict[str, tuple[float, float]]:
+    """Return the departure's date in two parts, and the arrival's latest if that is set."""
+    if keys.model is None or not keys.is_dated:
+        return {}
+    whole, rest = map(float, epochs.epoch_of(keys.model.epoch))
+    rest += (keys.model.delay_days or 0) * names.SECONDS_A_DAY
+    time_s, dates = keys.system.time_s, {"departure": (whole, rest)}
+    times = keys.time_of_flight, keys.time_of_flight_days, time_s / names.SECONDS_A_DAY
+    if (time := names.given_times(*times)[1]) and not keys.minimised.has_free_time:
+        dates["arrival"] = (whole, rest + time * time_s)
+    return dates
+
+
+def file_warnings(mission: Mission) -> Iterator[str]:
+    """Yield the warnings of the mission's trajectory files, on the dates that it sets."""
+    for name, (whole, rest) in _fixed_dates(mission.keys).items():
+        if (end := getattr(mission.keys, name)).trajectory is not None:
+            file = trajectory_file(end, mission.source.folder)
+            for warning in table_warnings(file, whole - file.origin + rest, _kernel(mission)):
+                yield f"At the {name}: {warning}"
 
 
 def read_mission(
@@ -184,10 +209,10 @@ def _plain(value: object) -> Any:
         return {str(key): _plain(item) for key, item in value.items()}
     if isinstance(value, list | tuple | range):
         return [_plain(item) for item in value]
-    if isinstance(value, Path | np.datetime64):
+    if isinstance(value, Path):
         return str(value)
-    if isinstance(value, datetime.date):
-        return value.isoformat()
+    if epochs.is_date(value):
+        return epochs.date_text(value)
     return value.tolist() if hasattr(value, "tolist") else value
 
 

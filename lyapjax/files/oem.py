@@ -2,92 +2,115 @@
 
 import datetime
 import re
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from lyapjax import __version__
-from lyapjax.dynamics.epochs import TIME_SCALES, Epoch, calendar, from_extra, in_tdb, reading_of
-from lyapjax.dynamics.tabulated import Seconds, Segment, StatesKm, Tabulated
+from lyapjax.dynamics.epochs import (
+    TIME_SCALES,
+    Epoch,
+    Reading,
+    calendar,
+    in_tdb,
+    reading_of,
+    scale_named,
+)
+from lyapjax.dynamics.interpolation import Rule, Seconds, StatesKm
+from lyapjax.dynamics.tabulated import Segment, Tabulated
 from lyapjax.errors import InputError
 from lyapjax.files.conventions import (
     DEGREE,
     Wanted,
     as_name,
+    at_line,
     centre_number,
     chosen,
-    sampled,
     to_icrf,
 )
-
-if TYPE_CHECKING:
-    from ccsds_ndm import OemMetadata, OemSegment
+from lyapjax.files.oem_syntax import OemSegment, kvn_segments, xml_segments
+from lyapjax.files.state_rows import StateRows, cut_off_warnings, numbers_of, segments_of
 
 _MOST_DEGREE = 31
+_XML = re.compile(r"<([\w.-]+:)?oem[\s>]", re.IGNORECASE)
 
 
 def is_oem(text: str) -> bool:
-    return "CCSDS_OEM_VERS" in text or "<oem" in text
+    return bool(re.search("CCSDS_OEM_VERS", text, re.IGNORECASE) or _XML.search(text))
 
 
-def _parsed(text: str) -> "list[OemSegment]":
-    if re.search(r"<!\s*(DOCTYPE|ENTITY)", text, re.IGNORECASE):
-        raise InputError("declares a DOCTYPE or an XML entity, which is refused; remove that")
-    ccsds = from_extra("ccsds_ndm")
-    try:
-        # The parser trips over spaces at the end of a line.
-        message = ccsds.from_str("\n".join(line.strip() for line in text.split("\n")))
-    except (ValueError, ccsds.NdmError) as error:
-        raise InputError(f"is not a valid OEM: {' '.join(str(error).split()):.200}") from None
-    parts = getattr(message, "messages", [message])
-    return [segment for part in parts if isinstance(part, ccsds.Oem) for segment in part.segments]
+def _rule(part: OemSegment) -> Rule | None:
+    """Return the interpolation that a segment names. With no degree it names none."""
+    if "INTERPOLATION" not in part.metadata:
+        return None
+    with part.value("INTERPOLATION") as method:
+        if method.upper() not in ("HERMITE", "LAGRANGE", "LINEAR"):
+            raise InputError(f"{method:.60} is not supported; use HERMITE, LAGRANGE or LINEAR")
+    if method.upper() == "LINEAR":
+        return Rule(False, 1)
+    if "INTERPOLATION_DEGREE" not in part.metadata:
+        return None
+    with part.value("INTERPOLATION_DEGREE") as degree:
+        if not re.fullmatch(r"\+?\d{1,9}(\.0*)?", degree) or float(degree) > _MOST_DEGREE:
+            raise InputError(f"must be a whole number up to {_MOST_DEGREE}, got {degree:.60}")
+    return Rule(method.upper() == "HERMITE", int(float(degree))) if float(degree) else None
 
 
-def _rule(metadata: "OemMetadata") -> tuple[bool, int]:
-    """Return whether the interpolation is Hermite's, and its degree."""
-    method, degree = (metadata.interpolation or "HERMITE").upper(), metadata.interpolation_degree
-    if method not in ("HERMITE", "LAGRANGE", "LINEAR"):
-        known = "use HERMITE, LAGRANGE or LINEAR"
-        raise InputError(f"has the interpolation {method:.60}, which is not supported; {known}")
-    if (degree or 0) > _MOST_DEGREE:
-        raise InputError(f"has the interpolation degree {degree}; the limit is {_MOST_DEGREE}")
-    return method == "HERMITE", 1 if method == "LINEAR" else degree or DEGREE
-
-
-def _times(segment: "OemSegment") -> tuple[float, Seconds]:
+def _times(part: OemSegment) -> tuple[float, Seconds]:
     """Return a segment's usable start and stop, and then its states' times, as `in_tdb` does."""
-    own, scale = segment.metadata, segment.metadata.time_system.upper()
-    if scale not in TIME_SCALES:
-        known = f"use {', '.join(TIME_SCALES)}"
-        raise InputError(f"has the time system {scale:.60}, which is not supported; {known}")
-    limits = own.useable_start_time or own.start_time, own.useable_stop_time or own.stop_time
-    return in_tdb(
-        [reading_of(text) for text in (*limits, *segment.data.state_vector_epochs)], scale
-    )
+    with part.value("TIME_SYSTEM") as name:
+        if (scale := scale_named(name)) is None:
+            raise InputError(f"{name:.60} is not supported; use {', '.join(TIME_SCALES)}")
+
+    def reading(text: str) -> Reading:
+        own = reading_of(text)
+        # In the standard a last Z only ends the date.
+        if own.scale not in (None, scale) and text[-1] not in "Zz":
+            raise InputError(f"{text!r:.60} is in {own.scale}, but TIME_SYSTEM is {scale}")
+        return own
+
+    readings = []
+    for key in ("START_TIME", "STOP_TIME"):
+        with part.value(f"USEABLE_{key}" if f"USEABLE_{key}" in part.metadata else key) as text:
+            readings.append(reading(text))
+    for line, cells in part.rows:
+        with at_line(line):
+            readings.append(reading(cells[0]))
+    with part.value("TIME_SYSTEM"):
+        return in_tdb(readings, scale)
+
+
+def _object(part: OemSegment) -> tuple[str, str]:
+    name, number = (part.metadata.get(key, (0, ""))[1] for key in ("OBJECT_NAME", "OBJECT_ID"))
+    return name or "UNKNOWN", number or "UNKNOWN"
 
 
 def read_oem(text: str, wanted: Wanted) -> Tabulated:
     """Read the wanted object's trajectory from the text of an OEM, in KVN or XML."""
-    parts = _parsed(text)
+    is_xml = _XML.search(text) and text.lstrip().startswith("<")
+    parts = xml_segments(text) if is_xml else kvn_segments(text)
     if not parts:
-        raise InputError("holds no OEM segment")
-    objects = [(part.metadata.object_name, part.metadata.object_id) for part in parts]
+        raise InputError("is not a valid OEM: it holds no segment")
+    objects = [*map(_object, parts)]
     own = chosen({pair: ("{} ({})".format(*pair), pair) for pair in objects}, wanted)
-    origin, segments = None, list[Segment]()
+    origin, segments, warnings = None, list[Segment](), tuple[str, ...]()
     for part in (part for part, pair in zip(parts, objects, strict=True) if pair == own):
-        centre, rotation = (
-            centre_number(part.metadata.center_name),
-            to_icrf(part.metadata.ref_frame),
-        )
+        with part.value("CENTER_NAME") as name:
+            centre = centre_number(name)
+        with part.value("REF_FRAME") as name:
+            rotation = to_icrf(name)
         whole, times = _times(part)
         origin = whole if origin is None else origin
         (start, stop), times = np.split(times + (whole - origin), [2])
-        if part is parts[-1] and times[-1] < stop - 1e-3 and text[-1] not in "\n>":
-            raise InputError("is cut off: it ends within a line, before its STOP_TIME")
-        states = np.asarray(part.data.state_vector_numpy)[:, :6] @ rotation
-        for one in sampled(centre, times, states, *_rule(part.metadata)):
+        if part is parts[-1] and not is_xml:
+            warnings = cut_off_warnings(part.rows, text)
+        if warnings and times[-1] < stop - 1e-3:
+            problem = "is cut off: it ends within a line, before its STOP_TIME"
+            raise InputError(f"line {part.rows[-1][0]}: {problem}")
+        rows = StateRows(times, numbers_of(part.rows), [line for line, _ in part.rows])
+        for one in segments_of(rows, centre, rotation, _rule(part)):
             segments.append(one._replace(start=max(one.start, start), stop=min(one.stop, stop)))
-    return Tabulated(own[0], origin or 0.0, [one for one in segments if one.start < one.stop])
+    kept = [one for one in segments if one.start < one.stop]
+    return Tabulated(own[0], origin or 0.0, kept, warnings)
 
 
 def oem_bytes(name: str, origin: float, seconds: Seconds, states: StatesKm) -> bytes:

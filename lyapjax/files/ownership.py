@@ -84,5 +84,6 @@ def expect_replaceable(folder: Path, names: Iterable[str]) -> set[str]:
 def possible_files(folder: Path, is_dated: bool, has_front: bool) -> list[str]:
     """Return the files that a mission may write in this folder, as far as is known beforehand."""
     points = sorted(path.name for path in folder.glob("front-[0-9][0-9].json"))
-    usual = [RESULT_FILE, FAILURE_FILE, *_ALWAYS, _SPATIAL, _SWITCHING, *_views(BODIES)]
+    usual = [RESULT_FILE, FAILURE_FILE, *_ALWAYS, _SPATIAL, _SWITCHING, "close-up.png"]
+    usual += _views(BODIES)
     return usual + [*_EXPORTS] * is_dated + [*_FRONT, *points] * has_front

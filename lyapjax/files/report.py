@@ -6,18 +6,16 @@ import json
 from importlib import resources
 from string import Template
 
+from lyapjax import __version__
 from lyapjax.dynamics.names import Record
 from lyapjax.files import summary
 from lyapjax.plots.scene import interactive_scene
+from lyapjax.plots.transfers import view_of
 from lyapjax.transfers.result import Transfer
 
-_FRAMES = (
-    "Rotating frame of the circular restricted three-body problem",
-    "Frame that turns and pulsates with the two bodies of the ephemeris",
-)
 
-
-def _table(title: str, rows: summary.Rows, has_header: bool) -> str:
+def html_table(title: str, rows: summary.Rows, has_header: bool) -> str:
+    """Return a section with a table, or nothing if that has no rows."""
     if len(rows) == has_header:
         return ""
     lines = []
@@ -28,36 +26,49 @@ def _table(title: str, rows: summary.Rows, has_header: bool) -> str:
     return f"<section><h2>{title}</h2><table>{''.join(lines)}</table></section>"
 
 
-def report_page(transfer: Transfer, record: Record, title: str, pictures: dict[str, bytes]) -> str:
-    """Return the report's HTML, with its pictures and plotly's script embedded."""
-    tables = [
-        ""
-        if transfer.front is None
-        else _table("Front", summary.front(transfer.front.table()), True),
-        _table("Burns", summary.burns(record), True),
-        _table("Eclipses", summary.eclipses(record), True),
-        _table("Optimality checks", summary.checks(record), False),
-        _table("Stages", summary.stages(record), True),
-        _table("Other local optima", summary.alternatives(record), True),
-    ]
-    encoded = {name: base64.b64encode(data).decode() for name, data in pictures.items()}
-    images = (f'<img alt="{name}" src="data:image/png;base64,{encoded[name]}">' for name in encoded)
-    mission = (
-        "It was made in Python."
-        if record["mission"] is None
-        else json.dumps(record["mission"], indent=1, ensure_ascii=False)
-    )
+def _scripts(scene: Record) -> str:
     # The script is read as a file: importing plotly's figure classes would take a second.
-    script = resources.files("plotly").joinpath("package_data/plotly.min.js")
+    plotly = resources.files("plotly").joinpath("package_data/plotly.min.js").read_text("utf-8")
+    data = json.dumps(scene).replace("<", "\\u003c")
+    return f'<script>{plotly}</script>\n<script>Plotly.newPlot("view", {data});</script>'
+
+
+def html_page(
+    title: str,
+    overview: str,
+    pictures: dict[str, bytes],
+    tables: list[str],
+    mission: Record | None,
+    footer: str,
+    scene: Record | None = None,
+) -> str:
+    """Return a report. Beside the `overview` goes the plotly `scene`, or else the pictures."""
+    encoded = {name: base64.b64encode(data).decode() for name, data in pictures.items()}
+    images = "".join(f'<img alt="{k}" src="data:image/png;base64,{x}">' for k, x in encoded.items())
+    given = json.dumps(mission, indent=1, ensure_ascii=False)
     page = Template(resources.files("lyapjax.files").joinpath("report.html").read_text("utf-8"))
     return page.substitute(
         title=html.escape(title),
-        overview=_table("Summary", summary.overview(record, transfer._ends), False),
+        overview=overview + (images if scene is None else '<div id="view"></div>'),
         tables="".join(tables),
-        images="".join(images),
-        mission=html.escape(mission),
-        frame=_FRAMES["dates" in record],
-        version=html.escape(record["version"]),
-        plotly=script.read_text("utf-8"),
-        scene=json.dumps(interactive_scene(transfer)).replace("<", "\\u003c"),
+        images="" if scene is None else images,
+        mission="It was made in Python." if mission is None else html.escape(given),
+        footer=html.escape(f"lyapjax {__version__}. {footer}"),
+        scripts="" if scene is None else _scripts(scene),
     )
+
+
+def report_page(transfer: Transfer, record: Record, title: str, pictures: dict[str, bytes]) -> str:
+    """Return a transfer's report, with its pictures and plotly's script embedded."""
+    tables = [
+        html_table("Burns", summary.burns(record), True),
+        html_table("Eclipses", summary.eclipses(record), True),
+        html_table("Optimality checks", summary.checks(record), False),
+        html_table("Stages", summary.stages(record), True),
+        html_table("Other local optima", summary.alternatives(record), True),
+    ]
+    if transfer.front is not None:
+        tables.insert(0, html_table("Front", summary.front(transfer.front.table()), True))
+    overview = html_table("Summary", summary.overview(record, transfer._ends), False)
+    footer, scene = f"The 3-D view is in the {view_of(transfer)}.", interactive_scene(transfer)
+    return html_page(title, overview, pictures, tables, record["mission"], footer, scene)

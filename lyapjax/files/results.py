@@ -10,7 +10,7 @@ from lyapjax.compiling.arrays import floats
 from lyapjax.dynamics import names
 from lyapjax.dynamics.arguments import stored_array
 from lyapjax.dynamics.model import Model, as_model
-from lyapjax.dynamics.names import BODIES, Record
+from lyapjax.dynamics.names import Record
 from lyapjax.dynamics.system import System
 from lyapjax.ends.end import End
 from lyapjax.errors import InputError, SolveError, Stage
@@ -38,11 +38,12 @@ from lyapjax.transfers.result import Transfer, as_extremal, assembled, with_hist
 FORMAT = 3  # The newest. A result is written in the oldest that can hold it.
 
 
-def _format_for(model: Model, ends: tuple[End, End], is_limited: bool, is_smoothed: bool) -> int:
+def _format_for(model: Model, ends: tuple[End, End], solver: Record, is_smoothed: bool) -> int:
     """Return the oldest format whose readers would not misread such a result."""
-    if is_smoothed or len(model.forces) + model.is_dated > 1:
+    limited = len(solver.get("closest_nodes", ()))
+    if is_smoothed or limited > 2 or len(model.forces) + model.is_dated > 1:
         return 3
-    return max(2 if is_limited or not model.is_cr3bp else 1, *(end.result_format for end in ends))
+    return max(2 if limited or not model.is_cr3bp else 1, *(end.result_format for end in ends))
 
 
 def _cost_record(law: ControlLaw, history: History) -> Record:
@@ -63,16 +64,18 @@ def _stored_cost(record: Record, objective: Objective) -> Record:
 
 def _limits_record(problem: Problem) -> Record:
     """Return the altitude limits and the nodes at closest approaches, or nothing if it has none."""
-    touches = problem.structure.touches
+    touches = problem.touches
     if not (any(problem.altitudes_km) or touches.any()):
         return {}
-    nodes = [np.flatnonzero(marks) + 1 for marks in touches]
+    nodes = [np.flatnonzero(marks) + 1 for marks in touches[: 2 + touches[2:].any()]]
     return {"altitudes_km": problem.altitudes_km, "closest_nodes": nodes}
 
 
-def _stored_structure(solver: Record, arcs: int) -> Structure:
+def _stored_structure(solver: Record, arcs: int, bodies: int) -> Structure:
+    if not 2 <= len(solver.get("closest_nodes", range(2))) <= bodies:
+        raise ValueError("closest_nodes needs a list for each body")
     structure = Structure.of(stored_array(solver["throttle"], arcs))
-    for body, nodes in zip((0, 1), solver.get("closest_nodes", ((), ())), strict=True):
+    for body, nodes in enumerate(solver.get("closest_nodes", ())):
         ends = [names.whole(node, "closest_nodes", 1, arcs - 1) - 1 for node in nodes]
         structure = structure.with_junctions(np.isin(np.arange(arcs), ends), TOUCH, body)
     return structure
@@ -124,9 +127,10 @@ def solution_record(transfer: Transfer) -> Record:
     times = np.concatenate([[0.0], nodes[1:, TIME]])
     burns = np.where(floats(transfer.burns) == nodes[0, TIME], 0.0, transfer.burns)
     limits, (bodies, touched) = _limits_record(problem), touch_times(extremal.z, problem)
+    keys = [*transfer.model.frame.radii_km]
     smoothing = {"smoothing": problem.law.smoothing} if problem.law.smoothing else {}
     record = {
-        "format": _format_for(transfer.model, transfer._ends, bool(limits), bool(smoothing)),
+        "format": _format_for(transfer.model, transfer._ends, limits, bool(smoothing)),
         "version": __version__,
         "status": "converged",
         "objective": transfer.objective,
@@ -140,8 +144,8 @@ def solution_record(transfer: Transfer) -> Record:
         "fuel_kg": transfer.fuel_kg,
         "delta_v_m_s": transfer.delta_v_m_s,
         **({} if transfer._objective.is_smooth else {"burns": burns}),
-        "keep_out_km": dict(zip(BODIES, problem.limits * transfer.system.length_km, strict=True)),
-        "touches": [{"body": BODIES[k], "t": t} for k, t in zip(bodies, touched, strict=True)],
+        "keep_out_km": dict(zip(keys, problem.limits * transfer.system.length_km, strict=True)),
+        "touches": [{"body": keys[k], "t": t} for k, t in zip(bodies, touched, strict=True)],
         "warnings": history.warnings,
         "search": history.survey and history.survey._asdict(),
         "residuals": {"shooting": transfer.residual},
@@ -201,14 +205,15 @@ def _failure_record(error: SolveError, mission: Record) -> Record:
     }
 
 
-def save_failure(error: SolveError, mission: Record, folder: Path) -> None:
-    """Record a failure in result.json, or beside it if that holds anything but another failure."""
+def save_failure(error: SolveError, mission: Record, folder: Path) -> str:
+    """Record a failure in result.json, or beside it if that is in use. Return the file's name."""
     try:
         is_free = read_json(folder / RESULT_FILE, "result", FORMAT).get("status") == "failed"
     except InputError:
         is_free = not (folder / RESULT_FILE).exists()
     name = RESULT_FILE if is_free else FAILURE_FILE
     write_files(folder, {name: json_bytes(_failure_record(error, mission))})
+    return name
 
 
 def _stored_end(record: Record, system: System) -> End:
@@ -262,11 +267,8 @@ def from_record(record: Record, given: Model | None = None) -> Transfer:
     model, craft = _stored_model(record, given), Spacecraft(**record["spacecraft"])
     system, model = model.system, model.for_spacecraft(craft)
     ends = _stored_end(record["departure"], system), _stored_end(record["arrival"], system)
-    if record["format"] > (
-        known := _format_for(
-            model, ends, "closest_nodes" in record["solver"], "smoothing" in record
-        )
-    ):
+    known = _format_for(model, ends, record["solver"], "smoothing" in record)
+    if record["format"] > known:
         reach = f"this version reads up to format {known} for such a model and ends"
         raise InputError(f"is a result of format {record['format']}, and {reach}; upgrade lyapjax")
     solver, count = record["solver"], len(record["nodes"]["t"])
@@ -285,7 +287,7 @@ def from_record(record: Record, given: Model | None = None) -> Transfer:
     problem = Problem(
         law,
         (ends[0].bare(), ends[1].bare()),
-        _stored_structure(solver, count - 1),
+        _stored_structure(solver, count - 1, len(model.frame.radii_km)),
         _stored_rules(solver, slots),
         stored_array(record["time_of_flight"]),
         defects=np.zeros_like(z),

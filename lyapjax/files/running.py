@@ -1,13 +1,13 @@
 """From a checked mission to a transfer."""
 
 import json
-import logging
 from collections.abc import Callable, Iterator, Mapping
 from functools import lru_cache
 from pathlib import Path
 
 import numpy as np
 
+from lyapjax import progress
 from lyapjax.compiling.devices import in_threads
 from lyapjax.dynamics import names
 from lyapjax.dynamics.model import Model
@@ -18,7 +18,7 @@ from lyapjax.ends.inertial import Trajectory
 from lyapjax.ends.periodic import given_period
 from lyapjax.errors import SolveError
 from lyapjax.files.mission import Mission, catalog_row, single_mission, trajectory_file
-from lyapjax.files.ownership import expect_replaceable, possible_files
+from lyapjax.files.ownership import FAILURE_FILE, expect_replaceable, possible_files
 from lyapjax.files.results import save_failure
 from lyapjax.files.schema import EndKeys, ModelKeys, built_model
 from lyapjax.files.text import PathName, beside, writable_folder
@@ -27,8 +27,6 @@ from lyapjax.propulsion.spacecraft import Spacecraft
 from lyapjax.search.request import Request, Route
 from lyapjax.transfers.design import design, with_usable_ends
 from lyapjax.transfers.result import Transfer, with_history
-
-_log = logging.getLogger("lyapjax")
 
 
 def without_files(keys: EndKeys, system: System, folder: Path) -> EndKeys:
@@ -102,9 +100,10 @@ def _moved_ends(mission: Mission, request: Request) -> Iterator[str]:
                 yield f"At the {name}: {text}"
 
 
+@progress.tracked()
 def solve_mission(mission: Mission, on_ends: Callable[[], None] = lambda: None) -> Transfer:
     """Return the mission's best transfer. `on_ends` is called once the two ends are found."""
-    _log.info("Finding the two ends")
+    progress.report("Finding the two ends")
     request = request_of(mission, in_threads)
     on_ends()
     moved = tuple(_moved_ends(mission, request))  # A catalog may be gone after a long solve.
@@ -113,6 +112,7 @@ def solve_mission(mission: Mission, on_ends: Callable[[], None] = lambda: None) 
     return with_history(best, warnings=(*moved, *best.warnings))
 
 
+@progress.tracked()
 def run_into(
     mission: Mission, output: PathName, on_ends: Callable[[], None] = lambda: None
 ) -> tuple[Transfer, Record]:
@@ -123,9 +123,13 @@ def run_into(
     try:
         best = solve_mission(mission, on_ends)
     except SolveError as error:
-        save_failure(error, mission.given, folder)
+        if save_failure(error, mission.given, folder) == FAILURE_FILE:
+            error.add_note(
+                f"The files of an earlier result remain in {folder}, and are not of this run. "
+                f"This failure is in {FAILURE_FILE}."
+            )
         raise
-    _log.info("Writing the result")
+    progress.report("Writing the result")
     from lyapjax.files.folder import save  # Loads matplotlib.
 
     return best, save(best, folder, Path(mission.source.name).stem)

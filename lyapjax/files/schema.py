@@ -162,6 +162,12 @@ _KEPLERIAN_KEYS = {
     **dict.fromkeys(("periapsis_km", "apoapsis_km"), Positive),
     **{key: Annotated[float, _numeric(check)] | None for key, check in conics.ANGLE_CHECKS.items()},
 }
+_TABLE_KEYS = {
+    "center": _CENTER | None,
+    "time_scale": Annotated[str, *_word(epochs.TIME_SCALES)] | None,
+    "frame": str | None,
+    "epoch": _EPOCH | None,
+}
 
 # A mission's end is of the first kind that has its first key and takes all its others.
 ENDS = [
@@ -172,7 +178,7 @@ ENDS = [
     kind("ends.periodic.PeriodicEnd", catalog=str, row=_ROW),
     kind("ends.keplerian.Keplerian", **_KEPLERIAN_KEYS),
     kind("ends.inertial.InertialState", state_km=_STATE, center=_CENTER | None),
-    kind("ends.inertial.Trajectory", trajectory=str, object=str | int | None),
+    kind("ends.inertial.Trajectory", trajectory=str, object=str | int | None, **_TABLE_KEYS),
 ]
 # By the name that a mission gives as the model's kind.
 MODELS = {
@@ -212,7 +218,8 @@ class EndKeys(_all_keys(ENDS)):  # type: ignore[misc]
 
     A periodic orbit is {family, point, branch, SIZE}, {state, period}, {state, period_days} or
     {catalog, row}. With a state, the period may be auto.
-    The ephemeris model also takes {state_km, center} and {trajectory, object}.
+    The ephemeris model also takes {state_km, center} and {trajectory, object}. A trajectory in a
+    CSV may need {center, time_scale, frame, epoch}.
     """
 
     @property
@@ -352,13 +359,14 @@ class MissionKeys(Keys):
                 raise InputError(problem, f"{key}.{name}")
             if end.state is not None:
                 names.check_position(end.state, self.system, f"{key}.state")
+            if end.state_km is not None:
+                names.check_state_km(end.state_km, self.system.length_km, f"{key}.state_km")
             if end.about is not None:
                 about = conics.body(end.about, self.system, f"{key}.about")
                 conics.check_apses(self.system, about, end.periapsis_km, end.apoapsis_km, f"{key}.")
             if end.perilune_km is not None and end.perilune_km < self.system.secondary_radius_km:
                 radius = f"{self.system.secondary_radius_km:g} km"
-                problem = (
-                    f"lies inside the secondary; it is measured from the centre, so exceed {radius}"
-                )
+                body = names.role_and_name(self.system, "secondary")
+                problem = f"lies inside {body}; it is measured from the centre, so exceed {radius}"
                 raise InputError(problem, f"{key}.perilune_km")
         return self

@@ -14,13 +14,17 @@ from types import ModuleType
 import numpy as np
 
 from lyapjax.dynamics.epochs import from_extra
-from lyapjax.dynamics.planetary import EARTH
-from lyapjax.dynamics.tabulated import Seconds, Segment, StatesKm, Tabulated
+from lyapjax.dynamics.interpolation import Seconds, StatesKm, StateTable
+from lyapjax.dynamics.planetary import EARTH, open_daf
+from lyapjax.dynamics.tabulated import Segment, Tabulated
 from lyapjax.errors import InputError
 from lyapjax.files.conventions import DEGREE, Wanted, as_name, centre_number, chosen, to_icrf
 
 CRAFT = -999  # The NAIF number of the spacecraft in a file that we write.
 _MOST_SEGMENTS = 100_000
+# The types of segment that hold a table of states, with even steps or with a list of dates.
+_EVEN_TYPES, _UNEVEN_TYPES = (8, 12), (9, 13)
+_ROWS_BESIDE = 5  # As many as the estimate of the error reads, on each side of a time.
 _SPICE = threading.Lock()  # Its state is global.
 
 # A segment's first and last date, object, centre, frame and type, and its first and last word.
@@ -43,10 +47,9 @@ def _spice(problem: str) -> Iterator[ModuleType]:
 
 def _summaries(path: Path) -> list[tuple[bytes, Summary]]:
     """Return each segment's name and summary, checked here as SPICE trusts a file to be whole."""
-    daf = from_extra("jplephem.daf")
     try:
         with open(path, "rb") as file:
-            opened = daf.DAF(file)
+            opened = open_daf(file)
             if (opened.nd, opened.ni) != (2, 6) or opened.locidw not in (b"DAF/SPK", b"NAIF/DAF"):
                 raise ValueError("it is another kind of SPICE kernel")
             found = list(islice(opened.summaries(), _MOST_SEGMENTS + 1))
@@ -61,18 +64,50 @@ def _summaries(path: Path) -> list[tuple[bytes, Summary]]:
     return found
 
 
+@contextmanager
+def _opened(path: Path) -> Iterator[tuple[ModuleType, int]]:
+    with _spice("cannot be read by SPICE") as spice:
+        handle = spice.dafopr(str(path))
+        try:
+            yield spice, handle
+        finally:
+            spice.dafcls(handle)
+
+
 def _states(
     path: Path, summary: Summary, rotation: np.ndarray, origin: float, at: Seconds
 ) -> StatesKm:
     dates = (origin + at).clip(*summary[:2])
-    with _spice("cannot be read by SPICE") as spice:
-        handle, packed = spice.dafopr(str(path)), spice.dafps(2, 6, summary[:2], summary[2:])
-        try:
-            states = np.array([spice.spkpvn(handle, packed[:5], date)[1] for date in dates])
-        finally:
-            spice.dafcls(handle)
+    with _opened(path) as (spice, handle):
+        packed = spice.dafps(2, 6, summary[:2], summary[2:])
+        states = np.array([spice.spkpvn(handle, packed[:5], date)[1] for date in dates])
     states[:, :3] += (origin - dates + at)[:, None] * states[:, 3:]  # What one double has lost.
     return states @ rotation
+
+
+def _table_about(
+    path: Path, summary: Summary, rotation: np.ndarray, origin: float, at: float
+) -> StateTable | None:
+    """Return the rows about a time, if the segment is a table of states.
+
+    Such a segment has its states first, then their dates or the first date and the step, and their
+    count last.
+    """
+    kind, start, stop = summary[5:]
+    if kind not in _EVEN_TYPES + _UNEVEN_TYPES:
+        return None
+    with _opened(path) as (spice, handle):
+        date, step, _, count = spice.dafgda(handle, stop - 3, stop)
+        if not 2 <= count <= (stop - start) // 6:
+            return None
+        count, words = int(count), start + 6 * int(count)
+        if kind in _EVEN_TYPES:
+            times = date - origin + step * np.arange(count)
+        else:
+            times = spice.dafgda(handle, words, words + count - 1) - origin
+        first, last = (np.searchsorted(times, at) + _ROWS_BESIDE * np.array([-1, 1])).clip(0, count)
+        states = spice.dafgda(handle, start + 6 * int(first), start + 6 * int(last) - 1)
+    return StateTable(times[first:last], states.reshape(-1, 6) @ rotation)
 
 
 def read_spk(path: Path, wanted: Wanted) -> Tabulated:
@@ -98,10 +133,10 @@ def read_spk(path: Path, wanted: Wanted) -> Tabulated:
     origin, segments = float(round(own[0][0])) if own else 0.0, []
     for summary in own:
         start, stop, _, centre, frame = summary[:5]
-        states = partial(_states, path, summary, to_icrf(frames[frame]), origin)
-        segments.append(
-            Segment(centre_number(centre, names[centre]), start - origin, stop - origin, states)
-        )
+        where = path, summary, to_icrf(frames[frame]), origin
+        states, rows = partial(_states, *where), partial(_table_about, *where)
+        centre = centre_number(centre, names[centre])
+        segments.append(Segment(centre, start - origin, stop - origin, states, rows))
     if segments:
         segments[0].states(np.array([segments[0].start]))  # A damaged file fails now, by its name.
     return Tabulated(titles[craft], origin, segments)

@@ -3,7 +3,9 @@
 import math
 from collections.abc import Iterable, Mapping, Sequence
 
-from lyapjax.dynamics.names import BODIES, SECONDS_A_DAY, Record
+from lyapjax.dynamics.names import BODIES, SECONDS_A_DAY, Record, duration, the_body
+from lyapjax.dynamics.planetary import RADII_KM
+from lyapjax.propulsion.objectives import ENERGY, OBJECTIVES
 
 Rows = Sequence[tuple[str, ...]]
 
@@ -16,19 +18,25 @@ def _days(record: Record) -> float:
     return record["system"]["time_s"] / SECONDS_A_DAY
 
 
-def _model(model: Record) -> str:
-    name, shown = model["kind"], ("kind", "system", "epoch", "delay_days", "kernel", "gm_km3_s2")
+def _model(record: Record) -> str:
+    model, shown = record["model"], ("kind", "system", "epoch", "delay_days", "kernel", "gm_km3_s2")
+    pair = " and ".join(the_body(record["system"], body) for body in BODIES)
+    name = f"{model['kind']}: the restricted three-body problem (CR3BP) of {pair}"
     if "epoch" in model:
         name = f"ephemeris: the Earth, the Moon and the Sun of {model['kernel'] or 'DE440'}"
     own = ", ".join(f"{key} {value}" for key, value in model.items() if key not in shown)
-    return f"{name}, {own[:190]}" if own else name
+    return f"{name}; {own[:190]}" if own else name
 
 
-def duration(days: float) -> str:
-    unit, size = next(
-        (pair for pair in (("days", 1), ("h", 1 / 24)) if days >= pair[1]), ("s", 1 / SECONDS_A_DAY)
-    )
-    return f"{days / size:.4g} {unit}"
+def _length(record: Record, time: float) -> str:
+    return duration(time * record["system"]["time_s"])
+
+
+def angle_convention(system: Record) -> str:
+    """Return the plane and the direction from which a Keplerian end's angles are measured."""
+    primary, secondary = (the_body(system, body) for body in BODIES)
+    plane = f"the plane of {secondary}'s orbit about {primary}"
+    return f"from {plane}, and not an equator; the node is from the line toward {secondary}"
 
 
 def _dates(record: Record) -> Rows:
@@ -44,31 +52,49 @@ def _beside_cr3bp(record: Record) -> Rows:
         return []
     craft, days = record["spacecraft"], own["time_of_flight"] * _days(record)
     speed = -craft["isp_s"] * craft["g0"] * math.log1p(-own["fuel_kg"] / craft["mass_kg"])
-    figures = f"cost {own['cost']:.6g}, {own['fuel_kg']:.6g} kg, {speed:.6g} m/s, {days:.6g} days"
-    return [("In the circular model", figures)]
+    figures = f"{own['fuel_kg']:.6g} kg of fuel, a Δv of {speed:.6g} m/s, {days:.6g} days"
+    return [("In the circular model", f"{figures}, a cost of {own['cost']:.6g} time units")]
 
 
 def _shadows(record: Record) -> Rows:
     if "eclipses" not in record:
         return []
-    lengths = [(one["stop"] - one["start"]) * _days(record) for one in record["eclipses"]]
-    some = f"{len(lengths)}, of up to {duration(max(lengths, default=0))}"
+    lengths = [one["stop"] - one["start"] for one in record["eclipses"]]
+    some = f"{len(lengths)}, of up to {_length(record, max(lengths, default=0))}"
     return [("Eclipses", f"{some}; the engine was not cut in them" if lengths else "none")]
+
+
+def _altitudes(record: Record) -> str:
+    system = record["system"]
+    radii = {body: system[f"{body}_radius_km"] for body in BODIES} | {"moon": RADII_KM["moon"]}
+    return "; ".join(
+        f"{distance - radii[body]:,.0f} km above {the_body(system, body)}"
+        for body, distance in record["least_distance_km"].items()
+        if body != "primary" or body in record["revolutions"]
+    )
+
+
+def _costs(record: Record) -> Rows:
+    """Return the cost, and the three costs of Chupin, Haberkorn and Trélat."""
+    own, meaning = record["costs"], OBJECTIVES[record["objective"]].meaning
+    return [
+        ("Cost", f"{record['cost']:.6g} time units: {meaning}"),
+        ("Energy cost C¹", f"{own['C1']:.6g} time units: {ENERGY.meaning}"),
+        (
+            "Energy cost C²",
+            f"{own['C2']:.6g}, nondimensional: the same of the thrust over the mass",
+        ),
+        ("Energy cost C³", f"{own['C3']:.6g} m²/s³: C² in SI units"),
+    ]
 
 
 def overview(record: Record, ends: Sequence[object]) -> Rows:
     """Return a result's main figures. `ends` are the departure and the arrival, shown by `str`."""
-    craft, slopes = record["spacecraft"], record["sensitivities"]
-    distances, system = record["least_distance_km"], record["system"]
-    altitudes = (
-        f"{distances[body] - system[f'{body}_radius_km']:,.0f} km above the {body}"
-        for body in BODIES
-        if body == "secondary" or body in record["revolutions"]
-    )
+    craft, slopes, system = record["spacecraft"], record["sensitivities"], record["system"]
     smoothed = f", with a smoothing of {record['smoothing']:g}" if "smoothing" in record else ""
     rows = [
         ("Objective", f"least {record['objective']}{smoothed}"),
-        ("Model", _model(record["model"])),
+        ("Model", _model(record)),
         *_dates(record),
         ("Departure", str(ends[0])),
         ("Arrival", str(ends[1])),
@@ -78,22 +104,24 @@ def overview(record: Record, ends: Sequence[object]) -> Rows:
         ),
         (
             "Time of flight",
-            f"{record['time_of_flight_days']:.6g} days ({record['time_of_flight']:.8g} time units)",
+            f"{record['time_of_flight_days']:.6g} days "
+            f"({record['time_of_flight']:.8g} time units of {_days(record):.5g} days)",
         ),
-        ("Cost", f"{record['cost']:.6g}"),
         ("Fuel", f"{record['fuel_kg']:.6g} kg"),
         ("Δv", f"{record['delta_v_m_s']:.6g} m/s"),
         *_beside_cr3bp(record),
         ("Peak thrust", f"{record['peak_throttle'] * craft['thrust_n']:.4g} N"),
-        ("Least altitude", "; ".join(altitudes)),
+        ("Least altitude", _altitudes(record)),
         *_shadows(record),
-        ("C¹, C², C³", "{C1:.6g}, {C2:.6g}, {C3:.6g} m²/s³".format(**record["costs"])),
+        *_costs(record),
     ]
-    if revolutions := [f"{x:.1f} about the {body}" for body, x in record["revolutions"].items()]:
-        rows.append(("Revolutions", "; ".join(revolutions)))
+    if about := [f"{x:.1f} about {the_body(system, k)}" for k, x in record["revolutions"].items()]:
+        rows.append(("Revolutions", "; ".join(about)))
     for key in ("departure", "arrival"):
         if angles := [f"{name[:-4]} {x:.3f}°" for name, x in record[key].get("angles", {}).items()]:
             rows.append((f"Angles at the {key}", ", ".join(angles)))
+    if any("angles" in record[key] for key in ("departure", "arrival")):
+        rows.append(("Angles are", angle_convention(system)))
     for key, name, unit in (
         ("fuel_kg_per_day", "time", "kg/day"),
         ("fuel_kg_per_n", "thrust", "kg/N"),
@@ -101,11 +129,10 @@ def overview(record: Record, ends: Sequence[object]) -> Rows:
     ):
         if slopes[key] is not None:
             rows.append((f"∂fuel/∂{name}", f"{slopes[key]:.4g} {unit}"))
-    for body in BODIES:
-        if days := [
-            f"{x['t'] * _days(record):.4g}" for x in record["touches"] if x["body"] == body
-        ]:
-            rows.append((f"At the {body}'s limit", f"on day {', '.join(days)}"))
+    for body in record["least_distance_km"]:
+        times = (x["t"] for x in record["touches"] if x["body"] == body)
+        if days := ", ".join(f"{time * _days(record):.4g}" for time in times):
+            rows.append(("At the altitude limit", f"of {the_body(system, body)}, on day {days}"))
     rows.append(("Optimality", "{verdict}: {reason}".format(**record["optimality"])))
     if record["search"] is not None:
         rows.append(("Search", _SEARCH.format(**record["search"])))
@@ -115,7 +142,7 @@ def overview(record: Record, ends: Sequence[object]) -> Rows:
 def front(table: Mapping[str, Iterable[float]]) -> Rows:
     columns = (table[name] for name in ("days", "cost", "fuel_kg", "delta_v_m_s", "route"))
     rows = (tuple(f"{value:.6g}" for value in row) for row in zip(*columns, strict=True))
-    return [("Front, days", "Cost", "Fuel, kg", "Δv, m/s", "Route"), *rows]
+    return [("Front, days", "Cost, time units", "Fuel, kg", "Δv, m/s", "Route"), *rows]
 
 
 def checks(record: Record) -> Rows:
@@ -127,7 +154,7 @@ def checks(record: Record) -> Rows:
         ("Drift of the Hamiltonian", f"{residuals['hamiltonian_drift']:.1e}"),
         ("Transversality", f"{residuals['transversality']:.1e}"),
         ("Second-order test", verdict["verdict"]),
-        ("Conjugate points", ", ".join(spans) or ("none" if tested else "not tested")),
+        ("Conjugate points, time units", ", ".join(spans) or ("none" if tested else "not tested")),
         (
             "Curvature in the end phases",
             ", ".join(f"{x:.3g}" for x in verdict["phase_curvatures"]) or "none taken",
@@ -136,7 +163,7 @@ def checks(record: Record) -> Rows:
 
 
 def stages(record: Record) -> Rows:
-    return [("Stage", "Cost", "Iterations", "Residual")] + [
+    return [("Stage", "Cost, time units", "Iterations", "Residual")] + [
         (
             stage["name"],
             f"{stage['cost']:.6g}",
@@ -150,7 +177,7 @@ def stages(record: Record) -> Rows:
 def burns(record: Record) -> Rows:
     days = _days(record)
     return [("Burn", "Start, day", "End, day", "Length")] + [
-        (str(k), f"{on * days:.5f}", f"{off * days:.5f}", duration((off - on) * days))
+        (str(k), f"{on * days:.5f}", f"{off * days:.5f}", _length(record, off - on))
         for k, (on, off) in enumerate(record.get("burns", []), 1)
     ]
 
@@ -163,7 +190,7 @@ def eclipses(record: Record) -> Rows:
             x["kind"],
             x["date"],
             f"{x['start'] * days:.4f}",
-            duration((x["stop"] - x["start"]) * days),
+            _length(record, x["stop"] - x["start"]),
         )
         for x in record.get("eclipses", [])
     ]
@@ -171,7 +198,7 @@ def eclipses(record: Record) -> Rows:
 
 def alternatives(record: Record) -> Rows:
     days = _days(record)
-    return [("Other optimum, from", "Cost", "Fuel, kg", "Days", "Verdict")] + [
+    return [("Other optimum, from", "Cost, time units", "Fuel, kg", "Days", "Verdict")] + [
         (
             x["source"],
             f"{x['cost']:.6g}",

@@ -8,6 +8,7 @@ import tempfile
 import unicodedata
 import uuid
 from contextlib import suppress
+from itertools import islice
 from os import PathLike
 from pathlib import Path
 
@@ -72,8 +73,8 @@ def read_text(path: PathName, most_bytes: int) -> str:
     if not isinstance(path, str | PathLike):
         raise InputError(f"expected the name of a file, got {path!r:.60}")
     try:
-        with open(path, "rb") as file:
-            data = file.read(most_bytes + 1)
+        with open(path, "rb") as file:  # One read would reserve memory for the whole limit.
+            data = b"".join(islice(iter(lambda: file.read(2**20), b""), most_bytes // 2**20 + 1))
     except (OSError, ValueError) as error:
         raise InputError(f"{path}: cannot be read: {getattr(error, 'strerror', error)}") from None
     if len(data) > most_bytes:
@@ -88,6 +89,11 @@ def read_text(path: PathName, most_bytes: int) -> str:
 
 def as_number(text: str) -> float | None:
     return float(text) if _NUMBER.fullmatch(text.strip()) else None
+
+
+def as_fortran_number(text: str) -> float | None:
+    """Return the number, whose exponent may follow a D, and whose decimal mark may be a comma."""
+    return as_number(text.replace("D", "e").replace("d", "e").replace(",", "."))
 
 
 def writable_folder(folder: PathName) -> Path:

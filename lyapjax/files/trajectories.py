@@ -1,45 +1,76 @@
 """An object's trajectory from a file, whose kind is told by what it holds."""
 
+import logging
 import os
+from dataclasses import replace
 from functools import lru_cache
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from lyapjax.dynamics import epochs
 from lyapjax.dynamics.tabulated import Tabulated
 from lyapjax.errors import InputError
-from lyapjax.files import horizons, oem, spk
+from lyapjax.files import horizons, oem, spk, state_csv, stk
 from lyapjax.files.conventions import Wanted
+from lyapjax.files.state_csv import Stated
 from lyapjax.files.text import PathName, read_text
 
 if TYPE_CHECKING:
+    import datetime
+
     from lyapjax.ends.inertial import Trajectory
 
 MOST_TEXT_BYTES, MOST_SPK_BYTES = 64 * 2**20, 2**32
 
+_log = logging.getLogger("lyapjax")
 
-@lru_cache(maxsize=8)  # Each case of a sweep asks again.
-def _read(path: Path, wanted: Wanted, is_spk: bool, size: int, _changed: int) -> Tabulated:
-    text = "" if is_spk else read_text(path, MOST_TEXT_BYTES)
-    try:
-        if is_spk and size > MOST_SPK_BYTES:
-            raise InputError(f"is larger than the limit of {MOST_SPK_BYTES // 2**30} GiB")
-        if is_spk:
-            found = spk.read_spk(path, wanted)
-        elif horizons.is_horizons(text):
-            found = horizons.read_horizons(text, wanted)
-        elif oem.is_oem(text):
-            found = oem.read_oem(text, wanted)
-        else:
-            raise InputError("is not a CCSDS OEM, a binary SPK or a whole Horizons vector table")
-        if not found.segments:
-            raise InputError("covers no time; a segment needs two states at least")
-    except InputError as error:
-        raise InputError(f"{path}: {error.problem}", error.key) from None
+
+def _of_any_kind(path: Path, text: str | None, wanted: Wanted, stated: Stated) -> Tabulated:
+    """Read a file from its `text`, which is None for an SPK."""
+    if text is None:
+        found = spk.read_spk(path, wanted)
+    elif oem.is_oem(text):
+        found = oem.read_oem(text, wanted)
+    elif stk.is_stk(text):
+        found = stk.read_stk(text, path.stem)
+    elif horizons.is_horizons(text):
+        found = horizons.read_horizons(text, wanted)
+    elif table := state_csv.state_table(text):
+        return state_csv.read_states(table, text, path, stated)
+    else:
+        raise InputError(
+            "is not a CCSDS OEM, a binary SPK, an STK ephemeris, a whole Horizons vector table, "
+            "or a table with the columns x, y, z, vx, vy, vz"
+        )
+    for key in (key for key, value in stated._asdict().items() if value is not None):
+        raise InputError("states that itself; the key is only for a CSV, so remove it", key)
     return found
 
 
-def read_tabulated(path: PathName, wanted: Wanted = None) -> Tabulated:
-    """Read an object's trajectory from an OEM, an SPK or a Horizons table, without JAX."""
+def _located(path: Path, problem: str) -> str:
+    return f"{path}{',' if problem.startswith('line ') else ':'} {problem}"
+
+
+@lru_cache(maxsize=8)  # Each case of a sweep asks again.
+def _read(
+    path: Path, wanted: Wanted, stated: Stated, is_spk: bool, size: int, _changed: int
+) -> Tabulated:
+    text = None if is_spk else read_text(path, MOST_TEXT_BYTES)
+    try:
+        if size > MOST_SPK_BYTES:
+            raise InputError(f"is larger than the limit of {MOST_SPK_BYTES // 2**30} GiB")
+        found = _of_any_kind(path, text, wanted, stated)
+        if not found.segments:
+            raise InputError("covers no time; a segment needs two states at least")
+    except InputError as error:
+        raise InputError(_located(path, error.problem), error.key) from None
+    return replace(found, warnings=tuple(f"{_located(path, one)}." for one in found.warnings))
+
+
+def read_tabulated(
+    path: PathName, wanted: Wanted = None, stated: Stated | None = None
+) -> Tabulated:
+    """Read an object's trajectory from a file of any kind, without JAX."""
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"expected the name of a file, got {path!r:.60}")
     if isinstance(wanted, bool) or not isinstance(wanted, Wanted):
@@ -49,15 +80,34 @@ def read_tabulated(path: PathName, wanted: Wanted = None) -> Tabulated:
             is_spk, status = spk.is_spk(file.read(8)), os.fstat(file.fileno())
     except (OSError, ValueError) as error:
         raise InputError(f"{path}: cannot be read: {getattr(error, 'strerror', error)}") from None
-    return _read(Path(path).absolute(), wanted, is_spk, status.st_size, status.st_mtime_ns)
+    version = status.st_size, status.st_mtime_ns
+    return _read(Path(path).absolute(), wanted, stated or Stated(), is_spk, *version)
 
 
-def read_trajectory(path: PathName, object: str | int | None = None) -> "Trajectory":
+def read_trajectory(
+    path: PathName,
+    object: str | int | None = None,
+    *,
+    center: str | None = None,
+    time_scale: str | None = None,
+    frame: str | None = None,
+    epoch: "str | datetime.date | None" = None,
+) -> "Trajectory":
     """Return the object in a file, as a departure or an arrival in the ephemeris model.
 
-    `path` names a CCSDS OEM, an SPK or a Horizons vector table. If that holds several objects,
-    `object` picks one by its name or its number.
+    `path` names a CCSDS OEM, an SPK, an STK ephemeris, a Horizons vector table or a CSV of states.
+    If that holds several objects, `object` picks one by its name or its number.
+
+    The other arguments say what a CSV does not: its `center`, its `time_scale`, its `frame` if
+    that is not the ICRF, and the `epoch` from which its times count if it has no dates.
     """
     from lyapjax.ends.inertial import Trajectory
 
-    return Trajectory.of(read_tabulated(path, object))
+    words = (None if word is None else str(word) for word in (center, time_scale, frame))
+    stated = Stated(*words)._replace(
+        epoch=None if epoch is None else epochs.as_text(epoch, "epoch")
+    )
+    file = read_tabulated(path, object, stated)
+    for warning in file.warnings:
+        _log.warning("Warning: %s", warning)
+    return Trajectory.of(file)

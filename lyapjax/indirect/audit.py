@@ -27,22 +27,22 @@ class Audit(NamedTuple):
     forbids. `peak_switching` is the greatest |σ| of the flight.
     """
 
-    distances: Float[Array, "2 arcs"]
-    clearances: Float[Array, "2 arcs"]
-    closest_at: Float[Array, "2 arcs"]
+    distances: Float[Array, "bodies arcs"]
+    clearances: Float[Array, "bodies arcs"]
+    closest_at: Float[Array, "bodies arcs"]
     violations: Float[Array, " arcs"]
     worst_at: Float[Array, " arcs"]
     peak_switching: Scalar
     runs_forward: Flag
 
     @classmethod
-    def blank(cls, arcs: int) -> "Audit":
+    def blank(cls, problem: Problem) -> "Audit":
         """Return an audit that finds nothing wrong."""
-        two, zero = np.ones((2, arcs)), np.zeros(arcs)
-        return cls(two, two, two, zero, zero, 0.0, np.True_)
+        ones, zero = np.ones((len(problem.limits), problem.arcs)), np.zeros(problem.arcs)
+        return cls(ones, ones, ones, zero, zero, 0.0, np.True_)
 
     @property
-    def least_distances(self) -> Float[Array, " 2"]:
+    def least_distances(self) -> Float[Array, " bodies"]:
         return self.distances.min(axis=1)
 
     @property
@@ -55,12 +55,12 @@ class Audit(NamedTuple):
 
 
 class _Brackets(NamedTuple):
-    """For each of three quantities and each arc: an interval that holds its least value so far."""
+    """On each arc, where each body's distance and then the signed σ are least so far."""
 
-    starts: Float[Array, "3 arcs 16"]
-    places: Float[Array, "3 arcs"]
-    lengths: Float[Array, "3 arcs"]
-    least: Float[Array, "3 arcs"]
+    starts: Float[Array, "rows arcs 16"]
+    places: Float[Array, "rows arcs"]
+    lengths: Float[Array, "rows arcs"]
+    least: Float[Array, "rows arcs"]
 
 
 def audit(z: Vector, problem: Problem, only_verdicts: bool = False) -> Audit:
@@ -71,17 +71,17 @@ def audit(z: Vector, problem: Problem, only_verdicts: bool = False) -> Audit:
     xp, law, modes = array_module(z, problem), problem.law, problem.structure.modes
     nodes, sign = problem.split(z)[0][:-1], xp.where(modes == FULL, 1.0, -1.0)
     fractions = np.linspace(0, 1, _SAMPLES)[None, None]
-    at_switch = (np.arange(3) == 2)[:, None] & xp.append(False, problem.structure.kinds == SWITCH)[
-        None
-    ]
+    count, is_switch = len(problem.limits) + 1, xp.append(False, problem.structure.kinds == SWITCH)
+    at_switch = (np.arange(count) == count - 1)[:, None] & is_switch[None]
 
     def narrow(index: int, now: _Brackets) -> _Brackets:
         """Sample each interval, and keep the two steps beside the least sample."""
         lengths = now.lengths[..., None] * fractions
         points = points_after(law, now.starts[:, :, None], lengths, modes[None, :, None])
         rows = xp.moveaxis(points, -1, 0)
-        first, second = law.model.frame.squared_distances(rows[TIME], rows)
-        values = xp.stack([first[0], second[1], sign[:, None] * switching_at(points[2], law)])
+        squares = law.model.frame.squared_distances(rows[TIME], rows)
+        signed = sign[:, None] * switching_at(points[-1], law)
+        values = xp.stack([*(square[body] for body, square in enumerate(squares)), signed])
         best, inner = xp.argmin(values, axis=-1), values[..., 1:-1]
         # S is 1 at a switch, which would hide a hump on that arc that passes 1 between two samples.
         is_dip = (inner < values[..., :-2]) & (inner <= values[..., 2:])
@@ -93,23 +93,23 @@ def audit(z: Vector, problem: Problem, only_verdicts: bool = False) -> Audit:
         step = now.lengths / (_SAMPLES - 1)
         return _Brackets(starts, now.places + before * step, 2 * step, values.min(axis=-1))
 
-    lengths = xp.stack([nodes[:, LENGTH]] * 3)
-    places = xp.stack([node_sundman_times(z, problem)[:-1]] * 3)
-    found = _Brackets(xp.stack([nodes[:, POINT]] * 3), places, lengths, lengths)
+    lengths = xp.stack([nodes[:, LENGTH]] * count)
+    places = xp.stack([node_sundman_times(z, problem)[:-1]] * count)
+    found = _Brackets(xp.stack([nodes[:, POINT]] * count), places, lengths, lengths)
     if xp is jnp:
         found = jax.lax.fori_loop(0, _ROUNDS, narrow, found)
     else:
         for index in range(_ROUNDS):
             found = narrow(index, found)
-            is_far = (found.least[:2].min(axis=1) > (1.5 * problem.limits) ** 2).all()
+            is_far = (found.least[:-1].min(axis=1) > (1.5 * problem.limits) ** 2).all()
             if only_verdicts and is_far and problem.structure.is_smooth:
                 break
 
-    distances, signed = xp.sqrt(found.least[:2]), found.least[2]
+    distances, signed = xp.sqrt(found.least[:-1]), found.least[-1]
     places, limits = found.places + found.lengths / 2, problem.limits * (1 - problem.intrusion)
     is_switched = (modes != SMOOTH) & (law.fuel_weight > 0)
     violations = xp.where(is_switched, sign - signed * per_fuel_weight(law), 0.0)
-    extremes = distances, distances / limits[:, None], places[:2], violations, places[2]
+    extremes = distances, distances / limits[:, None], places[:-1], violations, places[-1]
     return Audit(*extremes, abs(signed).max(), lengths.min() > 0)
 
 
@@ -118,5 +118,5 @@ def touch_times(z: Vector, problem: Problem) -> tuple[Int[np.ndarray, " touches"
     later = problem.split(z)[0][1:]
     squares = np.stack(problem.law.model.frame.squared_distances(later[:, TIME], later.T))
     is_on_limit = np.sqrt(squares) < problem.limits[:, None] * (1 + LIMIT_SLACK)
-    arcs, bodies = np.nonzero((problem.structure.touches & is_on_limit).T)
+    arcs, bodies = np.nonzero((problem.touches & is_on_limit).T)
     return bodies, later[arcs, TIME]

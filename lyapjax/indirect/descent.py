@@ -115,9 +115,10 @@ def _without_thrust(z: Vector, problem: Problem) -> Vector:
 
 def _is_diving(z: Vector, problem: Problem) -> Flag:
     nodes, frame = problem.split(z)[0], problem.law.model.frame
-    first, second = squared_distances(nodes.T, frame.centres(nodes[:, TIME]))
-    limits = [(1.2 * HOPELESS * body.radius) ** 2 for body in frame.bodies(0.0)]
-    return (first.min() < limits[0]) | (second.min() < limits[1])
+    squares = squared_distances(nodes.T, frame.centres(nodes[:, TIME]))
+    pairs = zip(squares, frame.bodies(0.0), strict=True)
+    are_low = [square.min() < (1.2 * HOPELESS * body.radius) ** 2 for square, body in pairs]
+    return array_module(are_low).stack(are_low).any()
 
 
 def _descent_stage(task: _Task, z: Vector, slopes: Slopes) -> Count:

@@ -23,14 +23,14 @@ class AtJunctions(NamedTuple):
 
     `nodes` are those just after the junctions, and `values` their numbers in the `Structure`.
     `defects` is the value before less the value after, for each column of a node in `AMENDED`.
-    `limits` are the least distances from the centres of the two bodies.
+    `limits` are the least distances from the centres of the bodies.
     """
 
     nodes: Nodes
     defects: Mapping[int, Vector]
     values: Vector
     law: ControlLaw
-    limits: Float[Array, " 2"]
+    limits: Float[Array, " bodies"]
 
 
 class Junction(NamedTuple):
@@ -71,11 +71,16 @@ class _Approach(NamedTuple):
 
 
 def _approach(at: AtJunctions) -> _Approach:
-    frame, time, is_primary = at.law.model.frame, at.nodes[:, TIME], at.values == 0
+    frame, time = at.law.model.frame, at.nodes[:, TIME]
+
+    def of_body(*each: Row) -> jax.Array:
+        found = jnp.broadcast_to(each[0], time.shape)
+        for body, own in enumerate(each[1:], 1):
+            found = jnp.where(at.values == body, own, found)
+        return found
 
     def centre(time: Vector) -> jax.Array:
-        pairs = zip(*frame.centres(time), strict=True)
-        return jnp.stack([jnp.where(is_primary, first, second) for first, second in pairs])
+        return jnp.stack([*map(of_body, *frame.centres(time))])
 
     place, motion = jax.jvp(centre, (time,), (jnp.ones_like(time),))
     offset = at.nodes[:, :3].T - place
@@ -83,7 +88,7 @@ def _approach(at: AtJunctions) -> _Approach:
     outward = offset / distance[None]
     scale, growth = jax.jvp(frame.scale, (time,), (jnp.ones_like(time),))
     rate = (outward * (at.nodes[:, 3:6].T - motion)).sum(axis=0) + distance * growth / scale
-    limit = jnp.where(is_primary, at.limits[0], at.limits[1]) / scale
+    limit = of_body(*at.limits) / scale
     jump = jnp.stack([at.defects[column] for column in _Q_POSITION])
     return _Approach(outward, distance, rate, limit, (outward * jump).sum(axis=0))
 
@@ -175,8 +180,3 @@ class Structure(NamedTuple):
     def is_smooth(self) -> Bool[Array, ""]:
         """Whether the throttle is continuous, and not bang-bang."""
         return (self.modes == SMOOTH).any()
-
-    @property
-    def touches(self) -> Bool[Array, "2 arcs"]:
-        """For each body, the arcs that end at a closest approach to it."""
-        return (self.kinds == TOUCH)[None] & (self.values[None] == np.arange(2)[:, None])

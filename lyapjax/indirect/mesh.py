@@ -60,9 +60,9 @@ def own_junctions(extremal: Extremal) -> Junctions:
     (modes, kinds, values), times = problem.structure, sampling.node_sundman_times(*extremal[:2])
     steps = xp.diff(xp.pad(xp.where(modes == FULL, 1.0, 0.0), 1))
     squares = xp.stack(problem.law.model.frame.squared_distances(later[:, TIME], later.T))
-    is_close = (
-        problem.structure.touches & (squares < (NEAR_LIMIT * problem.limits[:, None]) ** 2)
-    ).any(axis=0)
+    is_close = (problem.touches & (squares < (NEAR_LIMIT * problem.limits[:, None]) ** 2)).any(
+        axis=0
+    )
     others = Junctions(times[1:], kinds, values).only(
         xp.where(kinds == TOUCH, is_close, kinds != SWITCH)
     )

@@ -20,13 +20,11 @@ from lyapjax.compiling.arrays import (
     is_traced,
     replaced,
 )
-from lyapjax.dynamics.model import Model
-from lyapjax.dynamics.rotating import RotatingFrame
 from lyapjax.ends.end import End
 from lyapjax.ends.patch_point import PatchPoint
 from lyapjax.indirect.arcs import COST, NODE_WIDTH, TIME, Nodes
 from lyapjax.indirect.hamiltonian import ControlLaw
-from lyapjax.indirect.junctions import Structure
+from lyapjax.indirect.junctions import TOUCH, Structure
 from lyapjax.orbits.coasting import TIGHT
 
 ROUGH = 1e-8  # The integration tolerance for what serves only as a guess.
@@ -128,8 +126,14 @@ class Problem(NamedTuple):
         return self.structure.modes.shape[-1]
 
     @property
-    def limits(self) -> Float[Array, " 2"]:
-        return least_distances(self.law.model, self.altitudes_km)
+    def limits(self) -> Float[Array, " bodies"]:
+        return self.law.model.frame.least_distances(self.altitudes_km)
+
+    @property
+    def touches(self) -> Bool[Array, "bodies arcs"]:
+        """For each body, the arcs that end at a closest approach to it."""
+        (_, kinds, values), bodies = self.structure, np.arange(len(self.law.model.frame.radii_km))
+        return (kinds == TOUCH)[None] & (values[None] == bodies[:, None])
 
     def split(self, z: Vector) -> tuple[Nodes, Vector]:
         """Return the nodes and the parameters. Any count of nodes will do."""
@@ -193,15 +197,6 @@ def with_parameter(
         names=Names((*old.names, name)),
     )
     return xp.append(z, value), problem._replace(parameters=new).on(problem.structure)
-
-
-def least_distances(model: Model, altitudes_km: tuple[Scalar, Scalar]) -> Float[Array, " 2"]:
-    """Return how near to the centre of each body a flight may come."""
-    system, xp = model.system, array_module(model.system, altitudes_km)
-    radii_km = xp.asarray([system.primary_radius_km, system.secondary_radius_km])
-    asked = (radii_km + xp.asarray(altitudes_km)) / system.length_km
-    radii = xp.asarray([body.radius for body in RotatingFrame(system).bodies(0.0)])
-    return xp.where(asked >= radii, asked, radii)
 
 
 def between(start: Problem, target: Problem, fraction: Scalar) -> Problem:

@@ -241,7 +241,7 @@ def _run(start: Extremal, task: Task, step: int) -> Solved:
     last = kept._replace(extremal=first._replace(solved=False))
     smooths = is_bang_bang(start.problem) & (target.law.smoothing > 0)
     step = xp.where(start.solved, xp.where(smooths, SMOOTH, step), DONE)
-    now = State(step, kept, last, Audit.blank(start.problem.arcs), first)
+    now = State(step, kept, last, Audit.blank(start.problem), first)
 
     def traced_turn(now: State) -> State:
         return _with_tables(_turn(task, _with_tables(now, target)), None)

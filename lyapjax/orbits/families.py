@@ -167,7 +167,7 @@ def orbit(
             "Took the first %s; the family has %s of that size (see 'member').", name, others
         )
     if body := result.inside_body:
-        _log.warning("The %s passes inside the %s.", name, body)
+        _log.warning("The %s passes inside %s.", name, names.role_and_name(known, body))
     return refine_orbit(result, system=system, **size) if is_traced(system, size) else result
 
 

@@ -19,7 +19,7 @@ from lyapjax.compiling.arrays import (
     is_traced,
     to_jax,
 )
-from lyapjax.dynamics import cr3bp
+from lyapjax.dynamics import cr3bp, names
 from lyapjax.dynamics.arguments import is_plain
 from lyapjax.dynamics.scales import squared_distances
 from lyapjax.dynamics.system import System
@@ -162,7 +162,8 @@ class Orbit(eqx.Module):
             return eqx.tree_pformat(self)
         if not self.converged:
             return f"Orbit({self.label}, not converged)"
-        inside = f", passes inside the {body}" if (body := self.inside_body) else ""
+        body = self.inside_body
+        inside = f", passes inside {names.role_and_name(self.system, body)}" if body else ""
         return (
             f"Orbit({self.label}, jacobi {self.jacobi:.7g}, period {self.period_days:.5g} days, "
             f"stability index {self.stability_index:.5g}{inside})"

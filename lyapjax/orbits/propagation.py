@@ -44,6 +44,7 @@ class Status(enum.IntEnum):
     SECTION = events.AT_PLANE
     HIT_PRIMARY = events.AT_SPHERE
     HIT_SECONDARY = events.AT_SPHERE + 1
+    HIT_THIRD_BODY = events.AT_SPHERE + 2  # The Moon, in the Sun-Earth system on a date.
 
 
 class Arc(eqx.Module):
@@ -148,6 +149,11 @@ def _blame_model(model: Model, out: _Stops, durations: Vector) -> None:
         return
     for lane in np.flatnonzero((status == events.FAILED) & np.isfinite(states).all(axis=1))[:1]:
         state, time = states[lane], times[lane]
+        if model.is_dated:
+            try:
+                model.pulsating.expect_covered(float(durations[lane]), "the coast lasts until")
+            except InputError as error:
+                raise InputError(error.problem, "time") from None
         model.check_along(time[None], state[None], np.ones(1), slopes=False)
         steps = np.sign(durations[lane]) * np.geomspace(1e-13, 1e-7, 7)
         beyond = state[None] + np.outer(steps, model.vector_field(time, state))

@@ -3,7 +3,7 @@
 import numpy as np
 from matplotlib.axes import Axes
 
-from lyapjax.plots.axes import BODY, DEPARTURE, THRUST, axes_or_new, with_legend
+from lyapjax.plots.axes import BODY, DEPARTURE, THRUST, axes_or_new, titled
 from lyapjax.propulsion.objectives import OBJECTIVES
 
 
@@ -13,7 +13,7 @@ def plot_front(table: dict[str, np.ndarray], objective: str, ax: Axes | None = N
     values, label = (
         (table["fuel_kg"], "fuel, kg")
         if OBJECTIVES[objective].has_switches
-        else (table["cost"], "cost")
+        else (table["cost"], "cost ∫|u|²dt, time units")
     )
     ax.step(days, values, ":", where="post", color=BODY, linewidth=1)
     for route in np.unique(routes):
@@ -26,4 +26,4 @@ def plot_front(table: dict[str, np.ndarray], objective: str, ax: Axes | None = N
     is_wide = values.min() > 0 and values.max() > 10 * values.min()
     ax.set(xlabel="time of flight, days", ylabel=label, yscale="log" if is_wide else "linear")
     ax.grid(alpha=0.2)
-    return with_legend(ax)
+    return titled(ax, f"Pareto front: least {objective} against the time of flight")

@@ -8,9 +8,9 @@ from lyapjax.dynamics.model import cr3bp_model
 from lyapjax.dynamics.names import Record
 from lyapjax.errors import InputError
 from lyapjax.orbits.manifolds.tubes import Tube
+from lyapjax.orbits.orbit import outline
 from lyapjax.orbits.propagation import Status, propagate
-from lyapjax.plots.axes import PATH, axes_or_new, finish_space, in_view, kilometres, with_legend
-from lyapjax.plots.orbits import orbit_positions
+from lyapjax.plots.axes import PATH, View, axes_or_new, finish_space, in_view, titled
 
 _COLOURS = {"unstable": "#d55e00", "stable": "#0072b2"}
 _COORDINATES = ("x", "y", "z", "vx", "vy", "vz")
@@ -25,14 +25,13 @@ def plot_tube(tube: Tube, ax: Axes | None = None) -> Axes:
     ax, model = axes_or_new(ax), cr3bp_model(tube.orbit.system)
     shown = np.unique(np.linspace(0, len(tube.time) - 1, 60).astype(int))
     times = np.asarray(tube.time)[shown, None] * np.linspace(0, 1, 500)[None]
-    positions = kilometres(
-        model, propagate(model, np.asarray(tube.seeds)[shown, None], times).state
-    )
+    view = View(model).on(ax)
+    positions = view.kilometres(propagate(model, np.asarray(tube.seeds)[shown, None], times).state)
     # One line with breaks gives one legend entry.
     broken = np.pad(positions, ((0, 0), (0, 0), (0, 1)), constant_values=np.nan).reshape(3, -1)
     ax.plot(*in_view(ax, broken), linewidth=0.5, alpha=0.7, **_style(tube))
-    ax.plot(*in_view(ax, orbit_positions(tube.orbit)), color=PATH, linewidth=1.2)
-    return finish_space(ax, model, positions)
+    ax.plot(*in_view(ax, view.kilometres(outline(tube.orbit))), color=PATH, linewidth=1.2)
+    return finish_space(ax, view, positions, "Invariant manifolds")
 
 
 def plot_cut(
@@ -49,12 +48,11 @@ def plot_cut(
     columns = [
         _COORDINATES.index(names.choice(name, _COORDINATES, "coordinates")) for name in chosen
     ]
-    values = np.concatenate(
-        [kilometres(cr3bp_model(system), states), states[:, 3:].T * system.speed_m_s]
-    )
+    view = View(cr3bp_model(system))
+    values = np.concatenate([view.kilometres(states), states[:, 3:].T * system.speed_m_s])
     ax = axes_or_new(ax)
     ax.plot(*values[columns], ".", markersize=3, **_style(tube))
     labels = [f"{_COORDINATES[k]}, {'km' if k < 3 else 'm/s'}" for k in columns]
     ax.set(xlabel=labels[0], ylabel=labels[1])
     ax.grid(alpha=0.2)
-    return with_legend(ax)
+    return titled(ax, "Poincaré section", str(view))

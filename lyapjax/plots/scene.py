@@ -2,12 +2,11 @@
 
 import numpy as np
 
-from lyapjax.dynamics.ephemeris import Ephemeris
 from lyapjax.dynamics.epochs import calendar
 from lyapjax.dynamics.names import Record
 from lyapjax.plots import axes
 from lyapjax.plots.axes import Positions
-from lyapjax.plots.transfers import end_outlines, flight, reference_outlines, thrust_arrows
+from lyapjax.plots.transfers import end_outlines, flight, reference_outlines, thrust_arrows, view_of
 from lyapjax.transfers.measures import spiralled_bodies
 from lyapjax.transfers.result import Transfer
 
@@ -29,25 +28,27 @@ def _line(positions: Positions, name: str, colour: str, width: float, **style: o
 
 def interactive_scene(transfer: Transfer) -> Record:
     """Return the data, the layout and the settings of a transfer's 3-D figure."""
-    at, system, orbits = flight(transfer), transfer.system, end_outlines(transfer)
-    path = axes.kilometres(transfer.model, at.state, at.time)
+    at, system, view = flight(transfer), transfer.system, view_of(transfer)
+    path, orbits = view.kilometres(at.state, at.time), end_outlines(transfer, view)
     moments = zip(at.time * system.time_days, np.linalg.norm(at.thrust_n, axis=1), strict=True)
     notes = [f"day {day:.2f}, {thrust:.3g} N" for day, thrust in moments]
     traces = [_line(positions, name, colour, 5) for name, colour, positions in orbits]
-    traces += [_line(at, name, colour, 1.5) for name, colour, at in reference_outlines(transfer)]
-    if isinstance(model := transfer.model, Ephemeris):
+    traces += [
+        _line(at, name, colour, 1.5) for name, colour, at in reference_outlines(transfer, view)
+    ]
+    if (model := transfer.model).is_dated:
         dates = (calendar(model.date(time)) for time in at.time.tolist())
         notes = [f"{date} TDB, {note}" for date, note in zip(dates, notes, strict=True)]
     traces.append(_line(path, "transfer", axes.PATH, 3, text=notes))
     if spiralled_bodies(transfer):
-        thrust = np.where((at.throttle > at.throttle.max() / 2)[None], path, np.nan)
+        thrust = np.where((at.throttle > 0)[None], path, np.nan)
     else:
-        tails, vectors, _ = thrust_arrows(transfer, 0.08 * np.ptp(path, axis=1).max())
+        tails, vectors, _ = thrust_arrows(transfer, view, 0.08 * np.ptp(path, axis=1).max())
         thrust = np.stack([tails, tails + vectors, np.nan * tails], axis=2).reshape(3, -1)
     traces.append(_line(thrust, "thrust", axes.THRUST, 3, hoverinfo="skip"))
 
     drawn = np.concatenate([path, *(positions for *_, positions in orbits)], axis=1)
-    bodies, points = axes.landmarks(transfer.model, drawn)
+    bodies, points = axes.landmarks(view, drawn)
     grey = [[0, axes.BODY], [1, axes.BODY]]
     for name, centre, radius in bodies:
         traces.append(
@@ -89,5 +90,10 @@ def interactive_scene(transfer: Transfer) -> Record:
         "aspectratio": dict(zip("xyz", 1.5 * half / half.max(), strict=True)),
         "camera": {"eye": {"x": 0.6, "y": -1.9, "z": 1.3}},
     }
-    layout = {"scene": scene, "margin": dict.fromkeys("lrtb", 0), "legend": {"orientation": "h"}}
+    layout = {
+        "scene": scene,
+        "title": {"text": str(view), "font": {"size": 14}},
+        "margin": dict.fromkeys("lrb", 0) | {"t": 40},
+        "legend": {"orientation": "h"},
+    }
     return {"data": traces, "layout": layout, "config": _CONFIG}

@@ -7,10 +7,10 @@ from matplotlib.patches import Circle
 from lyapjax.direct.equinoctial.conics import Conic
 from lyapjax.dynamics import conics
 from lyapjax.dynamics.cr3bp import hill_radius
-from lyapjax.dynamics.names import BODIES
+from lyapjax.dynamics.names import BODIES, body_name, the_body
 from lyapjax.plots import axes
-from lyapjax.plots.axes import Positions, axes_or_new, body_names, in_view, thrust_arcs, with_legend
-from lyapjax.plots.transfers import flight, time_label, with_dates
+from lyapjax.plots.axes import Positions, axes_or_new, in_view, thrust_arcs, titled
+from lyapjax.plots.transfers import flight, headline, time_label
 from lyapjax.transfers.inertial import ephemeris_of
 from lyapjax.transfers.measures import seen_from, spiralled_bodies
 from lyapjax.transfers.result import Transfer
@@ -51,14 +51,16 @@ def _orbit_axes(pole: np.ndarray) -> np.ndarray:
 def plot_inertial(transfer: Transfer, ax: Axes | None = None, about: str | None = None) -> Axes:
     """Draw the path about one body on inertial axes, coloured by its thrust."""
     at, body, ax = flight(transfer), _body(transfer, about), axes_or_new(ax)
-    (path, orbits), name = _about(transfer, at, body), body_names(transfer.system)[body]
-    labels = [f"{axis}, km from the {name}" for axis in "xyz"]
+    (path, orbits), name = _about(transfer, at, body), the_body(transfer.system, BODIES[body])
+    labels = [f"{axis}, km from {name}" for axis in "xyz"]
+    frame = "ICRF axes" if transfer.model.is_dated else "Inertial axes, as at the departure"
     # A steeply tilted spiral would be seen edge on, so it is drawn in its lowest orbit's plane.
     pole = orbits.pole[:, np.argmin(orbits.axis)]
     rotation = np.eye(3)
     if ax.name != "3d" and body in spiralled_bodies(transfer) and abs(pole[2]) < 0.85:
         rotation = _orbit_axes(pole)
         labels = [f"{way} the lowest orbit's line of nodes, km" for way in ("along", "across")]
+        frame = "Inertial axes in the lowest orbit's plane"
     elif transfer.model.is_dated:
         labels = [f"ICRF {label}" for label in labels]
     path = rotation @ path
@@ -68,7 +70,8 @@ def plot_inertial(transfer: Transfer, ax: Axes | None = None, about: str | None 
     thrust_arcs(ax, path, np.asarray(at.throttle), float(transfer.spacecraft.thrust_n))
     axes.mark_ends(ax, path)
     radius = float(getattr(transfer.system, f"{BODIES[body]}_radius_km"))
-    ax.plot(*in_view(ax, np.zeros((3, 1))), "o", color=axes.BODY, markersize=3, label=name)
+    label = body_name(transfer.system, BODIES[body])
+    ax.plot(*in_view(ax, np.zeros((3, 1))), "o", color=axes.BODY, markersize=3, label=label)
     ax.set(
         **{
             f"{axis}label": text
@@ -77,7 +80,7 @@ def plot_inertial(transfer: Transfer, ax: Axes | None = None, about: str | None 
     )
     if ax.name != "3d":
         ax.add_patch(Circle((0, 0), radius, color=axes.BODY))
-    return with_dates(axes.to_scale(ax), transfer)
+    return titled(axes.to_scale(ax), headline(transfer), f"{frame}, centred on {name}")
 
 
 def plot_apses(transfer: Transfer, ax: Axes | None = None, about: str | None = None) -> Axes:
@@ -93,10 +96,10 @@ def plot_apses(transfer: Transfer, ax: Axes | None = None, about: str | None = N
     ax.plot(days, high, color=axes.DEPARTURE, label="apoapsis")
     ax.plot(days, p / (1 + orbits.eccentricity), color=axes.ARRIVAL, label="periapsis")
     ax.plot([], [], "--", color=axes.THRUST, label="mass")
-    name = body_names(transfer.system)[body]
-    ax.set(xlabel=time_label(transfer), ylabel=f"km from the {name}'s centre", yscale="log")
+    name = the_body(transfer.system, BODIES[body])
+    ax.set(xlabel=time_label(transfer), ylabel=f"km from the centre of {name}", yscale="log")
     ax.grid(alpha=0.2, which="both")
     beside = ax.twinx()
     beside.plot(days, at.mass_kg, "--", color=axes.THRUST)
     beside.set_ylabel("mass, kg")
-    return with_legend(ax, columns=4)
+    return titled(ax, headline(transfer), f"Osculating orbit about {name}, and mass")

@@ -1,75 +1,93 @@
-"""A sweep as lines or as a heat map."""
+"""A sweep as lines, or as a heat map with contours."""
+
+from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm
+from matplotlib.ticker import LogLocator, MaxNLocator
 
-from lyapjax.dynamics.epochs import Epoch, epoch_of, for_people
+from lyapjax.dynamics.epochs import Epoch, for_people
 from lyapjax.dynamics.names import SECONDS_A_DAY
-from lyapjax.plots.axes import axes_or_new, with_legend
+from lyapjax.plots.axes import THRUST, axes_or_new, titled
 
 _MOST_LINES = 6
-_DELAY = "model.delay_days"
 
 
-def _mark_dates(ax: Axes, epoch: Epoch) -> None:
-    def label(days: float, _: float) -> str:
-        date = for_people(Epoch(epoch.whole, epoch.rest + days * SECONDS_A_DAY))
-        return f"{days:g}\n{date[:10]}"
+class Axis(NamedTuple):
+    """A swept key's `name`, `unit` and `values`. With an `epoch`, those are days after it."""
 
-    ax.xaxis.set_major_formatter(label)
-    ax.locator_params(axis="x", nbins=6)
-    ax.set_xlabel(f"departure, in days after {for_people(epoch)}")
+    name: str
+    unit: str
+    values: np.ndarray
+    epoch: Epoch | None = None
+
+    @property
+    def label(self) -> str:
+        return ", ".join(filter(None, (self.name, self.unit)))
+
+    def date(self, days: float) -> str:
+        assert self.epoch is not None
+        return for_people(Epoch(self.epoch.whole, self.epoch.rest + days * SECONDS_A_DAY))
+
+    def text(self, value: float) -> str:
+        if self.epoch is not None:
+            return f"leaving {self.date(value)[:16].replace('T', ' ').removesuffix(' 00:00')}"
+        return f"{self.name} {value:.6g} {self.unit}".strip()
 
 
-def plot_grid(
-    axes: dict[str, list[float]],
-    values: np.ndarray,
-    label: str,
-    ax: Axes | None = None,
-    epoch: str | None = None,
-) -> Axes:
-    """Draw `values`, which has a dimension for each of `axes`, as lines or as a heat map.
+def _heat_map(ax: Axes, x: Axis, y: Axis, shown: Axis, is_logarithmic: bool) -> None:
+    values, norm = shown.values.T, LogNorm() if is_logarithmic else None
+    mesh = ax.pcolormesh(x.values, y.values, values, shading="nearest", norm=norm, cmap="YlGnBu")
+    ax.figure.colorbar(mesh, ax=ax, label=shown.label)
+    ax.set(ylabel=y.label, facecolor="#bbbbbb")
+    if not np.isfinite(values).all():
+        ax.plot([], [], "s", color="#bbbbbb", label="no solution")
+    if np.isfinite(values).any() and np.nanmin(values) < np.nanmax(values):
+        locator = LogLocator(subs=(1, 3)) if is_logarithmic else MaxNLocator(7)
+        lines = ax.contour(x.values, y.values, values, locator=locator, colors="k", linewidths=0.6)
+        for text in ax.clabel(lines, fmt="%.3g", fontsize="x-small"):
+            text.set_bbox({"facecolor": "white", "alpha": 0.7, "linewidth": 0, "pad": 0.5})
 
-    The two longest axes are shown, with the least value over any others. A delay after the `epoch`
-    goes on the horizontal axis, as the date of departure.
-    """
-    ax, keys = (
-        axes_or_new(ax),
-        sorted(axes, key=lambda key: (key != _DELAY or len(axes[key]) < 2, -len(axes[key]))),
-    )
-    values = values.transpose([list(axes).index(key) for key in keys])
-    if any(len(axes[key]) > 1 for key in keys[2:]):
-        label = f"least {label} over {', '.join(keys[2:])}"
-    values = (
-        np.fmin.reduce(values.reshape(*values.shape[:2], -1), axis=-1)
-        if len(keys) > 1
-        else values[:, None]
-    )
-    across = np.argsort(axes[keys[0]])
-    x, values, known = np.array(axes[keys[0]])[across], values[across], values[np.isfinite(values)]
-    logarithmic = len(known) > 0 and known.min() > 0 and known.max() > 50 * known.min()
-    ax.set_xlabel(keys[0])
-    if keys[0] == _DELAY and epoch is not None:
-        _mark_dates(ax, epoch_of(epoch))
 
-    if values.shape[1] > _MOST_LINES:
-        up = np.argsort(axes[keys[1]])
-        norm = LogNorm() if logarithmic else None
-        mesh = ax.pcolormesh(
-            x, np.array(axes[keys[1]])[up], values[:, up].T, shading="nearest", norm=norm
-        )
-        ax.figure.colorbar(mesh, ax=ax, label=label)
-        ax.set(
-            ylabel=keys[1],
-            facecolor="#dddddd",
-            title="" if len(known) == values.size else "grey: no solution",
-        )
-        return ax
-    for index, line in enumerate(values.T):
-        ax.plot(
-            x, line, ".-", label=f"{keys[1]} = {axes[keys[1]][index]:g}" if len(keys) > 1 else None
-        )
-    ax.set(ylabel=label, yscale="log" if logarithmic else "linear")
-    ax.grid(alpha=0.2)
-    return with_legend(ax)
+def _in_order(
+    axes: list[Axis], values: np.ndarray
+) -> tuple[list[Axis], Float[np.ndarray, "across up"]]:
+    """Sort the axes, dates and then the longest first; take the least value over all but two."""
+    order = sorted(range(len(axes)), key=lambda k: -len(axes[k].values))
+    order.sort(key=lambda k: axes[k].epoch is None or len(axes[k].values) < 2)
+    values = values[np.ix_(*(np.argsort(axis.values) for axis in axes))].transpose(order)
+    values = np.fmin.reduce(values.reshape(*(*values.shape, 1)[:2], -1), axis=-1)
+    return [axes[k]._replace(values=np.sort(axes[k].values)) for k in order], values
+
+
+def plot_grid(axes: list[Axis], shown: Axis, title: str, ax: Axes | None = None) -> Axes:
+    """Draw the values `shown`, which have a dimension for each of `axes`, and mark the least."""
+    ax, ((x, *others), values) = axes_or_new(ax), _in_order(axes, shown.values)
+    known = values[np.isfinite(values)]
+    is_logarithmic = len(known) > 0 and known.min() > 0 and known.max() > 50 * known.min()
+    ax.set_xlabel(x.label)
+    if x.epoch is not None:
+        ax.xaxis.set_major_formatter(lambda days, _: f"{days:g}\n{x.date(days)[:10]}")
+        ax.locator_params(axis="x", nbins=6)
+        ax.set_xlabel(f"departure, in days after {x.date(0)}")
+    is_window = x.epoch is not None and min(values.shape) > 2
+    if is_map := is_window or min(values.shape) > _MOST_LINES:
+        _heat_map(ax, x, others[0], shown._replace(values=values), is_logarithmic)
+    else:
+        for k, line in enumerate(values.T):
+            ax.plot(
+                x.values, line, ".-", label=others[0].text(others[0].values[k]) if others else None
+            )
+        ax.set(ylabel=shown.label, yscale="log" if is_logarithmic else "linear")
+        ax.grid(alpha=0.2)
+    if len(known):
+        cell = np.unravel_index(np.nanargmin(values), values.shape)
+        place = [axis.values[k] for axis, k in zip((x, *others), cell, strict=False)]
+        texts = [axis.text(value) for axis, value in zip((x, *others), place, strict=False)]
+        best = f"best: {known.min():.4g} {shown.unit}, {', '.join(texts)}"
+        star = place[0], place[1] if is_map else known.min()
+        ax.scatter(*star, 180, THRUST, marker="*", edgecolors="k", zorder=5, label=best)
+    hidden = [axis.name for axis in others[1:] if len(axis.values) > 1]
+    return titled(ax, title, f"The least over {', '.join(hidden)}" if hidden else "")

@@ -4,24 +4,19 @@ import jax
 import numpy as np
 from matplotlib.axes import Axes
 
-from lyapjax.dynamics.ephemeris import Ephemeris
 from lyapjax.dynamics.epochs import for_people
 from lyapjax.dynamics.names import Record
 from lyapjax.ends.periodic import PeriodicEnd
 from lyapjax.ends.reference_orbit import densely_sampled
 from lyapjax.indirect.patch_points import reference_orbits
 from lyapjax.plots import axes
-from lyapjax.plots.axes import (
-    Positions,
-    axes_or_new,
-    finish_space,
-    in_view,
-    kilometres,
-    with_legend,
-)
+from lyapjax.plots.axes import Positions, View, axes_or_new, finish_space, in_view, titled
 from lyapjax.transfers.measures import drawing_times, spiralled_bodies
 from lyapjax.transfers.result import Transfer, as_extremal, expect_converged
 from lyapjax.transfers.samples import Samples
+
+_NEAR = 0.5  # To the secondary, in units of the distance between the bodies.
+_BLOT = 0.2  # Ends that take up less than this share of a picture get a close-up.
 
 
 def flight(transfer: Transfer) -> Samples:
@@ -34,35 +29,38 @@ def time_label(transfer: Transfer) -> str:
     return f"days since {for_people(model.date())}" if model.is_dated else "time, days"
 
 
-def with_dates(ax: Axes, transfer: Transfer) -> Axes:
-    """Write the dates of the departure and the arrival, if any, in a corner of the axes."""
-    if isinstance(model := transfer.model, Ephemeris):
-        first, last = (
-            for_people(model.date(t))[:10] for t in (0.0, float(transfer.time_of_flight))
-        )
-        place: Record = {"xycoords": "axes fraction", "ha": "right", "fontsize": "small"}
-        ax.annotate(f"{first} to {last}", (0.99, 0.01), color="#555", **place)
-    return ax
+def headline(transfer: Transfer) -> str:
+    """Return a transfer's objective, time and fuel, and its date if it has one."""
+    figures = f"{transfer.time_of_flight_days:.4g} days, {transfer.fuel_kg:.4g} kg of fuel"
+    date = f", from {for_people(transfer.model.date())[:10]}" if transfer.model.is_dated else ""
+    return f"Least-{transfer.objective} transfer: {figures}{date}"
+
+
+def view_of(transfer: Transfer) -> View:
+    """Return the view about the secondary if both ends are near it, or else the primary."""
+    ends = np.asarray(as_extremal(transfer).nodes)[[0, -1], :3]
+    apart = np.linalg.norm(ends - [[1 - float(transfer.system.mu), 0, 0]], axis=1)
+    return View(transfer.model, int(apart.max() < _NEAR))
 
 
 def is_spatial(transfer: Transfer) -> bool:
     return bool(np.abs(flight(transfer).state[:, 2]).max() > 1e-9)
 
 
-def end_outlines(transfer: Transfer) -> list[tuple[str, str, Positions]]:
+def end_outlines(transfer: Transfer, view: View) -> list[tuple[str, str, Positions]]:
     """Return the name, colour and positions of each end that has a curve."""
     styles = (
         ("departure", axes.DEPARTURE, 0.0),
         ("arrival", axes.ARRIVAL, float(transfer.time_of_flight)),
     )
     return [
-        (f"{key}: {end.name}", colour, kilometres(transfer.model, curve, time))
+        (f"{key}: {end.name}", colour, view.kilometres(curve, time))
         for end, (key, colour, time) in zip(transfer._ends, styles, strict=True)
         if (curve := end.outline()) is not None
     ]
 
 
-def reference_outlines(transfer: Transfer) -> list[tuple[str, str, Positions]]:
+def reference_outlines(transfer: Transfer, view: View) -> list[tuple[str, str, Positions]]:
     """Return the name, colour and positions of each reference orbit in the ephemeris."""
     extremal, styles = as_extremal(transfer), (("before", axes.DEPARTURE), ("after", axes.ARRIVAL))
     model, found = extremal.problem.law.model, []
@@ -70,22 +68,24 @@ def reference_outlines(transfer: Transfer) -> list[tuple[str, str, Positions]]:
         (when, colour), end = styles[k], extremal.problem.ends[k]
         assert isinstance(end, PeriodicEnd)
         times, states = densely_sampled(reference, end, model)
-        found.append((f"stay {when} the flight", colour, kilometres(model, states, times)))
+        found.append((f"reference orbit {when}", colour, view.kilometres(states, times)))
     return found
 
 
-def thrust_arrows(transfer: Transfer, length_km: float) -> tuple[Positions, Positions, float]:
+def thrust_arrows(
+    transfer: Transfer, view: View, length_km: float
+) -> tuple[Positions, Positions, float]:
     """Return the tails and vectors of thrust arrows, and the thrust of the longest, `length_km`."""
     even = np.linspace(0, float(transfer.time_of_flight), 90)
     at = jax.device_get(transfer.sample(np.append(even, np.asarray(transfer.burns).mean(axis=1))))
     sizes = np.linalg.norm(at.thrust_n, axis=1)
     shown = sizes > 0.03 * sizes.max()
     vectors = at.thrust_n[shown].T * length_km / (sizes.max() or 1.0)
-    return kilometres(transfer.model, at.state[shown], at.time[shown]), vectors, sizes.max()
+    return view.kilometres(at.state[shown], at.time[shown]), vectors, sizes.max()
 
 
-def _draw_arrows(ax: Axes, transfer: Transfer, length_km: float) -> None:
-    tails, vectors, peak = thrust_arrows(transfer, length_km)
+def _draw_arrows(ax: Axes, transfer: Transfer, view: View, length_km: float) -> None:
+    tails, vectors, peak = thrust_arrows(transfer, view, length_km)
     if peak > 0:
         flat = {"angles": "xy", "scale_units": "xy", "scale": 1, "width": 0.003, "zorder": 4}
         style: Record = {"linewidth": 0.9} if ax.name == "3d" else flat
@@ -94,28 +94,62 @@ def _draw_arrows(ax: Axes, transfer: Transfer, length_km: float) -> None:
         ax.plot([], [], color=axes.THRUST, label=f"thrust, up to {peak:.3g} N")
 
 
-def plot_trajectory(transfer: Transfer, ax: Axes | None = None) -> Axes:
-    at = flight(transfer)
-    path = kilometres(transfer.model, at.state, at.time)
-    ax, orbits = axes_or_new(ax), end_outlines(transfer)
+def _draw_flight(ax: Axes, transfer: Transfer, view: View, size_km: float | None) -> Positions:
+    """Draw the ends and the path, for a picture of this size, and return their positions."""
+    at, orbits = flight(transfer), end_outlines(transfer, view)
+    path = view.kilometres(at.state, at.time)
     for name, colour, positions in orbits:
         ax.plot(*in_view(ax, positions), color=colour, linewidth=3.5, alpha=0.55, label=name)
-    for name, colour, positions in reference_outlines(transfer):
+    for name, colour, positions in reference_outlines(transfer, view):
         ax.plot(*in_view(ax, positions), "--", color=colour, linewidth=0.8, label=name)
     if spiralled_bodies(transfer):
         axes.thrust_arcs(ax, path, np.asarray(at.throttle), float(transfer.spacecraft.thrust_n))
     else:
         ax.plot(*in_view(ax, path), color=axes.PATH, linewidth=1.1, label="transfer")
-        _draw_arrows(ax, transfer, 0.08 * np.ptp(path, axis=1).max())
+        _draw_arrows(ax, transfer, view, 0.08 * (size_km or np.ptp(path, axis=1).max()))
     axes.mark_ends(ax, path)
-    drawn = np.concatenate([path, *(positions for *_, positions in orbits)], axis=1)
-    return with_dates(finish_space(ax, transfer.model, drawn), transfer)
+    return np.concatenate([path, *(positions for *_, positions in orbits)], axis=1)
 
 
-def _finish_history(ax: Axes, transfer: Transfer, label: str) -> Axes:
+def plot_trajectory(transfer: Transfer, ax: Axes | None = None) -> Axes:
+    expect_converged(transfer, "plotted")
+    ax = axes_or_new(ax)
+    view = view_of(transfer).on(ax)
+    return finish_space(ax, view, _draw_flight(ax, transfer, view, None), headline(transfer))
+
+
+def close_up(transfer: Transfer) -> Positions | None:
+    """Return two corners of a close-up, if the ends at the secondary look small in the whole."""
+    at, view = flight(transfer), View(transfer.model)
+    path, near = view.kilometres(at.state, at.time), _NEAR * float(transfer.system.length_km)
+    ends = [path[:, :1], path[:, -1:], *(own for *_, own in end_outlines(transfer, view))]
+    ends = [own for own in ends if np.linalg.norm(own, axis=0).max() < near]
+    if len(ends) < 2:  # One point has nothing to show.
+        return None
+    points = np.concatenate([np.zeros((3, 1)), *ends], axis=1)
+    low, high = points.min(axis=1), points.max(axis=1)
+    if (high - low)[:2].max() > _BLOT * np.ptp(path[:2], axis=1).max():
+        return None
+    reach = 0.4 * (high - low).max()
+    return np.column_stack([low - reach, high + reach])
+
+
+def plot_close_up(transfer: Transfer, corners: Positions, ax: Axes) -> Axes:
+    """Draw the part of a flight that lies between these corners, about the secondary."""
+    view, size = View(transfer.model).on(ax), np.ptp(corners[:2], axis=1)
+    _draw_flight(ax, transfer, view, size.max())
+    half = max(size[0], 1.7 * size[1]) / 2 * np.array([[-1, 1], [-1 / 1.7, 1 / 1.7]])
+    x, y = corners[:2].mean(axis=1, keepdims=True) + half
+    ax.set(xlim=x, ylim=y)
+    finish_space(ax, view, corners, f"Close-up. {headline(transfer)}")
+    ax.set_adjustable("box")
+    return ax
+
+
+def _finish_history(ax: Axes, transfer: Transfer, label: str, detail: str) -> Axes:
     ax.set(xlabel=time_label(transfer), ylabel=label)
     ax.grid(alpha=0.2)
-    return with_legend(ax)
+    return titled(ax, headline(transfer), detail)
 
 
 def plot_control(transfer: Transfer, ax: Axes | None = None) -> Axes:
@@ -138,7 +172,7 @@ def plot_control(transfer: Transfer, ax: Axes | None = None) -> Axes:
     for index, one in enumerate(transfer.eclipses if transfer.model.is_dated else ()):
         span = (time * float(transfer.system.time_days) for time in (one.start, one.stop))
         ax.axvspan(*span, color=axes.BODY, alpha=0.4, label=None if index else "eclipse")
-    return _finish_history(ax, transfer, "thrust, N")
+    return _finish_history(ax, transfer, "thrust, N", "Thrust, on the axes of the rotating frame")
 
 
 def plot_switching(transfer: Transfer, ax: Axes | None = None) -> Axes:
@@ -150,4 +184,4 @@ def plot_switching(transfer: Transfer, ax: Axes | None = None) -> Axes:
         ax.axvspan(
             on, off, color=axes.THRUST, alpha=0.4, linewidth=1, label=None if index else "burn"
         )
-    return _finish_history(ax, transfer, "S")
+    return _finish_history(ax, transfer, "S, nondimensional", "Switching function")

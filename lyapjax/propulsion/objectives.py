@@ -11,12 +11,15 @@ if TYPE_CHECKING:
 class Objective(NamedTuple):
     """A running cost ℓ(u) of the throttle u, and what follows from it.
 
+    `meaning` says what the cost is, for a reader of the summary.
+
     Dividing by `cost_unit(law)` turns the solver's costate q into the usual p, and its cost into
     ∫ℓ dt. The engine is at full thrust where the switching function S exceeds `full_thrust_at`.
     The throttle `is_smooth` if it is continuous, and `has_switches` if it jumps on and off.
     """
 
     name: str
+    meaning: str
     cost_unit: Callable[["ControlLaw"], "Scalar"]
     full_thrust_at: float | None
     is_smooth: bool = False
@@ -24,10 +27,22 @@ class Objective(NamedTuple):
     has_free_time: bool = False
 
 
-ENERGY = Objective("energy", lambda law: law.thrust**2 / 2, 2.0, is_smooth=True)  # ℓ = |u|²
+ENERGY = Objective(
+    "energy",
+    "the integral of the square of the throttle, ∫|u|²dt",
+    lambda law: law.thrust**2 / 2,
+    full_thrust_at=2.0,
+    is_smooth=True,
+)
 FUEL = Objective(
-    "fuel", lambda law: law.thrust * law.fuel_weight, 1.0, has_switches=True
-)  # ℓ = |u|
-TIME_OF_FLIGHT = Objective("time", lambda law: law.time_weight, None, has_free_time=True)  # ℓ = 1
+    "fuel",
+    "the time at full thrust, ∫|u|dt",
+    lambda law: law.thrust * law.fuel_weight,
+    full_thrust_at=1.0,
+    has_switches=True,
+)
+TIME_OF_FLIGHT = Objective(
+    "time", "the time of flight", lambda law: law.time_weight, None, has_free_time=True
+)
 
 OBJECTIVES = {objective.name: objective for objective in (ENERGY, FUEL, TIME_OF_FLIGHT)}

@@ -1,22 +1,19 @@
 """Continuing the optima of a mission's CR3BP approximation into the ephemeris."""
 
-import logging
 import math
 from collections.abc import Iterator, Sequence
 from functools import partial
 
 import numpy as np
 
+from lyapjax import progress
 from lyapjax.compiling.devices import in_threads
 from lyapjax.dynamics.model import cr3bp_model
-from lyapjax.dynamics.planetary import RADII_KM
-from lyapjax.dynamics.pulsating import PulsatingFrame
 from lyapjax.ends.periodic import PeriodicEnd
 from lyapjax.ends.reference_orbit import MOST_DEVIATION, REVOLUTIONS, deviation
 from lyapjax.errors import InputError, SolveError
-from lyapjax.indirect import sampling
-from lyapjax.indirect.arcs import POINT, SPENT, STATE, TIME
-from lyapjax.indirect.extremal import Extremal, failure, record
+from lyapjax.indirect.arcs import SPENT, STATE, TIME
+from lyapjax.indirect.extremal import Extremal, record
 from lyapjax.indirect.hamiltonian import SMOOTH
 from lyapjax.indirect.least_fuel import least_fuel
 from lyapjax.indirect.least_time import least_time
@@ -30,8 +27,6 @@ from lyapjax.search.candidates import Optimum, distinct
 from lyapjax.search.pareto.windows import non_dominated
 from lyapjax.search.request import Request
 
-_log = logging.getLogger("lyapjax")
-
 _ADVICE = "Try an epoch some days away, another time of flight, or a higher effort."
 
 
@@ -43,7 +38,9 @@ def cr3bp_approximation(request: Request) -> Request:
             model.pulsating.expect_covered(times.likely, "the flight lasts until")
             if end.orbit is not None:
                 far = times.likely + way * 1.1 * REVOLUTIONS * float(end.orbit.period)
-                model.pulsating.expect_covered(far, f"the stay on the {end.name} reaches")
+                model.pulsating.expect_covered(
+                    far, f"the reference orbit of the {end.name} reaches"
+                )
         except InputError as error:
             raise InputError(error.problem, "model.epoch") from None
     departure, arrival = (
@@ -69,21 +66,6 @@ def _starts(request: Request, found: Optimum) -> Iterator[Extremal]:
         yield extremal
 
 
-def _expect_clear_of_the_moon(frame: PulsatingFrame, extremal: Extremal) -> None:
-    """Raise `SolveError` if a flight in the Sun-Earth system passes through the Moon.
-
-    There the Moon is a third body, for which the equations have no altitude limit.
-    """
-    fractions = np.linspace(0, 1, 400)
-    points = sampling.along_arcs(extremal.z, extremal.problem, fractions).reshape(-1, POINT.stop)
-    path = (frame.inertial(points[:, TIME], points[:, STATE]) * frame.units)[:, :3]
-    path -= frame.moon_and_sun(points[:, TIME])[0][:, :3]
-    chords = np.diff(path, axis=0)
-    shares = (-(path[:-1] * chords).sum(axis=1) / ((chords**2).sum(axis=1) + 1e-9)).clip(0, 1)
-    if np.linalg.norm(path[:-1] + shares[:, None] * chords, axis=1).min() < RADII_KM["moon"]:
-        raise failure(extremal, "ephemeris", "the flight would pass through the Moon", _ADVICE)
-
-
 def _in_ephemeris(request: Request, start: Extremal) -> Extremal:
     """Continue a solution of the CR3BP into the request's model, and then to its objective."""
     model, objective, budget = request.model, request.objective, request.options.budgets.ephemeris
@@ -96,7 +78,7 @@ def _in_ephemeris(request: Request, start: Extremal) -> Extremal:
     outcome = continued(
         start._replace(problem=target.with_law(model=model.as_cr3bp())), target, budget
     )
-    reason = "no route of the circular problem could be carried into the ephemeris"
+    reason = "no route of the CR3BP could be continued into the ephemeris"
     if outcome.verdict == Verdict.NO_REFERENCE_ORBIT:
         reason = REASONS[Verdict.NO_REFERENCE_ORBIT]
     is_smooth = target.structure.is_smooth
@@ -112,8 +94,6 @@ def _in_ephemeris(request: Request, start: Extremal) -> Extremal:
         unit, reason = objective.cost_unit(extremal.problem.law), "the ends did not settle"
         exact = continued(extremal, extremal.problem, budget).minimum
         extremal = record(exact, "stays", unit, reason, _ADVICE)
-    if model.pulsating.is_solar:
-        _expect_clear_of_the_moon(model.pulsating, extremal)
     return extremal
 
 
@@ -162,8 +142,9 @@ def on_date(request: Request, routes: Sequence[Optimum], objective: Objective) -
         batch = [one for one in routes[first : first + options.batch_size] if one.cost < dearest]
         if len(found) >= wanted or not batch:
             break
-        progress = {"progress": (len(found), min(wanted, len(routes)))}
-        _log.info("Carrying routes into the ephemeris", extra=progress)
+        stages.note_best(request, distinct(found))
+        steps = len(found), min(wanted, len(routes))
+        progress.report("Continuing routes into the ephemeris", steps)
         outcomes = in_threads(partial(_on_route, request), batch)
         found += [one for one in outcomes if isinstance(one, Optimum)]
         failures += [one for one in outcomes if isinstance(one, SolveError)]

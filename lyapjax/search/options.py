@@ -249,6 +249,17 @@ class Budgets(NamedTuple):
     staged_thrust: Plan = Plan(first_step=0.25)  # On the thrust, in the paper's steps.
 
 
+class WeakEngineOptions(NamedTuple):
+    """When an engine is called too weak, and when the least time that it needs is sought."""
+
+    plain_throttle: float = 2.0  # If every path needs this mean throttle, that is the cause.
+    # In a shorter flight than this the thrust needed goes as 1/time², and in a longer as 1/time.
+    short_flight: float = 2.0
+    # No least time is sought that would exceed both this time, and this factor on the one given.
+    longest_search: float = 12.0
+    longest_factor: float = 1.5
+
+
 class SearchOptions(NamedTuple):
     """The counts, shares, thresholds and margins that steer the search."""
 
@@ -256,6 +267,7 @@ class SearchOptions(NamedTuple):
     longest_free_time: float = 40.0  # The longest flight that is sought, where its time is free.
     unlimited_thrust: float = 1e4  # Stands for no limit: it is far above what a transfer needs.
     unfinished_margin: float = 1.02  # A failed guess is reported if it seemed cheaper by this.
+    weak: WeakEngineOptions = WeakEngineOptions()
     guesses: GuessOptions = GuessOptions()
     population: PopulationOptions = PopulationOptions()
     selection: SelectionOptions = SelectionOptions()

@@ -15,7 +15,7 @@ from lyapjax.dynamics.system import System
 from lyapjax.ends.end import End, Times
 from lyapjax.indirect.hamiltonian import ControlLaw
 from lyapjax.indirect.junctions import Structure
-from lyapjax.indirect.problem import Problem, least_distances
+from lyapjax.indirect.problem import Problem
 from lyapjax.orbits.orbit import Orbit
 from lyapjax.propulsion.objectives import ENERGY, Objective
 from lyapjax.propulsion.spacecraft import Spacecraft, exhaust_speed, greatest_thrust
@@ -141,6 +141,6 @@ class Request(NamedTuple):
     @property
     def collocation(self) -> Collocation:
         """The problem as the collocation takes it."""
-        limits = least_distances(self.model, self.altitudes_km)
+        limits = cr3bp_model(self.system).frame.least_distances(self.altitudes_km)
         dynamics = Dynamics(float(self.system.mu), self.thrust, limits)
         return Collocation(dynamics, (self.departure.bare(), self.arrival.bare()), self.objective)

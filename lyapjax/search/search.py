@@ -1,5 +1,6 @@
 """The entry to the search, and the diagnosis of its failures."""
 
+from lyapjax import progress
 from lyapjax.errors import InputError, SolveError
 from lyapjax.propulsion.objectives import ENERGY, TIME_OF_FLIGHT
 from lyapjax.search import stages
@@ -12,18 +13,30 @@ from lyapjax.search.spirals.search import quick_advice
 from lyapjax.search.stages import TooWeakError
 
 
-def _least_time_advice(request: Request, method: str, error: SolveError) -> str:
+def _time_needed(request: Request, throttle: float) -> float:
+    """Estimate the least time of flight, from the mean throttle that the time given needs."""
+    is_short = request.nominal_time < request.options.weak.short_flight
+    return request.nominal_time * throttle ** (0.5 if is_short else 1.0)
+
+
+def _least_time_advice(request: Request, method: str, error: TooWeakError) -> str:
     """Return advice for an engine that is too weak: the least time in which it can fly."""
     if advice := quick_advice(request, edelbaum_estimate(request)):
         return advice
-    # The thrust needed falls as 1/time² at best, so a far too weak engine is not worth a search.
-    if error.stages and error.stages[-1].cost > 1e6 * (request.time or 1.0):
-        return (
-            "No least time was sought, as the engine is over 1000 times too weak. Check thrust_n."
-        )
+    options, needed = request.options.weak, _time_needed(request, error.throttle)
+    if needed > max(options.longest_search, options.longest_factor * request.nominal_time):
+        rough = float(f"{needed * request.system.time_days:.1g}")
+        return f"That suggests some {rough:g} days. Check thrust_n, or ask for least time."
+    guess = (
+        max(needed, request.nominal_time)
+        if error.throttle > options.plain_throttle
+        else request.time
+    )
+    progress.report("The engine seems too weak, so seeking the least time")
     try:
-        least_time = request._replace(objective=TIME_OF_FLIGHT, shortest=None)
-        quickest = find_optima(least_time, method).found[0]
+        with progress.muted():
+            least_time = request._replace(objective=TIME_OF_FLIGHT, time=guess, shortest=None)
+            quickest = find_optima(least_time, method).found[0]
     except (SolveError, InputError):
         return f"No least time was found either. {error.advice}"
     time = quickest.extremal.final_time
@@ -36,8 +49,10 @@ def _diagnosed(request: Request, method: str, error: SolveError) -> SolveError:
     advice = error.advice
     if request.route.narrows and request.time is not None and not isinstance(error, TooWeakError):
         request, method = request._replace(route=Route()), "auto"
+        progress.report("The route failed, so trying the mission without it")
         try:
-            find_optima(request, method)
+            with progress.muted():
+                find_optima(request, method)
             advice = "A transfer was found without the route; remove it."
         except TooWeakError as weak:
             error = weak

@@ -7,8 +7,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from lyapjax import progress
 from lyapjax.compiling.arrays import Scalar
-from lyapjax.errors import SolveError
+from lyapjax.errors import SolveError, Stage
 from lyapjax.indirect import sampling
 from lyapjax.indirect.arcs import POINT, SPENT, STATE, TIME
 from lyapjax.indirect.audit import audit
@@ -41,7 +42,23 @@ _STAGES = (
 
 
 class TooWeakError(SolveError):
-    """The engine could not fly a route in the time given."""
+    """The engine could not fly a route in the time given, which needs this mean `throttle`."""
+
+    throttle: float = 1.0
+
+
+def too_weak(
+    request: Request, throttle: float, more: str = "", stages: tuple[Stage, ...] = ()
+) -> TooWeakError:
+    """Return the failure of a search whose cheapest route needs this mean throttle, and `more`."""
+    thrust_n = request.spacecraft.thrust_n
+    reason = (
+        f"the time of flight seems too short for {thrust_n:g} N: the cheapest route found needs "
+        f"{throttle * thrust_n:.3g} N on average{more}"
+    )
+    error = TooWeakError("thrust", reason, "Raise the thrust or the time of flight.", None, stages)
+    error.throttle = throttle
+    return error
 
 
 def advice_for(request: Request) -> str:
@@ -49,6 +66,13 @@ def advice_for(request: Request) -> str:
     is_timed = request.time is not None
     ways = ["a higher effort", *["a slightly different time of flight"] * is_timed]
     return f"Try {', or '.join([*ways, *['no route'] * request.route.narrows])}."
+
+
+def note_best(request: Request, found: Sequence[Optimum]) -> None:
+    """Give the lines of progress the fuel of the first of these optima, if there is one."""
+    for best in found[:1]:
+        fuel_kg = best.extremal.nodes[-1, SPENT] * request.spacecraft.mass_kg
+        progress.found_fuel(float(fuel_kg), request.is_approximation)
 
 
 def furthest(failures: Sequence[SolveError]) -> SolveError:
@@ -82,7 +106,7 @@ def with_free_ends(request: Request, extremal: Extremal) -> Extremal:
         return record(
             extremal, "free ends", _unit(request, extremal), _UNSETTLED, advice_for(request)
         )
-    if extremal.solved and not (extremal.is_ballistic or extremal.problem.structure.touches.any()):
+    if extremal.solved and not (extremal.is_ballistic or extremal.problem.touches.any()):
         return extremal
     reason = "the flight could not be kept above the altitude limits"
     name = "no thrust" if extremal.is_ballistic else "clearance"
@@ -101,7 +125,9 @@ def _in_model(request: Request, extremal: Extremal) -> Extremal:
     target = extremal.problem.with_law(model=model)
     outcome = continued(start, target, request.options.budgets.model)
     is_stalled = outcome.verdict == Verdict.STALLED
-    reason = "no circular optimum could be carried into the model" if is_stalled else _UNSETTLED
+    reason = (
+        "no optimum of the CR3BP could be continued into the model" if is_stalled else _UNSETTLED
+    )
     advice = "Check that the force is nondimensional and smooth, or try another time of flight."
     return record(outcome.minimum, "model", _unit(request, extremal), reason, advice)
 
@@ -139,14 +165,8 @@ def _with_thrust(request: Request, extremal: Extremal) -> Extremal:
         start = extremal._replace(problem=extremal.problem.with_law(thrust=1.01 * peak))
         outcome = continued(start, target, request.options.budgets.engine)
     if outcome is None or not outcome.extremal.solved:
-        thrust_n = request.spacecraft.thrust_n
-        reason = (
-            f"the time of flight seems too short for {thrust_n:g} N: the cheapest route found "
-            f"needs {throttle * thrust_n:.3g} N on average, "
-            f"and {peak / request.thrust * thrust_n:.3g} N at its peak"
-        )
-        advice = "Raise the thrust or the time of flight."
-        raise TooWeakError("thrust", reason, advice, None, extremal.stages)
+        more = f", and {peak / request.thrust * request.spacecraft.thrust_n:.3g} N at its peak"
+        raise too_weak(request, throttle, more, extremal.stages)
     return record(outcome.minimum, "thrust", request.energy_unit, _UNSETTLED, advice_for(request))
 
 

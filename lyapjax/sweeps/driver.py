@@ -1,7 +1,8 @@
 """Running a sweep, or what is left of one."""
 
 import logging
-from collections.abc import Callable, Mapping
+import math
+from collections.abc import Callable, Iterable, Mapping
 from contextlib import ExitStack
 from pathlib import Path
 
@@ -13,18 +14,19 @@ from lyapjax.dynamics import names
 from lyapjax.errors import InputError
 from lyapjax.files.mission import read_mission
 from lyapjax.files.ownership import expect_replaceable
-from lyapjax.files.text import PathName, writable_folder, write_files
+from lyapjax.files.text import PathName, writable_folder
+from lyapjax.progress import found_fuel, report, tracked
 from lyapjax.sweeps import cluster, executors, table
 from lyapjax.sweeps.grid import Grid, grid_of
+from lyapjax.sweeps.rows import COLUMNS, TABLE, Cells, Saved, append_rows, read_rows, rewrite_rows
 from lyapjax.sweeps.table import Sweep
-from lyapjax.sweeps.tiles import Cells, Job, new_job
+from lyapjax.sweeps.tiles import Job, new_job
 from lyapjax.sweeps.worker import share_gpus
 
 # Cases in a tile.
 _CPU_TILE = 64
 _ACCELERATOR_TILE = 256
 MOST_WORKERS = 256
-_PICTURE = "sweep.png"
 
 _log = logging.getLogger("lyapjax")
 
@@ -39,9 +41,9 @@ def existing_job(folder: Path, grid: Grid) -> Job | None:
     """Return the folder's job, or None. Raise `InputError` if it holds another sweep."""
     other = f"{folder}: holds another sweep; choose a new folder, or delete this one"
     if not (folder / table.MANIFEST).exists():
-        if (folder / table.TABLE).exists():
+        if (folder / TABLE).exists():
             raise InputError(other)
-        expect_replaceable(folder, [_PICTURE])
+        expect_replaceable(folder, [table.PICTURE, table.REPORT])
         return None
     job, record = table.read_job(folder)
     if record["identity"] != table.identity(grid):
@@ -62,6 +64,15 @@ def _claim(stack: ExitStack, folder: Path) -> None:
         raise InputError(f"{folder}: {problem}; if none is, delete {lock}") from None
     except (OSError, NotImplementedError) as error:
         _log.warning("Cannot lock %s (%s). Run only one sweep in this folder.", lock, error)
+
+
+def _least_fuel(rows: Iterable[Cells], so_far: float) -> float:
+    """Return the least fuel of these rows and the earlier ones, and note it for the progress."""
+    cells = (row[COLUMNS.index("fuel_kg") - len(COLUMNS)] for row in rows)
+    least = min([so_far, *(float(cell) for cell in cells if cell != "")])
+    if least < math.inf:
+        found_fuel(least)
+    return least
 
 
 def sweep(
@@ -85,53 +96,56 @@ def sweep(
     if workers is not None and scheduler is not None:
         raise InputError("cannot be given with workers; keep one", "scheduler")
     workers = None if workers is None else names.whole(workers, "workers", 1, MOST_WORKERS)
-    folder, report = (
-        None if output is None else writable_folder(output),
-        progress or (lambda *_: None),
-    )
+    folder, saved = None if output is None else writable_folder(output), Saved({}, [], {})
+
+    def count_rows() -> None:
+        report(f"{len(saved.rows)}/{grid.size} cases", (len(saved.rows), grid.size))
+        if progress is not None:
+            progress(len(saved.rows), grid.size)
 
     with ExitStack() as stack:
-        job, rows = None, dict[int, Cells]()
+        stack.enter_context(tracked())
+        job = None
         if workers is not None:
             share_gpus()
         if scheduler is None:  # Otherwise the device is the workers', and need not be here.
             stack.enter_context(on_device(device))
         if folder is not None:
             _claim(stack, folder)
-            job, rows = existing_job(folder, grid), table.read_rows(folder, grid)
+            job, saved = existing_job(folder, grid), read_rows(folder, grid)
             # That a file could not be read says nothing of the case.
-            rows = {k: row for k, row in rows.items() if "cannot be read" not in str(row[-2])}
-        report(len(rows), grid.size)
-        clustered = (workers or scheduler) and len(rows) < grid.size
+            rows = {k: row for k, row in saved.rows.items() if "cannot be read" not in str(row[-2])}
+            saved = saved._replace(rows=rows)
+        least_fuel = _least_fuel(saved.rows.values(), math.inf)
+        count_rows()
+        clustered = (workers or scheduler) and len(saved.rows) < grid.size
         client = cluster.dask_client(stack, workers, scheduler) if clustered else None
         if job is None:
+            report("Searching for the routes that the cases start from")
             job = _new_job(grid)
             if folder is not None:
                 table.write_job(folder, job)
         if folder is not None:
-            table.rewrite_rows(folder, grid, rows)
+            rewrite_rows(folder, grid, saved)
 
-        saved = set(rows)
-        tiles = (
-            tile
-            for tile in grid.tiles(job.tile_shape)
-            if not saved.issuperset(map(grid.number, tile))
-        )
+        known = set(saved.rows)
+        tiles = (x for x in grid.tiles(job.tile_shape) if not known.issuperset(map(grid.number, x)))
         for finished in (
             cluster.on_cluster(client, job, tiles, device)
             if client
             else executors.on_devices(job, tiles)
         ):
-            fresh = [row for row in finished if int(row[-1]) not in saved]
+            fresh = [row for row in finished if int(row[-1]) not in known]
             if folder is not None:
-                table.append_rows(folder, fresh)
-            rows |= {int(row[-1]): row for row in fresh}
-            report(len(rows), grid.size)
+                append_rows(folder, grid, fresh)
+            saved.rows.update({int(row[-1]): row for row in fresh})
+            least_fuel = _least_fuel(fresh, least_fuel)
+            count_rows()
 
-        result = table.as_sweep(job, rows)
+        result = table.as_sweep(job, saved)
         if folder is not None:
-            from lyapjax.plots.axes import png  # Loads matplotlib.
+            from lyapjax.sweeps.report import write_report  # Loads matplotlib.
 
-            table.rewrite_rows(folder, grid, rows)
-            write_files(folder, {_PICTURE: png(result.plot)})
+            rewrite_rows(folder, grid, saved)
+            write_report(result, folder)
     return result

@@ -9,7 +9,8 @@ import jax
 
 from lyapjax.compiling.devices import Device, cores, devices
 from lyapjax.sweeps.grid import Index
-from lyapjax.sweeps.tiles import Cells, Job, solve_tile
+from lyapjax.sweeps.rows import Cells
+from lyapjax.sweeps.tiles import Job, solve_tile
 
 Outcome = TypeVar("Outcome")
 

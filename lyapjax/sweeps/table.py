@@ -1,12 +1,9 @@
-"""A sweep's folder: sweep.json says which sweep it is, and sweep.csv holds the rows so far."""
+"""A sweep's result, and the sweep.json that says which sweep a folder holds."""
 
-import csv
 import hashlib
-import io
 import logging
 import math
 import os
-from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -15,22 +12,23 @@ import numpy as np
 
 from lyapjax import __version__
 from lyapjax.dynamics import names
+from lyapjax.dynamics.epochs import epoch_of
 from lyapjax.dynamics.names import Record
 from lyapjax.errors import InputError
 from lyapjax.files.mission import Mission, Source, catalog_row, named_files, validated
 from lyapjax.files.schema import MissionKeys
-from lyapjax.files.text import PathName, as_number, json_bytes, read_json, read_text, write_files
+from lyapjax.files.text import PathName, json_bytes, read_json, write_files
+from lyapjax.sweeps import words
 from lyapjax.sweeps.grid import Grid
-from lyapjax.sweeps.tiles import COLUMNS, Cells, Job, solve_case
+from lyapjax.sweeps.rows import COLUMNS, DATES, FIGURES, Saved, dates_of, read_rows, rounding_of
+from lyapjax.sweeps.tiles import Job, solve_case
 from lyapjax.transfers.result import Transfer
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 FORMAT = 1
-MANIFEST, TABLE = "sweep.json", "sweep.csv"
-_TEXT_COLUMNS = ("status", "found_by", "reason")
-_FIGURES = COLUMNS[1:6]
+MANIFEST, PICTURE, REPORT = "sweep.json", "sweep.png", "report.html"
 
 _log = logging.getLogger("lyapjax")
 
@@ -111,78 +109,6 @@ def read_job(folder: Path) -> tuple[Job, Record]:
         raise InputError(f"{folder / MANIFEST}: is not a whole sweep: {error!r}") from None
 
 
-def _csv_bytes(rows: Iterable[Cells]) -> bytes:
-    text = io.StringIO()
-    csv.writer(text, lineterminator="\n").writerows(rows)
-    return text.getvalue().encode()
-
-
-def _is_whole(cells: list[str], grid: Grid, tolerance: float) -> bool:
-    """Return whether a row has known words, its figures, and the swept values of its case."""
-    count = len(grid.axes)
-    if len(cells) != count + len(COLUMNS):
-        return False
-    row = dict(zip(COLUMNS, cells[count:], strict=True))
-    if not row["case"].isdecimal() or int(row["case"]) >= grid.size:
-        return False
-    values = grid.values(grid.index_of(int(row["case"]))).values()
-    figures = [row[name] for name in _FIGURES]
-    return (
-        row["status"] in ("converged", "failed", "invalid")
-        and row["found_by"] in (*names.SWEEP_STARTS, "")
-        and (
-            None not in map(as_number, figures)
-            if row["status"] == "converged"
-            else not any(figures)
-        )
-        and all(
-            math.isclose(math.nan if number is None else number, value, rel_tol=tolerance)
-            for number, value in zip(map(as_number, cells), values, strict=False)
-        )
-    )
-
-
-def _cells(lines: list[str]) -> Iterator[list[str]]:
-    """Yield each line's cells. A spreadsheet may have used semicolons, tabs or decimal commas."""
-    delimiter = max(",;\t", key="".join(lines[:1]).count)
-    for line in lines:
-        cells = [cell.strip() for cell in next(csv.reader([line[:10_000]], delimiter=delimiter))]
-        pointed = [cell.replace(",", ".") for cell in cells]
-        yield [a if as_number(b) is None else b for a, b in zip(cells, pointed, strict=True)]
-
-
-def read_rows(folder: Path, grid: Grid) -> dict[int, Cells]:
-    """Return the saved rows by case number. A last line that a kill cut short is left out."""
-    path, header = folder / TABLE, [*grid.axes, *COLUMNS]
-    lines = read_text(path, 2**30).split("\n") if path.exists() else []
-    rows: dict[int, Cells] = {}
-    for number, cells in enumerate(_cells(lines), 1):
-        # A spreadsheet keeps fewer digits. But a cut line may bear the number of a nearby case.
-        tolerance = 1e-5 if number < len(lines) else 1e-9
-        if number > 1 and _is_whole(cells, grid, tolerance):
-            rows[int(cells[-1])] = cells
-        elif any(cells) and number < len(lines) and (number > 1 or cells != header):
-            problem = "is not as lyapjax wrote it; restore the file, or delete it to solve again"
-            raise InputError(f"{path}, line {number}: {problem}")
-    return rows
-
-
-def rewrite_rows(folder: Path, grid: Grid, rows: dict[int, Cells]) -> None:
-    table = [[*grid.axes, *COLUMNS], *(rows[number] for number in sorted(rows))]
-    write_files(folder, {TABLE: _csv_bytes(table)})
-
-
-def append_rows(folder: Path, rows: list[Cells]) -> None:
-    try:
-        with open(folder / TABLE, "ab") as file:
-            file.write(_csv_bytes(rows))
-            file.flush()
-            os.fsync(file.fileno())
-    except OSError as error:
-        problem = f"cannot be written: {error.strerror}; the rows so far are saved"
-        raise InputError(f"{folder / TABLE}: {problem}, and the same command resumes") from None
-
-
 class Sweep(eqx.Module):
     """The rows of a sweep. `table` has an array for each column of sweep.csv."""
 
@@ -200,22 +126,30 @@ class Sweep(eqx.Module):
         case = names.whole(case, "case", 0, self._job.grid.size - 1)
         found = solve_case(self._job, case)
         for listed in self.table["cost"][self.table["case"] == case]:
-            if not math.isclose(found.cost, listed, rel_tol=1e-7):
+            rounding = rounding_of(listed) if listed > 0 else 1e-6  # A spreadsheet may round it.
+            if not math.isclose(found.cost, listed, rel_tol=1e-7, abs_tol=rounding):
                 message = "Case %d is not the transfer of its row: it costs %.9g, and the row %.9g."
                 _log.warning(message, case, found.cost, listed)
         return found
 
     def plot(self, ax: "Axes | None" = None, column: str | None = None) -> "Axes":
         """Draw a column, by default the fuel or the least time, and return the matplotlib axes."""
-        from lyapjax.plots.sweeps import plot_grid
+        from lyapjax.plots.sweeps import Axis, plot_grid
 
-        grid = self._job.grid
-        usual = "days" if grid.mission.keys.minimised.has_free_time else "fuel_kg"
-        column = names.choice(column or usual, _FIGURES, "column")
+        grid, keys = self._job.grid, self._job.grid.mission.keys
+        column = names.choice(column or words.main_column(grid), FIGURES, "column")
         values = np.full(grid.size, np.nan)
         values[self.table["case"]] = self.table[column]
-        model = grid.mission.keys.model
-        return plot_grid(grid.axes, values.reshape(grid.shape), column, ax, model and model.epoch)
+        epochs = (
+            {"model.delay_days": epoch_of(keys.model.epoch)} if keys.model and keys.is_dated else {}
+        )
+        axes = [
+            Axis(*words.name_and_unit(key), np.array(own), epochs.get(key))
+            for key, own in grid.axes.items()
+        ]
+        kind = "Launch window" if epochs.keys() & grid.axes.keys() else "Sweep"
+        shown = Axis(*words.name_and_unit(column), values.reshape(grid.shape))
+        return plot_grid(axes, shown, f"{kind}: {words.what_it_shows(grid, column)}", ax)
 
     def __repr__(self) -> str:
         grid, converged = self._job.grid, int((self.table["status"] == "converged").sum())
@@ -225,15 +159,18 @@ class Sweep(eqx.Module):
         )
 
 
-def as_sweep(job: Job, rows: dict[int, Cells]) -> Sweep:
-    table, ordered = {}, [rows[number] for number in sorted(rows)]
-    for k, name in enumerate((*job.grid.axes, *COLUMNS)):
-        cells = [row[k] for row in ordered]
-        if name in _TEXT_COLUMNS:
-            table[name] = np.array(cells, object)
-        else:
-            table[name] = np.array([np.nan if cell == "" else float(cell) for cell in cells])
-    return Sweep(table | {"case": table["case"].astype(int)}, job)
+def as_sweep(job: Job, saved: Saved) -> Sweep:
+    grid, cases, blank = job.grid, sorted(saved.rows), [""] * len(saved.headings)
+    headings = *saved.headings, *grid.axes, *COLUMNS, *DATES * grid.mission.keys.is_dated
+    rows = [
+        [*saved.notes.get(case, blank), *saved.rows[case], *dates_of(grid, saved.rows[case])]
+        for case in cases
+    ]
+    table = {name: np.array([row[k] for row in rows], object) for k, name in enumerate(headings)}
+    for name in (*grid.axes, *FIGURES):
+        table[name] = np.array([np.nan if cell == "" else float(cell) for cell in table[name]])
+    table["case"], count = np.array(cases, int), len(saved.headings)
+    return Sweep({name: table[name] for name in headings[count:] + headings[:count] if name}, job)
 
 
 def load_sweep(folder: PathName) -> Sweep:

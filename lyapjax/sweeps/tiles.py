@@ -10,11 +10,12 @@ from bisect import bisect
 from collections.abc import Callable, Sequence
 from functools import cache, partial
 from itertools import product
-from typing import NamedTuple, TypeAlias, TypeVar
+from typing import NamedTuple, TypeVar
 
 import jax
 import numpy as np
 
+from lyapjax import progress
 from lyapjax.compiling.arrays import Array
 from lyapjax.compiling.devices import platform
 from lyapjax.compiling.kernels import Kernel
@@ -32,23 +33,13 @@ from lyapjax.numerics.equations import Stopping
 from lyapjax.search.request import Request
 from lyapjax.sweeps.grid import Grid, Index
 from lyapjax.sweeps.prediction import adjacent, prediction
+from lyapjax.sweeps.rows import Cells
+from lyapjax.transfers.cautions import end_warnings
 from lyapjax.transfers.continuation import BUDGET, Nearby, solution, start_and_target
 from lyapjax.transfers.result import Transfer, as_extremal, assembled, with_history
 
-Cells: TypeAlias = Sequence[str | float]  # One row of the table.
 Result = TypeVar("Result")
 
-COLUMNS = (
-    "status",
-    "cost",
-    "fuel_kg",
-    "delta_v_m_s",
-    "days",
-    "residual",
-    "found_by",
-    "reason",
-    "case",
-)
 _NEIGHBOURS_TRIED = 2
 _AT_ONCE = Budget(
     Plan(shortest_step=1.0, stopping=Stopping(iterations=8, least_damping=0.5)),
@@ -102,6 +93,7 @@ def _root_and_front(grid: Grid, index: Index) -> tuple[tuple[Index, Record], lis
     return (index, records[-1]), records
 
 
+@progress.muted()
 def new_job(grid: Grid, tile_shape: Index) -> Job:
     """Search at the middle of the grid, or failing that at a few of its corners."""
     if grid.searches_each_case:
@@ -196,6 +188,7 @@ def _from_front(
     return solved
 
 
+@progress.muted()
 def solve_cases(job: Job, tile: list[Index]) -> dict[Index, Transfer | LyapjaxError]:
     """Start each case from the nearest solved one, and search only for those that this fails."""
     grid, outcomes, requests = job.grid, dict[Index, LyapjaxError](), {}
@@ -264,16 +257,10 @@ def _row(grid: Grid, index: Index, outcome: Transfer | LyapjaxError) -> Cells:
             outcome.time_of_flight_days,
             outcome.residual,
         )
-        cells: Cells = [
-            "converged",
-            *map(float, figures),
-            "search"
-            if outcome.stages
-            else "front"
-            if outcome._history.source == _FRONT
-            else "neighbour",
-            "",
-        ]
+        is_front, times = outcome._history.source == _FRONT, (0.0, float(outcome.time_of_flight))
+        found_by = "search" if outcome.stages else "front" if is_front else "neighbour"
+        warnings = " ".join(end_warnings(outcome.model, outcome._ends, times))
+        cells: Cells = ["converged", *map(float, figures), found_by, warnings]
     else:
         reason = " ".join(str(outcome).removeprefix(grid.mission.source.name).lstrip(",: ").split())
         cells = ["invalid" if isinstance(outcome, InputError) else "failed", *[""] * 6, reason]

@@ -1,10 +1,13 @@
 """Warnings about a transfer that is valid, but may not be what its user expects."""
 
-from collections.abc import Iterator
+import logging
+from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 
-from lyapjax.dynamics.names import BODIES
+from lyapjax.dynamics.model import Model
+from lyapjax.dynamics.names import BODIES, the_body
+from lyapjax.ends.end import End
 from lyapjax.indirect.arcs import SPENT, TIME
 from lyapjax.indirect.audit import audit
 from lyapjax.indirect.extremal import Extremal
@@ -15,26 +18,43 @@ from lyapjax.search.request import Request
 _LOW = 0.05  # Of a body's radius.
 _MOST_SPENT = 0.9
 
+_log = logging.getLogger("lyapjax")
+
+
+def log_warnings(warnings: Iterable[str]) -> None:
+    for warning in warnings:
+        _log.warning("Warning: %s", warning)
+
+
+def end_warnings(model: Model, ends: Sequence[End], times: Sequence[float | None]) -> list[str]:
+    """Return the warnings of the departure and the arrival, for those whose times are known."""
+    return [
+        f"At the {name}: {warning}"
+        for name, end, time in zip(("departure", "arrival"), ends, times, strict=True)
+        for warning in (() if time is None else end.warnings(model, time))
+    ]
+
 
 def _low_passes(request: Request, extremal: Extremal) -> Iterator[str]:
     """Yield a warning for each low pass, below both ends, of a body with no altitude limit."""
-    system, ends = request.system, extremal.nodes[[0, -1]]
-    at_ends = np.sqrt(request.model.frame.squared_distances(ends[:, TIME], ends.T)).min(axis=1)
-    for k, distance in enumerate(audit(extremal.z, extremal.problem).least_distances):
-        body, radius_km = BODIES[k], getattr(system, f"{BODIES[k]}_radius_km")
-        height = distance * system.length_km - radius_km
-        if body not in request.least_altitude_km and height < _LOW * radius_km:
-            lowest = min(at_ends[k], *(end.least_distances(system)[k] for end in request.ends))
-            if distance < lowest * (1 - 1e-6):
-                yield (
-                    f"The flight passes {max(height, 0):.1f} km above the {body}. "
-                    "Set least_altitude_km to keep it higher."
-                )
+    system, frame, ends = request.system, request.model.frame, extremal.nodes[[0, -1]]
+    at_ends = np.sqrt(frame.squared_distances(ends[:, TIME], ends.T)).min(axis=1)
+    at_ends[:2] = np.min([at_ends[:2], *(end.least_distances(system) for end in request.ends)], 0)
+    distances = audit(extremal.z, extremal.problem).least_distances
+    for k, (body, radius_km) in enumerate(frame.radii_km.items()):
+        height = distances[k] * system.length_km - radius_km
+        is_limited = BODIES[min(k, 1)] in request.least_altitude_km
+        if not is_limited and height < _LOW * radius_km and distances[k] < at_ends[k] * (1 - 1e-6):
+            yield (
+                f"The flight passes {max(height, 0):.1f} km above {the_body(system, body)}. "
+                "Set least_altitude_km to keep it higher."
+            )
 
 
 def cautions(request: Request, extremal: Extremal, survey: Survey | None = None) -> tuple[str, ...]:
-    """Return warnings of low passes, spent mass, far reference orbits and an unfinished path."""
-    found = list(_low_passes(request, extremal))
+    """Return warnings of the ends, low passes, spent mass and an unfinished path."""
+    found = end_warnings(request.model, request.ends, (0.0, extremal.final_time))
+    found += _low_passes(request, extremal)
     if (spent := extremal.nodes[-1, SPENT]) > _MOST_SPENT:
         found.append(
             f"The flight burns {100 * spent:.2f}% of the spacecraft's mass, "
@@ -42,8 +62,8 @@ def cautions(request: Request, extremal: Extremal, survey: Survey | None = None)
         )
     for k, far in large_deviations(request, extremal).items():
         found.append(
-            f"The stay at the {('departure', 'arrival')[k]} strays from its orbit by {far:.0%} of "
-            "that orbit's extent. On another date it may keep closer."
+            f"The reference orbit at the {('departure', 'arrival')[k]} strays from its periodic "
+            f"orbit by {far:.0%} of that one's extent. On another date it may keep closer."
         )
     if survey is not None and survey.unfinished is not None:
         found.append(

@@ -8,6 +8,7 @@ from typing import TypeAlias
 import jax
 from jaxtyping import ArrayLike
 
+from lyapjax import progress
 from lyapjax.compiling.arrays import is_traced
 from lyapjax.dynamics import names
 from lyapjax.dynamics.arguments import as_states, expect
@@ -24,11 +25,12 @@ from lyapjax.orbits.manifolds.tubes import expect_orbit
 from lyapjax.orbits.orbit import Orbit
 from lyapjax.propulsion.objectives import OBJECTIVES
 from lyapjax.propulsion.spacecraft import Spacecraft
+from lyapjax.search import stages
 from lyapjax.search.candidates import Optimum
 from lyapjax.search.pareto.windows import non_dominated
 from lyapjax.search.request import Request, Route
 from lyapjax.search.search import search
-from lyapjax.transfers.cautions import cautions
+from lyapjax.transfers.cautions import cautions, end_warnings, log_warnings
 from lyapjax.transfers.front import Front
 from lyapjax.transfers.history import Alternative, History
 from lyapjax.transfers.result import Transfer, assembled, with_history
@@ -94,13 +96,11 @@ def with_usable_ends(request: Request) -> Request:
     for body, limit in request.least_altitude_km.items():
         for name, end in zip(("departure", "arrival"), approximations, strict=True):
             distance_km = end.least_distances(system)[names.BODIES.index(body)] * system.length_km
-            if (
-                height := distance_km - getattr(system, f"{body}_radius_km")
-            ) < limit - 1e-9 * distance_km:
+            height = distance_km - getattr(system, f"{body}_radius_km")
+            if height < limit - 1e-9 * distance_km:
                 problem = f"is {limit:g} km, but the {name} comes within {height:.6g} km"
-                raise InputError(
-                    f"{problem} of the {body}'s surface; lower the limit", "least_altitude_km"
-                )
+                surface = f"the surface of {names.the_body(system, body)}"
+                raise InputError(f"{problem} of {surface}; lower the limit", "least_altitude_km")
     return request
 
 
@@ -121,17 +121,21 @@ def design(request: Request, method: str) -> Transfer:
     if request.objective.has_free_time and request.shortest is not None:
         _log.warning("For least time, a range of times only gives a first guess: its longest.")
         request = request._replace(shortest=None)
-    found, survey, in_cr3bp = search(request, method)
+    fixed = [times.likely if times.is_fixed else None for times in request.end_times]
+    known = end_warnings(request.model, request.ends, fixed)
+    log_warnings(known)  # The user need not wait for these.
+    with progress.tracked():
+        found, survey, in_cr3bp = search(request, method)
     *shorter, best = (
         found[:1] if request.shortest is None else non_dominated(found, request.options.pareto)
     )
-    for stage in best.extremal.stages:
-        _log.info("  %s: cost %.6g after %d iterations", stage.name, stage.cost, stage.iterations)
+    for stage in () if progress.is_muted() else best.extremal.stages:
+        _log.info("  %s: a cost of %.6g time units after %d iterations", *stage[:3])
     others = (one for one in found if all(one is not point for point in (*shorter, best)))
     alternatives = tuple(_alternative(request, one) for one in islice(others, _MOST_ALTERNATIVES))
     warnings = cautions(request, best.extremal, survey)
-    for warning in warnings:
-        _log.warning("Warning: %s", warning)
+    log_warnings(warning for warning in warnings if warning not in known)
+    stages.note_best(request, [best])
     made = _as_transfer(request, best, alternatives=alternatives, survey=survey, warnings=warnings)
     made = with_history(made, circular=in_cr3bp and _alternative(request, in_cr3bp))
     if request.shortest is None:

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from lyapjax.dynamics.interpolation import Rule, StateTable
 from lyapjax.dynamics.planetary import RADII_KM
 from lyapjax.dynamics.pulsating import PulsatingFrame
-from lyapjax.dynamics.tabulated import interpolate
 from lyapjax.indirect import sampling
 from lyapjax.indirect.arcs import POINT, STATE, TIME
 from lyapjax.transfers.inertial import ephemeris_of
@@ -47,9 +47,10 @@ def _by(
     from scipy.optimize import brentq, minimize_scalar  # Slow to import.
 
     unit = float(frame.system.time_s)
+    table, cubic = StateTable(times * unit, states), Rule(True, 3)
 
     def discs(at: np.ndarray) -> np.ndarray:
-        return _discs(frame, body, at, interpolate(times * unit, states, True, 3, at * unit)[:, :3])
+        return _discs(frame, body, at, table.by_rule(cubic, at * unit)[:, :3])
 
     def gap(time: float) -> float:
         return float(discs(np.array([time]))[:, 0] @ [1, -1, -1])

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from lyapjax.dynamics.interpolation import Rule, Seconds, StatesKm, StateTable
 from lyapjax.dynamics.pulsating import PulsatingFrame
-from lyapjax.dynamics.tabulated import Seconds, StatesKm, interpolate
 from lyapjax.errors import InputError
 from lyapjax.indirect import sampling
 from lyapjax.indirect.arcs import STATE, TIME
@@ -73,9 +73,8 @@ def tabulate(transfer: Transfer, degree: int) -> Ephemerides:
         steps = np.diff(seconds)
         middles = np.round((seconds[:-1] + steps / 2) / _TICK_S) * _TICK_S
         true = states_at(middles)
-        misses = [
-            interpolate(seconds, states, rule, degree, middles) - true for rule in (True, False)
-        ]
+        table = StateTable(seconds, states)
+        misses = [table.by_rule(Rule(kind, degree), middles) - true for kind in (True, False)]
         is_off = np.linalg.norm(np.array(misses)[..., :3], axis=-1).max(axis=0) > _MISS_KM
         halved = np.flatnonzero(_graded(steps, is_off) & (steps > 8 * _TICK_S))
         if not halved.size:

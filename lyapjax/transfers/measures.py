@@ -122,7 +122,7 @@ def measures(transfer: Transfer) -> Record:
     # dH/dt = ∂H/∂t along an extremal, so every point foretells the same final H.
     final = reading.hamiltonian + _still_to_come(dt * reading.hamiltonian_rate)
     # H jumps at a touch of a body that moves.
-    jumps = extremal.problem.structure.touches.any(axis=0) & law.model.is_dated
+    jumps = extremal.problem.touches.any(axis=0) & law.model.is_dated
     stretches = np.split(final, np.flatnonzero(jumps) + 1)
     scale = np.abs(extremal.nodes[:, COSTATE]).max() + TINY
     distances_km = found.least_distances * system.length_km
@@ -135,7 +135,9 @@ def measures(transfer: Transfer) -> Record:
             "C3": second * float(system.speed_m_s**2 / system.time_s),
         },
         "peak_throttle": float(peak),
-        "least_distance_km": dict(zip(BODIES, distances_km.tolist(), strict=True)),
+        "least_distance_km": dict(
+            zip(law.model.frame.radii_km, distances_km.tolist(), strict=True)
+        ),
         "revolutions": _revolutions(transfer, np.concatenate([*points])),
         "hamiltonian": float(transfer.hamiltonian),
         "residuals": {

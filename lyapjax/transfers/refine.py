@@ -30,6 +30,7 @@ from lyapjax.indirect.patch_points import following_forces
 from lyapjax.indirect.sensitivity import differentiable
 from lyapjax.indirect.verdict import Verdict
 from lyapjax.propulsion.spacecraft import Spacecraft
+from lyapjax.transfers.cautions import end_warnings, log_warnings
 from lyapjax.transfers.continuation import Nearby, settled_parts, solution, start_and_target
 from lyapjax.transfers.design import (
     GivenAltitudes,
@@ -40,7 +41,7 @@ from lyapjax.transfers.design import (
     same_system,
     systems_of,
 )
-from lyapjax.transfers.result import Transfer, as_extremal, assembled
+from lyapjax.transfers.result import Transfer, as_extremal, assembled, with_history
 
 _MOST_SMOOTHING = 1.0
 
@@ -152,6 +153,16 @@ def _refined(transfer: Transfer, ends: tuple[End, End], to: Nearby, valid: Flag)
     return assembled(craft, ends, transfer._objective, extremal, verdict=verdict)
 
 
+def _with_end_warnings(transfer: Transfer) -> Transfer:
+    """Return the transfer with the warnings of its ends, and log them, unless it is traced."""
+    if not transfer.model.is_dated or is_traced(transfer) or not transfer.converged:
+        return transfer
+    times = 0.0, float(transfer.time_of_flight)
+    warnings = end_warnings(transfer.model, transfer._ends, times)
+    log_warnings(warnings)
+    return with_history(transfer, warnings=tuple(warnings))
+
+
 def refine(
     transfer: Transfer,
     *,
@@ -211,4 +222,4 @@ def refine(
     ends = _on_dates(transfer, ends, to.model, to.time)
     if model is not None:
         _check_forces(transfer, to, valid)
-    return _refined(transfer, ends, to, valid)
+    return _with_end_warnings(_refined(transfer, ends, to, valid))

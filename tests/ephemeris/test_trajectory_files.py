@@ -101,12 +101,12 @@ def spk(path, *segments):
 def read(tmp_path, earth_moon):
     """The state from the Earth that the solver would get, at some seconds from the start."""
 
-    def read(file, seconds=1234.5, wanted=None):
+    def read(file, seconds=1234.5, wanted=None, **stated):
         if isinstance(file, str | bytes):
             data, file = file, tmp_path / f"{len(os.listdir(tmp_path))}.txt"
             file.write_bytes(data if isinstance(data, bytes) else data.encode())
         sky, time = lj.Ephemeris(earth_moon, f"{START.isot} TDB"), seconds / earth_moon.time_s
-        end = lj.read_trajectory(file, wanted).in_model(sky, Times(time, time, time))
+        end = lj.read_trajectory(file, wanted, **stated).in_model(sky, Times(time, time, time))
         return np.asarray(sky.to_inertial(time, end.state_in(sky, time, np.zeros(0))))
 
     return read

@@ -44,7 +44,7 @@ def test_the_slopes_in_numbers_of_every_row_are_those_of_differences(solved):
     usual = as_extremal(free)
     touching = continued(usual, usual.problem._replace(altitudes_km=(0.0, limit)), Budget()).minimum
     held = with_named(touching, *names)
-    assert held.solved and held.problem.structure.touches.any()
+    assert held.solved and held.problem.touches.any()
 
     def moved(change):
         found = advance(held, held.problem.with_parameters(held=held.parameters + change))

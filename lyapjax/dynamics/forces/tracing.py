@@ -84,12 +84,11 @@ def _three_numbers(value: object) -> Float[jax.Array, " 3"]:
 
 def _numbers(part: object) -> Iterator[np.ndarray]:
     """Yield every known constant in a trace, however deep. Its text may round or omit them."""
-    if isinstance(part, ClosedJaxpr):
-        yield from (np.asarray(one) for one in part.consts if not is_traced(one))
-        yield from _numbers(part.jaxpr)
-    elif isinstance(part, Jaxpr):
-        yield from _numbers([[*one.invars, *one.params.values()] for one in part.eqns])
-        yield from _numbers(part.outvars)
+    if isinstance(part, ClosedJaxpr | Jaxpr):  # From JAX 0.12 on, these are one class.
+        constants, jaxpr = getattr(part, "consts", ()), getattr(part, "jaxpr", part)
+        yield from (np.asarray(one) for one in constants if not is_traced(one))
+        yield from _numbers([[*one.invars, *one.params.values()] for one in jaxpr.eqns])
+        yield from _numbers(jaxpr.outvars)
     elif isinstance(part, Literal):
         yield np.asarray(part.val)
     elif isinstance(part, list | tuple):

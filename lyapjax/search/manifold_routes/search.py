@@ -1,12 +1,12 @@
 """The paper's search: shoot from tracks on the manifolds, free the best ones' ends, and finish."""
 
-import logging
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import TypeAlias, TypeVar
 
 import numpy as np
 
+from lyapjax import progress
 from lyapjax.compiling.devices import in_threads
 from lyapjax.dynamics import names
 from lyapjax.errors import SolveError
@@ -22,8 +22,6 @@ from lyapjax.search.stages import mean_throttle
 
 Item = TypeVar("Item")
 FirstStep: TypeAlias = Callable[[Request, Track], Extremal]
-
-_log = logging.getLogger("lyapjax")
 
 
 def shoot_directly(request: Request, track: Track) -> Extremal:
@@ -66,14 +64,15 @@ def _energy_optima(
     def freed(one: Optimum) -> Optimum:
         return one._replace(extremal=stages.with_free_ends(request, one.extremal))
 
-    _log.info("Solving %d first guess%s with the ends fixed", len(tracks), "es" * (len(tracks) > 1))
+    guesses = f"{len(tracks)} first guess{'es' * (len(tracks) > 1)}"
+    progress.report(f"Solving {guesses} with the ends fixed")
     solved = _each(lambda one: Optimum(first(request, one), one.splice.source), tracks, failures)
     optima: list[Optimum] = []
     count = request.options.routes.freed
     for start in range(0, len(solved), count):
         if len(optima) < 2:
             batch = solved[start : start + count]
-            _log.info("Freeing the ends of %d, from a cost of %.6g", len(batch), batch[0].cost)
+            progress.report(f"Freeing the ends of the best {len(batch)}")
             optima = distinct(optima + _each(freed, batch, failures))
     return optima
 
@@ -85,7 +84,7 @@ def _finish_best(
     options = request.options.routes
     count = options.freed if request.objective.is_smooth else options.finished
     for start in range(0, len(optima), count):
-        _log.info("Fitting the engine and the %s objective", request.objective.name)
+        progress.report(f"Continuing to the engine and to least {request.objective.name}")
         batch = optima[start : start + count]
         if results := _each(partial(stages.finished, request), batch, failures):
             return results
@@ -109,7 +108,7 @@ def _quickest(request: Request, method: str, failures: list[SolveError]) -> list
     (low, high), longest = options.throttle_range, options.longest_trial
     for _ in range(options.trial_times):
         at_time = request._replace(time=time)
-        _log.info("Trying a time of flight of %.4g days", time * request.system.time_days)
+        progress.report(f"Trying a time of flight of {time * request.system.time_days:.4g} days")
         optima = _energy_optima(at_time, first, route_tracks(at_time)[:count], failures)
         throttle = mean_throttle(request, optima[0].extremal) if optima else 1.0
         if throttle < high:

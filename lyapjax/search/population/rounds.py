@@ -1,12 +1,12 @@
 """The evolutionary search: breed a population of paths and shoot from its best, in rounds."""
 
-import logging
 import math
 from collections.abc import Callable, Sequence
 from itertools import count
 
 import numpy as np
 
+from lyapjax import progress
 from lyapjax.errors import SolveError
 from lyapjax.search import stages
 from lyapjax.search.candidates import Optimum, Outcome, Survey, distinct
@@ -16,8 +16,6 @@ from lyapjax.search.population.library import arc_library
 from lyapjax.search.population.members import Population
 from lyapjax.search.population.selection import Selection, repeats, selected, unfinished
 from lyapjax.search.request import Request
-
-_log = logging.getLogger("lyapjax")
 
 
 def _schedule(population: Population, number: int) -> list[tuple[int, int]]:
@@ -64,6 +62,15 @@ def _burnout_error(population: Population) -> SolveError | None:
     return SolveError("full thrust", reason, "Raise isp_s, or ask for least fuel in a given time.")
 
 
+def _too_weak_error(population: Population) -> SolveError | None:
+    """Return a failure if every path needs far more thrust than there is. Shooting may not tell."""
+    request, members = population.request, population.members
+    throttle = min((one.path.fit.impulse / one.path.time for one in members), default=0.0)
+    if request.objective.has_free_time or not throttle > request.options.weak.plain_throttle:
+        return None
+    return stages.too_weak(request, throttle)
+
+
 def from_population(
     request: Request, found: Sequence[Optimum], failures: list[SolveError]
 ) -> Outcome:
@@ -81,10 +88,8 @@ def from_population(
 
     def breed(population: Population) -> Population:
         population = next_generation(population)
-        best = [f"{one.cost:.6g}" for one in selection.found[:1]]
-        best = best or [f"about {one.cost:.3g}" for one in population.members[:1]] or ["none"]
-        progress = {"progress": (next(done), int(total))}
-        _log.info("Relaxing paths; best cost so far: %s", best[0], extra=progress)
+        stages.note_best(request, selection.found)
+        progress.report("Optimising paths", (next(done), int(total)))
         return population
 
     # Alternatives are solved once, in the round with which an effort of 1 ends.
@@ -104,7 +109,11 @@ def from_population(
     if request.shortest is not None and selection.found:
         best = stages.at_best_time(request, selection.found[0], request.shortest, time)
         selection = selection._replace(found=distinct([best._replace(finds=0), *selection.found]))
-    outcomes = [_burnout_error(last), *(one.outcome for one in selection.tried)]
+    outcomes = [
+        _burnout_error(last),
+        *(one.outcome for one in selection.tried),
+        _too_weak_error(last),
+    ]
     failures += [outcome for outcome in outcomes if isinstance(outcome, SolveError)]
     routes, again = len({one.niche for one in last.members}), repeats(last, selection)
     survey = Survey(request.effort, guesses, routes, again, unfinished(request, selection))

@@ -1,6 +1,5 @@
 """The search among spirals for one time of flight: optimise many guesses, shoot from the best."""
 
-import logging
 import math
 from collections.abc import Iterable, Sequence
 from functools import partial
@@ -9,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from lyapjax import progress
 from lyapjax.compiling.devices import in_threads
 from lyapjax.errors import SolveError
 from lyapjax.search import stages
@@ -25,9 +25,6 @@ from lyapjax.search.spirals.local_search import (
     over_revolutions,
     through_homotopy,
 )
-from lyapjax.search.stages import TooWeakError
-
-_log = logging.getLogger("lyapjax")
 
 
 def finished(search: SpiralSearch, one: Candidate) -> Optimum | SolveError:
@@ -54,15 +51,10 @@ def _too_weak(request: Request, started: Sequence[Candidate]) -> list[SolveError
     """
     if not started or request.objective.has_free_time:
         return []
-    thrust_n = request.spacecraft.thrust_n
     throttle = np.sqrt(started[0].cost / started[0].spiral.time)
     if throttle < request.options.spirals.weak_throttle:
         return []
-    reason = (
-        f"the time of flight seems too short for {thrust_n:g} N: the cheapest spiral found "
-        f"needs {throttle * thrust_n:.3g} N on average, and none was found within the limit"
-    )
-    return [TooWeakError("thrust", reason, "Raise the thrust or the time of flight.")]
+    return [stages.too_weak(request, throttle, ", and no spiral was found within the limit")]
 
 
 class _Progress(NamedTuple):
@@ -120,8 +112,8 @@ def from_spirals(
     work = edelbaum.revolutions_in(request.time or edelbaum.time) + 5
     count = int(np.clip(2 * round(options.revolutions_per_round / 2 / work), *options.guesses))
     for number in range(rounds):
-        best, progress = f"{now.found[0].cost:.6g}" if now.found else "none", (number, rounds)
-        _log.info("Descending spirals; best cost so far: %s", best, extra={"progress": progress})
+        stages.note_best(request, now.found)
+        progress.report("Optimising spirals", (number, rounds))
         guesses = starmap(Candidate, spiral_guesses(request, edelbaum, count, random))
         now = _after_shooting(search, _explored(search, now, guesses), failures)
     failures += [] if now.ranked else _too_weak(request, now.unlimited)

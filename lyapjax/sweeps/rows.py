@@ -1,0 +1,162 @@
+"""sweep.csv: the rows so far, as lyapjax writes them and as a spreadsheet saves them again."""
+
+import csv
+import io
+import logging
+import os
+from collections.abc import Iterable, Iterator, Sequence
+from decimal import Decimal
+from pathlib import Path
+from typing import NamedTuple, TypeAlias
+
+from lyapjax.dynamics import names
+from lyapjax.dynamics.epochs import Epoch, epoch_of, for_people
+from lyapjax.errors import InputError
+from lyapjax.files.delimited import Row
+from lyapjax.files.text import as_number, read_text, write_files
+from lyapjax.sweeps.grid import Grid
+
+Cells: TypeAlias = Sequence[str | float]  # The swept values of a case, and then its `COLUMNS`.
+
+TABLE = "sweep.csv"
+FIGURES = ("cost", "fuel_kg", "delta_v_m_s", "days", "residual")
+COLUMNS = ("status", *FIGURES, "found_by", "reason", "case")
+DATES = ("departure_date", "arrival_date")
+_BLANKS = ("", "nan", "na", "#n/a")
+
+_log = logging.getLogger("lyapjax")
+
+
+class Saved(NamedTuple):
+    """The rows by case number, and the cells of each under the `headings` that a user has added."""
+
+    rows: dict[int, Cells]
+    headings: list[str]
+    notes: dict[int, list[str]]
+
+
+def rounding_of(number: float) -> float:
+    """Return half a unit in the last digit of a number that is not 0, as it is printed shortest."""
+    return 0.5001 * 10.0 ** int(Decimal(repr(float(number))).normalize().as_tuple().exponent)
+
+
+def dates_of(grid: Grid, row: Cells) -> list[str]:
+    """Return a row's dates of departure and arrival, or nothing if the sweep has no date."""
+    if (model := grid.mission.keys.model) is None or not grid.mission.keys.is_dated:
+        return []
+    own, (whole, rest) = dict(zip((*grid.axes, *COLUMNS), row, strict=True)), epoch_of(model.epoch)
+    delay = float(own.get("model.delay_days", model.delay_days or 0))
+    days = [delay] if own["days"] == "" else [delay, delay + float(own["days"])]
+    dates = [for_people(Epoch(whole, rest + day * names.SECONDS_A_DAY)) for day in days]
+    return [*dates, ""][:2]
+
+
+def _header(grid: Grid) -> list[str]:
+    return [*grid.axes, *COLUMNS, *DATES * grid.mission.keys.is_dated]
+
+
+def _csv_bytes(rows: Iterable[Cells]) -> bytes:
+    text = io.StringIO()
+    csv.writer(text, lineterminator="\n").writerows(rows)
+    return text.getvalue().encode()
+
+
+def _is_printed_from(cell: str, value: float) -> bool:
+    """Return whether a cell is this value, to six digits or to its own three or more decimals."""
+    if as_number(cell) is None:
+        return False
+    printed = Decimal(cell).as_tuple()
+    has_digits = int(printed.exponent) <= -3 or len(printed.digits) >= 3
+    rounding = 0.5001 * 10.0 ** min(int(printed.exponent), 300) if has_digits else 0.0
+    return abs(float(cell) - value) <= max(1e-5 * abs(value), rounding)
+
+
+def _checked(own: dict[str, str], grid: Grid, may_be_cut: bool) -> Cells | None:
+    """Return a row if it has known words, its figures, and the swept values of its case."""
+    if not own.keys() >= {*grid.axes, *COLUMNS}:
+        return None
+    own = own | {key: own[key].replace(",", ".") for key in (*grid.axes, *FIGURES, "case")}
+    case = as_number(own["case"])
+    if case is None or not 0 <= case < grid.size or case % 1:
+        return None
+    values = grid.values(grid.index_of(int(case)))
+    if not all(_is_printed_from(own[key], value) for key, value in values.items()):
+        return None
+    # A case's number that has lost a digit may be that of a case with nearly the same values.
+    printed = {key: float(own[key]) for key in values}
+    if may_be_cut and printed != values and all(x in grid.axes[k] for k, x in printed.items()):
+        return None
+    figures = ["" if own[key].lower() in _BLANKS else own[key] for key in FIGURES]
+    if own["status"] == "converged":
+        is_whole = None not in map(as_number, figures)
+    else:
+        is_whole = own["status"] in ("failed", "invalid") and not any(figures)
+    if not is_whole or own["found_by"] not in (*names.SWEEP_STARTS, ""):
+        return None
+    return [*values.values(), own["status"], *figures, own["found_by"], own["reason"], int(case)]
+
+
+def _lines(path: Path, text: str) -> Iterator[Row]:
+    """Yield each row that is not blank. A spreadsheet may have used semicolons or tabs."""
+    lines = text.splitlines(keepends=True)
+    hints = int(bool(lines) and lines[0].strip('"').lower().startswith("sep="))
+    delimiter = max(",;\t|", key="".join(lines[hints : hints + 1]).count)
+    reader, read = csv.reader(lines[hints:], delimiter=delimiter, skipinitialspace=True), hints
+    try:
+        for cells in reader:
+            if any(cell.strip() for cell in cells):
+                yield read + 1, [cell.strip() for cell in cells]
+            read = hints + reader.line_num
+    except csv.Error:
+        raise _altered(path, read + 1) from None
+
+
+def _altered(path: Path, line: int) -> InputError:
+    problem = "is not as lyapjax wrote it; restore the file, or delete it to solve again"
+    return InputError(f"{path}, line {line}: {problem}")
+
+
+def read_rows(folder: Path, grid: Grid) -> Saved:
+    """Return what is saved. A last line that a kill has cut short is left out, with a warning."""
+    path, rows, notes = folder / TABLE, dict[int, Cells](), dict[int, list[str]]()
+    text = read_text(path, 2**30) if path.exists() else ""
+    lines, last = _lines(path, text), text.count("\n") + 1
+    first, header = next(lines, (last, []))
+    if first < last and any(header.count(key) != 1 for key in (*grid.axes, *COLUMNS)):
+        raise _altered(path, first)
+    others = [k for k, heading in enumerate(header) if heading not in _header(grid)]
+    for line, cells in lines:
+        row = _checked(dict(zip(header, cells, strict=False)), grid, line == last)
+        # A quote that is not closed takes the rows after it for a note.
+        if row is not None and not any(",converged," in cell for cell in cells):
+            rows[case := int(row[-1])] = row
+            if any(own := [*("".join(cells[k : k + 1]) for k in others), *cells[len(header) :]]):
+                notes[case] = own
+        elif line < last:
+            raise _altered(path, line)
+        else:
+            _log.warning("%s, line %d: is cut off, so its case counts as not solved.", path, line)
+    width = max([len(others), *map(len, notes.values())])
+    headings, *_ = columns = [
+        own + [""] * (width - len(own)) for own in ([header[k] for k in others], *notes.values())
+    ]
+    used = [k for k in range(width) if any(own[k] for own in columns)]
+    kept = ([own[k] for k in used] for own in columns[1:])
+    return Saved(rows, [headings[k] for k in used], dict(zip(notes, kept, strict=True)))
+
+
+def rewrite_rows(folder: Path, grid: Grid, saved: Saved) -> None:
+    rows, blank = sorted(saved.rows.items()), [""] * len(saved.headings)
+    table = ([*row, *dates_of(grid, row), *saved.notes.get(case, blank)] for case, row in rows)
+    write_files(folder, {TABLE: _csv_bytes([[*_header(grid), *saved.headings], *table])})
+
+
+def append_rows(folder: Path, grid: Grid, rows: list[Cells]) -> None:
+    try:
+        with open(folder / TABLE, "ab") as file:
+            file.write(_csv_bytes([*row, *dates_of(grid, row)] for row in rows))
+            file.flush()
+            os.fsync(file.fileno())
+    except OSError as error:
+        problem = f"cannot be written: {error.strerror}; the rows so far are saved"
+        raise InputError(f"{folder / TABLE}: {problem}, and the same command resumes") from None

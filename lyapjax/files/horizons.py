@@ -112,6 +112,8 @@ def read_horizons(text: str, wanted: Wanted) -> Tabulated:
     """Read the wanted object's trajectory from a file, which may hold several tables in a row."""
     with suppress(ValueError, KeyError, TypeError, RecursionError):
         text = str(json.loads(text)["result"])
+    if re.search(r"\d *;[ \"]*A\.D\.", text):  # A spreadsheet's, perhaps with decimal commas.
+        text = re.sub(r"(?<=\d),(?=\d)", ".", text).replace(";", ",")
     *parts, rest = text.split("$$EOE")
     if not parts or any(part.count("$$SOE") != 1 for part in parts) or "$$SOE" in rest:
         raise InputError("is cut off: each $$SOE must have its $$EOE")

@@ -69,9 +69,10 @@ def plot_grid(axes: list[Axis], shown: Axis, title: str, ax: Axes | None = None)
     is_logarithmic = len(known) > 0 and known.min() > 0 and known.max() > 50 * known.min()
     ax.set_xlabel(x.label)
     if x.epoch is not None:
-        ax.xaxis.set_major_formatter(lambda days, _: f"{days:g}\n{x.date(days)[:10]}")
-        ax.locator_params(axis="x", nbins=6)
-        ax.set_xlabel(f"departure, in days after {x.date(0)}")
+        width = 10 if np.ptp(x.values) > 4 else 16  # Dates that are close need their hours.
+        ax.xaxis.set_major_formatter(lambda days, _: x.date(days)[:width])
+        ax.locator_params(axis="x", nbins=60 // width, integer=width == 10)
+        ax.set_xlabel(f"date of departure, {x.date(0)[-3:]}")
     is_window = x.epoch is not None and min(values.shape) > 2
     if is_map := is_window or min(values.shape) > _MOST_LINES:
         _heat_map(ax, x, others[0], shown._replace(values=values), is_logarithmic)

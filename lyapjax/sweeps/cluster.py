@@ -13,8 +13,8 @@ from lyapjax.errors import InputError, SolveError
 from lyapjax.files.mission import named_files
 from lyapjax.sweeps.executors import as_finished
 from lyapjax.sweeps.grid import Index
+from lyapjax.sweeps.job import Job
 from lyapjax.sweeps.rows import Cells
-from lyapjax.sweeps.tiles import Job
 
 if TYPE_CHECKING:
     from distributed import Client

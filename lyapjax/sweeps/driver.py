@@ -18,9 +18,9 @@ from lyapjax.files.text import PathName, writable_folder
 from lyapjax.progress import found_fuel, report, tracked
 from lyapjax.sweeps import cluster, executors, table
 from lyapjax.sweeps.grid import Grid, grid_of
+from lyapjax.sweeps.job import Job, new_job
 from lyapjax.sweeps.rows import COLUMNS, TABLE, Cells, Saved, append_rows, read_rows, rewrite_rows
 from lyapjax.sweeps.table import Sweep
-from lyapjax.sweeps.tiles import Job, new_job
 from lyapjax.sweeps.worker import share_gpus
 
 # Cases in a tile.
@@ -32,9 +32,12 @@ _log = logging.getLogger("lyapjax")
 
 
 def _new_job(grid: Grid) -> Job:
-    # Small sweeps get small tiles, so that they too are shared out and saved as they go.
-    tile = max(min(_CPU_TILE, grid.size // 8), 4) if platform() == "cpu" else _ACCELERATOR_TILE
-    return new_job(grid, grid.tile_shape(tile))._replace(predicts=platform() == "cpu")
+    # Small sweeps get small tiles, so that they too are shared out and saved as they go. But routes
+    # pass only within a tile, and on dates they change often.
+    shared = max(grid.size // 2, 24) if grid.mission.keys.is_dated else max(grid.size // 8, 4)
+    tile = min(_CPU_TILE, shared) if platform() == "cpu" else _ACCELERATOR_TILE
+    job = new_job(grid, grid.tile_shape(tile))
+    return job._replace(predicts=platform() == "cpu", exchanges=True)
 
 
 def existing_job(folder: Path, grid: Grid) -> Job | None:

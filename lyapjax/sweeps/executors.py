@@ -9,8 +9,9 @@ import jax
 
 from lyapjax.compiling.devices import Device, cores, devices
 from lyapjax.sweeps.grid import Index
+from lyapjax.sweeps.job import Job
 from lyapjax.sweeps.rows import Cells
-from lyapjax.sweeps.tiles import Job, solve_tile
+from lyapjax.sweeps.tiles import solve_tile
 
 Outcome = TypeVar("Outcome")
 

@@ -4,6 +4,7 @@ import csv
 import io
 import logging
 import os
+import re
 from collections.abc import Iterable, Iterator, Sequence
 from decimal import Decimal
 from pathlib import Path
@@ -71,34 +72,35 @@ def _is_printed_from(cell: str, value: float) -> bool:
     return abs(float(cell) - value) <= max(1e-5 * abs(value), rounding)
 
 
-def _checked(own: dict[str, str], grid: Grid, may_be_cut: bool) -> Cells | None:
-    """Return a row if it has known words, its figures, and the swept values of its case."""
-    if not own.keys() >= {*grid.axes, *COLUMNS}:
-        return None
+def _checked(own: dict[str, str], grid: Grid, may_be_cut: bool) -> Cells:
+    """Return a row with known words, its figures and its case's values, or raise `InputError`."""
+
+    def expect(key: str, is_right: bool) -> None:
+        if not is_right:
+            raise InputError(f"its {key} is {own[key]!r:.40}" if key in own else f"it has no {key}")
+
+    for key in (*grid.axes, *COLUMNS):
+        expect(key, key in own)
     own = own | {key: own[key].replace(",", ".") for key in (*grid.axes, *FIGURES, "case")}
     case = as_number(own["case"])
-    if case is None or not 0 <= case < grid.size or case % 1:
-        return None
-    values = grid.values(grid.index_of(int(case)))
-    if not all(_is_printed_from(own[key], value) for key, value in values.items()):
-        return None
+    expect("case", case is not None and 0 <= case < grid.size and case % 1 == 0)
+    values = grid.values(grid.index_of(number := int(case or 0)))
+    for key, value in values.items():
+        expect(key, _is_printed_from(own[key], value))
     # A case's number that has lost a digit may be that of a case with nearly the same values.
-    printed = {key: float(own[key]) for key in values}
-    if may_be_cut and printed != values and all(x in grid.axes[k] for k, x in printed.items()):
-        return None
+    if may_be_cut and (printed := {key: float(own[key]) for key in values}) != values:
+        expect("case", not all(value in grid.axes[key] for key, value in printed.items()))
+    expect("status", own["status"] in ("converged", "failed", "invalid"))
+    expect("found_by", own["found_by"] in (*names.SWEEP_STARTS, ""))
     figures = ["" if own[key].lower() in _BLANKS else own[key] for key in FIGURES]
-    if own["status"] == "converged":
-        is_whole = None not in map(as_number, figures)
-    else:
-        is_whole = own["status"] in ("failed", "invalid") and not any(figures)
-    if not is_whole or own["found_by"] not in (*names.SWEEP_STARTS, ""):
-        return None
-    return [*values.values(), own["status"], *figures, own["found_by"], own["reason"], int(case)]
+    for key, cell in zip(FIGURES, figures, strict=True):
+        expect(key, as_number(cell) is not None if own["status"] == "converged" else not cell)
+    return [*values.values(), own["status"], *figures, own["found_by"], own["reason"], number]
 
 
 def _lines(path: Path, text: str) -> Iterator[Row]:
     """Yield each row that is not blank. A spreadsheet may have used semicolons or tabs."""
-    lines = text.splitlines(keepends=True)
+    lines = io.StringIO(text).readlines()
     hints = int(bool(lines) and lines[0].strip('"').lower().startswith("sep="))
     delimiter = max(",;\t|", key="".join(lines[hints : hints + 1]).count)
     reader, read = csv.reader(lines[hints:], delimiter=delimiter, skipinitialspace=True), hints
@@ -107,13 +109,13 @@ def _lines(path: Path, text: str) -> Iterator[Row]:
             if any(cell.strip() for cell in cells):
                 yield read + 1, [cell.strip() for cell in cells]
             read = hints + reader.line_num
-    except csv.Error:
-        raise _altered(path, read + 1) from None
+    except csv.Error as error:
+        raise _altered(path, read + 1, str(error)) from None
 
 
-def _altered(path: Path, line: int) -> InputError:
-    problem = "is not as lyapjax wrote it; restore the file, or delete it to solve again"
-    return InputError(f"{path}, line {line}: {problem}")
+def _altered(path: Path, line: int, cause: str) -> InputError:
+    remedy = "restore the file, or delete it to solve again"
+    return InputError(f"{path}, line {line}: is not as lyapjax wrote it, as {cause}; {remedy}")
 
 
 def read_rows(folder: Path, grid: Grid) -> Saved:
@@ -122,20 +124,23 @@ def read_rows(folder: Path, grid: Grid) -> Saved:
     text = read_text(path, 2**30) if path.exists() else ""
     lines, last = _lines(path, text), text.count("\n") + 1
     first, header = next(lines, (last, []))
-    if first < last and any(header.count(key) != 1 for key in (*grid.axes, *COLUMNS)):
-        raise _altered(path, first)
+    header = [cell.lower() if cell.lower() in _header(grid) else cell for cell in header]
+    for key in (key for key in (*grid.axes, *COLUMNS) if header.count(key) != 1 and first < last):
+        raise _altered(path, first, f"it needs one heading '{key}'")
     others = [k for k, heading in enumerate(header) if heading not in _header(grid)]
     for line, cells in lines:
-        row = _checked(dict(zip(header, cells, strict=False)), grid, line == last)
-        # A quote that is not closed takes the rows after it for a note.
-        if row is not None and not any(",converged," in cell for cell in cells):
-            rows[case := int(row[-1])] = row
-            if any(own := [*("".join(cells[k : k + 1]) for k in others), *cells[len(header) :]]):
-                notes[case] = own
-        elif line < last:
-            raise _altered(path, line)
-        else:
+        if any(re.search(r"\n.*[,;\t](converged|failed|invalid)[,;\t]", cell) for cell in cells):
+            raise _altered(path, line, "a quote is not closed")
+        try:
+            row = _checked(dict(zip(header, cells, strict=False)), grid, line == last)
+        except InputError as error:
+            if line < last:
+                raise _altered(path, line, error.problem) from None
             _log.warning("%s, line %d: is cut off, so its case counts as not solved.", path, line)
+            break
+        rows[case := int(row[-1])] = row
+        if any(own := [*("".join(cells[k : k + 1]) for k in others), *cells[len(header) :]]):
+            notes[case] = own
     width = max([len(others), *map(len, notes.values())])
     headings, *_ = columns = [
         own + [""] * (width - len(own)) for own in ([header[k] for k in others], *notes.values())

@@ -20,14 +20,15 @@ from lyapjax.files.schema import MissionKeys
 from lyapjax.files.text import PathName, json_bytes, read_json, write_files
 from lyapjax.sweeps import words
 from lyapjax.sweeps.grid import Grid
+from lyapjax.sweeps.job import Job
 from lyapjax.sweeps.rows import COLUMNS, DATES, FIGURES, Saved, dates_of, read_rows, rounding_of
-from lyapjax.sweeps.tiles import Job, solve_case
+from lyapjax.sweeps.tiles import solve_case
 from lyapjax.transfers.result import Transfer
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-FORMAT = 1
+FORMAT = 2  # Only a table with dates needs it.
 MANIFEST, PICTURE, REPORT = "sweep.json", "sweep.png", "report.html"
 
 _log = logging.getLogger("lyapjax")
@@ -84,7 +85,7 @@ def _stored_mission(record: Record, folder: Path) -> Mission:
 def write_job(folder: Path, job: Job) -> None:
     mission = job.grid.mission
     record = {
-        "format": FORMAT,
+        "format": FORMAT if mission.keys.is_dated else 1,
         "version": __version__,
         "identity": identity(job.grid),
         "given": mission.given,
@@ -92,6 +93,7 @@ def write_job(folder: Path, job: Job) -> None:
         "tile_shape": job.tile_shape,
         "root": job.root,
         "predicts": job.predicts,
+        "exchanges": job.exchanges,
         **({"front": job.front} if job.front else {}),
     }
     write_files(folder, {MANIFEST: json_bytes(record)})
@@ -103,8 +105,9 @@ def read_job(folder: Path) -> tuple[Job, Record]:
     try:
         root = record["root"] and (tuple(record["root"][0]), record["root"][1])
         grid = Grid(_stored_mission(record, folder), dict(record["identity"]["axes"]))
-        job = Job(grid, tuple(record["tile_shape"]), root, record.get("front", ()))
-        return job._replace(predicts=record.get("predicts") is True), record
+        predicts, exchanges = (record.get(key) is True for key in ("predicts", "exchanges"))
+        shape, front = tuple(record["tile_shape"]), record.get("front", ())
+        return Job(grid, shape, root, front, predicts, exchanges), record
     except (KeyError, IndexError, TypeError, ValueError) as error:
         raise InputError(f"{folder / MANIFEST}: is not a whole sweep: {error!r}") from None
 

@@ -14,8 +14,8 @@ from lyapjax.files.mission import check_mission, with_values
 from lyapjax.sweeps.grid import Index
 
 if TYPE_CHECKING:
+    from lyapjax.sweeps.job import Job
     from lyapjax.sweeps.rows import Cells
-    from lyapjax.sweeps.tiles import Job
 
 
 class _Unpacked(NamedTuple):

@@ -1,11 +1,13 @@
 import json
+import re
+import shutil
 import sys
 
 import jax
 import pytest
 
 from benchmarks import verify
-from tests.helpers import CONFIGS, LYAPJAX, approx, execute
+from tests.helpers import CONFIGS, DATA, LYAPJAX, approx, execute
 
 
 @pytest.mark.parametrize(
@@ -34,6 +36,9 @@ def test_example_then_run_in_an_empty_folder(tmp_path):
         "0.000363183 kg" in done.stdout and "kg/day" in done.stdout and "free ends" in done.stderr
     )
     assert "delta-v" in done.stdout and "dfuel/dtime" in done.stdout and "?" not in done.stdout
+    assert re.search(r"\[ *\d+ s\] .*; best fuel so far: 0.00036318 kg", done.stderr)
+    assert "above the Moon" in done.stdout and "secondary" not in done.stdout
+    assert re.search(r"Cost +\S+ time units: the integral of the square", done.stdout)
     assert not verify.faults(json.loads((tmp_path / "results/m/result.json").read_text()))
 
 
@@ -44,12 +49,34 @@ def test_a_micronewton_for_a_day_exits_with_3(tmp_path):
         "--set",
         "time_of_flight_days=1",
     ]
+    shutil.copy(DATA / "result-format-1.json", tmp_path / "result.json")
     done = execute([*LYAPJAX, "run", CONFIGS / "paper-lyapunov.yaml", "-o", tmp_path, *changes])
+    assert "files of an earlier result remain" in done.stderr
     assert (done.returncode, done.stdout) == (3, "")
     assert (
         "too short for 1e-06 N: the cheapest route found needs" in done.stderr
         and "Traceback" not in done.stderr
     )
+
+
+def test_check_names_the_plane_of_a_keplerian_end():
+    done = execute([*LYAPJAX, "check", CONFIGS / "gto-to-l1-halo.yaml"])
+    assert "the plane of the Moon's orbit about the Earth, and not an equator" in done.stderr
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="forks")
+def test_a_child_that_is_forked_after_a_solve_is_told_to_use_spawn():
+    program = """
+import multiprocessing, lyapjax as lj
+def coast(time):
+    return float(lj.propagate(lj.System.named("earth-moon"), [0.8, 0, 0, 0, 0.5, 0], time).time)
+def in_a_fork():
+    with multiprocessing.get_context("fork").Pool(1) as pool:
+        print(pool.apply_async(coast, [1.0]).get(120))
+in_a_fork(), coast(1.0), in_a_fork()
+"""
+    done = execute([sys.executable, "-c", program])
+    assert done.stdout == "1.0\n" and re.search(r"InputError: .*forked.*spawn", done.stderr)
 
 
 def test_orbit_as_json():

@@ -82,6 +82,7 @@ ORDINARY = {
     "backward": kvn((segment()[0], segment()[1][::-1])),
     "Horizons' CSV in UT": horizons_in_ut("csv"),
     "Horizons' del_T": horizons_in_ut("labelled"),
+    "Horizons' CSV with semicolons": horizons("csv").replace(",", ";"),
     "STK in metres": stk(),
     "STK in km": stk("Kilometers", 1),
     "GMAT's report": "Sat.UTCGregorian   "

@@ -19,6 +19,21 @@ def test_a_trajectory_has_equal_axes_units_and_the_moon_to_scale(ax):
     assert {"L1", "L2"} <= {text.get_text().strip() for text in ax.texts}
 
 
+def test_each_picture_has_a_title_and_a_path_names_its_frame():
+    best = lj.load(DATA / "result-format-1.json")
+    for plot in (best.plot, best.plot_control, best.plot_switching, best.plot_apses):
+        assert plot(Figure().add_subplot()).get_title().startswith("Least-fuel transfer: ")
+    assert "Earth-Moon rotating frame, centred on the Moon" in best.plot().get_title()
+
+
+def test_a_flight_that_always_thrusts_has_no_colour_of_a_coast(ax):
+    from lyapjax.plots.axes import thrust_arcs
+
+    thrust_arcs(ax, np.arange(30.0).reshape(3, 10), np.geomspace(0.01, 1, 10), 2.0)
+    red, _, blue, _ = ax.collections[0].get_colors().T
+    assert (red > 2 * blue).all() and "coast" not in ax.get_legend_handles_labels()[1]
+
+
 def test_the_control_shows_every_burn_at_full_thrust():
     best = lj.load(DATA / "result-format-1.json")
     thrust = best.plot_control().lines[0].get_ydata()

@@ -124,6 +124,52 @@ def test_an_altered_row_is_refused(tmp_path, old, new):
         edited_sweep(tmp_path, lambda text: text.replace(old, new, 1))
 
 
+def with_columns(heading, cell):
+    def edit(text):
+        first, *rows = text.splitlines()
+        return "\n".join([first + heading, *(row + cell(k) for k, row in enumerate(rows)), ""])
+
+    return edit
+
+
+def rounded(form):
+    return lambda text: re.sub(r"\d\.\d+(e-\d+)?", lambda x: format(float(x[0]), form), text)
+
+
+@pytest.mark.parametrize(
+    "edit",
+    [
+        lambda text: rounded(".6f")(text).rstrip(),
+        rounded(".3g"),
+        with_columns(",", lambda k: ","),
+        lambda text: "sep=;\n" + text.replace(",", ";"),
+    ],
+)
+def test_a_table_from_a_spreadsheet_keeps_every_row_with_no_warning(tmp_path, edit, caplog):
+    found = edited_sweep(tmp_path, edit)
+    assert found.table.keys() == lj.load_sweep(DATA / "sweep-format-1").table.keys()
+    assert len(found) == 6 and found.transfer(2).converged and not caplog.text
+
+
+def test_notes_and_the_users_own_report_outlast_a_resume(tmp_path, caplog):
+    notes = ["", "good, says the analyst", "", "two\nlines", ""]
+    add = with_columns(",notes", lambda k: f',"{notes[k]}"')
+    edited_sweep(tmp_path, lambda text: add(text[: text.rindex("\n", 0, -1)]))
+    (tmp_path / "report.html").write_text("mine")
+    lj.sweep(read_job(tmp_path)[1]["given"], tmp_path)
+    assert list(lj.load_sweep(tmp_path).table["notes"]) == [*notes, ""]
+    assert (tmp_path / "report.html").read_text() == "mine" and "it stays" in caplog.text
+
+
+def test_the_terminal_and_the_report_name_the_best_case(undisturbed):
+    done = execute([*LYAPJAX, "sweep", SWEEP, "-o", undisturbed, *OPTIONS])
+    rows = list(csv.DictReader(table(undisturbed).splitlines()))
+    best = min(rows, key=lambda row: float(row["fuel_kg"]))
+    for text in (done.stdout, (undisturbed / "report.html").read_text("utf-8")):
+        assert f"case {best['case']}: time of flight" in text
+        assert f"fuel {float(best['fuel_kg']):.6g} kg" in text and "of least-energy" in text
+
+
 def test_several_devices_give_the_same_rows(undisturbed, tmp_path):
     command = [*LYAPJAX, "sweep", SWEEP, "-o", tmp_path, "--device", "cpu", *OPTIONS]
     done = execute(command, JAX_NUM_CPU_DEVICES="2", JAX_LOG_COMPILES="1", LYAPJAX_CACHE_DIR="")

@@ -1,3 +1,5 @@
+from unittest import mock
+
 import numpy as np
 import pytest
 
@@ -78,6 +80,21 @@ def test_least_fuel_beats_the_energy_optimum(solved, name):
 def test_least_fuel_between_fixed_states_against_the_daddy_solver(solved, name, published):
     assert not faults(solved(name))
     assert solved(name).fuel_kg < published
+
+
+def test_a_far_too_weak_engine_is_told_so_after_one_search(solved, monkeypatch):
+    from lyapjax.search import search
+
+    searches = mock.Mock(wraps=search.find_optima)
+    monkeypatch.setattr(search, "find_optima", searches)
+    with pytest.raises(lj.SolveError, match=r"too short for 0.0003 N.*Check thrust_n"):
+        solved("gateway-to-l1-halo", effort=0.5, **{"spacecraft.thrust_n": 0.0003})
+    assert searches.call_count == 1
+
+
+def test_a_quarter_of_an_hour_is_too_short(solved):
+    with pytest.raises(lj.SolveError, match=r"too short for 0.5 N.*least time found is 10\."):
+        solved("gateway-to-l1-halo", effort=0.5, time_of_flight_days=0.01)
 
 
 def test_least_time_is_the_edge_of_what_can_be_flown(solved):

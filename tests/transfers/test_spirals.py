@@ -164,3 +164,10 @@ def test_the_inertial_view_colours_the_burns(standard, projection):
     assert len(np.unique(ax.collections[0].get_edgecolor().round(2), axis=0)) == 2
     with pytest.raises(lj.InputError, match="about"):
         standard.plot_inertial(ax, about="mars")
+
+
+def test_a_flight_from_the_earth_is_drawn_about_it_and_an_orbit_lines_up(standard, halos):
+    ax = halos[0].plot(standard.plot(Figure().add_subplot()))
+    (start,) = (line for line in ax.lines if line.get_label() == "start")
+    assert "centred on the Earth" in ax.get_title() and np.hypot(*start.get_xydata()[0]) < 7000
+    assert 3e5 < ax.lines[-2].get_xdata().mean() < 4e5

@@ -2,7 +2,6 @@
 
 import re
 from decimal import Decimal
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -15,9 +14,7 @@ from lyapjax.dynamics.tabulated import Tabulated
 from lyapjax.errors import InputError
 from lyapjax.files.conventions import at_line, centre_number, to_icrf
 from lyapjax.files.delimited import Delimited, Row, count_numbers, number_in, read_delimited
-from lyapjax.files.ownership import RESULT_FILE
 from lyapjax.files.state_rows import StateRows, cut_off_warnings, numbers_of, segments_of
-from lyapjax.files.text import read_json
 
 _STATE = ("x", "y", "z", "vx", "vy", "vz")
 _SPELLINGS = {
@@ -146,22 +143,6 @@ def _times(heading: str, rows: list[Row], stated: Stated) -> tuple[float, Second
     return float(whole), rest + unit * np.array([number_in(cells[0]) for _, cells in rows])
 
 
-def _with_own_result(path: Path, header: list[str], stated: Stated) -> Stated:
-    """Return what is stated, with what a result says of its own flight.csv."""
-    if "thrust_x_n" in header and "time_days" in header:
-        raise InputError("is a trajectory.csv, in the rotating frame; give trajectory.oem instead")
-    result = path.with_name(RESULT_FILE)
-    if "fx_n" not in header or stated.epoch is not None or not result.is_file():
-        return stated
-    record = read_json(result, "result", newest=10**9)
-    model = record.get("model")
-    if not isinstance(model, dict) or not isinstance(model.get("epoch"), str):
-        raise InputError("is of a flight with no date, in the rotating frame")
-    whole, rest = epochs.epoch_of(model["epoch"])
-    start = epochs.Epoch(whole, rest + model.get("delay_days", 0) * SECONDS_A_DAY)
-    return Stated(stated.center or "earth", None, stated.frame, f"{epochs.calendar(start, 9)} TDB")
-
-
 def _with_own_axes(heading: str, stated: Stated) -> Stated:
     """Return what is stated, with the centre and the axes that one of GMAT's headings names."""
     *_, system, _ = ["", "", *heading.split(".")[1:]]
@@ -171,12 +152,14 @@ def _with_own_axes(heading: str, stated: Stated) -> Stated:
     return stated._replace(center=found[1], frame=found[2]) if found else stated
 
 
-def read_states(table: Delimited, text: str, path: Path, stated: Stated) -> Tabulated:
-    """Read the trajectory in a table of states. `text` is the whole of the file at `path`."""
+def read_states(table: Delimited, text: str, name: str, stated: Stated) -> Tabulated:
+    """Read the trajectory in a table of states. `text` is the whole of its file."""
     header = [cell.strip() for cell in table.header]
     for line, above in enumerate(table.above, 1):
         if count_numbers(above[:10_000]) > 6 and not above.lstrip().startswith("#"):
             raise InputError(f"line {line}: has a state above the header; move it")
+    if {"time_days", "thrust_x_n"} <= set(header):
+        raise InputError("is a trajectory.csv, in the rotating frame; give trajectory.oem instead")
     if not table.rows:
         raise InputError("holds no states")
     columns, units = _state_columns(header)
@@ -185,7 +168,7 @@ def read_states(table: Delimited, text: str, path: Path, stated: Stated) -> Tabu
         if len(cells) <= max(columns) or any(cell.strip() for cell in cells[len(header) :]):
             raise InputError(f"line {line}: has {len(cells)} values for {len(header)} columns")
     rows = [(line, [cells[k].strip() for k in columns]) for line, cells in table.rows]
-    stated = _with_own_axes(header[columns[1]], _with_own_result(path, header, stated))
+    stated = _with_own_axes(header[columns[1]], stated)
     if stated.center is None:
         raise InputError("does not state its centre; add center: earth, or moon", "center")
 
@@ -199,4 +182,4 @@ def read_states(table: Delimited, text: str, path: Path, stated: Stated) -> Tabu
         centre_number(stated.center),
         to_icrf(stated.frame or "ICRF"),
     )
-    return Tabulated(path.stem, origin, segments, cut_off_warnings(rows, text))
+    return Tabulated(name, origin, segments, cut_off_warnings(rows, text))

@@ -36,7 +36,7 @@ def _of_any_kind(path: Path, text: str | None, wanted: Wanted, stated: Stated) -
     elif horizons.is_horizons(text):
         found = horizons.read_horizons(text, wanted)
     elif table := state_csv.state_table(text):
-        return state_csv.read_states(table, text, path, stated)
+        return state_csv.read_states(table, text, path.stem, stated)
     else:
         raise InputError(
             "is not a CCSDS OEM, a binary SPK, an STK ephemeris, a whole Horizons vector table, "

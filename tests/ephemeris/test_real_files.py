@@ -167,6 +167,7 @@ def test_a_csv_of_states_is_a_trajectory(read, name):
         (DATED, {"center": "earth"}, "time_scale: .*does not state its time scale"),
         (TABLES["metres"][0], {"center": "earth", "time_scale": "TDB"}, "in TDB and in UTC"),
         (TABLES["seconds"][0], STATED, "epoch: .*add its date"),
+        (DATED.replace("date,", "time_days,thrust_x_n,"), STATED, "in the rotating frame"),
         (kvn(), {"center": "moon"}, "center: .*only for a CSV"),
     ],
 )

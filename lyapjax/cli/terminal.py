@@ -84,12 +84,12 @@ def progress_bar() -> Iterator[None]:
             if not hasattr(record, "progress"):
                 bar.stop()
                 return True
+            done, total = record.progress
             if not bar.disable:
                 bar.start()
-                done, total = record.progress
                 text = record.getMessage()
                 bar.update(task, completed=done, total=total, description=text, visible=True)
-            elif time.monotonic() > last + 2:
+            elif time.monotonic() > last + 2 or done == total:
                 last = time.monotonic()
                 return True
             return False

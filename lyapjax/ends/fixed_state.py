@@ -60,4 +60,5 @@ class FixedState(End):
         return cls(stored_array(record["state"], 6)) if is_fixed else None
 
     def __str__(self) -> str:
-        return f"fixed state ({', '.join(f'{value:.6g}' for value in self.point.tolist())})"
+        numbers = ", ".join(f"{value:.6g}" for value in self.point.tolist())
+        return f"fixed state ({numbers}), nondimensional"

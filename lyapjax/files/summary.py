@@ -150,9 +150,9 @@ def checks(record: Record) -> Rows:
     spans = [f"{start:.3g} to {stop:.3g}" for start, stop in verdict["conjugate_intervals"]]
     tested = verdict["verdict"] != "not tested"
     return [
-        ("Shooting residual", f"{residuals['shooting']:.1e}"),
-        ("Drift of the Hamiltonian", f"{residuals['hamiltonian_drift']:.1e}"),
-        ("Transversality", f"{residuals['transversality']:.1e}"),
+        ("Shooting residual, relative", f"{residuals['shooting']:.1e}"),
+        ("Drift of the Hamiltonian, relative", f"{residuals['hamiltonian_drift']:.1e}"),
+        ("Transversality, relative", f"{residuals['transversality']:.1e}"),
         ("Second-order test", verdict["verdict"]),
         ("Conjugate points, time units", ", ".join(spans) or ("none" if tested else "not tested")),
         (

@@ -12,6 +12,7 @@ from lyapjax.transfers.result import Transfer
 
 # The report stays on the reader's machine: no button offers to upload it.
 _CONFIG = {"responsive": True, "displaylogo": False, "showSendToCloud": False}
+_LABEL = {"ax": 0, "bgcolor": "white", "arrowhead": 0, "arrowwidth": 1, "arrowcolor": "#999"}
 
 
 def _trace(positions: Positions, **style: object) -> Record:
@@ -60,22 +61,16 @@ def interactive_scene(transfer: Transfer) -> Record:
                 showscale=False,
             )
         )
+    # Each kind of label has its own side, and a background that no path shows through.
     marks = [
-        *((name, centre) for name, centre, _ in (*bodies, *points)),
-        ("start", path[:, 0]),
-        ("end", path[:, -1]),
+        *((name, centre, -45) for name, centre, _ in bodies),
+        *((name, centre, -22) for name, centre, _ in points),
+        ("start", path[:, 0], 25),
+        ("end", path[:, -1], 48),
     ]
-    places = np.array([position for _, position in marks]).T
-    marker = {"size": 2, "color": "#555"}
-    traces.append(
-        _trace(
-            places,
-            mode="markers+text",
-            text=[name for name, _ in marks],
-            marker=marker,
-            showlegend=False,
-        )
-    )
+    places = np.array([position for _, position, _ in marks]).T
+    dots = {"mode": "markers", "marker": {"size": 2, "color": "#555"}, "showlegend": False}
+    traces.append(_trace(places, **dots))
 
     # Equal scales, with some depth even for a planar flight.
     everything = np.concatenate([drawn, places], axis=1)
@@ -86,8 +81,12 @@ def interactive_scene(transfer: Transfer) -> Record:
         for axis, centre, reach in zip("xyz", middle, half, strict=True)
     }
     scene |= {
+        "annotations": [
+            {**dict(zip("xyz", at.tolist(), strict=True)), "text": name, "ay": drop, **_LABEL}
+            for name, at, drop in marks
+        ],
         "aspectmode": "manual",
-        "aspectratio": dict(zip("xyz", 1.5 * half / half.max(), strict=True)),
+        "aspectratio": dict(zip("xyz", 1.95 * half / np.linalg.norm(half), strict=True)),
         "camera": {"eye": {"x": 0.6, "y": -1.9, "z": 1.3}},
     }
     layout = {

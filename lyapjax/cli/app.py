@@ -99,7 +99,7 @@ def run(
 @app.command()
 def check(mission: MissionFile, settings: Changes = None) -> None:
     """Check a mission or a sweep, and print it as understood."""
-    from lyapjax.files.mission import file_warnings, read_mission
+    from lyapjax.files.mission import check_mission, file_warnings, read_mission
     from lyapjax.files.summary import angle_convention
     from lyapjax.files.yaml_data import dump
     from lyapjax.sweeps.grid import grid_of
@@ -110,7 +110,14 @@ def check(mission: MissionFile, settings: Changes = None) -> None:
     if checked.keys.departure.about or checked.keys.arrival.about:
         terminal.say(f"Angles are {angle_convention(vars(checked.keys.system))}.")
     if checked.keys.sweep is not None:
-        terminal.say(f"A sweep of {grid_of(checked).size} cases.")
+        grid = grid_of(checked)
+        terminal.say(f"A sweep of {grid.size} cases.")
+        for extreme in (min, max):
+            try:
+                case = grid.with_values({key: extreme(own) for key, own in grid.axes.items()})
+                check_mission(case.given, case.source)
+            except InputError as error:
+                terminal.say(f"Warning: some cases are invalid. {error}")
     print(dump(checked.keys.model_dump(mode="json", exclude_none=True)), end="")
 
 
@@ -218,12 +225,15 @@ def sweep(
 ) -> None:
     """Solve a grid of missions into sweep.csv. The same command resumes."""
     from lyapjax.files.mission import read_mission
+    from lyapjax.files.ownership import expect_usable
     from lyapjax.sweeps.grid import grid_of
 
     changes, folder = _changes(settings), output or Path("results", mission.stem)
-    size = grid_of(read_mission(mission, changes)).size
+    grid = grid_of(read_mission(mission, changes))
     if case is not None:
-        names.whole(case, "--case", 0, size - 1)
+        own = folder / f"case-{names.whole(case, '--case', 0, grid.size - 1)}"
+        if own.exists():
+            expect_usable(own, grid.mission.keys)
     with prepare(None if scheduler or workers else device, logging.INFO), terminal.progress_bar():
         from lyapjax.sweeps import driver, words
 
@@ -235,7 +245,7 @@ def sweep(
                 progress.report(f"Solving case {case} again, for its whole result")
                 result.transfer(case).save(folder / f"case-{case}")
     converged = int((result.table["status"] == "converged").sum())
-    print(f"{converged} of {size} cases converged: {folder / 'sweep.csv'}")
+    print(f"{converged} of {grid.size} cases converged: {folder / 'sweep.csv'}")
     if not converged:
         raise SolveError("sweep", "no case converged", "The column 'reason' of sweep.csv says why.")
     terminal.print_rows(words.overview(result._job.grid, result.table)[1:])

@@ -123,6 +123,9 @@ def reading_of(text: str) -> Reading:
             raise InputError(f"{text!r:.60} is ambiguous, as it is no whole date; {_EXAMPLE}")
         raise InputError(f"{text!r:.60} is not a date; {_EXAMPLE}")
     parts, zone = found.groupdict(""), (found["zone"] or "").replace(":", "")
+    if parts["scale"] in ("et", "ct"):
+        problem = "is ambiguous, as that may be TDB or a time zone; write TDB, or an offset"
+        raise InputError(f"{text!r:.60} {problem}")
     scale = _scale_in(text, parts["scale"])
     if zone and scale not in ("", "UTC"):
         problem = f"is ambiguous, as {found['zone'].upper()} refers to UTC and not to {scale}"

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
+from numpy.linalg import norm
 
 from lyapjax.dynamics import planetary
 from lyapjax.dynamics.epochs import Epoch, for_people
@@ -14,6 +15,7 @@ from lyapjax.dynamics.tabulated import SLACK_S, Tabulated
 
 _BODIES = {"earth": planetary.EARTH, "moon": planetary.MOON, "sun": planetary.SUN}
 _WARNED_KM, _WARNED_KM_S = 0.03, 5e-4
+_UNLIKE_KM_S, _UNLIKE_KM_S2 = 2e-3, 1e-5  # No rounding or low thrust explains more than these.
 _MOST_RADIANS = 200  # Of an orbit in one step. A longer step is not flown.
 
 
@@ -38,12 +40,12 @@ def _coast(
         """Return the acceleration, and GM/r³ for each body, which is uniform inside."""
         places = planetary.states_of(kernel, centres, origin, np.full(3, seconds))[:, :3]
         apart = places - position[None]
-        factors = masses / np.maximum(np.linalg.norm(apart, axis=1), radii) ** 3
-        on_earth = (masses[1:] / np.linalg.norm(places[1:], axis=1) ** 3) @ places[1:]
+        factors = masses / np.maximum(norm(apart, axis=1), radii) ** 3
+        on_earth = (masses[1:] / norm(places[1:], axis=1) ** 3) @ places[1:]
         return factors @ apart - on_earth, factors
 
     rate = gravity(times[0], start[:3])[1].sum() ** 0.5
-    if not rate * (times[-1] - times[0]) < _MOST_RADIANS:
+    if not rate * np.ptp(times) < _MOST_RADIANS:
         return None
     found = solve_ivp(
         lambda seconds, y: np.concatenate([y[3:], gravity(seconds, y[:3])[0]]),
@@ -51,11 +53,20 @@ def _coast(
         start,
         "DOP853",
         times,
-        first_step=min(times[-1] - times[0], 0.1 / rate),
+        first_step=min(np.ptp(times), 0.1 / rate),
         rtol=1e-11,
         atol=1e-9,
     )
     return found.y.T if found.success else None
+
+
+def _departures(
+    file: Tabulated, centre: int, times: Seconds, states: StatesKm, kernel: str | None
+) -> StatesKm | None:
+    """Return these states less a coast from the first, or None if that is too long to fly."""
+    places = planetary.states_of(kernel, np.full(len(times), centre), file.origin, times)
+    coast = _coast(kernel, file.origin, states[0] + places[0], times)
+    return None if coast is None else states + places - coast
 
 
 def state_error(file: Tabulated, seconds: float, kernel: str | None) -> StateError:
@@ -77,28 +88,54 @@ def state_error(file: Tabulated, seconds: float, kernel: str | None) -> StateErr
         return StateError(rounding, 0.0, length)
 
     times, read = np.array([start, seconds, stop]), segment.states(np.array([seconds]))[0]
-    centre = planetary.states_of(kernel, np.full(3, segment.centre), file.origin, times)
-    states, error = np.array([ends[0], read, ends[1]]) + centre, table.error_km(seconds, read[:3])
-    if (coast := _coast(kernel, file.origin, states[0], times)) is None:
-        error = float(np.linalg.norm(read[:3]) + np.linalg.norm(ends[0, :3]))
+    states, error = np.array([ends[0], read, ends[1]]), table.error_km(seconds, read[:3])
+    if (departures := _departures(file, segment.centre, times, states, kernel)) is None:
+        error = float(norm(read[:3]) + norm(ends[0, :3]))
     else:
-        _, off, miss = states - coast
-        apart = np.linalg.norm(off[:3] - share * miss[:3])
-        bound = share * (1 - share) * np.linalg.norm(miss.reshape(2, 3), axis=1) @ [4, length]
+        _, off, miss = departures
+        apart = norm(off[:3] - share * miss[:3])
+        bound = share * (1 - share) * norm(miss.reshape(2, 3), axis=1) @ [4, length]
         error = np.clip(error, apart - bound, apart + bound)
     return StateError(float(error + rounding), float(4 * error / length), length)
 
 
+def _is_unlike_a_flight(file: Tabulated, seconds: float, kernel: str | None) -> bool:
+    """Return whether coasts from the nearest row miss the rows on both its sides by far.
+
+    A burn between two rows, or a small force, does not do that. A wrong centre, a wrong unit or a
+    wrong velocity does.
+    """
+    segment = file.segment_at(seconds)
+    if segment is None or (table := segment.table_about(seconds)) is None:
+        return False
+    row, misses = int(abs(table.times - seconds).argmin()), []
+    speed = norm(table.states[row, 3:])
+    rounding = 0.0 if table.rounding_km is None else 2 * table.rounding_km[row]
+    for rows in ([row, other] for other in (row - 1, row + 1) if 0 <= other < len(table.times)):
+        times, states = table.times[rows], table.states[rows]
+        length, turn = np.ptp(times), norm(states[1, 3:] - states[0, 3:])
+        found = _departures(file, segment.centre, times, states, kernel)
+        if found is None or turn > speed > 0:  # Over so long a step, small forces add up.
+            return False
+        km, km_s = norm(found[1].reshape(2, 3), axis=1)
+        is_forced = km_s > max(_UNLIKE_KM_S2 * length, 0.3 * turn, _UNLIKE_KM_S)
+        misses.append(is_forced or km - rounding > length * (km_s + 0.003 * speed + _UNLIKE_KM_S))
+    return all(misses)
+
+
 def table_warnings(file: Tabulated, seconds: float, kernel: str | None) -> tuple[str, ...]:
-    """Return the warnings of a file, and one more if its state at this time may be far off."""
-    error = state_error(file, seconds, kernel)
-    if error.km <= _WARNED_KM and error.km_s <= _WARNED_KM_S:
-        return file.warnings
-    km, m_s = (f"{float(f'{size:.2g}'):.10g}" for size in (error.km, 1e3 * error.km_s))
-    date = for_people(Epoch(file.origin, seconds))
-    return (
-        *file.warnings,
-        f"The state of {file.name} on {date} may be off by about {km} km and {m_s} m/s. Its table "
-        f"has a step of {duration(error.step_s)} there; give one with shorter steps and all its "
-        "digits, or a date on one of its rows.",
-    )
+    """Return the warnings of a file, and more if its state at this time may be far off."""
+    error, found = state_error(file, seconds, kernel), [*file.warnings]
+    state = f"The state of {file.name} on {for_people(Epoch(file.origin, seconds))}"
+    if error.km > _WARNED_KM or error.km_s > _WARNED_KM_S:
+        km, m_s = (f"{float(f'{size:.2g}'):.10g}" for size in (error.km, 1e3 * error.km_s))
+        found.append(
+            f"{state} may be off by about {km} km and {m_s} m/s. Its table has a step of "
+            f"{duration(error.step_s)} there; give one with shorter steps and all its digits."
+        )
+    if _is_unlike_a_flight(file, seconds, kernel):
+        found.append(
+            f"{state} does not lead to the rows beside it under gravity. Unless it is in a strong "
+            "burn, check the file's centre, axes, units and velocities."
+        )
+    return tuple(found)

@@ -19,7 +19,7 @@ from lyapjax.dynamics.tabulated import Tabulated
 from lyapjax.errors import InputError
 from lyapjax.files import jpl, yaml_data
 from lyapjax.files.schema import EndKeys, MissionKeys, altitude_keys, system_constants
-from lyapjax.files.state_csv import Stated
+from lyapjax.files.state_headings import Stated
 from lyapjax.files.text import PathName, beside, read_text
 from lyapjax.files.trajectories import read_tabulated
 
@@ -172,11 +172,18 @@ def _fixed_dates(keys: MissionKeys) -> dict[str, tuple[float, float]]:
 
 
 def file_warnings(mission: Mission) -> Iterator[str]:
-    """Yield the warnings of the mission's trajectory files, on the dates that it sets."""
+    """Yield the warnings of the trajectory files; raise `InputError` if one lacks its date."""
+    keys = mission.keys
+    is_range = names.is_range(keys.time_of_flight or keys.time_of_flight_days)
     for name, (whole, rest) in _fixed_dates(mission.keys).items():
         if (end := getattr(mission.keys, name)).trajectory is not None:
             file = trajectory_file(end, mission.source.folder)
-            for warning in table_warnings(file, whole - file.origin + rest, _kernel(mission)):
+            seconds, varies = whole - file.origin + rest, is_range and name == "arrival"
+            if file.segment_at(seconds) is None and not (varies or keys.sweep):
+                date = epochs.for_people(epochs.Epoch(whole, rest))
+                with mission.source.blamed(name):
+                    raise InputError(f"is needed on {date}, but {file.coverage(seconds)}")
+            for warning in table_warnings(file, seconds, _kernel(mission)):
                 yield f"At the {name}: {warning}"
 
 

@@ -35,7 +35,7 @@ _XML = re.compile(r"<([\w.-]+:)?oem[\s>]", re.IGNORECASE)
 
 
 def is_oem(text: str) -> bool:
-    return bool(re.search("CCSDS_OEM_VERS", text, re.IGNORECASE) or _XML.search(text))
+    return bool(re.search(r"(?im)^[ \t]*CCSDS_OEM_VERS", text) or _XML.search(text))
 
 
 def _rule(part: OemSegment) -> Rule | None:

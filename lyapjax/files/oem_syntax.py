@@ -106,7 +106,9 @@ def xml_segments(text: str) -> list[OemSegment]:
         line = before + parser.CurrentLineNumber
         if key == "SEGMENT" and "OEM" in path[-3:]:
             segments.append(OemSegment(line, {}, []))
-        elif key in _UNITS and (unit := attributes.get("units", _UNITS[key])) != _UNITS[key]:
+        elif (
+            key in _UNITS and (unit := attributes.get("units", _UNITS[key]).lower()) != _UNITS[key]
+        ):
             raise InputError(f"line {line}: {key}: is in {unit:.20}; an OEM has {_UNITS[key]}")
 
     def end(_: str) -> None:

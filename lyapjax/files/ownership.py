@@ -5,9 +5,10 @@ import re
 from collections.abc import Iterable
 from pathlib import Path
 
-from lyapjax.dynamics.names import BODIES, Record
+from lyapjax.dynamics.names import BODIES, Record, is_range
 from lyapjax.errors import InputError
-from lyapjax.files.text import read_json
+from lyapjax.files.schema import MissionKeys
+from lyapjax.files.text import PathName, read_json, writable_folder
 
 RESULT_FILE, FAILURE_FILE = "result.json", "failure.json"
 _ALWAYS = ("trajectory.csv", "trajectory.png", "control.png", "report.html")
@@ -81,9 +82,14 @@ def expect_replaceable(folder: Path, names: Iterable[str]) -> set[str]:
     return own
 
 
-def possible_files(folder: Path, is_dated: bool, has_front: bool) -> list[str]:
-    """Return the files that a mission may write in this folder, as far as is known beforehand."""
+def expect_usable(output: PathName, keys: MissionKeys) -> Path:
+    """Return a folder for a mission's result, or raise `InputError` before any solve is lost."""
+    folder, has_front = (
+        writable_folder(output),
+        is_range(keys.time_of_flight or keys.time_of_flight_days),
+    )
     points = sorted(path.name for path in folder.glob("front-[0-9][0-9].json"))
     usual = [RESULT_FILE, FAILURE_FILE, *_ALWAYS, _SPATIAL, _SWITCHING, "close-up.png"]
-    usual += _views(BODIES)
-    return usual + [*_EXPORTS] * is_dated + [*_FRONT, *points] * has_front
+    usual += [*_views(BODIES), *_EXPORTS * keys.is_dated]
+    expect_replaceable(folder, usual + [*_FRONT, *points] * has_front)
+    return folder

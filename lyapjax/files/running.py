@@ -18,10 +18,10 @@ from lyapjax.ends.inertial import Trajectory
 from lyapjax.ends.periodic import given_period
 from lyapjax.errors import SolveError
 from lyapjax.files.mission import Mission, catalog_row, single_mission, trajectory_file
-from lyapjax.files.ownership import FAILURE_FILE, expect_replaceable, possible_files
+from lyapjax.files.ownership import FAILURE_FILE, expect_usable
 from lyapjax.files.results import save_failure
 from lyapjax.files.schema import EndKeys, ModelKeys, built_model
-from lyapjax.files.text import PathName, beside, writable_folder
+from lyapjax.files.text import PathName, beside
 from lyapjax.orbits.nearest import caution
 from lyapjax.propulsion.spacecraft import Spacecraft
 from lyapjax.search.request import Request, Route
@@ -117,9 +117,7 @@ def run_into(
     mission: Mission, output: PathName, on_ends: Callable[[], None] = lambda: None
 ) -> tuple[Transfer, Record]:
     """Solve a mission, and write its result folder or failure. Return the transfer and record."""
-    folder, keys = writable_folder(output), mission.keys
-    has_front = names.is_range(keys.time_of_flight or keys.time_of_flight_days)
-    expect_replaceable(folder, possible_files(folder, keys.is_dated, has_front))
+    folder = expect_usable(output, mission.keys)
     try:
         best = solve_mission(mission, on_ends)
     except SolveError as error:

@@ -19,6 +19,7 @@ from lyapjax.dynamics.planetary import EARTH, open_daf
 from lyapjax.dynamics.tabulated import Segment, Tabulated
 from lyapjax.errors import InputError
 from lyapjax.files.conventions import DEGREE, Wanted, as_name, centre_number, chosen, to_icrf
+from lyapjax.files.state_rows import check_motion
 
 CRAFT = -999  # The NAIF number of the spacecraft in a file that we write.
 _MOST_SEGMENTS = 100_000
@@ -137,8 +138,11 @@ def read_spk(path: Path, wanted: Wanted) -> Tabulated:
         states, rows = partial(_states, *where), partial(_table_about, *where)
         centre = centre_number(centre, names[centre])
         segments.append(Segment(centre, start - origin, stop - origin, states, rows))
-    if segments:
-        segments[0].states(np.array([segments[0].start]))  # A damaged file fails now, by its name.
+    for one in segments[:1] + segments[1:][-1:]:  # A damaged file fails now, by its name.
+        times = np.linspace(one.start, min(one.stop, one.start + 600), 5)
+        samples = StateTable(times, one.states(times))
+        table = one.table_about((one.start + one.stop) / 2) or samples
+        check_motion(table.times, table.states, one.centre)
     return Tabulated(titles[craft], origin, segments)
 
 

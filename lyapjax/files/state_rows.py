@@ -22,6 +22,7 @@ from lyapjax.files.text import as_fortran_number
 _COLUMNS = ("x", "y", "z", "vx", "vy", "vz")
 _LARGEST = 1e15
 _SOLAR = (planetary.SUN, planetary.SOLAR_BARYCENTRE)
+_BODIES = {planetary.EARTH: "earth", planetary.MOON: "moon"}
 # Any orbit in metres has numbers above the Moon's radius. That far out, in km, no force on a
 # spacecraft gives this acceleration for long.
 _FAR_KM, _STRONG_KM_S2 = 1.7e6, 1e-4
@@ -55,15 +56,16 @@ def cut_off_warnings(rows: Sequence[Row], text: str) -> tuple[str, ...]:
     """Return a warning if the file ends in a number that has fewer digits than those above it."""
     if len(rows) < 2 or not text.rstrip().endswith(last := rows[-1][1][-1]):
         return ()
-    *above, own = (len(cells[-1].partition(".")[2]) for _, cells in rows[-20:])
+    decimals = np.array([[len(x.partition(".")[2]) for x in cells[-6:]] for _, cells in rows[-20:]])
+    above, own = decimals[:-1, -1], len(last.partition(".")[2])
     has_exponent = [bool(re.search("[eEdD]", cells[-1])) for _, cells in rows[-3:]]
-    if len(above) > 1 and len(set(above)) == 1:  # A fixed format.
-        is_cut = own < above[0]
-    else:
-        is_short = own <= min(above) - 3 or (all(has_exponent[:-1]) and not has_exponent[-1])
-        is_cut = is_short and not text.endswith("\n")
+    # In a few rows, numbers that drop their last zeros may look like a fixed format by chance.
+    is_fixed = len(above) > 1 and (decimals[:-1] == decimals[:1]).all()
+    is_short = own <= min(above) - 3 or (all(has_exponent[:-1]) and not has_exponent[-1])
+    is_shorter = is_fixed and own < above[0]
+    is_cut = is_shorter and len(above) > 10 if text.endswith("\n") else is_shorter or is_short
     words = f"its last number, {last}, has fewer digits than those above it, and may be cut off"
-    return (f"line {rows[-1][0]}: {words}",) * is_cut
+    return (f"line {rows[-1][0]}: {words}",) * bool(is_cut)
 
 
 def _rounding(positions: Float[np.ndarray, "n 3"]) -> Seconds:
@@ -78,7 +80,7 @@ def _rounding(positions: Float[np.ndarray, "n 3"]) -> Seconds:
     return norm(units, axis=1) / 2
 
 
-def _check_motion(times: Seconds, states: StatesKm, lines: Sequence[int], centre: int) -> None:
+def check_motion(times: Seconds, states: StatesKm, centre: int, lines: Sequence[int] = ()) -> None:
     """Raise `InputError` unless the velocities agree with the positions, and both can be in km."""
     steps = np.flatnonzero(np.diff(times) > 0)
     if not len(steps):
@@ -89,22 +91,29 @@ def _check_motion(times: Seconds, states: StatesKm, lines: Sequence[int], centre
     # On a smooth path the chord lies between the velocities at its ends. Most steps must show so.
     rounding = 2 * _rounding(states[:, :3])[steps] / lengths
     is_off = norm(chords - means, axis=1) > turns + 0.05 * speeds + rounding + 1e-9
+    distances = norm(states[steps, :3], axis=1)
+    body = _BODIES.get(centre)
+    if body and (far := distances.max()) < planetary.RADII_KM[body] / 2:
+        raise InputError(f"lies inside the {body.title()}, within {far:.3g} km; is it in km?")
+    # Over much of a revolution the chord says nothing, and nor does one step alone.
+    is_off &= lengths**2 * planetary.GM.get(body or "", 0.0) < 4 * distances**3
+    is_off &= is_off.sum() > 1
     is_fast = speeds > FASTEST_KM_S * (10 if centre in _SOLAR else 1)
-    is_far = norm(states[steps, :3], axis=1) > _FAR_KM
+    is_far = distances > _FAR_KM
     is_forced = is_far & (turns > _STRONG_KM_S2 * lengths) & (centre not in _SOLAR)
     if (is_wrong := is_off | is_fast | is_forced).mean() <= 0.5:
         return
     k = int(is_wrong.argmax())
     if is_far[k] and not is_off[k]:
-        distance = norm(states[steps[k], :3])
-        cause = f"with any orbit, at {distance:.4g} km and {speeds[k]:.4g} km/s; are they in metres"
+        state = f"{distances[k]:.4g} km and {speeds[k]:.4g} km/s"
+        cause = f"with any orbit, at {state}; are they in metres"
     else:
         cause = (
             f"as the velocity is {speeds[k]:.4g} km/s, and the position moves at "
-            f"{norm(chords[k]):.4g} km/s; are they in km and km/s, on inertial axes, and in steps "
-            "that are shorter than the orbit"
+            f"{norm(chords[k]):.4g} km/s; are they in km and km/s, on inertial axes"
         )
-    raise InputError(f"line {lines[steps[k]]}: its positions and velocities disagree {cause}?")
+    place = f"line {lines[steps[k]]}: " if lines else ""
+    raise InputError(f"{place}its positions and velocities disagree {cause}?")
 
 
 def segments_of(
@@ -124,7 +133,7 @@ def segments_of(
     for row in np.flatnonzero(np.diff(times) < 0)[:1]:
         raise InputError(f"line {lines[row + 1]}: has its time out of order")
     states = given * np.repeat(units, 3)[None]
-    _check_motion(times, states, lines, centre)
+    check_motion(times, states, centre, lines)
     cuts = np.flatnonzero(np.diff(times) == 0) + 1
     parts = (
         np.split(x, cuts) for x in (times, states @ rotation, units[0] * _rounding(given[:, :3]))

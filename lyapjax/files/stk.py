@@ -19,7 +19,7 @@ _DEFAULTS = {"distanceunit": "Meters", "centralbody": "Earth", "coordinatesystem
 
 
 def is_stk(text: str) -> bool:
-    return bool(re.match(r"\s*stk\.v\.\d", text, re.IGNORECASE))
+    return bool(re.match(r"(\s|#.*\n)*+stk\.v\.\d", text, re.IGNORECASE))
 
 
 def _parsed(text: str) -> tuple[dict[str, tuple[int, str]], list[Row]]:
@@ -37,6 +37,8 @@ def _parsed(text: str) -> tuple[dict[str, tuple[int, str]], list[Row]]:
             raise InputError(f"line {number}: expected a state or END Ephemeris, got {word!r:.40}")
         elif count:
             return keys, rows
+        elif word == "timeformat" and [cell.lower() for cell in cells[1:]] != ["epsec"]:
+            raise InputError(f"line {number}: TimeFormat: must be EpSec")
         elif word.startswith("ephemeris") and word not in _COUNTS:
             raise InputError(f"line {number}: {cells[0]:.60} is not read; use EphemerisTimePosVel")
         else:
@@ -58,9 +60,6 @@ def read_stk(text: str, name: str) -> Tabulated:
     with at_line(keys["distanceunit"][0], "DistanceUnit"):
         if (km := _KM.get(keys["distanceunit"][1].lower())) is None:
             raise InputError("must be Meters or Kilometers")
-    with at_line(keys.get("timeformat", (1, ""))[0], "TimeFormat"):
-        if keys.get("timeformat", (1, "EpSec"))[1].lower() != "epsec":
-            raise InputError("must be EpSec")
     times = float(rest) + np.array([as_fortran_number(cells[0]) for _, cells in rows], float)
     own = StateRows(times, numbers_of(rows), [line for line, _ in rows], (km, km))
     return Tabulated(name, float(whole), segments_of(own, centre, rotation))

@@ -12,7 +12,7 @@ from lyapjax.dynamics.tabulated import Tabulated
 from lyapjax.errors import InputError
 from lyapjax.files import horizons, oem, spk, state_csv, stk
 from lyapjax.files.conventions import Wanted
-from lyapjax.files.state_csv import Stated
+from lyapjax.files.state_headings import Stated
 from lyapjax.files.text import PathName, read_text
 
 if TYPE_CHECKING:

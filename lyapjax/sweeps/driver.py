@@ -13,7 +13,6 @@ from lyapjax.compiling.devices import on_device, platform
 from lyapjax.dynamics import names
 from lyapjax.errors import InputError
 from lyapjax.files.mission import read_mission
-from lyapjax.files.ownership import expect_replaceable
 from lyapjax.files.text import PathName, writable_folder
 from lyapjax.progress import found_fuel, report, tracked
 from lyapjax.sweeps import cluster, executors, table
@@ -24,7 +23,7 @@ from lyapjax.sweeps.table import Sweep
 from lyapjax.sweeps.worker import share_gpus
 
 # Cases in a tile.
-_CPU_TILE = 64
+_CPU_TILE, _ONE_TILE = 64, 16
 _ACCELERATOR_TILE = 256
 MOST_WORKERS = 256
 
@@ -35,6 +34,7 @@ def _new_job(grid: Grid) -> Job:
     # Small sweeps get small tiles, so that they too are shared out and saved as they go. But routes
     # pass only within a tile, and on dates they change often.
     shared = max(grid.size // 2, 24) if grid.mission.keys.is_dated else max(grid.size // 8, 4)
+    shared = _ONE_TILE if grid.size <= _ONE_TILE else shared
     tile = min(_CPU_TILE, shared) if platform() == "cpu" else _ACCELERATOR_TILE
     job = new_job(grid, grid.tile_shape(tile))
     return job._replace(predicts=platform() == "cpu", exchanges=True)
@@ -46,7 +46,8 @@ def existing_job(folder: Path, grid: Grid) -> Job | None:
     if not (folder / table.MANIFEST).exists():
         if (folder / TABLE).exists():
             raise InputError(other)
-        expect_replaceable(folder, [table.PICTURE, table.REPORT])
+        for name in (name for name in (table.PICTURE, table.REPORT) if (folder / name).exists()):
+            raise InputError(f"{folder}: a sweep would replace {name}; choose another folder")
         return None
     job, record = table.read_job(folder)
     if record["identity"] != table.identity(grid):
@@ -76,6 +77,17 @@ def _least_fuel(rows: Iterable[Cells], so_far: float) -> float:
     if least < math.inf:
         found_fuel(least)
     return least
+
+
+def _sorted_table(folder: Path, grid: Grid, saved: Saved) -> Saved:
+    """Write the rows in order, with any notes that were added meanwhile, and return them."""
+    try:
+        saved = read_rows(folder, grid)._replace(rows=saved.rows)
+    except InputError as error:
+        _log.warning("The table was changed meanwhile, and is left as it is. %s", error)
+    else:
+        rewrite_rows(folder, grid, saved)
+    return saved
 
 
 def sweep(
@@ -145,10 +157,10 @@ def sweep(
             least_fuel = _least_fuel(fresh, least_fuel)
             count_rows()
 
-        result = table.as_sweep(job, saved)
-        if folder is not None:
-            from lyapjax.sweeps.report import write_report  # Loads matplotlib.
+        if folder is None:
+            return table.as_sweep(job, saved)
+        from lyapjax.sweeps.report import write_report  # Loads matplotlib.
 
-            rewrite_rows(folder, grid, saved)
-            write_report(result, folder)
-    return result
+        result = table.as_sweep(job, _sorted_table(folder, grid, saved))
+        write_report(result, folder)
+        return result

@@ -90,9 +90,10 @@ def _checked(own: dict[str, str], grid: Grid, may_be_cut: bool) -> Cells:
     # A case's number that has lost a digit may be that of a case with nearly the same values.
     if may_be_cut and (printed := {key: float(own[key]) for key in values}) != values:
         expect("case", not all(value in grid.axes[key] for key, value in printed.items()))
+    own |= {key: "" for key in (*FIGURES, "found_by", "reason") if own[key].lower() in _BLANKS}
     expect("status", own["status"] in ("converged", "failed", "invalid"))
     expect("found_by", own["found_by"] in (*names.SWEEP_STARTS, ""))
-    figures = ["" if own[key].lower() in _BLANKS else own[key] for key in FIGURES]
+    figures = [own[key] for key in FIGURES]
     for key, cell in zip(FIGURES, figures, strict=True):
         expect(key, as_number(cell) is not None if own["status"] == "converged" else not cell)
     return [*values.values(), own["status"], *figures, own["found_by"], own["reason"], number]
@@ -124,7 +125,8 @@ def read_rows(folder: Path, grid: Grid) -> Saved:
     text = read_text(path, 2**30) if path.exists() else ""
     lines, last = _lines(path, text), text.count("\n") + 1
     first, header = next(lines, (last, []))
-    header = [cell.lower() if cell.lower() in _header(grid) else cell for cell in header]
+    absent = set(_header(grid)) - set(header)
+    header = [cell.lower() if cell.lower() in absent else cell for cell in header]
     for key in (key for key in (*grid.axes, *COLUMNS) if header.count(key) != 1 and first < last):
         raise _altered(path, first, f"it needs one heading '{key}'")
     others = [k for k, heading in enumerate(header) if heading not in _header(grid)]
@@ -134,7 +136,7 @@ def read_rows(folder: Path, grid: Grid) -> Saved:
         try:
             row = _checked(dict(zip(header, cells, strict=False)), grid, line == last)
         except InputError as error:
-            if line < last:
+            if line < last or not re.match(r"[-\d]", cells[0]):
                 raise _altered(path, line, error.problem) from None
             _log.warning("%s, line %d: is cut off, so its case counts as not solved.", path, line)
             break

@@ -8,7 +8,7 @@ import pytest
 from astropy.time import Time
 
 import lyapjax as lj
-from lyapjax.files.mission import read_mission
+from lyapjax.files.mission import file_warnings, read_mission
 from tests.ephemeris.test_trajectory_files import (  # noqa: F401
     ABOUT_MOON,
     SECONDS,
@@ -84,7 +84,7 @@ ORDINARY = {
     "Horizons' del_T": horizons_in_ut("labelled"),
     "Horizons' CSV with semicolons": horizons("csv").replace(",", ";"),
     "STK in metres": stk(),
-    "STK in km": stk("Kilometers", 1),
+    "STK in km": "# By hand\n" + stk("Kilometers", 1),
     "GMAT's report": "Sat.UTCGregorian   "
     + "   ".join(f"Sat.EarthMJ2000Eq.{k}" for k in ("X", "Y", "Z", "VX", "VY", "VZ"))
     + "\n"
@@ -103,9 +103,25 @@ def test_an_spk_whose_ftp_string_is_zeros(read, tmp_path):
 
 
 @pytest.mark.parametrize("factors", [(1e3, 1e3), (1, 1e3), (1e3, 1), (1, 0), (1, -1)])
-def test_positions_and_velocities_that_disagree_are_refused(read, factors):
+def test_positions_and_velocities_that_disagree_are_refused(read, factors, tmp_path):
+    states = orbit(SECONDS) * np.repeat(factors, 3)[None]
+    with pytest.raises(lj.InputError, match="its positions and velocities disagree"):
+        read(spk(tmp_path / "a.bsp", (-5001, 399, "J2000", states)))
     with pytest.raises(lj.InputError, match=r"line 13: its positions and velocities disagree"):
-        read(kvn(segment(states=orbit(SECONDS) * np.repeat(factors, 3)[None])))
+        read(kvn(segment(states=states)))
+
+
+def test_a_whole_file_whose_last_number_drops_its_zeros_is_not_called_cut(read, caplog):
+    states = orbit(SECONDS[:8]).round(6)
+    states[:, 5] += 1e-6 * (states[:, 5].round(5) == states[:, 5])
+    states[-1, 5] = states[-1, 5].round(5)
+    read(kvn(segment(SECONDS[:8], states.round(6), STOP_TIME="2022-11-29T00:00:00")))
+    assert not caplog.text
+
+
+def test_a_table_of_one_row_a_revolution_is_right_on_its_rows(read):
+    days = 86400.0 * np.arange(5)
+    assert is_on_orbit(read(kvn(segment(days, TIME_SYSTEM="TDB")), days[2]), days[2])
 
 
 @pytest.mark.parametrize("lost", [1, 4, 9])
@@ -147,9 +163,24 @@ TABLES = {
         csv_of("mjd_tt", lambda t: repr(float(t.tt.mjd))),
         {"center": "earth"},
     ),
+    "a row of units": (
+        "date,x,y,z,vx,vy,vz\nUTC,m,m,m,mps,mps,mps\n"
+        + csv_of("date", lambda t: t.isot, 1e3 * orbit(SECONDS)).partition("\n")[2],
+        {"center": "earth"},
+    ),
+    "a date and a time": (csv_of("date,time", lambda t: t.isot.replace("T", ",")), STATED),
+    "two scales": (csv_of("date_tdb,date_utc", lambda t: f"{t.tdb.isot},{t.isot}"), STATED),
+    "it says so itself": (
+        "# center: Moon\n" + csv_of("time_system,date", lambda t: f"TT,{t.tt.isot}", ABOUT_MOON),
+        {},
+    ),
+    "seconds of TDB": (
+        csv_of("time_tdb_s", lambda t: f"{(t.tdb - START).sec:.7f}"),
+        {"center": "earth", "epoch": "2022-11-28"},
+    ),
     "seconds": (
         csv_of("time_s", lambda t: f"{(t.tdb - START).sec:.7f}"),
-        {"center": "earth", "epoch": "2022-11-28 TDB"},
+        {"center": "earth", "epoch": "2022-11-28 TDB", "time_scale": "TDB"},
     ),
 }
 
@@ -166,6 +197,12 @@ def test_a_csv_of_states_is_a_trajectory(read, name):
         (DATED, {"time_scale": "UTC"}, "center: .*does not state its centre"),
         (DATED, {"center": "earth"}, "time_scale: .*does not state its time scale"),
         (TABLES["metres"][0], {"center": "earth", "time_scale": "TDB"}, "in TDB and in UTC"),
+        (csv_of("date", lambda t: t.isot, orbit(SECONDS) / 1.5e8), STATED, "inside the Earth"),
+        ("# frame: ITRF\n" + DATED, STATED, "has the frame ITRF"),
+        ("# centre = Moon\n" + DATED, STATED, "center: .*says Moon, and not earth"),
+        (DATED.replace("date", "date_tcb"), STATED, "has times in TCB"),
+        (ORDINARY["GMAT's report"].replace("EarthMJ2000Eq", "Mine"), STATED, "the system Mine"),
+        (csv_of("jd", lambda t: repr(1e5 * float(t.jd))), STATED, "line 2: jd: .*not such a time"),
         (TABLES["seconds"][0], STATED, "epoch: .*add its date"),
         (DATED.replace("date,", "time_days,thrust_x_n,"), STATED, "in the rotating frame"),
         (kvn(), {"center": "moon"}, "center: .*only for a CSV"),
@@ -192,6 +229,18 @@ def test_a_mission_gives_a_csv_its_keys(tmp_path):
     assert mission(departure={"trajectory": tmp_path / "a.csv", **STATED}).keys.departure.center
     with pytest.raises(lj.InputError, match=r"departure\.time_scale: .*a\.csv"):
         mission(departure={"trajectory": tmp_path / "a.csv", "center": "earth"})
+
+
+def test_check_refuses_a_date_that_the_file_lacks(tmp_path):
+    (tmp_path / "a.oem").write_text(kvn())
+    checked = mission(arrival={"trajectory": tmp_path / "a.oem"}, time_of_flight_days=3)
+    with pytest.raises(lj.InputError, match=r"arrival: is needed on 2022-12-01.*covers only"):
+        list(file_warnings(checked))
+
+
+def test_a_scale_that_may_be_a_time_zone_is_refused():
+    with pytest.raises(lj.InputError, match="may be TDB or a time zone"):
+        mission(**{"model.epoch": "2028-01-12 06:30 ET"})
 
 
 def test_check_refuses_an_arrival_past_the_kernel_and_a_state_in_metres():

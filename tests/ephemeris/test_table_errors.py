@@ -12,7 +12,7 @@ import lyapjax as lj
 from benchmarks.verify_ephemeris import MOON, body_km
 from lyapjax.dynamics.table_error import table_warnings
 from lyapjax.files.trajectories import read_tabulated
-from tests.ephemeris.test_trajectory_files import EPOCH, kvn, segment
+from tests.ephemeris.test_trajectory_files import EPOCH, SECONDS, kvn, orbit, segment
 
 GM = {"EARTH": 398600.4355, "MOON": 4902.8001}
 DAY = 86400.0
@@ -142,6 +142,18 @@ def test_a_short_step_or_a_burn_spoils_no_other_step(tmp_path, burn_km_s):
     for seconds in (3250.0, 3480.0, 3720.0, 3950.0):
         position, estimate = read(file, seconds)
         assert np.linalg.norm(position - truth(np.array([seconds]))[0, :3]) < 1e-3 and not estimate
+
+
+@pytest.mark.parametrize(
+    ("factors", "keys"),
+    [((1, 1), {"CENTER_NAME": "MOON"}), ((0.62, 0.62), {}), ((1, 1.03), {}), ((1, 1), {})],
+    ids=["another centre", "miles", "fast", "right"],
+)
+def test_a_row_that_gravity_cannot_explain_is_warned_of(tmp_path, factors, keys):
+    states = orbit(SECONDS) * np.repeat(factors, 3)[None]
+    file = table(tmp_path, kvn(segment(states=states, TIME_SYSTEM="TDB", **keys)))
+    said = table_warnings(file, SECONDS[5] + EPOCH - file.origin, None)
+    assert ["under gravity" in one for one in said] == [True] * (bool(keys) or factors != (1, 1))
 
 
 @pytest.mark.slow

@@ -141,6 +141,7 @@ def rounded(form):
     [
         lambda text: rounded(".6f")(text).rstrip(),
         rounded(".3g"),
+        lambda text: text.replace(",,", ",NA,"),
         with_columns(",", lambda k: ","),
         lambda text: "sep=;\n" + text.replace(",", ";"),
     ],
@@ -148,6 +149,7 @@ def rounded(form):
 def test_a_table_from_a_spreadsheet_keeps_every_row_with_no_warning(tmp_path, edit, caplog):
     found = edited_sweep(tmp_path, edit)
     assert found.table.keys() == lj.load_sweep(DATA / "sweep-format-1").table.keys()
+    assert not found.table["reason"].any()
     assert len(found) == 6 and found.transfer(2).converged and not caplog.text
 
 
@@ -159,6 +161,24 @@ def test_notes_and_the_users_own_report_outlast_a_resume(tmp_path, caplog):
     lj.sweep(read_job(tmp_path)[1]["given"], tmp_path)
     assert list(lj.load_sweep(tmp_path).table["notes"]) == [*notes, ""]
     assert (tmp_path / "report.html").read_text() == "mine" and "it stays" in caplog.text
+
+
+def test_notes_that_are_saved_while_a_sweep_runs_are_kept(tmp_path):
+    def annotate(done, total):
+        if done == total:
+            (tmp_path / "sweep.csv").write_text(
+                with_columns(",Status", ",{}".format)(table(tmp_path))
+            )
+
+    lj.sweep(SWEEP, tmp_path, changes={"sweep": {"time_of_flight": [9.5, 9.6]}}, progress=annotate)
+    assert list(lj.load_sweep(tmp_path).table["Status"]) == ["0", "1"]
+
+
+@pytest.mark.parametrize("name", ["case-1", "report.html"])
+def test_a_folder_that_cannot_be_used_is_refused_before_any_case(tmp_path, name):
+    (tmp_path / name).write_text("mine")
+    done = execute([*LYAPJAX, "sweep", SWEEP, "-o", tmp_path, "--case", 1])
+    assert done.returncode == 2 and name in done.stderr and not (tmp_path / "sweep.csv").exists()
 
 
 def test_the_terminal_and_the_report_name_the_best_case(undisturbed):

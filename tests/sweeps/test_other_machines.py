@@ -20,6 +20,8 @@ from lyapjax.sweeps.table import read_job, write_job
 from tests.files.test_catalog import DOWNLOAD
 from tests.helpers import CONFIGS, DATA, approx
 
+pytestmark = pytest.mark.slow
+
 # A scheduler that prints its address, in a Python that cannot import lyapjax.
 BARE_SCHEDULER = """
 import asyncio, sys
@@ -122,8 +124,6 @@ def test_the_workers_of_a_host_take_a_device_each(started, spawn):
     setup = """
 import lyapjax.sweeps.tiles as tiles
 from lyapjax.compiling.devices import devices
-
-pytestmark = pytest.mark.slow
 tiles.solve_tile = lambda *_: [devices()[0].id, os.environ["XLA_PYTHON_CLIENT_PREALLOCATE"]]
 """
     for name in "ab":

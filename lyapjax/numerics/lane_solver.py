@@ -7,6 +7,10 @@ Here the batch is the last axis of one state, and diffrax's own time only counts
 from collections.abc import Callable
 from typing import ClassVar, NamedTuple
 
+# diffrax enters optimistix by a submodule, which can deadlock with a thread that imports it whole.
+import optimistix  # noqa: F401
+
+# isort: split
 import diffrax
 import equinox as eqx
 import jax.numpy as jnp

@@ -212,6 +212,7 @@ def to_scale(ax: Axes) -> Axes:
     else:
         ax.set_aspect("equal", adjustable="datalim")
         ax.margins(0.08)
+        ax.ticklabel_format(scilimits=(-4, 7))
         ax.locator_params(nbins=7)
         ax.grid(alpha=0.2)
     return ax

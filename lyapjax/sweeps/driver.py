@@ -23,7 +23,7 @@ from lyapjax.sweeps.table import Sweep
 from lyapjax.sweeps.worker import share_gpus
 
 # Cases in a tile.
-_CPU_TILE, _ONE_TILE = 64, 16
+_CPU_TILE = 64
 _ACCELERATOR_TILE = 256
 MOST_WORKERS = 256
 
@@ -34,7 +34,6 @@ def _new_job(grid: Grid) -> Job:
     # Small sweeps get small tiles, so that they too are shared out and saved as they go. But routes
     # pass only within a tile, and on dates they change often.
     shared = max(grid.size // 2, 24) if grid.mission.keys.is_dated else max(grid.size // 8, 4)
-    shared = _ONE_TILE if grid.size <= _ONE_TILE else shared
     tile = min(_CPU_TILE, shared) if platform() == "cpu" else _ACCELERATOR_TILE
     job = new_job(grid, grid.tile_shape(tile))
     return job._replace(predicts=platform() == "cpu", exchanges=True)

@@ -12,7 +12,7 @@ from lyapjax.compiling.workarounds import options
 def loop(x):
     return jax.lax.while_loop(lambda y: y[0] < 100, lambda y: 2 * y + y[::-1], x)
 
-x = np.ones(4096)
+x = np.ones(2**19)  # Too large for any version of XLA to do that unasked.
 ours, users = options.compile_tuned(loop, [x], True), jax.jit(loop).lower(x).compile()
 print(*("xla_cpu_small_call" in one.as_text() for one in (ours, users)), ours(x)[0])
 assert not os.environ["XLA_FLAGS"]

@@ -127,6 +127,7 @@ def test_sun_jupiter_orbits_and_connections_of_wilczak_and_zgliczynski():
     assert min(abs(one.state[3]) for one in homoclinic) < 1e-7
 
 
+@pytest.mark.slow  # Its longest connection is at the limit of rounding, so it needs the locked JAX.
 def test_each_side_and_each_direction_of_time_give_the_same_connections(earth_moon):
     a, b = (lj.orbit(earth_moon, "lyapunov", point=point, jacobi=3.15) for point in (1, 2))
     first, *others = (

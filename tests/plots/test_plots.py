@@ -4,6 +4,8 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Circle
 
 import lyapjax as lj
+from lyapjax.plots.axes import thrust_arcs
+from lyapjax.plots.transfers import close_up, plot_close_up
 from tests.helpers import DATA
 
 
@@ -27,8 +29,6 @@ def test_each_picture_has_a_title_and_a_path_names_its_frame():
 
 
 def test_a_flight_that_always_thrusts_has_no_colour_of_a_coast(ax):
-    from lyapjax.plots.axes import thrust_arcs
-
     thrust_arcs(ax, np.arange(30.0).reshape(3, 10), np.geomspace(0.01, 1, 10), 2.0)
     red, _, blue, _ = ax.collections[0].get_colors().T
     assert (red > 2 * blue).all() and "coast" not in ax.get_legend_handles_labels()[1]
@@ -53,3 +53,15 @@ def test_tubes_cuts_orbits_and_families(paper, halos, ax):
 def test_a_file_name_is_not_axes(halos):
     with pytest.raises(lj.InputError, match="ax: must be matplotlib axes"):
         halos[0].plot("halo.png")
+
+
+@pytest.mark.slow
+def test_a_wide_flight_gets_a_close_up_of_its_end_at_the_moon(lyapunovs, craft, tmp_path):
+    orbit = lyapunovs[1]
+    far = lj.propagate(orbit.system, orbit.state + np.array([0, 0, 0, 0.03, 0, 0]), 6.0).state
+    best = lj.transfer(orbit, far, craft, time_of_flight=6, effort=0.5)
+    best.save(tmp_path)
+    ax = plot_close_up(best, close_up(best), Figure().add_subplot())
+    assert (tmp_path / "close-up.png").exists() and "centred on the Moon" in ax.get_title()
+    assert np.ptp(ax.get_xlim()) < 0.3 * np.ptp(best.plot().get_xlim())
+    assert {"Moon", "L2"} <= {text.get_text() for text in ax.texts}

@@ -117,6 +117,7 @@ def test_the_digest_sees_nested_constants_and_rules_for_derivatives(earth_moon):
     assert digest() == digest() and len({digest(), *changed}) == 4
 
 
+@pytest.mark.slow
 def test_an_edited_force_misses_the_disk_cache_and_an_unedited_one_hits_it(tmp_path):
     program = """
 import lyapjax as lj

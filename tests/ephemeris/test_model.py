@@ -56,6 +56,7 @@ def test_a_coast_follows_artemis_for_a_day(earth_moon):
     assert np.linalg.norm(reached - np.array([302379.025, -273078.613, -162054.625])) < 1.7
 
 
+@pytest.mark.slow
 def test_a_coast_differentiates_in_the_date_and_a_new_date_compiles_nothing(earth_moon):
     def reached(days):
         sky = lj.Ephemeris(earth_moon, "2028-01-12", days)

@@ -114,6 +114,7 @@ def outcomes(tmp_path, nrho, seed, count):
     return np.array(found, float).T
 
 
+@pytest.mark.slow
 def test_each_state_is_within_100_m_or_its_warning_is_not_ten_times_too_low(tmp_path, nrho):
     errors, estimates = outcomes(tmp_path, nrho, seed=22, count=100)
     is_far, is_close = errors > 0.1, errors < 1e-3

@@ -166,6 +166,7 @@ def test_an_unwritable_folder_is_found_before_the_solve(folder):
 @pytest.mark.skipif(
     not shutil.which("chromium") and not os.environ.get("CI"), reason="needs chromium"
 )
+@pytest.mark.slow
 def test_the_report_works_offline_and_turns_under_the_mouse(folder):
     from playwright.sync_api import sync_playwright
 

@@ -66,6 +66,7 @@ def inertial_states(states, times):
     return np.hstack([turned(position, times), turned(velocity + np.cross(POLE, position), times)])
 
 
+@pytest.mark.slow
 def test_a_solution_holds_in_a_frame_where_the_bodies_move():
     extremal = as_extremal(lj.load(DATA / "result-format-1.json"))
     nodes, times = extremal.nodes.copy(), extremal.nodes[:, TIME]

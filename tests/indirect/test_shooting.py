@@ -25,6 +25,7 @@ def extremal(solved):
     return homotopy.advance(guess, guess.problem)
 
 
+@pytest.mark.slow
 def test_the_factors_invert_a_finite_difference_jacobian(extremal):
     @jax.jit
     def solve(z, rhs):

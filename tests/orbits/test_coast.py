@@ -119,6 +119,7 @@ def test_any_batch_size_compiles_nothing_new(earth_moon):
     assert not compiled
 
 
+@pytest.mark.slow
 def test_derivatives_of_a_crossing_in_both_modes():
     def crossing(values):
         arc = lj.propagate(
@@ -152,6 +153,7 @@ def test_bad_input(earth_moon, states, time, key):
 
 
 @pytest.mark.parametrize("until", [None, lj.Section(y=0.0)])
+@pytest.mark.slow
 def test_second_derivatives_are_those_of_differences(earth_moon, until):
     def end(state):
         return lj.propagate(earth_moon, state, 2.0, until=until).state[0]

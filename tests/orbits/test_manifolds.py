@@ -151,6 +151,7 @@ def test_a_connection_found_from_the_other_side_lies_on_the_cut_asked(earth_moon
         assert flown[0] == approx(1 - earth_moon.mu, abs=1e-6)
 
 
+@pytest.mark.slow
 def test_a_sections_own_crossing_counts(lyapunovs, caplog):
     keys = {"x": 1 - lyapunovs[0].system.mu, "side": "-y"}
 

@@ -191,6 +191,7 @@ def test_another_system_compiles_nothing_new(halos):
     assert not compiled
 
 
+@pytest.mark.slow
 def test_refine_orbit_differentiates_and_fails_by_lane(lyapunovs):
     start = lyapunovs[0]
 
@@ -210,6 +211,7 @@ def test_refine_orbit_differentiates_and_fails_by_lane(lyapunovs):
     ("family", "point", "branch"),
     [("halo", "L2", "north"), ("lyapunov", "L1", None), ("vertical", "L2", None)],
 )
+@pytest.mark.slow
 def test_refine_orbit_stays_in_its_family_up_to_the_small_end(earth_moon, family, point, branch):
     """Past that end, a planar orbit or the libration point has the period that is asked for."""
     keys = {"point": point, "branch": branch}

@@ -47,6 +47,7 @@ def test_a_touch_appears_and_lets_go(limited, objective):
 
 
 @pytest.mark.parametrize("objective", ["energy", "fuel"])
+@pytest.mark.slow
 def test_the_slope_in_the_limit(limited, objective):
     _, limit, held = limited(objective)
 
@@ -70,6 +71,7 @@ def test_a_touch_is_saved_in_a_format_that_an_old_reader_refuses(limited, tmp_pa
     assert lj.refine(lj.load(tmp_path)).cost == approx(held.cost, rel=1e-10)
 
 
+@pytest.mark.slow
 def test_a_limit_above_an_end(solved):
     with pytest.raises(lj.InputError, match="but the departure comes within"):
         lj.run(CONFIGS / f"{NAME}.yaml", changes={"least_altitude_km.secondary": 1e5})

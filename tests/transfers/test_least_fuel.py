@@ -132,6 +132,7 @@ def test_an_exception_in_one_case_loses_no_other(monkeypatch, caplog):
     assert "ZeroDivisionError: made to fail" in table["reason"][0] and "Traceback" in caplog.text
 
 
+@pytest.mark.slow
 def test_a_coast_along_the_orbit_needs_no_fuel(best):
     orbit, craft = best.arrival, lj.Spacecraft(1500, 0.3, 2000)
     with warnings.catch_warnings():
@@ -144,6 +145,7 @@ def test_a_coast_along_the_orbit_needs_no_fuel(best):
     assert kicked.fuel_kg == approx(searched.fuel_kg, rel=1e-8)
 
 
+@pytest.mark.slow
 def test_an_orbit_is_pinned_to_a_state_and_freed_again(best):
     state = best.sample(0.0).state
     assert lj.refine(best, departure=state).fuel_kg == approx(best.fuel_kg, rel=1e-9)

@@ -32,6 +32,7 @@ def scipy_extremal(record, y, time):
 
 
 @pytest.mark.parametrize("objective", ["energy", "fuel"])
+@pytest.mark.slow
 def test_the_stm_follows_the_control(solved, objective):
     best = solved("fuel-lyapunov-12-days", objective=objective, effort=0.5)
     record, time = solution_record(best), 0.6 * float(best.time_of_flight)

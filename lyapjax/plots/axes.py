@@ -221,8 +221,9 @@ def to_scale(ax: Axes) -> Axes:
 def titled(ax: Axes, title: str, detail: str = "") -> Axes:
     """Add a title, with any `detail` on a second line, and a legend below the axes."""
     ax.set_title("\n".join(filter(None, (title, detail))), fontsize="medium")
-    if ax.get_legend_handles_labels()[0]:
+    if labels := ax.get_legend_handles_labels()[1]:
+        columns = 3 if max(map(len, labels)) < 40 else 2
         drop = ScaledTranslation(0, -0.15 if ax.name == "3d" else -0.5, ax.figure.dpi_scale_trans)
         place: Record = {"bbox_to_anchor": (0.5, 0), "bbox_transform": ax.transAxes + drop}
-        ax.legend(loc="upper center", ncols=3, frameon=False, fontsize="small", **place)
+        ax.legend(loc="upper center", ncols=columns, frameon=False, fontsize="small", **place)
     return ax

@@ -29,7 +29,8 @@ Tree = TypeVar("Tree")
 
 
 def is_traced(*values: PyTree) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
+    kinds = set(map(type, jax.tree.leaves(values)))  # There are many leaves, but few kinds.
+    return any(issubclass(kind, jax.core.Tracer) for kind in kinds)
 
 
 def array_module(*values: PyTree) -> ModuleType:
@@ -85,15 +86,15 @@ def to_numpy(value: Tree) -> Tree:
 
 def frozen(value: Tree) -> Tree:
     """Return `value` with no derivatives, as NumPy arrays unless `jit` or `vmap` is tracing it."""
-    return to_numpy(
-        jax.tree.map(lambda leaf: jax.lax.stop_gradient(leaf) if is_traced(leaf) else leaf, value)
-    )
+    if is_traced(value):
+        value = jax.tree.map(lambda x: jax.lax.stop_gradient(x) if is_traced(x) else x, value)
+    return to_numpy(value)
 
 
 def is_finite(value: PyTree) -> Flag:
     """Return whether every number in a tree is finite."""
     known = frozen(jax.tree.leaves(value))
-    flags = [array_module(leaf).isfinite(leaf).all() for leaf in known]
+    flags = [(np if type(x) is np.ndarray else jnp).isfinite(x).all() for x in known]
     return array_module(flags).asarray(flags).all()
 
 

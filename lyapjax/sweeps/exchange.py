@@ -16,7 +16,7 @@ from lyapjax.sweeps.moves import refine_all
 from lyapjax.sweeps.prediction import adjacent
 from lyapjax.transfers.result import Transfer, as_extremal
 
-_APART = 0.04  # Two paths that differ by this share of their extent may be different routes.
+_APART = 0.08  # Two paths that differ by this share of their extent may be different routes.
 _LEAST_GAIN = 1e-6
 
 

@@ -10,13 +10,13 @@ pytestmark = pytest.mark.slow
 WINDOW = CONFIGS / "sweep-launch-window.yaml"
 
 
-def test_no_case_is_left_on_a_route_that_its_own_search_beats():
-    """Continuation in the date alone leaves this corner of the window on a poor route."""
-    given = read_mission(WINDOW).given
-    grid = {"model.delay_days": [18, 22, 24, 26], "time_of_flight_days": [32]}
-    found = lj.sweep(given | {"sweep": grid}).table
-    own = lj.run(given, changes={"sweep": None, "model.delay_days": 24, "time_of_flight_days": 32})
-    assert found["cost"][2] <= 1.001 * own.cost
+def test_neighbours_take_each_others_better_route():
+    """Continuation from the root's search, at 31 days, ends at 2.5 times the best for 32."""
+    given = read_mission(WINDOW, {"sweep": None, "model.delay_days": 26}).given
+    costs = lj.sweep(given | {"sweep": {"time_of_flight_days": [32, 31]}}).table["cost"]
+    own = lj.run(given | {"time_of_flight_days": 32})
+    assert costs[0] <= 1.001 * own.cost
+    assert costs[1] <= 1.001 * lj.refine(own, time_of_flight_days=31).cost
 
 
 def test_a_format_2_sweep_opens_with_its_dates_and_is_drawn_as_a_window(caplog):

@@ -19,6 +19,7 @@ from lyapjax.indirect.problem import PatchPoints, Problem
 
 # In phase and in time. A patch point's error goes as the cube of this, its slope's as the square.
 _STALE = 1e-5
+_HOP = 0.005  # In revolutions.
 
 
 def blank_patch_points(model: Model, ends: tuple[End, End]) -> PatchPoints:
@@ -51,6 +52,20 @@ def exact_patch_points(z: Vector, problem: Problem) -> PatchPoints:
     found = reference_orbits(z, problem)
     first, second = (found[k][1] if k in found else None for k in (0, 1))
     return first, second
+
+
+def halfway_back(z: Vector, problem: Problem) -> Vector:
+    """Return `z` with each phase that is far from its patch point's own moved halfway to that.
+
+    The Moon puts ripples in a Sun-Earth reference orbit. A phase may then hop between two of them
+    for ever, as its patch point is made anew at each; making that halfway damps the cycle.
+    """
+    xp, first = array_module(z, problem), len(z) - len(problem.parameters.held)
+    for k, (_, phase) in _places(z, problem).items():
+        change = phase - problem.patch_points[k].phase  # type: ignore[union-attr]
+        is_own = np.arange(len(z)) == first + k * problem.ends[0].count
+        z = xp.where(is_own & (xp.abs(change) > _HOP), z - change / 2, z)
+    return z
 
 
 def are_exact(z: Vector, problem: Problem) -> Flag:

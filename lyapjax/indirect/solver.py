@@ -20,7 +20,7 @@ from lyapjax.indirect.extremal import Count, Extremal
 from lyapjax.indirect.homotopy import DIRECT, STEPWISE
 from lyapjax.indirect.junctions import SWITCH
 from lyapjax.indirect.mesh import has_long_arcs, own_junctions, remeshed
-from lyapjax.indirect.patch_points import exact_patch_points
+from lyapjax.indirect.patch_points import exact_patch_points, halfway_back
 from lyapjax.indirect.problem import Problem, Proximal, between
 from lyapjax.indirect.sliding import node_sizes
 from lyapjax.indirect.strategy import (
@@ -52,6 +52,7 @@ _PROXIMAL_PLAN = Plan(shortest_step=0.1, iterations=60)
 _FEW_MOVES = 12  # For a descent that has a fall-back.
 _MOST_CORRECTIONS = 12  # In a row. Adding and dropping can cycle, so a drop counts thrice.
 _LEAST_PROGRESS = 1e-3
+_UNDAMPED_TURNS = 6
 
 
 class Solved(NamedTuple):
@@ -111,8 +112,10 @@ def _onward(task: Task, now: State, guess: Extremal) -> Problem:
     goal = task.target.on(own.structure)
     goal = goal.with_law(smoothing=xp.where(wanted > 0, wanted, own.law.smoothing))
     if task.rejoins:
-        patches = exact_patch_points(guess.z, goal._replace(patch_points=own.patch_points))
-        goal = goal._replace(patch_points=patches)
+        old = goal._replace(patch_points=own.patch_points)
+        may_cycle = now.kept.has_arrived & ~now.is_proximal & (now.turns >= _UNDAMPED_TURNS)
+        z = when(may_cycle, lambda: halfway_back(guess.z, old), guess.z)
+        goal = goal._replace(patch_points=exact_patch_points(z, old))
 
     def partway() -> Problem:
         return between(own.on(own.structure), goal, now.reach)._replace(tol=goal.tol)

@@ -57,3 +57,13 @@ def test_an_altitude_limit_holds_at_the_moon(sky, tmp_path):
     best.save(tmp_path)
     assert "4,000 km above the Moon" in (tmp_path / "report.html").read_text("utf-8")
     assert lj.refine(lj.load(tmp_path), least_altitude_km=4100).cost > best.cost
+
+
+def test_a_phase_settles_among_the_moons_ripples(sky):
+    """Undamped, the departure hops between two phases, and a route that is 26% dearer wins."""
+    halo = lj.orbit(sky.system, "halo", point="L2", branch="south", period=2.5249408679461394)
+    lyapunov = lj.orbit(sky.system, "lyapunov", point="L2", period=3.345545325210272)
+    model = lj.Ephemeris(sky.system, "2025-01-01", delay_days=3695.1320894205473)
+    craft = lj.Spacecraft(1000, 0.09438, 3000)
+    best = lj.transfer(halo, lyapunov, craft, objective="fuel", time_of_flight=8.181, model=model)
+    assert best.cost < 1.02 * best.circular.cost and not faults(best)

@@ -67,6 +67,7 @@ def _dated(request: Request, method: str) -> Outcome:
     """Search the CR3BP approximation of a dated mission, and continue its optima to the date."""
     approximation = cr3bp_approximation(request)
     routes, survey, _ = search(approximation, method)
+    stages.note_best(approximation, routes)
     # An estimate in the CR3BP says nothing beside a cost in the ephemeris.
     survey = survey._replace(unfinished=None)
     try:

@@ -19,6 +19,7 @@ Record: TypeAlias = dict[str, Any]  # Plain data, as a JSON or YAML file holds i
 
 STANDARD_GRAVITY = 9.80665
 SECONDS_A_DAY = 86400.0
+AU_KM = 149597870.7
 FASTEST_KM_S = 75.0  # Nothing that is bound to the Sun passes the Earth faster.
 
 # Mass ratios and units are those of JPL's Three-Body Periodic Orbit Catalog (rounded for
@@ -35,6 +36,7 @@ SYSTEMS = {
 }
 
 BODIES = ("primary", "secondary")
+COORDINATES = ("x", "y", "z", "vx", "vy", "vz")
 CENTERS = ("earth", "moon")
 POINTS = ("L1", "L2", "L3", "L4", "L5")
 HEMISPHERES = ("north", "south")

@@ -8,10 +8,10 @@ from numpy.linalg import norm
 
 from lyapjax.dynamics import planetary
 from lyapjax.dynamics.epochs import Epoch, for_people
-from lyapjax.dynamics.interpolation import Seconds, StatesKm
+from lyapjax.dynamics.interpolation import Seconds, StatesKm, StateTable
 from lyapjax.dynamics.names import duration
 from lyapjax.dynamics.planetary import GM, RADII_KM
-from lyapjax.dynamics.tabulated import SLACK_S, Tabulated
+from lyapjax.dynamics.tabulated import SLACK_S, Segment, Tabulated
 
 _BODIES = {"earth": planetary.EARTH, "moon": planetary.MOON, "sun": planetary.SUN}
 _WARNED_KM, _WARNED_KM_S = 0.03, 5e-4
@@ -22,9 +22,9 @@ _MOST_RADIANS = 200  # Of an orbit in one step. A longer step is not flown.
 class StateError(NamedTuple):
     """The estimated error of a state, and the length of the table's step that holds it."""
 
-    km: float = 0.0
-    km_s: float = 0.0
-    step_s: float = 0.0
+    km: float
+    km_s: float
+    step_s: float
 
 
 def _coast(
@@ -69,7 +69,9 @@ def _departures(
     return None if coast is None else states + places - coast
 
 
-def state_error(file: Tabulated, seconds: float, kernel: str | None) -> StateError:
+def _state_error(
+    file: Tabulated, segment: Segment, table: StateTable, seconds: float, kernel: str | None
+) -> StateError:
     """Estimate the error of a file's state at this time, from its table and from the dynamics.
 
     The table's own estimate is the next term of its interpolating series. A coast across the step
@@ -77,9 +79,6 @@ def state_error(file: Tabulated, seconds: float, kernel: str | None) -> StateErr
     lies within s(1 − s)(4|δr| + h|δv|) of the coast plus s·δr, at the share s of the step h,
     whether a burn or an unmodelled force is the cause.
     """
-    segment = file.segment_at(seconds)
-    if segment is None or (table := segment.table_about(seconds)) is None:
-        return StateError()
     row = int(table.step_of(np.array([seconds]))[0])
     (start, stop), ends = table.times[row : row + 2], table.states[row : row + 2]
     rounding = 0.0 if table.rounding_km is None else table.rounding_km[row : row + 2].max()
@@ -99,15 +98,14 @@ def state_error(file: Tabulated, seconds: float, kernel: str | None) -> StateErr
     return StateError(float(error + rounding), float(4 * error / length), length)
 
 
-def _is_unlike_a_flight(file: Tabulated, seconds: float, kernel: str | None) -> bool:
+def _is_unlike_a_flight(
+    file: Tabulated, segment: Segment, table: StateTable, seconds: float, kernel: str | None
+) -> bool:
     """Return whether coasts from the nearest row miss the rows on both its sides by far.
 
     A burn between two rows, or a small force, does not do that. A wrong centre, a wrong unit or a
     wrong velocity does.
     """
-    segment = file.segment_at(seconds)
-    if segment is None or (table := segment.table_about(seconds)) is None:
-        return False
     row, misses = int(abs(table.times - seconds).argmin()), []
     speed = norm(table.states[row, 3:])
     rounding = 0.0 if table.rounding_km is None else 2 * table.rounding_km[row]
@@ -125,7 +123,10 @@ def _is_unlike_a_flight(file: Tabulated, seconds: float, kernel: str | None) -> 
 
 def table_warnings(file: Tabulated, seconds: float, kernel: str | None) -> tuple[str, ...]:
     """Return the warnings of a file, and more if its state at this time may be far off."""
-    error, found = state_error(file, seconds, kernel), [*file.warnings]
+    segment = file.segment_at(seconds)
+    if segment is None or (table := segment.table_about(seconds)) is None:
+        return file.warnings
+    error, found = _state_error(file, segment, table, seconds, kernel), [*file.warnings]
     state = f"The state of {file.name} on {for_people(Epoch(file.origin, seconds))}"
     if error.km > _WARNED_KM or error.km_s > _WARNED_KM_S:
         km, m_s = (f"{float(f'{size:.2g}'):.10g}" for size in (error.km, 1e3 * error.km_s))
@@ -133,7 +134,7 @@ def table_warnings(file: Tabulated, seconds: float, kernel: str | None) -> tuple
             f"{state} may be off by about {km} km and {m_s} m/s. Its table has a step of "
             f"{duration(error.step_s)} there; give one with shorter steps and all its digits."
         )
-    if _is_unlike_a_flight(file, seconds, kernel):
+    if _is_unlike_a_flight(file, segment, table, seconds, kernel):
         found.append(
             f"{state} does not lead to the rows beside it under gravity. Unless it is in a strong "
             "burn, check the file's centre, axes, units and velocities."

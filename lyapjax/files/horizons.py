@@ -11,15 +11,14 @@ from decimal import Decimal
 import numpy as np
 
 from lyapjax.dynamics.epochs import Reading, in_tdb, julian_reading, reading_of
-from lyapjax.dynamics.names import SECONDS_A_DAY
+from lyapjax.dynamics.names import AU_KM, SECONDS_A_DAY
 from lyapjax.dynamics.tabulated import Segment, Tabulated
 from lyapjax.errors import InputError
 from lyapjax.files.conventions import Wanted, at_line, centre_number, chosen, to_icrf
 from lyapjax.files.state_rows import StateRows, segments_of
 from lyapjax.files.text import as_number
 
-_AU_KM = 149597870.7
-_UNITS = {"KM-S": (1.0, 1.0), "KM-D": (1.0, SECONDS_A_DAY), "AU-D": (_AU_KM, SECONDS_A_DAY)}
+_UNITS = {"KM-S": (1.0, 1.0), "KM-D": (1.0, SECONDS_A_DAY), "AU-D": (AU_KM, SECONDS_A_DAY)}
 _SCALES = {"JDTDB": "TDB", "JDCT": "TDB", "JDTT": "TT", "JDUT": "UTC"}
 _COLUMNS = ["X", "Y", "Z", "VX", "VY", "VZ"]
 _ROW = re.compile(r"^[ \t\"]*(\d{7}(?:\.\d*)?)[ \t=,\"]*(?:A\.D\. (\S+ [\d:.]+))", re.MULTILINE)

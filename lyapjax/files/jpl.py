@@ -13,7 +13,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from lyapjax.dynamics import names
-from lyapjax.dynamics.names import Record
+from lyapjax.dynamics.names import COORDINATES, Record
 from lyapjax.errors import InputError
 from lyapjax.files.delimited import count_numbers, number_in, read_delimited
 from lyapjax.files.text import PathName, read_text
@@ -21,12 +21,11 @@ from lyapjax.files.text import PathName, read_text
 Columns: TypeAlias = dict[str, np.ndarray]
 
 MOST_BYTES = 64 * 2**20
-_STATE = ("x", "y", "z", "vx", "vy", "vz")
 _ZERO_IF_ABSENT = ("y", "vx", "vz")  # As they are where an orbit crosses y = 0 at a right angle.
 _REQUIRED = ("x", "z", "vy", "period")
 _HEADINGS = {
-    **{name: name for name in (*_STATE, "period", "jacobi", "mu")},
-    **{f"{name}0": name for name in _STATE},
+    **{name: name for name in (*COORDINATES, "period", "jacobi", "mu")},
+    **{f"{name}0": name for name in COORDINATES},
     "jacobiconstant": "jacobi",
     "stability": "stability_index",
     "stabilityindex": "stability_index",
@@ -86,13 +85,15 @@ def _columns(
     headings = _headings(header)
     if sum(number_in(cell) is not None for cell in header) > 2:
         raise InputError(f"{path}: its header runs into its first row; put a line break between")
-    for name in (*_STATE, "period"):
+    for name in (*COORDINATES, "period"):
         if headings.count(name) > 1 or (name in _REQUIRED and name not in headings):
             raise InputError(f"{path}: needs one column '{name}', and has {headings.count(name)}")
     if not rows:
         raise InputError(f"{path}: holds no orbits")
     filled = {k for _, cells in rows for k, cell in enumerate(cells) if str(cell).strip()}
-    used = (name for k, name in enumerate(headings) if k in filled or name in (*_STATE, "period"))
+    used = (
+        name for k, name in enumerate(headings) if k in filled or name in (*COORDINATES, "period")
+    )
     columns: dict[str, list[float]] = {name: [] for name in used if name}
     for place, cells in rows:
         if any(str(cell).strip() for cell in cells[len(header) :]):
@@ -125,7 +126,7 @@ def _from_csv(text: str, path: PathName) -> tuple[Columns, Record]:
     except InputError as error:
         raise InputError(f"{path}, {error.problem}") from None
     if table is None:
-        raise InputError(f"{path}: has no header with the columns {', '.join(_STATE)}, period")
+        raise InputError(f"{path}: has no header with the columns {', '.join(COORDINATES)}, period")
     for number, line in enumerate(table.above, 1):
         if count_numbers(line[:10_000]) > 5 and not line.lstrip().startswith("#"):
             _log.warning("%s, line %d: is above the header, and is not read.", path, number)
@@ -168,7 +169,7 @@ def read_table(path: PathName) -> Table:
         raise InputError(f"{path}: its rows have different mass ratios; keep one system a file")
     mu = about.get("mass_ratio") if ratios is None else ratios[0]
     mu = None if mu is None else names.mass_ratio(mu, f"{path}: mass ratio")
-    return Table(np.stack([columns.pop(name) for name in _STATE], axis=1), columns, mu, about)
+    return Table(np.stack([columns.pop(name) for name in COORDINATES], axis=1), columns, mu, about)
 
 
 def check_mass_ratio(table: Table, mu: float, key: str) -> None:

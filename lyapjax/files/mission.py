@@ -174,11 +174,13 @@ def _fixed_dates(keys: MissionKeys) -> dict[str, tuple[float, float]]:
 def file_warnings(mission: Mission) -> Iterator[str]:
     """Yield the warnings of the trajectory files; raise `InputError` if one lacks its date."""
     keys = mission.keys
-    is_range = names.is_range(keys.time_of_flight or keys.time_of_flight_days)
     for name, (whole, rest) in _fixed_dates(mission.keys).items():
         if (end := getattr(mission.keys, name)).trajectory is not None:
             file = trajectory_file(end, mission.source.folder)
-            seconds, varies = whole - file.origin + rest, is_range and name == "arrival"
+            seconds, varies = (
+                whole - file.origin + rest,
+                keys.has_range_of_times and name == "arrival",
+            )
             if file.segment_at(seconds) is None and not (varies or keys.sweep):
                 date = epochs.for_people(epochs.Epoch(whole, rest))
                 with mission.source.blamed(name):

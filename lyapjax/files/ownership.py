@@ -5,7 +5,7 @@ import re
 from collections.abc import Iterable
 from pathlib import Path
 
-from lyapjax.dynamics.names import BODIES, Record, is_range
+from lyapjax.dynamics.names import BODIES, Record
 from lyapjax.errors import InputError
 from lyapjax.files.schema import MissionKeys
 from lyapjax.files.text import PathName, read_json, writable_folder
@@ -84,12 +84,9 @@ def expect_replaceable(folder: Path, names: Iterable[str]) -> set[str]:
 
 def expect_usable(output: PathName, keys: MissionKeys) -> Path:
     """Return a folder for a mission's result, or raise `InputError` before any solve is lost."""
-    folder, has_front = (
-        writable_folder(output),
-        is_range(keys.time_of_flight or keys.time_of_flight_days),
-    )
+    folder = writable_folder(output)
     points = sorted(path.name for path in folder.glob("front-[0-9][0-9].json"))
     usual = [RESULT_FILE, FAILURE_FILE, *_ALWAYS, _SPATIAL, _SWITCHING, "close-up.png"]
     usual += [*_views(BODIES), *_EXPORTS * keys.is_dated]
-    expect_replaceable(folder, usual + [*_FRONT, *points] * has_front)
+    expect_replaceable(folder, usual + [*_FRONT, *points] * keys.has_range_of_times)
     return folder

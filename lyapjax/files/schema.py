@@ -344,6 +344,10 @@ class MissionKeys(Keys):
         return OBJECTIVES[self.objective]
 
     @property
+    def has_range_of_times(self) -> bool:
+        return names.is_range(self.time_of_flight or self.time_of_flight_days)
+
+    @property
     def is_dated(self) -> bool:
         return self.model is not None and self.model.kind == "ephemeris"
 

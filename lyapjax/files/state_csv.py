@@ -8,13 +8,13 @@ import numpy as np
 from lyapjax.dynamics import epochs
 from lyapjax.dynamics.epochs import TIME_SCALES, Reading
 from lyapjax.dynamics.interpolation import Seconds
+from lyapjax.dynamics.names import COORDINATES
 from lyapjax.dynamics.tabulated import Tabulated
 from lyapjax.errors import InputError
 from lyapjax.files.conventions import at_line, centre_number, to_icrf
 from lyapjax.files.delimited import Delimited, Row, count_numbers, number_in, read_delimited
 from lyapjax.files.state_headings import (
     SECONDS,
-    STATE,
     Stated,
     component,
     julian_offset,
@@ -35,7 +35,7 @@ def state_table(text: str) -> Delimited | None:
     text = re.sub(r"\b(\d\d?) ([A-Z][a-z]{2}) (\d{4}) (?=\d\d?:)", r"\1-\2-\3T", text)
     text = re.sub(r"(?<=\d{4}-\d\d-\d\d) (?=\d\d:)", "T", text)
     return read_delimited(
-        text, lambda header: {own[0] for own in map(component, header) if own} == set(STATE)
+        text, lambda header: {own[0] for own in map(component, header) if own} == set(COORDINATES)
     )
 
 
@@ -44,7 +44,7 @@ def _with_units(table: Delimited) -> Delimited:
     if not table.rows or any(number_in(cell) is not None for cell in table.rows[0][1]):
         return table
     header = [f"{a} {b}" for a, b in zip(table.header, table.rows[0][1], strict=False)]
-    has_all = {own[0] for own in map(component, header) if own} == set(STATE)
+    has_all = {own[0] for own in map(component, header) if own} == set(COORDINATES)
     return Delimited(table.above, header, table.rows[1:]) if has_all else table
 
 

@@ -8,12 +8,11 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from lyapjax.dynamics import epochs
-from lyapjax.dynamics.names import SECONDS_A_DAY
+from lyapjax.dynamics.names import AU_KM, COORDINATES, SECONDS_A_DAY
 from lyapjax.errors import InputError
 from lyapjax.files.conventions import centre_number, to_icrf
 from lyapjax.files.delimited import Delimited, number_in
 
-STATE = ("x", "y", "z", "vx", "vy", "vz")
 SECONDS = {
     **dict.fromkeys(("", "s", "sec", "secs", "seconds"), 1.0),
     **dict.fromkeys(("min", "minutes"), 60.0),
@@ -27,7 +26,7 @@ _SPELLINGS = {
 _HEADING = re.compile(
     rf"({'|'.join(_SPELLINGS)})(?:icrf|gcrf|j2000|eme2000)?(?:(km|m|au)(?:(?:per|p)?(s|sec|d|day))?)?"
 )
-_KM = {"": 1.0, "km": 1.0, "m": 1e-3, "au": 149597870.7}
+_KM = {"": 1.0, "km": 1.0, "m": 1e-3, "au": AU_KM}
 _TIME_WORDS = {"date", "datetime", "epoch", "time", "timestamp", "t", "gregorian", "elapsed"}
 _OTHER_SCALES = {"a1", "ut1", "tcb", "tcg", "local", "lcl", "lclg"}
 # The offset of each kind of Julian date. GMAT's "ModJulian" is not the usual modified one.
@@ -64,9 +63,9 @@ def component(heading: str) -> tuple[str, str, str] | None:
 def state_columns(header: list[str]) -> tuple[list[int], tuple[float, float]]:
     """Return the columns of the state, and the km and the km/s in their units."""
     found = {k: own for k, own in enumerate(map(component, header)) if own}
-    if len(found) > len(STATE):
+    if len(found) > len(COORDINATES):
         raise InputError("has several columns for one number of the state; keep one of each")
-    columns = sorted(found, key=lambda k: STATE.index(found[k][0]))
+    columns = sorted(found, key=lambda k: COORDINATES.index(found[k][0]))
     units = [found[k][1:] for k in columns]
     (length, no_time), (distance, time) = units[0], units[3]
     if len({*units[:3]}) > 1 or len({*units[3:]}) > 1 or no_time or (distance and not time):

@@ -13,13 +13,12 @@ from numpy.linalg import norm
 
 from lyapjax.dynamics import planetary
 from lyapjax.dynamics.interpolation import Rule, Seconds, StatesKm, StateTable
-from lyapjax.dynamics.names import FASTEST_KM_S
+from lyapjax.dynamics.names import COORDINATES, FASTEST_KM_S
 from lyapjax.dynamics.tabulated import Segment
 from lyapjax.errors import InputError
 from lyapjax.files.delimited import Row
 from lyapjax.files.text import as_fortran_number
 
-_COLUMNS = ("x", "y", "z", "vx", "vy", "vz")
 _LARGEST = 1e15
 _SOLAR = (planetary.SUN, planetary.SOLAR_BARYCENTRE)
 _BODIES = {planetary.EARTH: "earth", planetary.MOON: "moon"}
@@ -48,7 +47,7 @@ def numbers_of(
     for row, column in np.argwhere(np.isnan(states))[:1]:
         line, cells = rows[row]
         problem = f"expected a number, got {cells[1 + column]!r:.40}"
-        raise InputError(f"line {line}: {_COLUMNS[column]}: {problem}")
+        raise InputError(f"line {line}: {COORDINATES[column]}: {problem}")
     return states
 
 

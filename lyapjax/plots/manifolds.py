@@ -5,7 +5,7 @@ from matplotlib.axes import Axes
 
 from lyapjax.dynamics import names
 from lyapjax.dynamics.model import cr3bp_model
-from lyapjax.dynamics.names import Record
+from lyapjax.dynamics.names import COORDINATES, Record
 from lyapjax.errors import InputError
 from lyapjax.orbits.manifolds.tubes import Tube
 from lyapjax.orbits.orbit import outline
@@ -13,7 +13,6 @@ from lyapjax.orbits.propagation import Status, propagate
 from lyapjax.plots.axes import PATH, View, axes_or_new, finish_space, in_view, titled
 
 _COLOURS = {"unstable": "#d55e00", "stable": "#0072b2"}
-_COORDINATES = ("x", "y", "z", "vx", "vy", "vz")
 
 
 def _style(tube: Tube) -> Record:
@@ -42,17 +41,15 @@ def plot_cut(
     if not len(states):
         raise InputError("no trajectory of this tube reached a section, so it has no cut")
     widest, system = int(np.ptp(states[:, :2], axis=0).argmax()), tube.orbit.system
-    chosen = coordinates or (_COORDINATES[widest], _COORDINATES[widest + 3])
+    chosen = coordinates or (COORDINATES[widest], COORDINATES[widest + 3])
     if len(chosen) != 2:
         raise InputError('must be a pair, such as ("y", "vy")', "coordinates")
-    columns = [
-        _COORDINATES.index(names.choice(name, _COORDINATES, "coordinates")) for name in chosen
-    ]
+    columns = [COORDINATES.index(names.choice(name, COORDINATES, "coordinates")) for name in chosen]
     view = View(cr3bp_model(system))
     values = np.concatenate([view.kilometres(states), states[:, 3:].T * system.speed_m_s])
     ax = axes_or_new(ax)
     ax.plot(*values[columns], ".", markersize=3, **_style(tube))
-    labels = [f"{_COORDINATES[k]}, {'km' if k < 3 else 'm/s'}" for k in columns]
+    labels = [f"{COORDINATES[k]}, {'km' if k < 3 else 'm/s'}" for k in columns]
     ax.set(xlabel=labels[0], ylabel=labels[1])
     ax.grid(alpha=0.2)
     return titled(ax, "Poincaré section", str(view))

@@ -62,8 +62,7 @@ class Grid(NamedTuple):
         That holds for a range of times, as the best time in it differs from case to case.
         """
         keys = self.mission.keys
-        time = keys.time_of_flight or keys.time_of_flight_days
-        is_range = names.is_range(time) and self.time_axis not in (
+        is_range = keys.has_range_of_times and self.time_axis not in (
             "time_of_flight",
             "time_of_flight_days",
         )

@@ -52,7 +52,7 @@ def dates_of(grid: Grid, row: Cells) -> list[str]:
     return [*dates, ""][:2]
 
 
-def _header(grid: Grid) -> list[str]:
+def header_of(grid: Grid) -> list[str]:
     return [*grid.axes, *COLUMNS, *DATES * grid.mission.keys.is_dated]
 
 
@@ -125,11 +125,11 @@ def read_rows(folder: Path, grid: Grid) -> Saved:
     text = read_text(path, 2**30) if path.exists() else ""
     lines, last = _lines(path, text), text.count("\n") + 1
     first, header = next(lines, (last, []))
-    absent = set(_header(grid)) - set(header)
+    absent = set(header_of(grid)) - set(header)
     header = [cell.lower() if cell.lower() in absent else cell for cell in header]
     for key in (key for key in (*grid.axes, *COLUMNS) if header.count(key) != 1 and first < last):
         raise _altered(path, first, f"it needs one heading '{key}'")
-    others = [k for k, heading in enumerate(header) if heading not in _header(grid)]
+    others = [k for k, heading in enumerate(header) if heading not in header_of(grid)]
     for line, cells in lines:
         if any(re.search(r"\n.*[,;\t](converged|failed|invalid)[,;\t]", cell) for cell in cells):
             raise _altered(path, line, "a quote is not closed")
@@ -155,7 +155,7 @@ def read_rows(folder: Path, grid: Grid) -> Saved:
 def rewrite_rows(folder: Path, grid: Grid, saved: Saved) -> None:
     rows, blank = sorted(saved.rows.items()), [""] * len(saved.headings)
     table = ([*row, *dates_of(grid, row), *saved.notes.get(case, blank)] for case, row in rows)
-    write_files(folder, {TABLE: _csv_bytes([[*_header(grid), *saved.headings], *table])})
+    write_files(folder, {TABLE: _csv_bytes([[*header_of(grid), *saved.headings], *table])})
 
 
 def append_rows(folder: Path, grid: Grid, rows: list[Cells]) -> None:

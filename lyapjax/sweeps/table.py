@@ -21,7 +21,14 @@ from lyapjax.files.text import PathName, json_bytes, read_json, write_files
 from lyapjax.sweeps import words
 from lyapjax.sweeps.grid import Grid
 from lyapjax.sweeps.job import Job
-from lyapjax.sweeps.rows import COLUMNS, DATES, FIGURES, Saved, dates_of, read_rows, rounding_of
+from lyapjax.sweeps.rows import (
+    FIGURES,
+    Saved,
+    dates_of,
+    header_of,
+    read_rows,
+    rounding_of,
+)
 from lyapjax.sweeps.tiles import solve_case
 from lyapjax.transfers.result import Transfer
 
@@ -164,7 +171,7 @@ class Sweep(eqx.Module):
 
 def as_sweep(job: Job, saved: Saved) -> Sweep:
     grid, cases, blank = job.grid, sorted(saved.rows), [""] * len(saved.headings)
-    headings = *saved.headings, *grid.axes, *COLUMNS, *DATES * grid.mission.keys.is_dated
+    headings = *saved.headings, *header_of(grid)
     rows = [
         [*saved.notes.get(case, blank), *saved.rows[case], *dates_of(grid, saved.rows[case])]
         for case in cases

@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from lyapjax.ends.inertial import InertialState, Trajectory
     from lyapjax.ends.keplerian import Keplerian
     from lyapjax.files.catalog import Catalog, read_catalog
-    from lyapjax.files.results import load
+    from lyapjax.files.loading import load
     from lyapjax.files.running import run
     from lyapjax.files.trajectories import read_trajectory
     from lyapjax.orbits.correction import refine_orbit
@@ -43,7 +43,7 @@ __version__ = "0.2.0"
 
 _HOMES = {
     "files.catalog": ("Catalog", "read_catalog"),
-    "files.results": ("load",),
+    "files.loading": ("load",),
     "files.running": ("run",),
     "files.trajectories": ("read_trajectory",),
     "orbits.manifolds.connections": ("Connection", "connections"),

@@ -1,6 +1,9 @@
 """The exceptions that lyapjax raises, and the stages of a solve that one can name."""
 
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
+
+if TYPE_CHECKING:
+    from lyapjax.transfers.result import Transfer
 
 
 class Stage(NamedTuple):
@@ -31,8 +34,11 @@ class InputError(LyapjaxError, ValueError):
 class SolveError(LyapjaxError, RuntimeError):
     """The request is valid, but no solution was found. The command line exits with 3.
 
-    `stages` holds the stages that succeeded before `stage` failed.
+    `stages` holds the stages that succeeded before `stage` failed. If a search on a date had solved
+    the mission in the CR3BP, `circular` is that transfer.
     """
+
+    circular: "Transfer | None" = None
 
     def __init__(
         self,

@@ -12,10 +12,11 @@ from typer.models import OptionInfo
 
 from lyapjax import __version__, progress
 from lyapjax.cli import terminal
-from lyapjax.cli.process import leave, prepare, run_ahead, start
+from lyapjax.cli.process import leave, orderly_termination, prepare, run_ahead, start
 from lyapjax.dynamics import names
 from lyapjax.dynamics.names import Record
 from lyapjax.errors import InputError, SolveError
+from lyapjax.orbits import labels
 
 app = typer.Typer(
     help="Optimal low-thrust transfers between libration-point orbits.",
@@ -84,7 +85,7 @@ def run(
 
     checked = single_mission(mission, _changes(settings))
     folder = writable_folder(output or Path("results", mission.stem))
-    with prepare(device, logging.INFO), terminal.progress_bar():
+    with prepare(device, logging.INFO), terminal.progress_bar(), orderly_termination():
         from lyapjax.files.preparing import prepare_output, prepare_solvers
         from lyapjax.files.running import run_into
 
@@ -153,7 +154,7 @@ def orbit(
     system: Annotated[
         str, _option("A name, or '{mu: ..., length_km: ..., time_s: ...}'.", "SYSTEM")
     ] = "earth-moon",
-    family: Annotated[str | None, _option(", ".join(names.FAMILIES), "NAME")] = None,
+    family: Annotated[str | None, _option(", ".join(labels.FAMILIES), "NAME")] = None,
     point: Annotated[str | None, _option("L1 to L5.", "POINT")] = None,
     branch: Annotated[
         str | None, _option("north, south, east, west, or such as 3:1.", "NAME")
@@ -179,6 +180,7 @@ def orbit(
             help="Size: the least distance from the secondary's centre.",
         ),
     ] = None,
+    resonance: Annotated[str | None, _option("Size: revolutions to synodic months.", "P:Q")] = None,
     member: Annotated[str | None, _option("Which of several members of one size.", "N")] = None,
     state: Annotated[str | None, _option("A rough state to correct.", "X,Y,Z,VX,VY,VZ")] = None,
     catalog: Annotated[str | None, _option("A JPL catalog file.", "FILE")] = None,

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING
 
 from lyapjax.dynamics import names
 from lyapjax.files import summary
+from lyapjax.orbits import labels
 
 if TYPE_CHECKING:
     from rich.progress import Progress
@@ -63,7 +64,7 @@ def print_orbit(orbit: "Orbit", as_json: bool) -> None:
     facts = {
         **{key: getattr(orbit.label, key) for key in ("family", "point", "branch")},
         "state": orbit.state.tolist(),
-        **{key: float(getattr(orbit, key)) for key in (*names.SIZES, "stability_index")},
+        **{key: float(getattr(orbit, key)) for key in (*labels.SIZES, "stability_index")},
         "inside_body": orbit.inside_body,
     }
     if as_json:

@@ -10,6 +10,7 @@ from typing import TypeAlias, TypeVar
 
 import jax
 
+from lyapjax import deadline
 from lyapjax.errors import InputError
 
 Device: TypeAlias = jax.Device
@@ -75,5 +76,8 @@ def in_threads(function: Callable[[Item], Outcome], items: Iterable[Item]) -> li
     pool = ThreadPoolExecutor(workers)
     try:
         return list(pool.map(call, items))
+    except (KeyboardInterrupt, SystemExit):
+        deadline.expire()
+        raise
     finally:
         pool.shutdown(cancel_futures=True)

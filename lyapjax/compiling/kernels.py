@@ -12,6 +12,7 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
+from lyapjax import deadline
 from lyapjax.compiling.arrays import expect_usable_jax
 from lyapjax.compiling.cache import cached_kernel
 from lyapjax.compiling.devices import Device, default_device
@@ -43,6 +44,7 @@ class Kernel(Generic[*Arguments, Result]):
         leaves, structure = jax.tree.flatten(args)
         if any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
             return self._jitted(*args)
+        deadline.check()
         arrays = [np.asarray(leaf) for leaf in leaves]
         # Inside a user's jit, known inputs still give known outputs.
         with jax.core.eval_context():

@@ -3,7 +3,7 @@
 This module does not import JAX.
 """
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, TypeVar
 
 from lyapjax.dynamics import names
 from lyapjax.errors import InputError
@@ -11,6 +11,8 @@ from lyapjax.errors import InputError
 if TYPE_CHECKING:
     from lyapjax.dynamics.system import System
     from lyapjax.files.schema import SystemKeys
+
+Value = TypeVar("Value")
 
 _REACHES = {"primary": 4.0, "secondary": 2.0}  # In the bodies' distance, and in Hill radii.
 
@@ -27,6 +29,13 @@ ANGLE_CHECKS = {
     **dict.fromkeys(("node_deg", "argument_deg", "anomaly_deg"), names.finite),
 }
 ANGLES = tuple(ANGLE_CHECKS)
+
+
+def given_node(node_deg: Value | None, raan_deg: Value | None) -> Value | None:
+    """Return the longitude of the ascending node, from either of its two spellings."""
+    if node_deg is not None and raan_deg is not None:
+        raise InputError("is another spelling of node_deg; keep one", "raan_deg")
+    return raan_deg if node_deg is None else node_deg
 
 
 def body(value: object, system: "System | SystemKeys | None", key: str) -> str:

@@ -79,6 +79,10 @@ class Frame(eqx.Module):
         """Return the frame at this value of the homotopy parameter: 0 here, and 1 at the target."""
         return interpolated(self, target, fraction)
 
+    def coarse(self, longest: float) -> Self:
+        """Return a frame that is quicker to evaluate, and good to 1e-6 from time 0 to `longest`."""
+        return self
+
     def bare(self) -> Self:
         """Return the frame without any large table. `between` takes that from its target."""
         return self

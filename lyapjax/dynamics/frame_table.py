@@ -26,6 +26,7 @@ from lyapjax.numerics.polynomials import derivative, to_powers, value_of
 _PIECES = 1024
 _BLOCK = 256  # A table starts one to two such blocks before its date, so nearby dates share it.
 _POINTS = chebyshev.chebpts2(10)  # With both ends among them, no coefficient jumps.
+_COARSE_PIECES, _COARSE_POINTS = 512, chebyshev.chebpts2(3)
 _MOON_SHARE = GM["moon"] / (GM["earth"] + GM["moon"])
 
 Vectors = Float[Array, "*batch 3"]
@@ -161,3 +162,20 @@ def table_for(kernel: str | None, date: float, is_solar: bool) -> Table:
     first = planetary.planets_at(file, date).span[0]
     blocks = (date - first) // (_BLOCK * length) - 1
     return _table(file, first + blocks * _BLOCK * length, length, is_solar)
+
+
+def resampled(table: Table, first: float, last: float) -> Table:
+    """Return a table of short quadratics between two dates, which has fewer terms to read."""
+    # With whole seconds, the span is a whole number of intervals to the last digit.
+    origin = np.floor(first) - 1
+    length = np.ceil((last + 1 - origin) / _COARSE_PIECES)
+    dates = origin + length * (np.arange(_COARSE_PIECES)[:, None] + (_COARSE_POINTS[None] + 1) / 2)
+    places = (dates.clip(*table.span) - table.origin) / table.length
+    index = np.ceil(places - 1).clip(0).astype(int)
+    fit = np.linalg.inv(np.vander(_COARSE_POINTS, increasing=True))
+    bodies, coefficients = (
+        fit @ value_of(np.asarray(terms)[index], 2 * (places - index) - 1)
+        for terms in (table.bodies, table.coefficients)
+    )
+    span = origin + length * np.array([0, _COARSE_PIECES])
+    return Table(np.array(origin), np.array(length), span, bodies, coefficients)

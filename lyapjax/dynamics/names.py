@@ -7,7 +7,7 @@ import difflib
 import math
 import re
 from collections.abc import Collection, Mapping, Sequence
-from typing import TYPE_CHECKING, Any, SupportsFloat, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 from lyapjax.errors import InputError
 
@@ -38,20 +38,6 @@ SYSTEMS = {
 BODIES = ("primary", "secondary")
 COORDINATES = ("x", "y", "z", "vx", "vy", "vz")
 CENTERS = ("earth", "moon")
-POINTS = ("L1", "L2", "L3", "L4", "L5")
-HEMISPHERES = ("north", "south")
-# Each family, with the libration points that it may be about. The names are JPL's.
-FAMILIES = {
-    "lyapunov": POINTS[:3], "halo": POINTS[:3], "vertical": POINTS, "axial": POINTS,
-    "short": POINTS[3:], "longp": POINTS[3:],
-    "butterfly": (), "dragonfly": (), "dro": (), "dpo": (), "lpo": (), "resonant": (),
-}  # fmt: skip
-BRANCHES = {
-    **dict.fromkeys(("halo", "axial", "butterfly", "dragonfly"), HEMISPHERES),
-    "lpo": ("east", "west"),
-}
-PLANAR_FAMILIES = ("lyapunov", "short", "longp", "dro", "dpo", "lpo", "resonant")
-SIZES = ("jacobi", "energy", "period", "period_days", "z_amplitude_km", "perilune_km")
 METHODS = ("auto", "staged")
 SWEEP_STARTS = ("neighbour", "front", "search")
 SIDES = ("+x", "-x", "+y", "-y", "+z", "-z")
@@ -59,7 +45,6 @@ SIDES = ("+x", "-x", "+y", "-y", "+z", "-z")
 LEAST_MU = 1e-15  # For orbits. Below it, the rounding of x = 1 is too coarse beside the secondary.
 MAX_POINTS = 1_000_000
 MAX_CROSSINGS = 1000
-MAX_TIME_OF_FLIGHT = 200.0
 MAX_EFFORT = 100.0
 
 _SYNONYMS = {
@@ -142,84 +127,10 @@ def radius(value: object, key: str) -> float:
     return _zero_or_more(value, key, "a point mass")
 
 
-def flight_time(value: object, key: str) -> float:
-    time = positive(value, key)
-    if time > MAX_TIME_OF_FLIGHT:
-        raise InputError(
-            f"is {time:g} time units, and the limit is {MAX_TIME_OF_FLIGHT:g}; check the unit", key
-        )
-    return time
-
-
-def rough_period(value: object, key: str) -> float | str:
-    """Return a period, or "auto" if it is to be found from the state."""
-    is_auto = isinstance(value, str) and value.strip().lower() == "auto"
-    return "auto" if is_auto else flight_time(value, key)
-
-
 def crossing_counts(value: object, key: str) -> tuple[int, int]:
     if not isinstance(value, list | tuple) or len(value) != 2:
         raise InputError(f"must be two counts, such as [1, 1], got {value!r:.60}", key)
     return whole(value[0], key, 1, MAX_CROSSINGS), whole(value[1], key, 1, MAX_CROSSINGS)
-
-
-def ratio(value: object, key: str) -> str:
-    """Return a resonance as "p:q". JPL writes 3:1 as 31."""
-    match = re.fullmatch(r"([1-9])\s*[:/]?\s*([1-9])", str(value).strip())
-    if not match:
-        problem = "is missing" if value is None else f"{value!r:.60} is not known"
-        raise InputError(
-            f'{problem}; give the revolutions of the spacecraft and the secondary, as in "3:1"', key
-        )
-    p, q = map(int, match.groups())
-    if (shared := math.gcd(p, q)) > 1:
-        raise InputError(f"must be in its lowest terms, {p // shared}:{q // shared}", key)
-    return f"{p}:{q}"
-
-
-def branch(value: object, key: str) -> str:
-    """Return the standard spelling of a branch of any family."""
-    is_ratio = str(value).strip()[:1].isdigit()
-    return ratio(value, key) if is_ratio else choice(value, (*HEMISPHERES, *BRANCHES["lpo"]), key)
-
-
-def family_keys(
-    family: object, point: object, branch: object
-) -> tuple[str, str | None, str | None]:
-    """Return the family, the libration point and the branch, checked and in standard spelling."""
-    family = choice(family, FAMILIES, "family")
-    points, branches = FAMILIES[family], BRANCHES.get(family)
-    if family in ("butterfly", "dragonfly") and str(point).upper() in ("L2", "2"):
-        point = None  # They branch from the L2 halo orbits, and are often named so.
-    if not points and point is not None:
-        raise InputError(f"{family} orbits are not about a libration point; remove it", "point")
-    point = choice(point, points, "point") if points else None
-    if family == "resonant":
-        return family, point, ratio(branch, "branch")
-    if not branches and branch is not None:
-        raise InputError(f"{family} orbits have none; remove it", "branch")
-    if family == "axial" and branch is None:  # JPL lists only one of the two mirror images.
-        branch = "north"
-    return family, point, choice(branch, branches, "branch") if branches else None
-
-
-def size_key(sizes: Mapping[str, object], family: str | None = None) -> str:
-    """Return the one key of `sizes` that has a value."""
-    given = [key for key, value in sizes.items() if value is not None]
-    for key in given:
-        if key not in SIZES:
-            raise InputError(f"is not a size; {suggestion(key, SIZES)}", key)
-    if not given:
-        raise InputError(f"no size is given; add one of {', '.join(SIZES)}")
-    if len(given) > 1:
-        raise InputError(f"{' and '.join(given)} both give the size; keep one", given[-1])
-    if given == ["z_amplitude_km"] and family in PLANAR_FAMILIES:
-        raise InputError(f"{family} orbits are planar; give jacobi or period instead", given[0])
-    return given[0]
-
-
-def size_value(value: object, key: str) -> float:
-    return finite(value, key) if key in ("jacobi", "energy") else positive(value, key)
 
 
 def body_name(system: "System | SystemKeys | Record", body: str) -> str:
@@ -290,51 +201,6 @@ def is_solar(system: "System | SystemKeys") -> bool:
 def route_side(value: object, key: str) -> str:
     """Return a side of the section x = 1 − μ."""
     return choice(value, SIDES[2:], key)
-
-
-def time_key(time: object, days: object) -> str | None:
-    """Return which of the two keys gives the time of flight, if either does."""
-    if time is not None and days is not None:
-        raise InputError("time_of_flight gives the time as well; keep one", "time_of_flight_days")
-    return "time_of_flight_days" if days is not None else None if time is None else "time_of_flight"
-
-
-def given_time(time: object, days: object, time_days: SupportsFloat) -> float | None:
-    """Return the nondimensional time of flight from either of its two keys, or None."""
-    if (key := time_key(time, days)) is None:
-        return None
-    value = positive(time, key) if days is None else positive(days, key) / float(time_days)
-    return flight_time(value, key)
-
-
-def is_range(value: object) -> bool:
-    return isinstance(value, list | tuple) or getattr(value, "ndim", 0) > 0
-
-
-def time_range(value: object, key: str) -> tuple[float, float]:
-    pair = value.tolist() if hasattr(value, "tolist") else value
-    if not isinstance(pair, list | tuple) or len(pair) != 2:
-        problem = "must be a number, or the shortest and the longest time, such as [20, 60]"
-        raise InputError(f"{problem}; got {value!r:.60}", key)
-    shortest, longest = positive(pair[0], key), positive(pair[1], key)
-    if shortest > longest:
-        raise InputError(f"must give the shortest time first, as [{longest:g}, {shortest:g}]", key)
-    return shortest, longest
-
-
-def given_times(
-    time: object, days: object, time_days: SupportsFloat
-) -> tuple[float | None, float | None]:
-    """Return the shortest and the longest nondimensional time of flight.
-
-    Unless a range is given, the first is None and the second is that of `given_time`.
-    """
-    key, value = time_key(time, days), time if days is None else days
-    if key is None or not is_range(value):
-        return None, given_time(time, days, time_days)
-    unit = 1.0 if days is None else float(time_days)
-    shortest, longest = time_range(value, key)
-    return shortest / unit, flight_time(longest / unit, key)
 
 
 def effort(value: object, key: str) -> float:

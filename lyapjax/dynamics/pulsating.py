@@ -258,6 +258,10 @@ class PulsatingFrame(RotatingFrame):
             target, system=system, _epoch=Epoch(whole, rest), delay_days=delay, _strength=strength
         )
 
+    def coarse(self, longest: float) -> Self:
+        first, last = (float(sum(self.date(time))) for time in (0.0, longest))
+        return replaced(self, _table=frame_table.resampled(self._table, first, last))
+
     def bare(self) -> Self:
         return replaced(self, _table=None)
 

@@ -80,7 +80,7 @@ class Keplerian(End):
     `about` is "primary" or "secondary", or that body's name. `periapsis_km` and `apoapsis_km` are
     from its centre. `inclination_deg`, `node_deg`, `argument_deg` and the true `anomaly_deg` refer
     to the rotating frame's axes at that instant, with inertial velocities. A transfer takes the
-    best value of each angle that is left out.
+    best value of each angle that is left out. `raan_deg` is another spelling of `node_deg`.
     """
 
     system: System
@@ -106,13 +106,16 @@ class Keplerian(End):
         node_deg: ArrayLike | None = None,
         argument_deg: ArrayLike | None = None,
         anomaly_deg: ArrayLike | None = None,
+        raan_deg: ArrayLike | None = None,
     ) -> None:
         expect(system, System, "system")
         known = None if is_traced(system) else system
         self.system, self.about = system, conics.body(about, known, "about")
         self.periapsis_km = checked(periapsis_km, names.positive, "periapsis_km")
         self.apoapsis_km = checked(apoapsis_km, names.positive, "apoapsis_km")
-        given = inclination_deg, node_deg, argument_deg, anomaly_deg
+        node = conics.given_node(node_deg, raan_deg)
+        node = node if raan_deg is None else checked(raan_deg, names.finite, "raan_deg")
+        given = inclination_deg, node, argument_deg, anomaly_deg
         for (key, check), value in zip(conics.ANGLE_CHECKS.items(), given, strict=True):
             setattr(self, key, None if value is None else checked(value, check, key))
         if not is_traced(system, self.periapsis_km, self.apoapsis_km):
@@ -122,6 +125,10 @@ class Keplerian(End):
         left_out = {key for key in conics.ANGLES if getattr(self, key) is None}
         shapes = (not is_traced(flag) and bool(flag) for flag in self._shapes)
         self._freedom = _freedom(left_out, *shapes)
+
+    @property
+    def raan_deg(self) -> Scalar | None:
+        return self.node_deg
 
     @property
     def _shapes(self) -> tuple[Flag, Flag]:

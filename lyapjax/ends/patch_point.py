@@ -17,18 +17,30 @@ from lyapjax.dynamics.model import Model
 from lyapjax.dynamics.names import SECONDS_A_DAY
 
 _HARMONICS = np.arange(1, 16)
-_PHASES = np.arange(2 * len(_HARMONICS) + 1) / (2 * len(_HARMONICS) + 1)
+PHASES = np.arange(2 * len(_HARMONICS) + 1) / (2 * len(_HARMONICS) + 1)
 _STEP = 1e-4  # The step of the finite differences, in revolutions and in time.
 _STENCIL = np.array([[0, 0], [1, 0], [-1, 0], [0, 1], [0, -1], [1, 1], [-1, -1]], float)
 # The changes of phase and time to solve for: the `NEAR` of the stencil, then the other phases.
-CHANGES, NEAR = np.concatenate([_STEP * _STENCIL, np.outer(_PHASES[1:], [1, 0])]), len(_STENCIL)
+CHANGES, NEAR = np.concatenate([_STEP * _STENCIL, np.outer(PHASES[1:], [1, 0])]), len(_STENCIL)
 _SERIES_TOLERANCE = 0.01  # An old series is kept if its relative error is below this.
 
 
-def _fourier_basis(phase: Scalar) -> Vector:
+def fourier_basis(phase: Scalar) -> Vector:
     """Return 1, cos 2πkφ and sin 2πkφ for each harmonic k, at the phase φ in revolutions."""
     xp, angles = array_module(phase), 2 * np.pi * _HARMONICS * phase
     return xp.concatenate([np.ones(1), xp.cos(angles), xp.sin(angles)])
+
+
+def smoothest_series(offsets: Float[np.ndarray, "phases 6"]) -> Float[np.ndarray, "31 6"]:
+    """Return the smoothest Fourier series that nearly has these values at the `PHASES`.
+
+    A phase whose values are NaN is left free.
+    """
+    is_known, orders = np.isfinite(offsets).all(axis=1), np.r_[0, _HARMONICS, _HARMONICS]
+    basis = np.array([fourier_basis(sample) for sample in PHASES])[is_known]
+    return np.linalg.solve(
+        basis.T @ basis + np.diag(1e-9 * (1 + orders**6)), basis.T @ offsets[is_known]
+    )
 
 
 def _quadratic_basis(a: Scalar, b: Scalar) -> Vector:
@@ -46,14 +58,16 @@ class PatchPoint(NamedTuple):
 
     `fourier` holds the coefficients of a Fourier series in the phase less `origin`, fitted near the
     date `day`. `local` holds those of a quadratic in the changes from `phase` and `day`, which
-    makes up the rest of the offset there.
+    makes up the rest of the offset there. The reference orbit begins `wait` revolutions inside the
+    flight.
     """
 
     phase: Scalar = 0.0
     day: Scalar = 0.0
     origin: Scalar = 0.0
-    fourier: Float[Array, "31 6"] = np.zeros((len(_PHASES), 6))
+    fourier: Float[Array, "31 6"] = np.zeros((len(PHASES), 6))
     local: Float[Array, "6 6"] = np.zeros((6, 6))
+    wait: Scalar = 0.0
 
     def shifted(self, revolutions: Scalar) -> Self:
         """Return the patch point for the same orbit, with `revolutions` added to every phase."""
@@ -72,7 +86,7 @@ class PatchPoint(NamedTuple):
 
     def series_fits(self, phase: Scalar, offset: State) -> Flag:
         """Return whether the Fourier series is still accurate, given the true offset at a phase."""
-        miss = offset - _fourier_basis(phase - self.origin) @ self.fourier
+        miss = offset - fourier_basis(phase - self.origin) @ self.fourier
         return jnp.abs(miss).max() < _SERIES_TOLERANCE * jnp.abs(self.fourier).max()
 
     def refitted(
@@ -84,12 +98,13 @@ class PatchPoint(NamedTuple):
         and only the first `NEAR` are read.
         """
         around = jnp.concatenate([offsets[:1], offsets[NEAR:]])
-        fresh = np.linalg.inv([_fourier_basis(sample) for sample in _PHASES]) @ around
+        fresh = np.linalg.inv([fourier_basis(sample) for sample in PHASES]) @ around
         is_kept = self.series_fits(phase, offsets[0])
         origin, fourier = select(is_kept, (self.origin, self.fourier), (phase, fresh))
-        series = jax.vmap(_fourier_basis)(phase - origin + CHANGES[:NEAR, 0]) @ fourier
+        series = jax.vmap(fourier_basis)(phase - origin + CHANGES[:NEAR, 0]) @ fourier
         day = _day(model) + time * model.system.time_days
-        return type(self)(phase, day, origin, fourier, quadratic_through(offsets[:NEAR] - series))
+        local = quadratic_through(offsets[:NEAR] - series)
+        return type(self)(phase, day, origin, fourier, local, self.wait)
 
     def changes(self, model: Model, time: Scalar, phase: Scalar) -> tuple[Scalar, Scalar]:
         """Return the changes in phase and in time from where the approximation is exact."""
@@ -104,7 +119,7 @@ class PatchPoint(NamedTuple):
         window = xp.exp((cos - 1) * len(_HARMONICS) ** 2 / 4)
         a, b = sin / (2 * np.pi), xp.sin(delay)
         local = xp.stack([1.0, a * window, b, (a * window) ** 2, a * b, b * b])
-        return _fourier_basis(phase - self.origin) @ self.fourier + local @ self.local
+        return fourier_basis(phase - self.origin) @ self.fourier + local @ self.local
 
 
 def _day(model: Model) -> Scalar:

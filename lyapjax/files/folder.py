@@ -1,13 +1,14 @@
 """Writing a result folder."""
 
 import io
+from collections.abc import Iterable
 from functools import partial
 
 import numpy as np
 
 from lyapjax.dynamics.names import BODIES, Record
 from lyapjax.files.dated import exports
-from lyapjax.files.ownership import RESULT_FILE, checksum, expect_replaceable
+from lyapjax.files.ownership import FLIGHT_FILE, RESULT_FILE, checksum, expect_replaceable
 from lyapjax.files.report import report_page
 from lyapjax.files.results import point_file, result_record, solution_record
 from lyapjax.files.text import PathName, json_bytes, writable_folder, write_files
@@ -22,6 +23,7 @@ from lyapjax.plots.transfers import (
     plot_trajectory,
 )
 from lyapjax.search.close_passes import close_passes
+from lyapjax.transfers.flight import COLUMNS, flight_rows
 from lyapjax.transfers.front import Front
 from lyapjax.transfers.measures import drawing_times, spiralled_bodies
 from lyapjax.transfers.result import Transfer, expect_converged
@@ -55,6 +57,11 @@ def _trajectory_csv(transfer: Transfer) -> bytes:
     return text.getvalue()
 
 
+def _csv(*rows: Iterable[object]) -> bytes:
+    """Return rows as comma-separated lines, with every digit of each number."""
+    return "".join(",".join(map(str, row)) + "\n" for row in rows).encode()
+
+
 def _pictures(transfer: Transfer) -> dict[str, bytes]:
     pictures = {
         "trajectory.png": png(lambda ax: plot_trajectory(transfer, ax)),
@@ -78,19 +85,25 @@ def _pictures(transfer: Transfer) -> dict[str, bytes]:
 def _front_files(front: Front) -> dict[str, bytes]:
     points = {point_file(k): json_bytes(solution_record(one)) for k, one in enumerate(front)}
     table = {name: column.tolist() for name, column in front.table().items()} | {"file": points}
-    lines = (",".join(map(str, row)) for row in (table, *zip(*table.values(), strict=True)))
-    return points | {"front.csv": "".join(f"{line}\n" for line in lines).encode()}
+    return points | {"front.csv": _csv(table, *zip(*table.values(), strict=True))}
 
 
-def save(transfer: Transfer, folder: PathName, title: str = "Low-thrust transfer") -> Record:
-    """Write the folder, result.json last, and return what is in that."""
+def save(
+    transfer: Transfer, folder: PathName, title: str = "Low-thrust transfer", is_kept: bool = False
+) -> Record:
+    """Write the folder, result.json last, and return what is in that.
+
+    A result that `is_kept` from a failed run is marked so, and a later run may remove it.
+    """
     expect_converged(transfer, "saved")
     path, record, pictures = writable_folder(folder), result_record(transfer), _pictures(transfer)
     page = report_page(transfer, record, title, pictures).encode(errors="replace")
     files = {"trajectory.csv": _trajectory_csv(transfer), **pictures, "report.html": page}
+    files[FLIGHT_FILE] = _csv(COLUMNS, *flight_rows(transfer).tolist())
     files |= {} if transfer.front is None else _front_files(transfer.front)
     files |= exports(transfer, title) if transfer.model.is_dated else {}
     earlier = expect_replaceable(path, [*files, RESULT_FILE])
+    record |= {"kept": True} if is_kept else {}
     record["files"] = {name: checksum(data) for name, data in files.items()}
     write_files(path, files | {RESULT_FILE: json_bytes(record)})
     for name in earlier - {*files, RESULT_FILE}:

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 from pydantic import BaseModel, ValidationError
 
-from lyapjax.dynamics import epochs, names, planetary
+from lyapjax.dynamics import epochs, flight_times, names, planetary
 from lyapjax.dynamics.names import Record
 from lyapjax.dynamics.table_error import table_warnings
 from lyapjax.dynamics.tabulated import Tabulated
@@ -22,9 +22,10 @@ from lyapjax.files.schema import EndKeys, MissionKeys, altitude_keys, system_con
 from lyapjax.files.state_headings import Stated
 from lyapjax.files.text import PathName, beside, read_text
 from lyapjax.files.trajectories import read_tabulated
+from lyapjax.orbits import labels
 
 MOST_BYTES = 2**20
-_RIVALS = (("time_of_flight", "time_of_flight_days"), names.SIZES)
+_RIVALS = (flight_times.KEYS, labels.GIVEN_SIZES, ("node_deg", "raan_deg"))
 
 Checked = TypeVar("Checked", bound=BaseModel)
 
@@ -160,14 +161,12 @@ def _kernel(mission: Mission) -> str | None:
 
 def _fixed_dates(keys: MissionKeys) -> dict[str, tuple[float, float]]:
     """Return the departure's date in two parts, and the arrival's latest if that is set."""
-    if keys.model is None or not keys.is_dated:
+    if (start := keys.departure_date()) is None:
         return {}
-    whole, rest = map(float, epochs.epoch_of(keys.model.epoch))
-    rest += (keys.model.delay_days or 0) * names.SECONDS_A_DAY
-    time_s, dates = keys.system.time_s, {"departure": (whole, rest)}
-    times = keys.time_of_flight, keys.time_of_flight_days, time_s / names.SECONDS_A_DAY
-    if (time := names.given_times(*times)[1]) and not keys.minimised.has_free_time:
-        dates["arrival"] = (whole, rest + time * time_s)
+    (whole, rest), time = map(float, start), keys.times()[1]
+    dates = {"departure": (whole, rest)}
+    if time and not keys.minimised.has_free_time:
+        dates["arrival"] = (whole, rest + time * keys.system.time_s)
     return dates
 
 

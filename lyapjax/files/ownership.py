@@ -3,6 +3,7 @@
 import hashlib
 import re
 from collections.abc import Iterable
+from contextlib import suppress
 from pathlib import Path
 
 from lyapjax.dynamics.names import BODIES, Record
@@ -11,6 +12,7 @@ from lyapjax.files.schema import MissionKeys
 from lyapjax.files.text import PathName, read_json, writable_folder
 
 RESULT_FILE, FAILURE_FILE = "result.json", "failure.json"
+FLIGHT_FILE, CIRCULAR_FOLDER = "flight.csv", "circular"
 _ALWAYS = ("trajectory.csv", "trajectory.png", "control.png", "report.html")
 _SPATIAL, _SWITCHING, _FRONT = "trajectory-3d.png", "switching.png", ("front.csv", "front.png")
 _EXPORTS = ("trajectory.oem", "trajectory.bsp")
@@ -70,6 +72,19 @@ def own_files(folder: Path) -> set[str]:
     return own | (present & set(_implied(result)))
 
 
+def remove_kept_circular(folder: Path) -> None:
+    """Remove the CR3BP's transfer that a failed run has left, but for any file changed since.
+
+    A result that the user has saved in that place has no mark of being kept, and stays.
+    """
+    inner = folder / CIRCULAR_FOLDER
+    if inner.is_dir() and (_own_record(inner / RESULT_FILE) or {}).get("kept"):
+        for name in own_files(inner):
+            (inner / name).unlink(missing_ok=True)
+        with suppress(OSError):
+            inner.rmdir()
+
+
 def expect_replaceable(folder: Path, names: Iterable[str]) -> set[str]:
     """Raise `InputError` if writing these files would replace the user's. Return `own_files`."""
     own = own_files(folder)
@@ -82,11 +97,19 @@ def expect_replaceable(folder: Path, names: Iterable[str]) -> set[str]:
     return own
 
 
+def expect_free_for_circular(folder: Path) -> Path:
+    """Return the folder for the CR3BP's transfer, unless the user has saved a result there."""
+    inner = folder / CIRCULAR_FOLDER
+    if not (_own_record(inner / RESULT_FILE) or {"kept": True}).get("kept"):
+        raise InputError(f"{inner}: holds another result")
+    return inner
+
+
 def expect_usable(output: PathName, keys: MissionKeys) -> Path:
     """Return a folder for a mission's result, or raise `InputError` before any solve is lost."""
     folder = writable_folder(output)
     points = sorted(path.name for path in folder.glob("front-[0-9][0-9].json"))
-    usual = [RESULT_FILE, FAILURE_FILE, *_ALWAYS, _SPATIAL, _SWITCHING, "close-up.png"]
+    usual = [RESULT_FILE, FAILURE_FILE, FLIGHT_FILE, *_ALWAYS, _SPATIAL, _SWITCHING, "close-up.png"]
     usual += [*_views(BODIES), *_EXPORTS * keys.is_dated]
     expect_replaceable(folder, usual + [*_FRONT, *points] * keys.has_range_of_times)
     return folder

@@ -8,6 +8,10 @@ from lyapjax.direct.collocation.relaxation import prepare_relaxation
 from lyapjax.dynamics.model import cr3bp_model
 from lyapjax.ends.fixed_state import FixedState
 from lyapjax.ends.inertial import InertialState, Trajectory
+from lyapjax.ends.minimum_norm import Place
+from lyapjax.ends.patch_point import PatchPoint
+from lyapjax.ends.periodic import PeriodicEnd
+from lyapjax.ends.reference_orbit import patch_states_by_wait, reference_orbit_on
 from lyapjax.files.mission import Mission
 from lyapjax.files.running import model_of
 from lyapjax.indirect import sampling
@@ -38,6 +42,10 @@ def prepare_solvers(mission: Mission) -> None:
     if keys.method == "auto" and keys.route is None:
         prepare_relaxation((first, second))
     follow_shot.prepare(z, problem, problem, STEPWISE)
+    for end in ends if model.is_dated else ():
+        if isinstance(end, PeriodicEnd):
+            reference_orbit_on.prepare(Place(end, model, 0.0, 0.0, 1.0), PatchPoint())
+            patch_states_by_wait.prepare(Place(end, model, 0.0, 0.0, 1.0))
     if not model.is_cr3bp:
         real = problem.with_law(model=model)._replace(
             ends=ends, patch_points=blank_patch_points(model, ends)

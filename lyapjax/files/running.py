@@ -1,8 +1,9 @@
 """From a checked mission to a transfer."""
 
 import json
+import logging
 from collections.abc import Callable, Iterator, Mapping
-from functools import lru_cache
+from functools import lru_cache, partial
 from pathlib import Path
 
 import numpy as np
@@ -14,19 +15,29 @@ from lyapjax.dynamics.model import Model
 from lyapjax.dynamics.names import Record
 from lyapjax.dynamics.system import System
 from lyapjax.ends.end import End
+from lyapjax.ends.fixed_state import FixedState
 from lyapjax.ends.inertial import Trajectory
 from lyapjax.ends.periodic import given_period
-from lyapjax.errors import SolveError
-from lyapjax.files.mission import Mission, catalog_row, single_mission, trajectory_file
-from lyapjax.files.ownership import FAILURE_FILE, expect_usable
+from lyapjax.errors import InputError, SolveError
+from lyapjax.files.mission import Mission, catalog_row, single_mission, trajectory_file, with_values
+from lyapjax.files.ownership import (
+    CIRCULAR_FOLDER,
+    FAILURE_FILE,
+    expect_free_for_circular,
+    expect_usable,
+    remove_kept_circular,
+)
 from lyapjax.files.results import save_failure
 from lyapjax.files.schema import EndKeys, ModelKeys, built_model
 from lyapjax.files.text import PathName, beside
 from lyapjax.orbits.nearest import caution
 from lyapjax.propulsion.spacecraft import Spacecraft
 from lyapjax.search.request import Request, Route
-from lyapjax.transfers.design import design, with_usable_ends
+from lyapjax.transfers.arguments import with_usable_ends
+from lyapjax.transfers.design import design
 from lyapjax.transfers.result import Transfer, with_history
+
+_log = logging.getLogger("lyapjax")
 
 
 def without_files(keys: EndKeys, system: System, folder: Path) -> EndKeys:
@@ -66,9 +77,7 @@ def request_of(mission: Mission, each: Callable = map) -> Request:
             return _usable_end(end.model_dump_json(exclude_none=True), system)
 
     departure, arrival = each(find, ("departure", "arrival"))
-    shortest, time = names.given_times(
-        keys.time_of_flight, keys.time_of_flight_days, system.time_days
-    )
+    shortest, time = keys.times()
     craft = Spacecraft(**keys.spacecraft.model_dump())
     request = Request(
         model.for_spacecraft(craft),
@@ -81,6 +90,7 @@ def request_of(mission: Mission, each: Callable = map) -> Request:
         shortest,
         keys.effort or 1.0,
         names.altitudes(keys.least_altitude_km and keys.least_altitude_km.model_dump()),
+        keys.time_limit_s,
     )
     with source.blamed():
         return with_usable_ends(request)
@@ -101,15 +111,49 @@ def _moved_ends(mission: Mission, request: Request) -> Iterator[str]:
 
 
 @progress.tracked()
-def solve_mission(mission: Mission, on_ends: Callable[[], None] = lambda: None) -> Transfer:
-    """Return the mission's best transfer. `on_ends` is called once the two ends are found."""
+def solve_mission(
+    mission: Mission,
+    on_ends: Callable[[], None] = lambda: None,
+    keep: Callable[[Transfer], None] | None = None,
+) -> Transfer:
+    """Return the mission's best transfer. `on_ends` is called once the two ends are found.
+
+    `keep` gets the CR3BP's transfer, if a search on a date fails or is interrupted.
+    """
     progress.report("Finding the two ends")
     request = request_of(mission, in_threads)
     on_ends()
     moved = tuple(_moved_ends(mission, request))  # A catalog may be gone after a long solve.
     with mission.source.blamed():
-        best = with_mission(design(request, mission.keys.method), mission)
+        best = with_mission(design(request, mission.keys.method, keep), mission)
     return with_history(best, warnings=(*moved, *best.warnings))
+
+
+def _circular_mission(mission: Mission, circular: Transfer) -> Record:
+    """Return the mission of the CR3BP that stood for one on a date."""
+    changes: Record = {"model": None, "time_limit_s": None}
+    if mission.keys.arrival_date is not None:
+        shortest, longest = mission.keys.times()
+        changes["time_of_flight"] = longest if shortest is None else [shortest, longest]
+    for name, end in zip(("departure", "arrival"), circular._ends, strict=True):
+        if isinstance(end, FixedState):
+            changes[name] = {"state": np.asarray(end.point).tolist()}
+    return with_values(mission.given, changes)
+
+
+def _keep_circular(mission: Mission, folder: Path, circular: Transfer) -> None:
+    """Write the CR3BP's transfer into its own folder within a result's."""
+    from lyapjax.files.folder import save  # Loads matplotlib.
+
+    progress.report("Writing the result of the CR3BP")
+    circular = with_history(circular, mission=json.dumps(_circular_mission(mission, circular)))
+    try:
+        title = f"{Path(mission.source.name).stem} in the CR3BP"
+        save(circular, expect_free_for_circular(folder), title, is_kept=True)
+    except InputError as error:
+        _log.warning("Warning: the transfer of the CR3BP could not be kept. %s", error)
+    else:
+        _log.warning("The transfer of the CR3BP, with no date, is in %s", folder / CIRCULAR_FOLDER)
 
 
 @progress.tracked()
@@ -119,18 +163,22 @@ def run_into(
     """Solve a mission, and write its result folder or failure. Return the transfer and record."""
     folder = expect_usable(output, mission.keys)
     try:
-        best = solve_mission(mission, on_ends)
+        best = solve_mission(mission, on_ends, partial(_keep_circular, mission, folder))
     except SolveError as error:
         if save_failure(error, mission.given, folder) == FAILURE_FILE:
             error.add_note(
                 f"The files of an earlier result remain in {folder}, and are not of this run. "
                 f"This failure is in {FAILURE_FILE}."
             )
+        if error.circular is None and (folder / CIRCULAR_FOLDER).is_dir():
+            error.add_note(f"{folder / CIRCULAR_FOLDER} is of an earlier run.")
         raise
     progress.report("Writing the result")
     from lyapjax.files.folder import save  # Loads matplotlib.
 
-    return best, save(best, folder, Path(mission.source.name).stem)
+    record = save(best, folder, Path(mission.source.name).stem)
+    remove_kept_circular(folder)
+    return best, record
 
 
 def run(

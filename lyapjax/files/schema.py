@@ -17,10 +17,11 @@ from pydantic import (
     model_validator,
 )
 
-from lyapjax.dynamics import conics, epochs, names
+from lyapjax.dynamics import conics, epochs, flight_times, names
 from lyapjax.dynamics.names import Record
 from lyapjax.errors import InputError
 from lyapjax.files.text import as_number
+from lyapjax.orbits import labels
 from lyapjax.propulsion.objectives import OBJECTIVES, Objective
 
 if TYPE_CHECKING:
@@ -56,7 +57,7 @@ def _counts(value: object) -> tuple[int, int]:
 
 def _times(value: object) -> float | tuple[float, float]:
     if isinstance(value, list | tuple):
-        return names.time_range([*map(number_of, value)], "")
+        return flight_times.time_range([*map(number_of, value)], "")
     return names.positive(number_of(value), "")
 
 
@@ -138,22 +139,23 @@ _CENTER = Annotated[str, *_word(names.CENTERS)]
 _EPOCH = Annotated[str, BeforeValidator(lambda value: epochs.as_text(value, ""))]
 _BRANCH = Annotated[
     str,
-    BeforeValidator(lambda value: names.branch(value, "")),
-    _word((*names.HEMISPHERES, *names.BRANCHES["lpo"]))[1],
+    BeforeValidator(lambda value: labels.branch(value, "")),
+    _word((*labels.HEMISPHERES, *labels.BRANCHES["lpo"]))[1],
 ]
 _PERIOD = Annotated[
     Annotated[float, Field(gt=0)] | Literal["auto"],
-    BeforeValidator(lambda value: names.rough_period(number_of(value), "")),
+    BeforeValidator(lambda value: labels.rough_period(number_of(value), "")),
 ]
 _ROW = Annotated[int, *_whole(0, 10**9)]
 _FAMILY_KEYS = {
-    "family": Annotated[str, *_word(names.FAMILIES)],
-    "point": Annotated[str, *_word(names.POINTS)] | None,
+    "family": Annotated[str, *_word(labels.FAMILIES)],
+    "point": Annotated[str, *_word(labels.POINTS)] | None,
     "branch": _BRANCH | None,
     "member": Annotated[int, *_whole(1, 1000)] | None,
     **dict.fromkeys(("jacobi", "energy"), Finite | None),
     "period": _PERIOD | None,
     **dict.fromkeys(("period_days", "z_amplitude_km", "perilune_km"), Positive | None),
+    "resonance": Annotated[str, BeforeValidator(lambda value: labels.resonance(value, ""))] | None,
 }
 _KEPLERIAN_KEYS = {
     "about": Annotated[
@@ -161,6 +163,7 @@ _KEPLERIAN_KEYS = {
     ],
     **dict.fromkeys(("periapsis_km", "apoapsis_km"), Positive),
     **{key: Annotated[float, _numeric(check)] | None for key, check in conics.ANGLE_CHECKS.items()},
+    "raan_deg": Finite | None,
 }
 _TABLE_KEYS = {
     "center": _CENTER | None,
@@ -248,12 +251,13 @@ class EndKeys(_all_keys(ENDS)):  # type: ignore[misc]
             raise InputError("is missing; add the row of the catalog, counted from 0", "row")
         if self.period is not None and self.period_days is not None:
             raise InputError("period gives it as well; keep one", "period_days")
+        conics.given_node(self.node_deg, self.raan_deg)
         form.check(given, next(iter(form.types)))
         if self.family is not None:
             if self.period == "auto":
                 raise InputError("can be auto only with a state; give a number", "period")
-            names.family_keys(self.family, self.point, self.branch)
-            names.size_key({key: given.get(key) for key in names.SIZES}, self.family)
+            labels.family_keys(self.family, self.point, self.branch)
+            labels.size_key({key: given.get(key) for key in labels.GIVEN_SIZES}, self.family)
         return self
 
 
@@ -304,6 +308,14 @@ def system_constants(value: object) -> object:
     )
 
 
+def _dates(value: object) -> str | tuple[str, ...]:
+    if not isinstance(value, list | tuple):
+        return epochs.as_text(value, "")
+    pair = flight_times.pair_of(value, "", "a date, or the first and the last")
+    return tuple(epochs.as_text(date, "") for date in pair)
+
+
+_Dates = Annotated[str | tuple[str, str], BeforeValidator(_dates)]
 _SystemName = Annotated[str, _word(names.SYSTEMS)[1]]
 _Altitudes = Annotated[
     AltitudeKeys, BeforeValidator(altitude_keys, json_schema_input_type=float | AltitudeKeys)
@@ -323,7 +335,9 @@ class MissionKeys(Keys):
     objective: Annotated[str, *_word(OBJECTIVES)] = "energy"
     time_of_flight: Times | None = None
     time_of_flight_days: Times | None = None
+    arrival_date: _Dates | None = None
     effort: Annotated[float, Field(gt=0), _numeric(names.effort)] | None = None
+    time_limit_s: Positive | None = None
     least_altitude_km: _Altitudes | None = None
     route: RouteKeys | None = None
     method: Annotated[str, *_word(names.METHODS)] = "auto"
@@ -345,22 +359,37 @@ class MissionKeys(Keys):
 
     @property
     def has_range_of_times(self) -> bool:
-        return names.is_range(self.time_of_flight or self.time_of_flight_days)
+        return flight_times.is_range(
+            self.time_of_flight or self.time_of_flight_days or self.arrival_date
+        )
 
     @property
     def is_dated(self) -> bool:
         return self.model is not None and self.model.kind == "ephemeris"
 
+    def departure_date(self) -> epochs.Epoch | None:
+        if self.model is None or not self.is_dated:
+            return None
+        whole, rest = epochs.epoch_of(self.model.epoch, "model.epoch")
+        return epochs.Epoch(whole, rest + (self.model.delay_days or 0) * names.SECONDS_A_DAY)
+
+    def times(self) -> tuple[float | None, float | None]:
+        """Return the shortest and the longest nondimensional time of flight, if given."""
+        start = self.departure_date() if self.arrival_date else None
+        given = self.time_of_flight, self.time_of_flight_days, self.arrival_date
+        return flight_times.given_times(*given, start, self.system.time_s / names.SECONDS_A_DAY)
+
     @model_validator(mode="after")
     def _consistent(self) -> "MissionKeys":
-        time_days = self.system.time_s / names.SECONDS_A_DAY
-        names.given_times(self.time_of_flight, self.time_of_flight_days, time_days)
+        self.times()
         if self.is_dated:
             names.is_solar(self.system)
         for key, end in (("departure", self.departure), ("arrival", self.arrival)):
             for name in end.given.keys() & {"state_km", "trajectory"} if not self.is_dated else ():
                 problem = "needs a date; add model: {kind: ephemeris, epoch: 2028-01-12}, say"
                 raise InputError(problem, f"{key}.{name}")
+            if end.resonance is not None:
+                labels.resonant_period(end.resonance, self.system, f"{key}.resonance")
             if end.state is not None:
                 names.check_position(end.state, self.system, f"{key}.state")
             if end.state_km is not None:

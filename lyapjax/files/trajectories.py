@@ -8,12 +8,14 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from lyapjax.dynamics import epochs
+from lyapjax.dynamics.names import SECONDS_A_DAY
 from lyapjax.dynamics.tabulated import Tabulated
 from lyapjax.errors import InputError
 from lyapjax.files import horizons, oem, spk, state_csv, stk
 from lyapjax.files.conventions import Wanted
+from lyapjax.files.delimited import Delimited
 from lyapjax.files.state_headings import Stated
-from lyapjax.files.text import PathName, read_text
+from lyapjax.files.text import PathName, read_json, read_text
 
 if TYPE_CHECKING:
     import datetime
@@ -23,6 +25,23 @@ if TYPE_CHECKING:
 MOST_TEXT_BYTES, MOST_SPK_BYTES = 64 * 2**20, 2**32
 
 _log = logging.getLogger("lyapjax")
+
+
+def _with_own_result(path: Path, table: Delimited, stated: Stated) -> Stated:
+    """Return what is stated of a table, with what the result beside a flight.csv says of it."""
+    if path.name != "flight.csv" or not {"time_s", "fx_n"} <= set(table.header):
+        return stated
+    try:
+        record = read_json(path.with_name("result.json"), "result", newest=10**9)
+        model = record["model"]
+        start = epochs.epoch_of(model["epoch"]) if "epoch" in model else None
+        delay = float(model.get("delay_days", 0)) * SECONDS_A_DAY
+    except (InputError, LookupError, TypeError, ValueError):  # The keys must then say it all.
+        return stated
+    if start is None:
+        raise InputError("is of a result with no date, and so is in the rotating frame")
+    date = f"{epochs.calendar(start._replace(rest=start.rest + delay), 9)} TDB"
+    return stated._replace(center=stated.center or "earth", epoch=stated.epoch or date)
 
 
 def _of_any_kind(path: Path, text: str | None, wanted: Wanted, stated: Stated) -> Tabulated:
@@ -36,7 +55,7 @@ def _of_any_kind(path: Path, text: str | None, wanted: Wanted, stated: Stated) -
     elif horizons.is_horizons(text):
         found = horizons.read_horizons(text, wanted)
     elif table := state_csv.state_table(text):
-        return state_csv.read_states(table, text, path.stem, stated)
+        return state_csv.read_states(table, text, path.stem, _with_own_result(path, table, stated))
     else:
         raise InputError(
             "is not a CCSDS OEM, a binary SPK, an STK ephemeris, a whole Horizons vector table, "

@@ -1,5 +1,6 @@
 """Solving a shooting problem of fixed structure: from a guess, or by continuation."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -19,7 +20,7 @@ DIRECT = Plan(shortest_step=1.0, stopping=Stopping(iterations=30, least_damping=
 STEPWISE = Plan()
 AS_IT_IS = Plan(shortest_step=1.0, stopping=Stopping(iterations=1))
 NEWTON_HOMOTOPY = Plan(first_step=0.2, shortest_step=4e-3, iterations=150)
-_BRIEF = Plan(shortest_step=1.0, stopping=Stopping(iterations=20, least_damping=0.03))
+BRIEF = Plan(shortest_step=1.0, stopping=Stopping(iterations=20, least_damping=0.03))
 
 
 class Followed(NamedTuple):
@@ -71,10 +72,16 @@ def close_defects(guess: Extremal) -> Extremal:
     )
 
 
-def solve(guess: Extremal) -> Extremal:
-    """Solve by Newton's method from the guess, or by the Newton homotopy if that fails."""
-    found = advance(guess, guess.problem, _BRIEF)
-    return found if found.solved else close_defects(guess._replace(iterations=found.iterations))
+def solve(guess: Extremal, *remedies: Callable[[Extremal], Extremal]) -> Extremal:
+    """Solve by Newton's method from the guess. If that fails, try each of the `remedies` on it.
+
+    The last resort is the Newton homotopy.
+    """
+    found = advance(guess, guess.problem, BRIEF)
+    for remedy in (*remedies, close_defects):
+        if not found.solved:
+            found = remedy(guess._replace(iterations=found.iterations))
+    return found
 
 
 def relaid(extremal: Extremal) -> Extremal:

@@ -11,9 +11,10 @@ from lyapjax.compiling.arrays import Array, Flag, Scalar, Vector, array_module, 
 from lyapjax.dynamics.forces.force import Force
 from lyapjax.dynamics.model import Model
 from lyapjax.ends.end import End
+from lyapjax.ends.minimum_norm import Place, ReferenceOrbit
 from lyapjax.ends.patch_point import PatchPoint
 from lyapjax.ends.periodic import PeriodicEnd
-from lyapjax.ends.reference_orbit import ReferenceOrbit, quadratic_slope, reference_orbit_on
+from lyapjax.ends.reference_orbit import quadratic_slope, reference_orbit_on
 from lyapjax.indirect.arcs import TIME
 from lyapjax.indirect.problem import PatchPoints, Problem
 
@@ -30,21 +31,41 @@ def blank_patch_points(model: Model, ends: tuple[End, End]) -> PatchPoints:
     return first, second
 
 
-def _places(z: Vector, problem: Problem) -> dict[int, tuple[Scalar, Scalar]]:
-    """Return the time and the phase of each patch point, by the number of its end."""
+def places(z: Vector, problem: Problem) -> dict[int, Place]:
+    """Return where each reference orbit joins the flight, by the number of its end."""
     (nodes, parameters), xp = problem.split(z), array_module(z, problem)
     times = problem.start_time, xp.where(problem.free_time, nodes[-1, TIME], problem.final_time)
-    sides = (k for k in (0, 1) if problem.patch_points[k] is not None)
-    return {k: (times[k], parameters[k * problem.ends[0].count]) for k in sides}
+    return {
+        k: Place(
+            end, problem.law.model, times[k], parameters[k * problem.ends[0].count], 2.0 * k - 1
+        )
+        for k, end in enumerate(problem.ends)
+        if problem.patch_points[k] is not None and isinstance(end, PeriodicEnd)
+    }
+
+
+def _patch_point(problem: Problem, side: int) -> PatchPoint:
+    found = problem.patch_points[side]
+    assert found is not None
+    return found
+
+
+def waits_of(problem: Problem) -> list[Scalar]:
+    """Return the wait at the departure and that at the arrival, in revolutions."""
+    return [0.0 if patch is None else patch.wait for patch in problem.patch_points]
+
+
+def with_waits(problem: Problem, waits: Vector) -> Problem:
+    """Return the problem whose patch points will have these waits, once they are made anew."""
+    pairs = zip(problem.patch_points, waits, strict=True)
+    first, second = (patch and patch._replace(wait=wait) for patch, wait in pairs)
+    return problem._replace(patch_points=(first, second))
 
 
 def reference_orbits(z: Vector, problem: Problem) -> dict[int, tuple[ReferenceOrbit, PatchPoint]]:
     """Return each reference orbit with its patch point, by the number of its end."""
-    model, patches = problem.law.model, problem.patch_points
-    return {
-        k: reference_orbit_on(problem.ends[k], model, time, phase, 2.0 * k - 1, patches[k])  # type: ignore[arg-type]
-        for k, (time, phase) in _places(z, problem).items()
-    }
+    found = places(z, problem).items()
+    return {k: reference_orbit_on(place, _patch_point(problem, k)) for k, place in found}
 
 
 def exact_patch_points(z: Vector, problem: Problem) -> PatchPoints:
@@ -61,8 +82,8 @@ def halfway_back(z: Vector, problem: Problem) -> Vector:
     for ever, as its patch point is made anew at each; making that halfway damps the cycle.
     """
     xp, first = array_module(z, problem), len(z) - len(problem.parameters.held)
-    for k, (_, phase) in _places(z, problem).items():
-        change = phase - problem.patch_points[k].phase  # type: ignore[union-attr]
+    for k, place in places(z, problem).items():
+        change = place.phase - _patch_point(problem, k).phase
         is_own = np.arange(len(z)) == first + k * problem.ends[0].count
         z = xp.where(is_own & (xp.abs(change) > _HOP), z - change / 2, z)
     return z
@@ -71,8 +92,8 @@ def halfway_back(z: Vector, problem: Problem) -> Vector:
 def are_exact(z: Vector, problem: Problem) -> Flag:
     """Return whether the flight still has the phases and dates for which they were made."""
     changes = [
-        problem.patch_points[k].changes(problem.law.model, *place)  # type: ignore[union-attr]
-        for k, place in _places(z, problem).items()
+        _patch_point(problem, k).changes(place.model, place.time, place.phase)
+        for k, place in places(z, problem).items()
     ]
     return (abs(array_module(changes).asarray(changes)) < _STALE).all()
 
@@ -97,7 +118,8 @@ def following_forces(z: Vector, problem: Problem) -> Problem:
     A reference orbit feels the forces, but the series that stands for it does not read them.
     """
     model, patches = problem.law.model, list(problem.patch_points)
-    for k, (time, phase) in _places(z, problem).items() if is_traced(model.forces) else ():
-        patch, place = patches[k], frozen((problem.ends[k], model, time, phase, 2.0 * k - 1))
-        patches[k] = patch and patch._replace(local=_following(patch.local, model.forces, place))
+    for k, place in places(z, problem).items() if is_traced(model.forces) else ():
+        patch = _patch_point(problem, k)
+        local = _following(patch.local, model.forces, frozen((place, patch.wait)))
+        patches[k] = patch._replace(local=local)
     return problem._replace(patch_points=(patches[0], patches[1]))

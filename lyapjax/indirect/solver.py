@@ -17,7 +17,7 @@ from lyapjax.indirect.arcs import COST, SPENT, STATE, TIME
 from lyapjax.indirect.audit import Audit, audit
 from lyapjax.indirect.descent import Descent, descend
 from lyapjax.indirect.extremal import Count, Extremal
-from lyapjax.indirect.homotopy import DIRECT, STEPWISE
+from lyapjax.indirect.homotopy import BRIEF, DIRECT, STEPWISE, advance
 from lyapjax.indirect.junctions import SWITCH
 from lyapjax.indirect.mesh import has_long_arcs, own_junctions, remeshed
 from lyapjax.indirect.patch_points import exact_patch_points, halfway_back
@@ -49,6 +49,7 @@ _SHARPENING = 2.5  # The smoothing falls by this factor a turn.
 # On a long spiral, a root that is rougher than this is too far off to predict the next from.
 SMOOTHING_PLAN = Plan(first_step=0.5, shortest_step=2e-3, iterations=150, guess_error=1e-9)
 _PROXIMAL_PLAN = Plan(shortest_step=0.1, iterations=60)
+_GUESS_STIFFNESSES = (3.0, 100.0)
 _FEW_MOVES = 12  # For a descent that has a fall-back.
 _MOST_CORRECTIONS = 12  # In a row. Adding and dropping can cycle, so a drop counts thrice.
 _LEAST_PROGRESS = 1e-3
@@ -236,15 +237,18 @@ def _with_tables(now: State, target: Problem | None) -> State:
     return now._replace(kept=kept, last=last, smoothed=changed(now.smoothed))
 
 
-def _run(start: Extremal, task: Task, step: int) -> Solved:
-    """Run the loop from this first step. Any but CONTINUE starts on the target already."""
+def _run(start: Extremal, task: Task, step: int, stiffness: float = 0.0) -> Solved:
+    """Run the loop from this first step. Any but CONTINUE starts on the target already.
+
+    So does a start that has a proximal term, for which the next one has this `stiffness`.
+    """
     xp, target = array_module(start[:3], task.target, task.budget), task.target
     first = start.with_shaped_slopes()._replace(iterations=0, stages=())
-    kept = Solution(first, np.bool_(step != CONTINUE), np.False_)
+    kept = Solution(first, np.bool_(step != CONTINUE or stiffness > 0), np.False_)
     last = kept._replace(extremal=first._replace(solved=False))
     smooths = is_bang_bang(start.problem) & (target.law.smoothing > 0)
     step = xp.where(start.solved, xp.where(smooths, SMOOTH, step), DONE)
-    now = State(step, kept, last, Audit.blank(start.problem), first)
+    now = State(step, kept, last, Audit.blank(start.problem), first, stiffness=stiffness)
 
     def traced_turn(now: State) -> State:
         return _with_tables(_turn(task, _with_tables(now, target)), None)
@@ -279,6 +283,22 @@ def settled(start: Extremal) -> Extremal:
     """Move a solved extremal's parameters to a minimum, and give it the junctions that it needs."""
     budget = Budget(moves=60, passes_folds=False)
     return _run(start, Task(start.problem, budget, rejoins=False, may_grow=True), SETTLE).minimum
+
+
+def proximally(guess: Extremal) -> Extremal:
+    """Solve from a guess that is too far along a flat valley for Newton's method.
+
+    A proximal term about the guess makes the problem convex. Ever weaker ones then lead downhill to
+    a minimum, in the parameters too.
+    """
+    problem, start = guess.problem, guess
+    for stiffness in _GUESS_STIFFNESSES:
+        eased = problem._replace(proximal=_proximal(guess, stiffness, problem.final_time))
+        start = advance(guess._replace(problem=eased, iterations=start.iterations), eased, BRIEF)
+        if start.solved:
+            task = Task(problem, Budget(moves=25, iterations=300), rejoins=False, may_grow=True)
+            return _run(start, task, CONTINUE, stiffness / 3).minimum
+    return start
 
 
 def bang_bang(start: Extremal) -> Solved:

@@ -33,7 +33,7 @@ def derivative(terms: Terms) -> Terms:
 
 
 def _horner(terms: Terms, x: Array) -> Values:
-    total = terms[..., -1, :]
+    total = terms[..., -1, :] if terms.shape[-2] else terms.sum(axis=-2)
     for power in range(terms.shape[-2] - 2, -1, -1):
         total = total * x[..., None] + terms[..., power, :]
     return total

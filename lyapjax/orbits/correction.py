@@ -26,7 +26,7 @@ from lyapjax.compiling.arrays import (
     select,
 )
 from lyapjax.compiling.kernels import Kernel
-from lyapjax.dynamics import cr3bp, names
+from lyapjax.dynamics import cr3bp
 from lyapjax.dynamics.arguments import checked, expect
 from lyapjax.dynamics.scales import error_sizes, state_sizes
 from lyapjax.dynamics.system import System
@@ -34,6 +34,7 @@ from lyapjax.numerics.continuation import Plan, follow
 from lyapjax.numerics.equations import Equations, Stopping, dense_equations
 from lyapjax.numerics.flow import flow
 from lyapjax.numerics.newton import implicit, newton, plain_newton
+from lyapjax.orbits import labels
 from lyapjax.orbits.coasting import (
     SUNDMAN_COAST,
     TIGHT,
@@ -261,9 +262,9 @@ def refine_orbit(orbit: Orbit, *, system: System | None = None, **size: ArrayLik
     expect(orbit, Orbit, "orbit")
     system = orbit.system if system is None else system
     expect(system, System, "system")
-    key = names.size_key(size, orbit.label.family) if size else orbit.label.size
+    key = labels.size_key(size, orbit.label.family) if size else orbit.label.size
     old = getattr(orbit, key)
-    value = checked(size[key], names.size_value, key) if size else old
+    value = checked(size[key], labels.size_value, key) if size else old
     loop = frozen(orbit.loop)
     start = frozen(jax.tree.map(floats, _Wanted(orbit.system, loop.nodes[0], old)))
     target = jax.tree.map(floats, _Wanted(system, start.anchor, floats(value)))

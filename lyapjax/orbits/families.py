@@ -16,9 +16,10 @@ from lyapjax.compiling.arrays import Array, Tree, frozen, is_traced, to_jax
 from lyapjax.compiling.cache import cached_numbers
 from lyapjax.dynamics import names
 from lyapjax.dynamics.arguments import expect
+from lyapjax.dynamics.cr3bp import hill_radius
 from lyapjax.dynamics.system import System
 from lyapjax.errors import InputError, SolveError
-from lyapjax.orbits import arclength
+from lyapjax.orbits import arclength, labels
 from lyapjax.orbits.arclength import Member, loop_of
 from lyapjax.orbits.branches import Kept, members, mirrored_in_z, northern
 from lyapjax.orbits.correction import MIRROR, refine_orbit
@@ -31,6 +32,9 @@ if TYPE_CHECKING:
 _log = logging.getLogger("lyapjax")
 # These are followed to their ends, to tell of other members of a size. The rest stop at the first.
 _COUNTED = ("lyapunov", "halo", "vertical", "dro")
+# A halo orbit is near-rectilinear if its perilune is within this many Hill radii: about the Moon,
+# 20,700 km.
+_NRHO_PERILUNE = 1 / 3
 
 
 def _members(system: System, label: Label) -> Kept[Member | None]:
@@ -39,7 +43,7 @@ def _members(system: System, label: Label) -> Kept[Member | None]:
     L5's families are the mirror images of L4's, and southern ones of northern ones.
     """
     point = "L4" if label.point == "L5" else label.point
-    branch = None if label.branch in names.HEMISPHERES else label.branch
+    branch = None if label.branch in labels.HEMISPHERES else label.branch
     return members(float(system.mu), str(label.family), point, branch)
 
 
@@ -119,6 +123,24 @@ def _known(value: Tree) -> Tree:
     return known
 
 
+def _label(family: object, point: object, branch: object) -> tuple[Label, bool]:
+    """Return the label of a family, and whether only its near-rectilinear members are meant."""
+    name, place, side = labels.family_keys(family, point, branch)
+    return Label("halo" if name == "nrho" else name, place, side), name == "nrho"
+
+
+def _is_near_rectilinear(member: Member, system: System) -> bool:
+    perilune = _measure(member, "perilune_km", system) / system.length_km
+    return bool(perilune < _NRHO_PERILUNE * hill_radius(system.mu))
+
+
+def _nrho_range(system: System, label: Label) -> str:
+    """Return in words the sizes of the near-rectilinear members."""
+    known = ((one, size) for one, size in _sized(system, label) if np.isfinite(size))
+    sizes = [size for one, size in known if _is_near_rectilinear(one, system)]
+    return f"about {min(sizes):.4g} to {max(sizes):.4g}" if sizes else "none"
+
+
 def orbit(
     system: System,
     family: str,
@@ -126,6 +148,7 @@ def orbit(
     point: str | int | None = None,
     branch: str | None = None,
     member: int | None = None,
+    resonance: str | None = None,
     **size: ArrayLike,
 ) -> Orbit:
     """Return the orbit of a family in `system` that has the given size.
@@ -136,28 +159,46 @@ def orbit(
     The size is one of `jacobi`, `energy`, `period`, `period_days`, `z_amplitude_km` and
     `perilune_km`. Where several members have it, `member` counts them from 1 at the family's
     small end, and by default the first is taken.
+
+    The family "nrho" is the halo orbits about L1 or L2 whose perilune is within a third of the Hill
+    radius. In the Earth-Moon system, a `resonance` such as "9:2" may stand for the size: that is 9
+    revolutions in 2 synodic months, at the real Moon's mean motion.
     """
     expect(system, System, "system")
-    keys = names.family_keys(family, point, branch)
-    label = Label(*keys, names.size_key(size, keys[0]))
-    key, known = label.size, System(*jax.tree.leaves(_known(system)))
-    wanted = names.size_value(_known(size[key]), key)
+    (label, is_nrho), known = (
+        _label(family, point, branch),
+        System(*jax.tree.leaves(_known(system))),
+    )
+    key = blamed = labels.size_key({**size, "resonance": resonance}, label.family)
+    if resonance is not None:
+        key, size = "period", {"period": labels.resonant_period(resonance, known)}
+    label, wanted = label._replace(size=key), labels.size_value(_known(size[key]), key)
     number = 1 if member is None else names.whole(member, "member", 1, 1000)
+
+    def between(first: Member, second: Member) -> Member:
+        if first is second:
+            return first
+        return arclength.root_between(
+            first, second, lambda one: _measure(one, key, known) - wanted, float(known.mu)
+        )
 
     brackets = _brackets(known, label, wanted)
     with _blaming_mu(float(known.mu)):
         places = list(brackets if label.family in _COUNTED else islice(brackets, number))
+    if is_nrho:
+        roots = (between(*pair) for pair in places)
+        places = [(one, one) for one in roots if _is_near_rectilinear(one, known)]
     if not places:
         expect_resolved(float(known.mu))
+        asked = f"{'' if resonance is None else 'the period '}{wanted:.12g}"
+        if is_nrho:
+            problem = f"no near-rectilinear {label} orbit has {asked}; they span"
+            raise InputError(f"{problem} {_nrho_range(known, label)}. Or use family: halo", blamed)
         problem = f"the {label} family, as far as it can be followed, has no member at"
-        raise InputError(f"{problem} {wanted:.12g}; it spans {_size_ranges(known, label)}", key)
+        raise InputError(f"{problem} {asked}; it spans {_size_ranges(known, label)}", blamed)
     if number > len(places):
         raise InputError(f"the {label} family has only {len(places)} of this size", "member")
-    found, second = places[number - 1]
-    if found is not second:
-        found = arclength.root_between(
-            found, second, lambda one: _measure(one, key, known) - wanted, float(known.mu)
-        )
+    found = between(*places[number - 1])
     result = _as_orbit(found, known, label)
 
     name = f"{label} orbit with {key} {wanted:.8g}"
@@ -241,9 +282,11 @@ def family(
     expect(system, System, "system")
     if is_traced(system):
         raise InputError("family() searches, so it cannot be traced; use refine_orbit")
-    label = Label(*names.family_keys(family, point, branch))
+    label, is_nrho = _label(family, point, branch)
     with _blaming_mu(float(system.mu)):
         found = [member for member in _members(system, label) if member is not None]
+    if is_nrho:
+        found = [one for one in found if _is_near_rectilinear(one, system)]
     # The others start from a limit that is not yet of the family: a point, or another's orbit.
-    first = label.family not in ("dro", "dpo", "lpo", "resonant")
+    first = not is_nrho and label.family not in ("dro", "dpo", "lpo", "resonant")
     return Family(tuple(_as_orbit(one, system, label) for one in found[first:]))

@@ -16,6 +16,7 @@ from lyapjax.dynamics import cr3bp, names
 from lyapjax.dynamics.arguments import as_states, expect
 from lyapjax.dynamics.system import System
 from lyapjax.errors import InputError, SolveError
+from lyapjax.orbits import labels
 from lyapjax.orbits.coasting import sundman_coast
 from lyapjax.orbits.correction import (
     HALF,
@@ -224,7 +225,7 @@ def correct_orbit(system: System, state: ArrayLike, period: ArrayLike | str = "a
     A state that is periodic stays where it is. A warning in the log tells of an orbit that is far.
     """
     expect(system, System, "system")
-    start, rough = as_states(state, "state"), names.rough_period(period, "period")
+    start, rough = as_states(state, "state"), labels.rough_period(period, "period")
     if is_traced(system, start):
         raise InputError("correct_orbit cannot be traced; use refine_orbit on a corrected orbit")
     if start.shape != (6,) or not np.isfinite(start).all():

@@ -251,7 +251,7 @@ def least_distance(loop: Loop, mu: Scalar, body: int) -> Scalar:
 
 
 def size_of(key: str, loop: Loop, system: System) -> Scalar:
-    """Return the orbit's size by one of the keys in `names.SIZES`, such as "jacobi"."""
+    """Return the orbit's size by one of the keys in `labels.SIZES`, such as "jacobi"."""
     mu = system.mu
     if key in ("period", "period_days"):
         return loop.times[-1] * (system.time_days if key == "period_days" else 1)

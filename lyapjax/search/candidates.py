@@ -5,6 +5,9 @@ from typing import NamedTuple, Protocol, Self, TypeVar
 
 import numpy as np
 
+from lyapjax.direct.collocation.mesh import Path
+from lyapjax.direct.equinoctial.descent import Descent
+from lyapjax.direct.equinoctial.spiral import Spiral, longitudes
 from lyapjax.indirect.extremal import Extremal
 from lyapjax.indirect.second_order import Optimality
 
@@ -46,15 +49,44 @@ class Survey(NamedTuple):
     unfinished: float | None = None
 
 
-class Outcome(NamedTuple):
-    """The result of a search. `found` has the best optimum first.
+class Candidate(NamedTuple):
+    """A spiral, with the `stage` of the homotopy and the `descent` that last optimised it.
 
-    For a mission in the ephemeris, `cr3bp` is the best optimum of its CR3BP approximation.
+    `source` is its kind of guess, and `finds` counts the guesses that led to it.
     """
+
+    spiral: Spiral
+    source: str
+    stage: int = 0
+    descent: Descent | None = None
+    cost: float = np.inf
+    finds: int = 1
+
+    def revolutions(self, mu: float) -> np.ndarray:
+        """Return the revolutions that it makes about each body."""
+        return np.array([longitudes(self.spiral, body, mu)[-1] for body in (0, 1)]) / (2 * np.pi)
+
+    def merged(self, duplicate: Self) -> Self:
+        return self._replace(finds=self.finds + duplicate.finds)
+
+
+class Seeds(NamedTuple):
+    """What a search in the CR3BP hands on to one in another model, best first.
+
+    `paths` has a population for each round, and `spirals` are those known after the second. So a
+    higher effort starts from the same seeds as a lower one.
+    """
+
+    paths: Sequence[Sequence[Path]] = ()
+    spirals: Sequence[Candidate] = ()
+
+
+class Outcome(NamedTuple):
+    """The result of a search. `found` has the best optimum first."""
 
     found: Sequence[Optimum]
     survey: Survey
-    cr3bp: Optimum | None = None
+    seeds: Seeds = Seeds()
 
 
 class _Mergeable(Protocol):

@@ -48,6 +48,9 @@ class GuessOptions(NamedTuple):
     short_direct_share: float = 0.3  # The same, for a flight shorter than one unit of time.
     direct_choices: int = 8  # A single cubic goes to the nearest of this many arrival points.
     stacked_share: float = 0.2  # Of the random guesses, those that stack revolutions.
+    matching_times: int = 40  # Under a perturbation: the times at which all coasts are compared.
+    matching_kick_weight: float = 0.4  # In the score of such a pair, beside its defect.
+    wait_mutation: float = 0.3  # The chance that a guess draws the wait of a reference orbit anew.
     two_parent_share: float = 0.33  # Of the crossovers, those with a second parent.
     coast_share: float = 0.5  # Those with a coast. The others splice a parent with itself.
 
@@ -67,7 +70,8 @@ class PopulationOptions(NamedTuple):
     )
     offspring: tuple[int, ...] = (64, 32, 20)  # Those of a batch that enter each stage.
     batches: int = 2  # In a generation. They are independent, so one is bred while one relaxes.
-    least_time_penalty: float = _PENALTY  # In every stage: least time needs the engine's limit.
+    # Least time needs the engine's limit in every stage: the early ones, and the last.
+    least_time_penalties: tuple[float, float] = (_PENALTY, _PENALTY)
     unconverged: int = 12  # Members whose cost still falls, that join each batch's last stage.
     least_decrease: float = 0.002  # A cost still falls if it last changed by this share.
     parents: int = 60  # The members that may breed, for each window of time.
@@ -89,12 +93,21 @@ class PopulationOptions(NamedTuple):
     duplicate_reach: int = 8  # A path is compared with this many of the next cheaper ones.
     migration_strides: tuple[int, ...] = (1, 2)  # In turn, migrants move this many windows.
     migrant_iterations: int = 25  # Of a migrant's relaxation in its new window.
+    seeds: int = 48  # The paths of the CR3BP that enter the population of another model.
+    seed_timings: int = 4  # Each enters with this many timings, if the spacecraft can wait.
+    matched: int = 64  # The pairs of coasts that meet on one date, from each arc library.
     time_per_island: float = 2.7  # A longer flight has more routes, and so gets more islands.
     islands: tuple[int, int] = (2, 6)  # The fewest and the most, in each round after the first.
     # The generations of an island: alone, and after it has joined the population.
     island_generations: tuple[int, int] = (2, 1)
     first_generations: int = 4  # Those of the first round, which has no islands.
     last_generations: int = 3  # Those that end each later round.
+    # Up to so many follow those, while the last `closing_span` gain the share `closing_gain`.
+    closing_generations: int = 0
+    closing_span: int = 3
+    closing_gain: float = 0.005
+    closing_parents: int = 20  # They breed from so few parents, and have no random guesses.
+    closing_crowding: float = 0.1
 
 
 class SelectionOptions(NamedTuple):
@@ -107,7 +120,6 @@ class SelectionOptions(NamedTuple):
     fallbacks: int = 6  # Dearer paths that are refined too, in case the best fail.
     alternatives: int = 6  # Dearer paths that are solved beside the best, to be reported.
     spacing: float = 1.1  # The margin between those: closer paths mostly lead to one optimum.
-    approximation_spacing: float = 1.03  # The same, for the CR3BP approximation of a dated mission.
     smooth: Relaxation = Relaxation(100, _PENALTY, 0.05)  # This lowers a cost of fuel faster.
     sharp: Relaxation = Relaxation(80, _PENALTY, 0.005)  # This ranks paths better.
     # After the shooting fails: each further relaxation, and any new mesh, as a share of `mesh`.
@@ -166,6 +178,7 @@ class SpiralOptions(NamedTuple):
     time_weights: tuple[float, ...] = (1.0, 4.0, 16.0, 50.0)
     same_cost: float = 3e-3  # Two spirals are one if their costs agree within this tolerance,
     same_revolutions: float = 0.2  # and their revolutions within this many.
+    seeds: int = 4  # The spirals of the CR3BP that are optimised again in another model.
     neighbour_searches: int = 2  # A round's best spirals, which try other numbers of revolutions.
     neighbour_margin: float = 1.06  # They do so only if they are within this of the best so far.
     revolutions_per_stride: int = 14  # The first stride is one revolution for each so many.
@@ -218,16 +231,20 @@ class ParetoOptions(NamedTuple):
     continuation_margin: float = 0.997  # The same, for continuing a transfer to the next time.
 
 
-class DateOptions(NamedTuple):
-    """From the CR3BP approximation of a dated mission to the ephemeris."""
+class WaitOptions(NamedTuple):
+    """The choice of the waits, by which reference orbits begin inside the flight."""
 
-    routes_per_effort: int = 4  # The routes that are continued into the ephemeris.
-    batch_size: int = 2  # Those that are continued at once.
-    # The greatest factor by which a date may make a route cheaper.
-    most_gain: PerObjective = PerObjective(energy=1.8, fuel=1.35, time=1.15)
-    # If no route survives, those of least energy are tried: for least time, this much longer.
-    retry_time: float = 1.2
-    retry_effort: int = 2  # For least energy, the effort is instead raised by this factor.
+    optima: int = 2  # The cheapest, whose waits are chosen.
+    trials: int = 3  # The most pairs of waits that are solved for each.
+    least_gain: float = 5e-3  # The share of the cost that a pair must promise to save.
+    budget: Budget = Budget(Plan(shortest_step=0.02, iterations=90), moves=25, iterations=300)
+
+
+class TimeLimitOptions(NamedTuple):
+    """The shares of a time limit after which breeding stops, so that a transfer can be finished."""
+
+    breeding: float = 0.65
+    approximation_breeding: float = 0.2  # That in the CR3BP, for a mission in another model.
 
 
 class Budgets(NamedTuple):
@@ -237,10 +254,8 @@ class Budgets(NamedTuple):
     engine: Budget = Budget(
         Plan(first_step=0.3, iterations=300), moves=60, iterations=1500, passes_folds=False
     )
-    # From the CR3BP to a perturbed model.
-    model: Budget = engine._replace(passes_folds=True)
-    # From the CR3BP to the ephemeris.
-    ephemeris: Budget = Budget(Plan(first_step=0.3, iterations=600), moves=60)
+    # From the CR3BP to another model, and on to the exact ends of reference orbits.
+    model: Budget = Budget(Plan(first_step=0.3, iterations=600), moves=60)
     # On the time of flight, along a Pareto front.
     time_of_flight: Budget = Budget(
         Plan(shortest_step=0.02, iterations=90), moves=12, iterations=500, passes_folds=False
@@ -274,8 +289,34 @@ class SearchOptions(NamedTuple):
     spirals: SpiralOptions = SpiralOptions()
     routes: RouteOptions = RouteOptions()
     pareto: ParetoOptions = ParetoOptions()
-    dates: DateOptions = DateOptions()
+    waits: WaitOptions = WaitOptions()
+    time_limit: TimeLimitOptions = TimeLimitOptions()
     budgets: Budgets = Budgets()
+
+    def under_perturbation(self) -> "SearchOptions":
+        """Return the options for a model other than the CR3BP.
+
+        Each path costs more there. But islands start from matched coasts, and the whole search
+        from the seeds of the CR3BP, so fewer will do unless the best path is still improving.
+        """
+        population = self.population._replace(
+            time_per_island=5.0,
+            islands=(1, 4),
+            first_generations=3,
+            last_generations=1,
+            closing_generations=16,
+            # This ranks down a route that no longer flight can bring within the engine's limit.
+            least_time_penalties=(_PENALTY, 150.0),
+        )
+        first, _, (finer, mesh) = self.selection.retries
+        selection = self.selection._replace(retries=(first, (finer._replace(iterations=100), mesh)))
+        spirals = self.spirals._replace(
+            guesses=(4, 10), revolutions_per_round=100, neighbour_searches=1, neighbour_margin=1.01
+        )
+        guesses = self.guesses._replace(coasts=500)
+        return self._replace(
+            guesses=guesses, population=population, selection=selection, spirals=spirals
+        )
 
 
 DEFAULTS = SearchOptions()

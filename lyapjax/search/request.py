@@ -6,19 +6,26 @@ from typing import NamedTuple, TypeVar
 import equinox as eqx
 import numpy as np
 
-from lyapjax.compiling.arrays import Scalar
+from lyapjax import deadline
+from lyapjax.compiling.arrays import Scalar, Vector, is_finite
+from lyapjax.direct.collocation.inverse_dynamics import Dynamics
 from lyapjax.direct.collocation.relaxation import Collocation
-from lyapjax.direct.collocation.segments import Dynamics
+from lyapjax.direct.perturbation import Perturbation
+from lyapjax.direct.perturbed_end import PerturbedEnd
 from lyapjax.dynamics import names
 from lyapjax.dynamics.model import Model, cr3bp_model
 from lyapjax.dynamics.system import System
 from lyapjax.ends.end import End, Times
+from lyapjax.ends.minimum_norm import Place
+from lyapjax.ends.periodic import PeriodicEnd
+from lyapjax.ends.reference_orbit import reference_orbit_on
 from lyapjax.indirect.hamiltonian import ControlLaw
 from lyapjax.indirect.junctions import Structure
 from lyapjax.indirect.problem import Problem
 from lyapjax.orbits.orbit import Orbit
 from lyapjax.propulsion.objectives import ENERGY, Objective
 from lyapjax.propulsion.spacecraft import Spacecraft, exhaust_speed, greatest_thrust
+from lyapjax.search.candidates import Optimum
 from lyapjax.search.options import SearchOptions
 
 Value = TypeVar("Value")
@@ -64,8 +71,11 @@ class Request(NamedTuple):
 
     For least time, `time` is only a first guess. With `shortest`, any time from that to `time` will
     do. `least_altitude_km` has the limit above each body that was given one. If the request
-    `is_approximation`, it stands in the CR3BP for a dated mission, and its runners-up are solved
-    too, as they may win in the ephemeris.
+    `is_approximation`, it stands in the CR3BP for a mission in another model.
+
+    In such a model the direct methods work in non-uniform time, between the `perturbed_ends`. Those
+    are tabulated for arrivals within `span_of_times`. `finished` gathers the optima as they come,
+    for a search that runs out of time.
     """
 
     model: Model
@@ -78,8 +88,12 @@ class Request(NamedTuple):
     shortest: float | None = None
     effort: float = 1.0
     least_altitude_km: Mapping[str, float] = {}
+    time_limit_s: float | None = None
     is_approximation: bool = False
     options: SearchOptions = SearchOptions()
+    perturbed_ends: tuple[PerturbedEnd, PerturbedEnd] | None = None
+    span_of_times: tuple[float, float] | None = None
+    finished: list[Optimum] | None = None
 
     @property
     def altitudes_km(self) -> tuple[float, float]:
@@ -127,6 +141,24 @@ class Request(NamedTuple):
     def energy_unit(self) -> Scalar:
         return ENERGY.cost_unit(self.cr3bp_law(self.thrust))
 
+    def noted(self, found: Optimum) -> Optimum:
+        """Return a finished optimum, after adding it to those gathered."""
+        if self.finished is not None:
+            self.finished.append(found)
+        return found
+
+    @property
+    def wants_early_result(self) -> bool:
+        """Whether to shoot after the first round too. A search in two models shoots only later."""
+        return self.model.is_cr3bp and not self.is_approximation
+
+    def is_short_of_time(self) -> bool:
+        """Return whether the time limit is so near that breeding must stop."""
+        shares = self.options.time_limit
+        return deadline.has_used(
+            shares.approximation_breeding if self.is_approximation else shares.breeding
+        )
+
     def cr3bp_law(self, thrust: float) -> ControlLaw:
         """Return the law of least energy in the CR3BP with this limit. Every search starts so."""
         return ControlLaw(cr3bp_model(self.system), thrust, self.exhaust)
@@ -134,13 +166,54 @@ class Request(NamedTuple):
     def problem(self, law: ControlLaw, time: float) -> Problem:
         """Return the shooting problem for this law and time of flight, with no nodes laid yet."""
         ends = self.departure.bare(), self.arrival.bare()
-        return Problem.of(law, ends, Structure.smooth(1), time)._replace(
-            altitudes_km=self.altitudes_km
-        )
+        problem = Problem.of(law, ends, Structure.smooth(1), time)
+        return problem._replace(altitudes_km=self.altitudes_km)
+
+    def problem_at(self, law: ControlLaw, nonuniform: float, parameters: Vector) -> Problem:
+        """Return the problem that holds the time and the parameters of a direct method's result."""
+        problem = self.problem(law, self.model_time(nonuniform))
+        if self.perturbed_ends is None:
+            return problem.with_parameters(held=parameters)
+        departure, arrival = self.perturbed_ends
+        first, last = np.split(parameters, [departure.count])
+        held = np.append(departure.own_parameters(first), arrival.own_parameters(last))
+        patches = departure.patch_point(0.0, first), arrival.patch_point(nonuniform, last)
+        problem = problem.with_law(model=self.model).with_parameters(held=held)
+        if (
+            arrival.is_free
+            and patches[1] is not None
+            and isinstance(end := problem.ends[1], PeriodicEnd)
+        ):
+            # A free time needs the patch point of its own date, with its motion.
+            place = Place(end, self.model, problem.final_time, held[-1], 1.0)
+            exact = reference_orbit_on(place, patches[1])[1]
+            patches = patches[0], exact if is_finite(exact) else patches[1]
+        return problem._replace(patch_points=patches)
+
+    @property
+    def perturbation(self) -> Perturbation | None:
+        return self.perturbed_ends and self.perturbed_ends[0].perturbation
+
+    @property
+    def direct_ends(self) -> tuple[End, End]:
+        """The ends in the variables of the direct methods."""
+        return self.perturbed_ends or self.ends
+
+    def nonuniform_time(self, time: float) -> float:
+        """Convert a time of the model to that of the direct methods. In the CR3BP they are one."""
+        return float(self.perturbation.nonuniform_time(time)) if self.perturbation else time
+
+    def model_time(self, nonuniform: float) -> float:
+        """Convert a time of the direct methods to the model's. It inverts `nonuniform_time`."""
+        if self.perturbation is None:
+            return nonuniform
+        time = float(self.perturbation.time(nonuniform))
+        return self.nominal_time if abs(time / self.nominal_time - 1) < 1e-10 else time
 
     @property
     def collocation(self) -> Collocation:
         """The problem as the collocation takes it."""
         limits = cr3bp_model(self.system).frame.least_distances(self.altitudes_km)
-        dynamics = Dynamics(float(self.system.mu), self.thrust, limits)
-        return Collocation(dynamics, (self.departure.bare(), self.arrival.bare()), self.objective)
+        mu, (departure, arrival) = float(self.system.mu), self.direct_ends
+        dynamics = Dynamics(mu, self.thrust, limits, self.exhaust, self.perturbation)
+        return Collocation(dynamics, (departure.bare(), arrival.bare()), self.objective)

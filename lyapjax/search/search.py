@@ -1,12 +1,15 @@
 """The entry to the search, and the diagnosis of its failures."""
 
-from lyapjax import progress
+from contextlib import suppress
+
+from lyapjax import deadline, progress
+from lyapjax.deadline import OutOfTime
 from lyapjax.errors import InputError, SolveError
-from lyapjax.propulsion.objectives import ENERGY, TIME_OF_FLIGHT
+from lyapjax.propulsion.objectives import TIME_OF_FLIGHT
 from lyapjax.search import stages
-from lyapjax.search.candidates import Outcome
-from lyapjax.search.ephemeris import cr3bp_approximation, on_date
-from lyapjax.search.methods import find_optima
+from lyapjax.search.candidates import Outcome, Survey, distinct
+from lyapjax.search.methods import find_in_model, find_optima
+from lyapjax.search.reference_orbits import on_best_reference_orbits
 from lyapjax.search.request import Request, Route
 from lyapjax.search.spirals.edelbaum import edelbaum_estimate
 from lyapjax.search.spirals.search import quick_advice
@@ -63,40 +66,71 @@ def _diagnosed(request: Request, method: str, error: SolveError) -> SolveError:
     return SolveError(error.stage, error.reason, advice, error.residual, error.stages)
 
 
-def _dated(request: Request, method: str) -> Outcome:
-    """Search the CR3BP approximation of a dated mission, and continue its optima to the date."""
-    approximation = cr3bp_approximation(request)
-    routes, survey, _ = search(approximation, method)
-    stages.note_best(approximation, routes)
-    # An estimate in the CR3BP says nothing beside a cost in the ephemeris.
-    survey = survey._replace(unfinished=None)
-    try:
-        return Outcome(on_date(request, routes, request.objective), survey, routes[0])
-    except SolveError as error:
-        failure = error
-    # Least energy has other routes, and smoother ones; or else more of them.
-    options, time = request.options.dates, approximation.time
-    if request.objective.has_free_time:
-        time = options.retry_time * routes[0].extremal.final_time
-    effort = request.effort * (options.retry_effort if request.objective.is_smooth else 1)
-    retry = approximation._replace(objective=ENERGY, time=time, effort=effort)
-    try:
-        others = find_optima(retry, method)
-        return Outcome(on_date(request, others.found, ENERGY), survey, routes[0])
-    except SolveError:
-        raise failure from None
+def _with_advice(request: Request, method: str, error: SolveError) -> SolveError:
+    """Return a failure with advice that has been tried in the CR3BP, if there is time for that."""
+    if not request.objective.has_free_time:
+        with suppress(OutOfTime):
+            return _diagnosed(request._replace(finished=None), method, error)
+    elif isinstance(error, TooWeakError):  # The time that was too short was our own guess.
+        reason, advice = "no flight at full thrust was found", stages.advice_for(request)
+        return SolveError("thrust", reason, advice, None, error.stages)
+    return error
 
 
-def search(request: Request, method: str) -> Outcome:
-    """Return the distinct local optima of a request, best first, or raise `SolveError`."""
-    if request.model.is_dated:
-        return _dated(request, method)
+def _in_cr3bp(request: Request, method: str) -> Outcome:
     try:
         return find_optima(request, method)
     except SolveError as error:
-        if not request.objective.has_free_time:
-            raise _diagnosed(request, method, error) from None
-        if isinstance(error, TooWeakError):  # The time that was too short was our own guess.
-            reason, advice = "no flight at full thrust was found", stages.advice_for(request)
-            raise SolveError("thrust", reason, advice, None, error.stages) from None
-        raise
+        raise _with_advice(request, method, error) from None
+
+
+def _may_fly_in_model(request: Request, method: str, failure: SolveError) -> bool:
+    """Return whether a mission that has failed so in the CR3BP is worth a search in its model."""
+    is_hopeless = getattr(failure, "throttle", 0.0) > request.options.weak.plain_throttle
+    has_no_time = request.time is None and not request.objective.has_free_time
+    return not (is_hopeless or has_no_time or request.route.narrows or method == "staged")
+
+
+def _in_model(request: Request, method: str, approximation: Request) -> Outcome:
+    """Search the CR3BP approximation, and then the model itself from what that has found."""
+    try:
+        cr3bp, failure = find_optima(approximation, method), None
+    except SolveError as error:
+        cr3bp, failure = Outcome((), Survey(request.effort, 0, 0, 0)), error
+    stages.note_best(approximation, cr3bp.found)
+    if failure is None or _may_fly_in_model(request, method, failure):
+        try:
+            found, survey, _ = find_in_model(request, method, approximation, cr3bp)
+            return Outcome(on_best_reference_orbits(request, found), survey)
+        except SolveError as error:
+            failure = error
+    raise _with_advice(approximation, method, failure) from None
+
+
+def _out_of_time(request: Request) -> SolveError:
+    reason = f"no transfer was finished within the time limit of {request.time_limit_s:g} s"
+    advice = "Raise time_limit_s, or remove it. A first run also spends some of it on compiling."
+    return SolveError("time limit", reason, advice)
+
+
+def search(request: Request, method: str, approximation: Request | None) -> tuple[Outcome, bool]:
+    """Return the distinct local optima of a request, best first, or raise `SolveError`.
+
+    The second value says whether the time limit cut the search short. A model other than the CR3BP
+    needs the request's CR3BP `approximation`.
+    """
+    request = request._replace(finished=[])
+    with deadline.limited(request.time_limit_s) as limit:
+        try:
+            if approximation is None:
+                return _in_cr3bp(request, method), limit.has_cut
+            return _in_model(request, method, approximation), limit.has_cut
+        except OutOfTime:
+            found = distinct(request.finished or ())
+        except SolveError as error:
+            if limit.has_cut:
+                raise _out_of_time(request) from error
+            raise
+    if not found:
+        raise _out_of_time(request)
+    return Outcome(found, Survey(request.effort, 0, len(found), 0)), True

@@ -1,29 +1,35 @@
 """The stages from one first guess to a transfer. Each raises `SolveError` if it fails.
 
-In order they are: fixed ends, in the CR3BP; free ends; the model; the engine; the objective.
+In order they are: fixed ends; free ends; the engine; the objective; exact reference orbits. A route
+along the manifolds is solved in the CR3BP, and then continued into any other model.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import TypeVar
 
 import numpy as np
 
 from lyapjax import progress
 from lyapjax.compiling.arrays import Scalar
+from lyapjax.compiling.devices import in_threads
 from lyapjax.errors import SolveError, Stage
-from lyapjax.indirect import sampling
-from lyapjax.indirect.arcs import POINT, SPENT, STATE, TIME
+from lyapjax.indirect.arcs import SPENT
 from lyapjax.indirect.audit import audit
 from lyapjax.indirect.extremal import Extremal, record
+from lyapjax.indirect.hamiltonian import SMOOTH
 from lyapjax.indirect.homotopy import close_defects, relaid, solve
 from lyapjax.indirect.least_fuel import least_fuel
 from lyapjax.indirect.least_time import least_time
+from lyapjax.indirect.patch_points import are_exact, blank_patch_points
 from lyapjax.indirect.problem import ROUGH
 from lyapjax.indirect.second_order import second_order
-from lyapjax.indirect.solver import continued, settled
-from lyapjax.indirect.verdict import Verdict
+from lyapjax.indirect.solver import continued, proximally, settled
+from lyapjax.indirect.verdict import REASONS, Verdict
 from lyapjax.propulsion.objectives import FUEL
-from lyapjax.search.candidates import Optimum
+from lyapjax.search.candidates import Optimum, distinct
 from lyapjax.search.request import Request
+
+Item = TypeVar("Item")
 
 _UNSETTLED = "the end points did not settle at a minimum that keeps above the altitude limits"
 # In the order in which a guess passes them.
@@ -85,6 +91,22 @@ def furthest(failures: Sequence[SolveError]) -> SolveError:
     return max(failures, key=lambda error: ranks.get(error.stage, -1))
 
 
+def solved_each(
+    step: Callable[[Item], Optimum], items: Sequence[Item], failures: list[SolveError]
+) -> list[Optimum]:
+    """Return the distinct results of `step`, cheapest first. Errors are added to `failures`."""
+
+    def attempt(item: Item) -> Optimum | SolveError:
+        try:
+            return step(item)
+        except SolveError as error:
+            return error
+
+    outcomes = in_threads(attempt, items)
+    failures += [outcome for outcome in outcomes if isinstance(outcome, SolveError)]
+    return distinct(outcome for outcome in outcomes if isinstance(outcome, Optimum))
+
+
 def _unit(request: Request, extremal: Extremal) -> Scalar:
     """Return the unit of an extremal's cost, which is smoothed fuel or else energy."""
     law = extremal.problem.law
@@ -93,7 +115,9 @@ def _unit(request: Request, extremal: Extremal) -> Scalar:
 
 def with_fixed_ends(request: Request, guess: Extremal) -> Extremal:
     """Solve the shooting problem from a guess, with the ends' parameters held."""
-    extremal = solve(guess._replace(problem=guess.problem._replace(tol=ROUGH)))
+    guess = guess._replace(problem=guess.problem._replace(tol=ROUGH))
+    # A perturbation's resonances make valleys that a direct method does not follow to their end.
+    extremal = solve(guess, proximally) if request.perturbation else solve(guess)
     extremal = relaid(extremal) if extremal.solved else extremal
     reason = "neither Newton's method nor continuation converged from any first guess"
     return record(extremal, "fixed ends", _unit(request, extremal), reason, advice_for(request))
@@ -113,23 +137,28 @@ def with_free_ends(request: Request, extremal: Extremal) -> Extremal:
     return record(extremal, name, _unit(request, extremal), reason, advice_for(request))
 
 
-def _in_model(request: Request, extremal: Extremal) -> Extremal:
-    """Continue an extremal from the CR3BP to the request's model."""
-    model, cr3bp = request.model, request.model.as_cr3bp()
-    if model.is_cr3bp:
-        return extremal
-    fractions = np.linspace(0, 1, 8)
-    points = sampling.along_arcs(extremal.z, extremal.problem, fractions).reshape(-1, POINT.stop)
-    model.check_along(points[:, TIME], points[:, STATE], 1 - points[:, SPENT], slopes=True)
-    start = extremal._replace(problem=extremal.problem.with_law(model=cr3bp))
-    target = extremal.problem.with_law(model=model)
+def in_model(request: Request, found: Optimum) -> Optimum:
+    """Continue an optimum of the CR3BP approximation into the request's model, and finish it."""
+    start, model = found.smooth or found.extremal, request.model
+    if start.is_ballistic:  # Only the throttle of least energy has a slope to leave a coast by.
+        coast = start.problem
+        start = start._replace(
+            problem=coast.on(coast.structure.in_mode(SMOOTH)).with_law(homotopy=0.0)
+        )
+    ends = request.departure.bare(), request.arrival.bare()
+    target = start.problem.with_law(model=model)
+    target = target._replace(ends=ends, patch_points=blank_patch_points(model, ends))
+    start = start._replace(problem=target.with_law(model=model.as_cr3bp()))
     outcome = continued(start, target, request.options.budgets.model)
-    is_stalled = outcome.verdict == Verdict.STALLED
+    reason = "no optimum of the CR3BP could be continued into the model"
     reason = (
-        "no optimum of the CR3BP could be continued into the model" if is_stalled else _UNSETTLED
+        REASONS[Verdict.NO_REFERENCE_ORBIT]
+        if outcome.verdict == Verdict.NO_REFERENCE_ORBIT
+        else reason
     )
-    advice = "Check that the force is nondimensional and smooth, or try another time of flight."
-    return record(outcome.minimum, "model", _unit(request, extremal), reason, advice)
+    name, unit = "ephemeris" if model.is_dated else "model", _unit(request, start)
+    extremal = record(outcome.minimum, name, unit, reason, advice_for(request))
+    return finished(request, Optimum(extremal, found.source, finds=found.finds))
 
 
 def mean_throttle(request: Request, extremal: Extremal) -> float:
@@ -192,10 +221,24 @@ def at_best_time(request: Request, found: Optimum, shortest: float, longest: flo
     return found._replace(extremal=moved, optimality=verdict)
 
 
+def _on_reference_orbits(request: Request, extremal: Extremal) -> Extremal:
+    """Make the patch points anew, until the flight ends exactly on its reference orbits."""
+    if not any(extremal.problem.patch_points) or are_exact(*extremal[:2]):
+        return extremal
+    outcome = continued(extremal, extremal.problem, request.options.budgets.model)
+    unit, reason = (
+        request.objective.cost_unit(extremal.problem.law),
+        REASONS[Verdict(int(outcome.verdict))],
+    )
+    return record(outcome.minimum, "stays", unit, reason, advice_for(request))
+
+
 def finished(request: Request, found: Optimum) -> Optimum:
-    """Continue an optimum with free ends to the model, the engine and the objective asked for."""
-    extremal = _with_thrust(request, _with_exhaust(request, _in_model(request, found.extremal)))
+    """Continue an optimum with free ends to the engine and the objective asked for."""
+    extremal = _with_thrust(request, _with_exhaust(request, found.extremal))
     if request.objective.is_smooth:
-        return found._replace(extremal=extremal, optimality=second_order(extremal))
+        extremal = _on_reference_orbits(request, extremal)
+        return request.noted(found._replace(extremal=extremal, optimality=second_order(extremal)))
     exact = (least_fuel if request.objective.has_switches else least_time)(extremal)
-    return found._replace(extremal=exact, smooth=extremal)
+    exact = _on_reference_orbits(request, exact)
+    return request.noted(found._replace(extremal=exact, smooth=extremal))

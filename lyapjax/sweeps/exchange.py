@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Float
 
 from lyapjax.indirect.arcs import TIME
-from lyapjax.search.ephemeris import large_deviations
+from lyapjax.search.reference_orbits import large_deviations
 from lyapjax.search.request import Request
 from lyapjax.sweeps.grid import Index
 from lyapjax.sweeps.moves import refine_all

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lyapjax.dynamics import names
+from lyapjax.dynamics import flight_times, names
 from lyapjax.errors import InputError
 from lyapjax.files.mission import Mission, validated, with_values
 from lyapjax.files.schema import MissionKeys, number_of
@@ -72,10 +72,10 @@ class Grid(NamedTuple):
         """Return whether a solution can be continued in this key. Other keys steer the search."""
         keys, first = self.mission.keys, key.split(".")[0]
         timed = any(
-            name.startswith("time_of_flight")
+            name.startswith(flight_times.KEYS)
             for name in (*self.axes, *keys.model_dump(exclude_none=True))
         )
-        steers = first in ("route", "effort") or key.endswith((".row", ".member"))
+        steers = first in ("route", "effort", "time_limit_s") or key.endswith((".row", ".member"))
         if steers or self.searches_each_case:
             return False
         if keys.minimised.has_free_time:

@@ -19,6 +19,7 @@ from lyapjax.indirect.strategy import Budget
 from lyapjax.indirect.verdict import Verdict
 from lyapjax.numerics.continuation import Plan
 from lyapjax.numerics.equations import Stopping
+from lyapjax.search.reference_orbits import with_best_waits
 from lyapjax.search.request import Request
 from lyapjax.sweeps.grid import Grid, Index
 from lyapjax.sweeps.prediction import prediction
@@ -94,6 +95,13 @@ def predicted(
     start, target = _lane(found[0], to)
     guess = Extremal(start.z + found[1], target, start.solved)
     return _as_transfer(to, solution(guess, target, _AT_ONCE)[0])
+
+
+def waiting(transfer: Transfer, request: Request) -> Transfer:
+    """Return a continued case with its own best waits, in place of those of its neighbour."""
+    old = as_extremal(transfer)
+    new = with_best_waits(request, old, request.options.waits._replace(trials=2, least_gain=0.01))
+    return transfer if new is old else _as_transfer(request, new) or transfer
 
 
 def _refined(start: Transfer, to: Request) -> Transfer | None:

@@ -16,13 +16,13 @@ from lyapjax import progress
 from lyapjax.compiling.devices import platform
 from lyapjax.dynamics.names import Record
 from lyapjax.errors import InputError, LyapjaxError
-from lyapjax.files.results import from_record
+from lyapjax.files.loading import from_record
 from lyapjax.files.running import request_of, solve_mission, with_mission
 from lyapjax.search.request import Request
 from lyapjax.sweeps.exchange import exchanged, is_better
 from lyapjax.sweeps.grid import Grid, Index
 from lyapjax.sweeps.job import Job
-from lyapjax.sweeps.moves import guarded, predicted, refine_all
+from lyapjax.sweeps.moves import guarded, predicted, refine_all, waiting
 from lyapjax.sweeps.prediction import adjacent
 from lyapjax.sweeps.rows import Cells
 from lyapjax.transfers.cautions import cautions
@@ -125,14 +125,15 @@ def _improved(
     """Let the cases try each other's routes.
 
     The best route changes with the date. So on dates, the case that is furthest from the root first
-    gets a search of its own.
+    gets a search of its own. At the end, each case chooses the waits of its reference orbits.
     """
     if job.root is not None and job.grid.mission.keys.is_dated and len(solved) > 1:
         far = max(solved, key=partial(_distance, job.root[0]))
         found = solved[far] if solved[far].stages else guarded(solve_mission, job.grid.case(far))
         if isinstance(found, Transfer) and is_better(found, solved[far], requests[far]):
             solved = solved | {far: found}
-    return exchanged(solved, requests, chunk)
+    solved = exchanged(solved, requests, chunk)
+    return {k: one if one.stages else waiting(one, requests[k]) for k, one in solved.items()}
 
 
 def _with_warnings(transfer: Transfer, request: Request) -> Transfer:

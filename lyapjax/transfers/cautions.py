@@ -12,7 +12,7 @@ from lyapjax.indirect.arcs import SPENT, TIME
 from lyapjax.indirect.audit import audit
 from lyapjax.indirect.extremal import Extremal
 from lyapjax.search.candidates import Survey
-from lyapjax.search.ephemeris import large_deviations
+from lyapjax.search.reference_orbits import large_deviations
 from lyapjax.search.request import Request
 
 _LOW = 0.05  # Of a body's radius.
@@ -51,8 +51,10 @@ def _low_passes(request: Request, extremal: Extremal) -> Iterator[str]:
             )
 
 
-def cautions(request: Request, extremal: Extremal, survey: Survey | None = None) -> tuple[str, ...]:
-    """Return warnings of the ends, low passes, spent mass and an unfinished path."""
+def cautions(
+    request: Request, extremal: Extremal, survey: Survey | None = None, was_cut: bool = False
+) -> tuple[str, ...]:
+    """Return warnings of the ends, low passes, spent mass, an unfinished path and a cut search."""
     found = end_warnings(request.model, request.ends, (0.0, extremal.final_time))
     found += _low_passes(request, extremal)
     if (spent := extremal.nodes[-1, SPENT]) > _MOST_SPENT:
@@ -69,5 +71,10 @@ def cautions(request: Request, extremal: Extremal, survey: Survey | None = None)
         found.append(
             f"A better path, with an estimated cost of {survey.unfinished:.4g}, could not be made "
             "exact. A higher effort or a slightly different time of flight may finish it."
+        )
+    if was_cut:
+        found.append(
+            f"The time limit of {request.time_limit_s:g} s cut the search short. This is the best "
+            "transfer that it finished, and a longer search may find a cheaper one."
         )
     return tuple(found)

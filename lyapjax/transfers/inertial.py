@@ -32,7 +32,7 @@ def ephemeris_of(transfer: Transfer) -> PulsatingFrame:
     return model.pulsating
 
 
-def _graded(steps: Seconds, halved: np.ndarray) -> np.ndarray:
+def graded(steps: Seconds, halved: np.ndarray) -> np.ndarray:
     """Return the steps to halve: these, and any that would then be over thrice a neighbour.
 
     Interpolation would oscillate on such uneven steps.
@@ -76,7 +76,7 @@ def tabulate(transfer: Transfer, degree: int) -> Ephemerides:
         table = StateTable(seconds, states)
         misses = [table.by_rule(Rule(kind, degree), middles) - true for kind in (True, False)]
         is_off = np.linalg.norm(np.array(misses)[..., :3], axis=-1).max(axis=0) > _MISS_KM
-        halved = np.flatnonzero(_graded(steps, is_off) & (steps > 8 * _TICK_S))
+        halved = np.flatnonzero(graded(steps, is_off) & (steps > 8 * _TICK_S))
         if not halved.size:
             return Ephemerides(origin, seconds, states)
         seconds = np.insert(seconds, halved + 1, middles[halved])

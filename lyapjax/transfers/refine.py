@@ -17,7 +17,7 @@ from lyapjax.compiling.arrays import (
     is_traced,
     select,
 )
-from lyapjax.dynamics import names
+from lyapjax.dynamics import flight_times, names
 from lyapjax.dynamics.arguments import checked, expect
 from lyapjax.dynamics.model import Model
 from lyapjax.dynamics.system import System
@@ -30,10 +30,9 @@ from lyapjax.indirect.patch_points import following_forces
 from lyapjax.indirect.sensitivity import differentiable
 from lyapjax.indirect.verdict import Verdict
 from lyapjax.propulsion.spacecraft import Spacecraft
-from lyapjax.transfers.cautions import end_warnings, log_warnings
-from lyapjax.transfers.continuation import Nearby, settled_parts, solution, start_and_target
-from lyapjax.transfers.design import (
+from lyapjax.transfers.arguments import (
     GivenAltitudes,
+    GivenDate,
     GivenEnd,
     as_end,
     given_model,
@@ -41,6 +40,8 @@ from lyapjax.transfers.design import (
     same_system,
     systems_of,
 )
+from lyapjax.transfers.cautions import end_warnings, log_warnings
+from lyapjax.transfers.continuation import Nearby, settled_parts, solution, start_and_target
 from lyapjax.transfers.result import Transfer, as_extremal, assembled, with_history
 
 _MOST_SMOOTHING = 1.0
@@ -79,15 +80,29 @@ def _on_dates(
     return departure, arrival
 
 
-def _new_time(transfer: Transfer, time: object, days: object, system: System) -> Scalar | None:
-    if names.time_key(time, days) is None:
+def _new_time(
+    transfer: Transfer, time: object, days: object, date: object, model: Model
+) -> Scalar | None:
+    """Return the new time of flight, from whichever of its three keys is given."""
+    if flight_times.time_key(time, days, date) is None:
         return None
     if transfer._objective.has_free_time:
         problem = "is the result of a least-time transfer; it cannot be set"
-        raise InputError(problem, "time_of_flight")
-    if is_traced(time, days, system):
-        return floats(time) if days is None else floats(days) / system.time_days
-    return names.given_time(time, days, system.time_days)
+        raise InputError(problem, "time_of_flight" if date is None else "arrival_date")
+    start, time_days = model.date() if model.is_dated else None, model.system.time_days
+    if is_traced(time, days, time_days, start if date is not None else None):
+        days = (
+            days
+            if date is None
+            else flight_times.days_until(date, flight_times.expect_dated(start))
+        )
+        return floats(time) if days is None else floats(days) / time_days
+    shortest, longest = flight_times.given_times(time, days, date, start, time_days)
+    if shortest is not None:
+        raise InputError(
+            "must be one value, and not a range", flight_times.time_key(time, days, date) or ""
+        )
+    return longest
 
 
 def _new_altitudes(given: GivenAltitudes) -> Mapping[str, Scalar]:
@@ -168,6 +183,7 @@ def refine(
     *,
     time_of_flight: ArrayLike | None = None,
     time_of_flight_days: ArrayLike | None = None,
+    arrival_date: GivenDate | None = None,
     least_altitude_km: GivenAltitudes = None,
     spacecraft: Spacecraft | None = None,
     departure: GivenEnd | None = None,
@@ -179,12 +195,12 @@ def refine(
 ) -> Transfer:
     """Continue a solved `transfer` to a nearby problem. What is not given stays as it was.
 
-    `time_of_flight`, `time_of_flight_days`, `least_altitude_km`, `spacecraft`, `departure` and
-    `arrival` are as in the function `transfer`. An end may be of another kind, such as a state in
-    place of an orbit. In a new `system`, which a new model or orbit also brings with it, each old
-    orbit keeps the size that it was asked by. A `System` as the `model` means its CR3BP. In the
-    ephemeris, `delay_days` replaces the model's own, and so counts from its epoch. Burns, and
-    touches of an altitude limit, come and go as they must.
+    `time_of_flight`, `time_of_flight_days`, `arrival_date`, `least_altitude_km`, `spacecraft`,
+    `departure` and `arrival` are as in the function `transfer`. An end may be of another kind, such
+    as a state in place of an orbit. In a new `system`, which a new model or orbit also brings with
+    it, each old orbit keeps the size that it was asked by. A `System` as the `model` means its
+    CR3BP. In the ephemeris, `delay_days` replaces the model's own, and so counts from its epoch.
+    Burns, and touches of an altitude limit, come and go as they must.
 
     For least fuel, a `smoothing` ρ from 0 to 1 rounds off the switches, so that the result is
     smooth in every argument. The throttle is then about ½ + ½(S − 1)/√((S − 1)² + ρ²), where S is
@@ -209,7 +225,7 @@ def refine(
         flown = transfer.model if system is transfer.system else transfer.model.in_system(system)
     flown = flown if delay_days is None else _delayed(flown, delay_days)
     moved = not same_system(flown.system, transfer.system)
-    time = _new_time(transfer, time_of_flight, time_of_flight_days, flown.system)
+    time = _new_time(transfer, time_of_flight, time_of_flight_days, arrival_date, flown)
 
     altitudes, width = _new_altitudes(least_altitude_km), _new_smoothing(transfer, smoothing)
     to = Nearby(flown, craft, time, altitudes, width)

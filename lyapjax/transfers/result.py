@@ -242,7 +242,7 @@ class Transfer(eqx.Module):
         return plot_apses(self, ax, about)
 
     def save(self, folder: str | PathLike[str]) -> None:
-        """Write the result folder: result.json, trajectory.csv, plots and report.html.
+        """Write the result folder: result.json, two tables, plots and report.html.
 
         A transfer in the ephemeris also gets trajectory.oem and trajectory.bsp.
         """

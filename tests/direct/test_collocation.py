@@ -11,9 +11,13 @@ import pytest
 import lyapjax as lj
 from benchmarks import verify
 from lyapjax.direct.collocation import mesh, relaxation, segments
+from lyapjax.direct.collocation.inverse_dynamics import Dynamics, Segment
 from lyapjax.direct.collocation.levenberg_marquardt import relax
 from lyapjax.files.mission import single_mission
 from lyapjax.files.running import request_of
+from lyapjax.indirect.arcs import Q_VELOCITY, TIME
+from lyapjax.indirect.solver import proximally
+from lyapjax.search.population.costates import extremal_along
 from lyapjax.transfers.result import as_extremal
 from tests.helpers import CONFIGS, ROOT, approx, execute, scipy_flow
 
@@ -21,7 +25,7 @@ pytestmark = pytest.mark.slow
 
 MU = 0.0121506
 START = np.array([1.02, 0.01, -0.05, 0.1, 0.3, 0.05])
-DYNAMICS = segments.Dynamics(MU, 0.1, np.array([0.0166, 0.0045]))
+DYNAMICS = Dynamics(MU, 0.1, np.array([0.0166, 0.0045]))
 
 
 def weights(fuel):
@@ -31,7 +35,7 @@ def weights(fuel):
 def test_a_segment_of_a_coast_needs_thrust_only_to_the_fourth_order():
     def impulse(time):
         end = scipy_flow(MU, START, time).y[:, -1:]
-        segment = segments.Segment(START[:, None], end, np.array([time]))
+        segment = Segment(START[:, None], end, np.array([time]))
         return float(segments.segment_sums(segment, DYNAMICS, weights(0))[1, 0])
 
     assert impulse(0.004) / impulse(0.002) == approx(16, rel=0.1)
@@ -41,7 +45,7 @@ def test_a_segment_costs_the_thrust_that_flew_it():
     push, rate = np.array([0, 0, 0, 0.03, 0, 0.04]), verify.coast_rate(MU)
     end = verify.integrate(lambda t, x: rate(t, x) + push, START, 0, 0.002).y[:, -1:]
     sums = segments.segment_sums(
-        segments.Segment(START[:, None], end, np.array([0.002])), DYNAMICS, weights(0)
+        Segment(START[:, None], end, np.array([0.002])), DYNAMICS, weights(0)
     )
     assert sums[:2, 0] == approx([0.002 * 0.5**2, 0.002 * 0.5], rel=1e-3)
 
@@ -51,9 +55,7 @@ def test_the_slopes_written_by_hand_are_those_of_autodiff(fuel):
     nodes = np.stack([START, scipy_flow(MU, START, 0.02).y[:, -1] + 1e-5])[..., None]
 
     def segment_at(nodes):
-        return segments.Segment(
-            *nodes, 0.07 * sum(segments.sundman_factor(node, MU)[0] for node in nodes)
-        )
+        return Segment(*nodes, 0.07 * sum(segments.sundman_factor(node, MU)[0] for node in nodes))
 
     def cost(nodes):
         return segments.segment_sums(segment_at(nodes), DYNAMICS, weights(fuel))[0, 0]
@@ -113,3 +115,15 @@ def test_the_kernel_lowers_for_cuda_with_no_callback(solved):
     )
     text = export(rest[0]).mlir_module()
     assert "stablehlo.while" in text and "custom_call" not in text
+
+
+def test_the_multipliers_of_a_relaxed_path_lead_to_the_papers_optimum(solved):
+    """Also by the proximal point method, which a search needs only in a flat valley."""
+    best = solved("paper-halo")
+    request, (guess,) = disturbed(best, 1)
+    how = relaxation.Relaxation(200, 20.0, 0.0)
+    start = extremal_along(request, *relaxation.polished(request.collocation, [guess], how), how)
+    true = as_extremal(best).at(start.nodes[:, TIME])[:, Q_VELOCITY]
+    assert abs(start.nodes[:, Q_VELOCITY] - true).max() < 0.05 * abs(true).max()
+    found = proximally(start)
+    assert found.solved and found.cost / request.energy_unit == approx(0.0953968, rel=1e-5)

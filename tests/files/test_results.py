@@ -27,7 +27,13 @@ def contents(folder):
 
 def test_the_folder_holds_a_true_result(folder):
     pictures = {"trajectory.png", "trajectory-3d.png", "control.png", "switching.png"}
-    assert set(contents(folder)) == {"result.json", "trajectory.csv", "report.html", *pictures}
+    assert set(contents(folder)) == {
+        "result.json",
+        "trajectory.csv",
+        "flight.csv",
+        "report.html",
+        *pictures,
+    }
     record = json.loads((folder / "result.json").read_text(), parse_constant=pytest.fail)
     assert not verify.faults(record)
     assert record["mission"]["time_of_flight_days"] == 20
@@ -108,6 +114,7 @@ def test_the_users_own_files_stay(folder, tmp_path, earlier):
     if earlier == "unlisted":  # As version 0.2 wrote it.
         record = json.loads((folder / "result.json").read_text())
         del record["files"]
+        (tmp_path / "flight.csv").unlink()
         (tmp_path / "result.json").write_text(json.dumps(record))
     names = "trajectory.oem", "trajectory.bsp", "front.csv", "front-01.json", "apses-primary.png"
     for name in names:

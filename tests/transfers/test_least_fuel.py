@@ -8,7 +8,8 @@ import pytest
 
 import lyapjax as lj
 from benchmarks import moved_transfers
-from lyapjax.files.results import from_record, solution_record
+from lyapjax.files.loading import from_record
+from lyapjax.files.results import solution_record
 from lyapjax.sweeps import tiles
 from lyapjax.transfers import continuation
 from lyapjax.transfers.result import as_extremal

@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 
 import lyapjax as lj
-from lyapjax.files.results import from_record, solution_record
+from lyapjax.files.loading import from_record
+from lyapjax.files.results import solution_record
 from lyapjax.transfers.measures import fuel_sensitivities
 from tests.helpers import approx, central_difference, faults
 

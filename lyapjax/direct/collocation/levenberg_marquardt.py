@@ -5,8 +5,6 @@ raises the cost is therefore followed by a few heavily damped corrections before
 the watchdog technique.
 """
 
-from collections.abc import Callable
-from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -14,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from lyapjax.compiling.arrays import Array, Tree
+from lyapjax.compiling.arrays import Array, Row, Tree
 from lyapjax.compiling.kernels import Kernel
 from lyapjax.compiling.workarounds.fusion import stored
 from lyapjax.direct.collocation.gauss_newton import (
@@ -23,15 +21,17 @@ from lyapjax.direct.collocation.gauss_newton import (
     Factors,
     Iterate,
     Nodes,
+    blank_factors,
     last_node,
     step,
 )
-from lyapjax.direct.collocation.segments import Lane, Segment, segment_sums, sundman_factor
+from lyapjax.direct.collocation.inverse_dynamics import Lane, Segment
+from lyapjax.direct.collocation.segments import mass_after, segment_sums, sundman_factor
 from lyapjax.ends.end import End
 from lyapjax.numerics.elimination import solve_lanes
 
 # The cost is multiplied by 1 + this times the sum of the squared depths within the limits.
-_DEPTH_WEIGHT = 100.0
+DEPTH_WEIGHT = 100.0
 # The factors on the damping: after a good step, after a corrected one, after a bad one, and for
 # the first correction.
 _GOOD, _CORRECTED, _BAD, _CORRECTING = 0.25, 0.35, 4.0, 1e4
@@ -82,22 +82,33 @@ class _State(NamedTuple):
 def _sums(batch: Batch, nodes: Nodes, time: Lane) -> Sums:
     """Return the totals along each path, with h set so that its segments last `time` in all."""
 
-    def along(term: Callable[[Segment], Array], total: Array, mesh: Lane) -> Array:
-        def add(k: jax.Array, now: tuple[Lane, Array]) -> tuple[Lane, Array]:
-            start, end = stored(nodes[k]), stored(nodes[k + 1])
-            next_sundman = sundman_factor(end, batch.dynamics.mu)[0]
-            own = term(Segment(start, end, stored(mesh * (now[0] + next_sundman) / 2)))
-            return next_sundman, now[1] + jnp.where((k < batch.segments)[None], own, 0.0)
+    dynamics, count = batch.dynamics, batch.segments.max()
+    first, zero = sundman_factor(nodes[0], dynamics.mu)[0], jnp.zeros(len(time))
 
-        first = sundman_factor(nodes[0], batch.dynamics.mu)[0]
-        return jax.lax.fori_loop(0, batch.segments.max(), add, (first, total))[1]
+    def lengthened(k: jax.Array, now: tuple[Lane, Lane]) -> tuple[Lane, Lane]:
+        next_sundman = sundman_factor(stored(nodes[k + 1]), dynamics.mu)[0]
+        return next_sundman, now[1] + jnp.where(k < batch.segments, (now[0] + next_sundman) / 2, 0)
 
-    zeros = jnp.zeros((3, len(time)))
-    mesh = time / along(lambda segment: segment.duration[None], zeros[:1], jnp.ones_like(time))[0]
-    sums_of = partial(segment_sums, dynamics=batch.dynamics, weights=batch.weights)
-    cost, impulse, depths = along(sums_of, zeros, mesh)
-    cost += batch.weights.time * time
-    return Sums(cost * (1 + _DEPTH_WEIGHT * depths), cost, impulse, mesh)
+    mesh = time / jax.lax.fori_loop(0, count, lengthened, (first, zero))[1]
+
+    def added(k: jax.Array, now: tuple[Lane, Lane, Row, Array]) -> tuple[Lane, Lane, Row, Array]:
+        (sundman, elapsed, mass, total), start, end = now, stored(nodes[k]), stored(nodes[k + 1])
+        next_sundman = sundman_factor(end, dynamics.mu)[0]
+        segment = Segment(start, end, stored(mesh * (sundman + next_sundman) / 2), elapsed, mass)
+        own = segment_sums(segment, dynamics, batch.weights)
+        total += jnp.where((k < batch.segments)[None], own, 0.0)
+        return (
+            next_sundman,
+            elapsed + segment.duration,
+            mass_after(segment, own[1], dynamics),
+            total,
+        )
+
+    start = first, zero, zero + 1, jnp.zeros((3, len(time)))
+    cost, impulse, depths = jax.lax.fori_loop(0, count, added, start)[-1]
+    perturbation = dynamics.perturbation
+    cost += batch.weights.time * (time if perturbation is None else perturbation.time(time))
+    return Sums(cost * (1 + DEPTH_WEIGHT * depths), cost, impulse, mesh)
 
 
 def _evaluated(batch: Batch, ends: tuple[End, End], lanes: Lanes) -> _Trial:
@@ -159,7 +170,7 @@ def relax(
         projections, (first, last) = zip(*map(_projection, tangents), strict=True)
         last, timing = last[: ends[1].count], last[-1] if ends[1].moves else None
         at = Iterate(
-            nodes, time, sums.mesh, _DEPTH_WEIGHT * sums.cost**2 / sums.merit, projections, timing
+            nodes, time, sums.mesh, DEPTH_WEIGHT * sums.cost**2 / sums.merit, projections, timing
         )
         unit = weights.energy + weights.fuel / (2 * (sums.impulse / time + weights.smoothing**2))
         scaled = unit * damping * jnp.where(corrects, _CORRECTING * _GOOD**now.corrections, 1.0)
@@ -172,12 +183,12 @@ def relax(
             best, proposed, damping, jnp.where(corrects, now.corrections + 1, 0.0), factors, steps
         )
 
-    capacity, _, count = lanes.nodes.shape
+    count = len(lanes.time)
     tangents = tuple(
         jnp.zeros((n, 6, count)) for n in (ends[0].count, ends[1].count + ends[1].moves)
     )
     unseen = _Trial(lanes, tangents, Sums(*jnp.full((4, count), np.inf)))
-    memory = jnp.zeros((capacity, 6, 9, count)), jnp.zeros_like(lanes.nodes)
+    memory = blank_factors(batch.dynamics, lanes.nodes), jnp.zeros_like(lanes.nodes)
     first = _State(unseen, lanes, damping / _GOOD, jnp.zeros(count), *memory)
     last = jax.lax.fori_loop(0, iterations, iterate, first)
     return last.best.lanes, last.best.sums, last.damping

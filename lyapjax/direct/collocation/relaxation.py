@@ -9,15 +9,18 @@ import numpy as np
 
 from lyapjax.compiling.devices import devices, in_threads, platform
 from lyapjax.direct.collocation.gauss_newton import Batch
+from lyapjax.direct.collocation.inverse_dynamics import Dynamics
 from lyapjax.direct.collocation.levenberg_marquardt import Lanes, relax
 from lyapjax.direct.collocation.mesh import Fit, Path, sundman_factors
-from lyapjax.direct.collocation.segments import Dynamics, Weights
+from lyapjax.direct.collocation.segments import Weights
+from lyapjax.direct.perturbation import Perturbation
 from lyapjax.ends.end import End
 from lyapjax.propulsion.objectives import Objective
 
 _TIME_WEIGHT = 8.0  # For least time: the weight of time, over the energy of full thrust.
 _CAPACITIES = (512, 4096)  # Each compiles its own kernel, which works only on the nodes in use.
 _CPU_LANES, _ACCELERATOR_LANES = 16, 128
+_LONGEST_CHORD = 3.0  # Of a segment as a third body sees it, over its least distance from that.
 
 
 class Collocation(NamedTuple):
@@ -62,6 +65,23 @@ def prepare_relaxation(ends: tuple[End, End]) -> None:
     batch = Batch(dynamics, weights, lane.astype(int), lane, lane)
     lanes = Lanes(np.ones((_CAPACITIES[0], 6, len(lane))), np.ones((count, len(lane))), lane)
     relax.prepare(batch, ends, lanes, lane, np.array(1))
+
+
+def _skips_flyby(path: Path, perturbation: Perturbation | None) -> bool:
+    """Return whether a segment passes a third body too closely for its two Gauss points to tell.
+
+    The mesh follows only the two bodies of the frame, and such a path would gain by its error.
+    """
+    if perturbation is None or len(perturbation.model.frame.radii_km) < 3:
+        return False
+    states, times = perturbation.to_model(path.times, path.states), perturbation.time(path.times)
+    offsets = states[:, :3] - np.array(perturbation.model.frame.centres(times)[2]).T
+    chords = np.diff(offsets, axis=0)
+    squares = (chords**2).sum(axis=1)
+    nearest = np.clip(-(offsets[:-1] * chords).sum(axis=1) / squares, 0, 1)[:, None]
+    return bool(
+        (squares > _LONGEST_CHORD**2 * ((offsets[:-1] + nearest * chords) ** 2).sum(axis=1)).any()
+    )
 
 
 def _relax_chunk(
@@ -112,7 +132,12 @@ def relaxed(task: Collocation, paths: Sequence[Path], relaxation: Relaxation) ->
         chunk = [paths[k] for k in order[index * width : (index + 1) * width]]
         place = jax.default_device(spread[index % len(spread)]) if spread[1:] else nullcontext()
         with place, np.errstate(all="ignore"):
-            return _relax_chunk(task, chunk, relaxation, width)
+            moved = _relax_chunk(task, chunk, relaxation, width)
+            is_false = [_skips_flyby(path, task.dynamics.perturbation) for path in moved]
+        return [
+            path._replace(fit=path.fit._replace(cost=np.inf)) if skips else path
+            for path, skips in zip(moved, is_false, strict=True)
+        ]
 
     chunks = in_threads(run, range(-(-len(order) // width)))
     done = dict(zip(order, (path for chunk in chunks for path in chunk), strict=True))

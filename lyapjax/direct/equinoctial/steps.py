@@ -23,12 +23,15 @@ from lyapjax.compiling.workarounds.fusion import kept, stored
 from lyapjax.direct.equinoctial.elements import (
     Chart,
     Osculating,
+    combination,
     dot,
     gauss_rates,
     mass_of,
     to_elements,
     to_state,
 )
+from lyapjax.direct.perturbation import Motion, Perturbation
+from lyapjax.dynamics import cr3bp
 from lyapjax.indirect.hamiltonian import SMOOTH, ControlLaw, control_hamiltonian
 from lyapjax.numerics.elimination import inner_products
 from lyapjax.numerics.equations import directional_derivatives
@@ -50,11 +53,13 @@ class Costs(NamedTuple):
     """The control law, the least distance from each body, and the penalty for coming closer.
 
     `depth_weight` weighs the squared depth within the `limits`, for each unit of a step's length.
+    The law's own model is the CR3BP. With a `perturbation`, a spiral's time is the non-uniform one.
     """
 
     law: ControlLaw
     limits: Float[Array, " 2"]
     depth_weight: Scalar = 0.0
+    perturbation: Perturbation | None = None
 
     @property
     def mu(self) -> Scalar:
@@ -106,18 +111,40 @@ class ThirdBody(NamedTuple):
         return cls(tidal, inverse_square, kept(xp.sqrt(xp.sqrt(own**2 + rest**2))))
 
 
-def _rates(y: Rows, thrust: Rows, flow: Row, chart: Chart, costs: Costs) -> jax.Array:
-    """Return the rates in s of the elements, the time and the mass spent, and the squared depth."""
+def _perturbed(at: Osculating, y: Rows, chart: Chart, perturbation: Perturbation) -> Motion:
+    """Return the equation of motion, with only the perturbation left, on the orbit's axes."""
+    mu, (cos, sin) = perturbation.model.system.mu, kept((jnp.cos(y[TIME]), jnp.sin(y[TIME])))
+    rotation = [(cos, -sin, 0.0), (sin, cos, 0.0), (0.0, 0.0, 1.0)]
+    axes = [combination(combination(axis, chart.axes), rotation) for axis in at.frame]
+    x, across, z = combination([at.distance], axes[:1])
+    vx, vy, vz = combination([at.speed * at.e_sin, at.speed * at.p_over_r], axes[:2])
+    position, velocity = kept(((x + chart.body - mu, across, z), (vx + across, vy - x, vz)))
+    motion = perturbation.motion(y[TIME], position, velocity, 1 - y[SPENT])
+    pairs = zip(motion.coasting, cr3bp.acceleration(position, velocity, mu), strict=True)
+    added = kept([real - circular for real, circular in pairs])
+    return Motion([dot(axis, added) for axis in axes], *kept(motion[1:]))
+
+
+def _rates(y: Rows, thrust: Rows, flow: Row, running: Row, chart: Chart, costs: Costs) -> jax.Array:
+    """Return the rates in s of the elements, the time, the mass spent and the cost."""
     at, per_mass = Osculating.of(y, chart, costs.mu), kept(1 / (1 - y[SPENT]))
     tidal, _, rate = ThirdBody.of(at, y[TIME], chart, costs.mu)
+    time_weight = costs.law.time_weight
+    if costs.perturbation is not None:
+        added, gain, pace, duty = _perturbed(at, y, chart, costs.perturbation)
+        tidal, per_mass = [a + b for a, b in zip(tidal, added, strict=True)], kept(gain * per_mass)
+        flow, running, time_weight = duty * flow, duty * running, pace * time_weight
     acceleration = [other + per_mass * own for other, own in zip(tidal, thrust, strict=True)]
     limit = jnp.where(chart.body > 0, costs.limits[1], costs.limits[0])
+    if costs.perturbation is not None:
+        limit = kept(limit / costs.perturbation.scale(y[TIME]))
     # The distance itself could dip between two stages, so it is the periapsis that is held up.
     periapsis = kept(y[0] * chart.size / (1 + jnp.sqrt(y[1] ** 2 + y[2] ** 2 + 1e-8)))
     depth = kept(jnp.maximum(1 - periapsis / limit, 0) * (periapsis / at.distance) ** 6)
     dt_ds = kept(1 / rate)
     changes = (dt_ds * change for change in gauss_rates(y, at, kept(acceleration)))
-    return jnp.stack([*changes, dt_ds, dt_ds * flow, depth**2])
+    cost = dt_ds * (running + time_weight) + costs.depth_weight * depth**2
+    return jnp.stack([*changes, dt_ds, dt_ds * flow, cost])
 
 
 class _Control(NamedTuple):
@@ -154,7 +181,7 @@ def _propagated(
     """
     change, start, law = z[:3], z[3:], costs.law
     more = stored(inner_products(control.response, change[:, None])[:, 0])
-    running = control.running + dot(steps.primer + change / 2, more) + law.time_weight
+    running = stored(control.running + dot(steps.primer + change / 2, more))
     size = jnp.sqrt(dot(control.thrust, control.thrust) + 1e-60)
     ahead = dot(control.thrust, more) / size
     flow = stored(
@@ -166,15 +193,14 @@ def _propagated(
     @jax.checkpoint  # Storing a stage's terms takes longer than finding them again.
     def stage(now: tuple[Array, Array], weights: Array) -> tuple[tuple[Array, Array], None]:
         y = stored(start[:STRETCH] + weights[0] * length[None] * now[0][:STRETCH])
-        rates = stored(_rates(tuple(y), tuple(thrust), flow, steps.chart, costs))
+        rates = stored(_rates(tuple(y), tuple(thrust), flow, running, steps.chart, costs))
         return (rates, now[1] + weights[1] * rates), None
 
     (_, mean), _ = jax.lax.scan(stage, (jnp.zeros_like(start),) * 2, _RUNGE_KUTTA)
     total, mu = stored(length[None] * mean), costs.mu
     y = tuple(stored(start[:STRETCH] + total[:STRETCH]))
     elements = to_elements(to_state(y, y[TIME], steps.chart, mu), y[TIME], steps.next_chart, mu)
-    cost = running * total[TIME] + costs.depth_weight * total[-1]
-    return stored(jnp.stack([*elements, y[TIME], y[SPENT], start[STRETCH], cost]))
+    return stored(jnp.stack([*elements, y[TIME], y[SPENT], start[STRETCH], total[-1]]))
 
 
 @Kernel

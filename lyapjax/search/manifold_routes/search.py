@@ -1,14 +1,13 @@
 """The paper's search: shoot from tracks on the manifolds, free the best ones' ends, and finish."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import partial
-from typing import TypeAlias, TypeVar
+from typing import TypeAlias
 
 import numpy as np
 
 from lyapjax import progress
-from lyapjax.compiling.devices import in_threads
-from lyapjax.dynamics import names
+from lyapjax.dynamics import flight_times
 from lyapjax.errors import SolveError
 from lyapjax.indirect.extremal import Extremal, record
 from lyapjax.indirect.homotopy import advance
@@ -20,7 +19,6 @@ from lyapjax.search.manifold_routes.staged import staged_solution
 from lyapjax.search.request import Request
 from lyapjax.search.stages import mean_throttle
 
-Item = TypeVar("Item")
 FirstStep: TypeAlias = Callable[[Request, Track], Extremal]
 
 
@@ -40,22 +38,6 @@ def _shoot_in_stages(request: Request, track: Track) -> Extremal:
     return extremal._replace(stages=record(extremal, "high thrust", request.energy_unit).stages)
 
 
-def _each(
-    step: Callable[[Item], Optimum], items: Sequence[Item], failures: list[SolveError]
-) -> list[Optimum]:
-    """Return the distinct results of `step`, cheapest first. Errors are added to `failures`."""
-
-    def attempt(item: Item) -> Optimum | SolveError:
-        try:
-            return step(item)
-        except SolveError as error:
-            return error
-
-    outcomes = in_threads(attempt, items)
-    failures += [outcome for outcome in outcomes if isinstance(outcome, SolveError)]
-    return distinct(outcome for outcome in outcomes if isinstance(outcome, Optimum))
-
-
 def _energy_optima(
     request: Request, first: FirstStep, tracks: list[Track], failures: list[SolveError]
 ) -> list[Optimum]:
@@ -66,14 +48,16 @@ def _energy_optima(
 
     guesses = f"{len(tracks)} first guess{'es' * (len(tracks) > 1)}"
     progress.report(f"Solving {guesses} with the ends fixed")
-    solved = _each(lambda one: Optimum(first(request, one), one.splice.source), tracks, failures)
+    solved = stages.solved_each(
+        lambda one: Optimum(first(request, one), one.splice.source), tracks, failures
+    )
     optima: list[Optimum] = []
     count = request.options.routes.freed
     for start in range(0, len(solved), count):
         if len(optima) < 2:
             batch = solved[start : start + count]
             progress.report(f"Freeing the ends of the best {len(batch)}")
-            optima = distinct(optima + _each(freed, batch, failures))
+            optima = distinct(optima + stages.solved_each(freed, batch, failures))
     return optima
 
 
@@ -86,7 +70,7 @@ def _finish_best(
     for start in range(0, len(optima), count):
         progress.report(f"Continuing to the engine and to least {request.objective.name}")
         batch = optima[start : start + count]
-        if results := _each(partial(stages.finished, request), batch, failures):
+        if results := stages.solved_each(partial(stages.finished, request), batch, failures):
             return results
     return []
 
@@ -122,7 +106,7 @@ def _quickest(request: Request, method: str, failures: list[SolveError]) -> list
         time *= np.clip(np.sqrt(throttle / options.throttle_aim), *options.time_factors)
         if not too_short < time < too_long or (too_short and too_long < np.inf):
             time = np.sqrt(too_short * too_long)
-        if not 1e-4 < time < min(max(longest, 2 * (request.time or 0)), names.MAX_TIME_OF_FLIGHT):
+        if not 1e-4 < time < min(max(longest, 2 * (request.time or 0)), flight_times.LONGEST):
             break
     for optima in usable[: options.finished_times]:
         if results := _finish_best(request, optima, failures):

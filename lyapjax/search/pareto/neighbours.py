@@ -26,7 +26,7 @@ def _at_time(request: Request, move: tuple[Optimum, float]) -> Optimum | None:
     extremal = record(extremal, "time of flight", request.objective.cost_unit(extremal.problem.law))
     verdict = second_order(extremal) if request.objective.is_smooth else found.optimality
     estimate = found.estimate * extremal.stages[-1].cost / found.cost
-    return Optimum(extremal, found.source, verdict, 0, estimate)
+    return request.noted(Optimum(extremal, found.source, verdict, 0, estimate))
 
 
 def _predicted_cost(request: Request, found: Optimum, time: float) -> float:

@@ -7,7 +7,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from lyapjax.dynamics import names
+from lyapjax.dynamics import flight_times
 from lyapjax.search.candidates import Optimum
 from lyapjax.search.options import DEFAULTS, ParetoOptions
 from lyapjax.search.request import Request
@@ -33,12 +33,11 @@ def spread(times: Sequence[float], count: int) -> list[float]:
     return [times[k] for k in np.unique(np.linspace(0, len(times) - 1, count).round().astype(int))]
 
 
-def windows_of(request: Request) -> list[Window]:
-    """Return the windows of time of a population. A path may move within its own window."""
+def _windows(request: Request) -> list[Window]:
     if request.objective.has_free_time:
-        first, last = request.arrival.span_of_times
+        first, last = request.span_of_times or request.arrival.span_of_times
         longest = max(request.options.longest_free_time, 2 * request.nominal_time)
-        return [(max(first, 1e-6), min(longest, names.MAX_TIME_OF_FLIGHT, last))]
+        return [(max(first, 1e-6), min(longest, flight_times.LONGEST, last))]
     options = request.options.pareto
     count = options.windows_with_waiting if request.orbits else options.windows
     # The times between these are filled in from solved transfers.
@@ -47,6 +46,11 @@ def windows_of(request: Request) -> list[Window]:
     if request.orbits or len(times) == 1:
         return [(time, time) for time in times]
     return [(times[0], times[0]), *pairwise(times)]
+
+
+def windows_of(request: Request) -> list[Window]:
+    """Return a population's windows, in non-uniform time. A path may move within its own."""
+    return [tuple(map(request.nonuniform_time, own)) for own in _windows(request)]  # type: ignore[misc]
 
 
 def best_by(found: Sequence[Optimum], time: float) -> Optimum | None:

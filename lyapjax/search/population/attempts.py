@@ -26,9 +26,9 @@ class Attempt(NamedTuple):
     is_final: bool
 
 
-def exceeds_thrust(path: Path) -> bool:
-    """Return whether a path's mean thrust is over the engine's limit."""
-    return path.fit.impulse > path.time
+def mean_throttle(request: Request, path: Path) -> float:
+    """Return a path's mean thrust over the engine's limit. Above 1, it cannot be flown."""
+    return path.fit.impulse / request.model_time(path.time)
 
 
 def _energy_guess(request: Request, path: Path) -> Extremal:
@@ -48,7 +48,7 @@ def _guesses(request: Request, path: Path, is_thorough: bool) -> Iterator[Extrem
     options, mu = request.options.selection, float(request.system.mu)
     least_impulse = options.least_throttle * path.time
     is_negligible = request.objective.has_switches and path.fit.impulse < least_impulse
-    is_infeasible = not request.objective.has_free_time and exceeds_thrust(path)
+    is_infeasible = not request.objective.has_free_time and mean_throttle(request, path) > 1
     if is_negligible or is_infeasible:
         yield _energy_guess(request, path)
     if is_infeasible:
@@ -76,7 +76,9 @@ def attempt(request: Request, path: Path, earlier: Sequence[Attempt], is_thoroug
                 optima.append(extremal)
                 found = stages.finished(request, Optimum(extremal, path.source, finds=0))
                 if not request.objective.has_free_time:
-                    found = stages.at_best_time(request, found, *path.window)
+                    found = stages.at_best_time(
+                        request, found, *map(request.model_time, path.window)
+                    )
                 return Attempt(path, found, optima, True)
         except SolveError as error:
             failures.append(error)

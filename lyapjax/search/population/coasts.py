@@ -22,8 +22,10 @@ def _starts(
     """
     end, mu, options = request.ends[side], float(request.system.mu), request.options.guesses
     (least, most), every = options.kicks, options.manifold_every
-    parameters, hill = random.random((count, end.count)), hill_radius(mu)
-    states = np.array([end.state(side * time, row) for row in parameters])
+    parameters, hill = random.random((count, request.direct_ends[side].count)), hill_radius(mu)
+    when = side * request.nonuniform_time(request.nominal_time)
+    states = np.array([request.direct_ends[side].state(when, row) for row in parameters])
+    on_end = states.copy()
     speed = np.median(np.linalg.norm(states[:, 3:], axis=1))
     greatest = max(most * hill, options.kick_share * min(request.thrust * time, speed))
     kicks = np.exp(random.uniform(np.log(least * hill), np.log(greatest), count))
@@ -41,10 +43,14 @@ def _starts(
             rows = slice(first, None, every)
             # Start far enough out to leave the orbit within a third of the flight.
             offset = hill * np.clip(np.exp(-branch.rate * time / 3), *options.manifold_offsets)
-            phases = time_at(loop, parameters[rows, 0]) / loop.times[-1]
+            phases = time_at(loop, parameters[rows, -side]) / loop.times[-1]
             states[rows] = tubes.seeds_at(branch._replace(offset=offset), mu, phases)
+            if request.perturbation:  # The seeds move as their points of the orbit do.
+                states[rows] += on_end[rows] - [
+                    end.state(0.0, row[[-side]]) for row in parameters[rows]
+                ]
             kicks[rows], on_manifold[rows] = offset, True
-    other = np.zeros((count, request.ends[1 - side].count))
+    other = np.zeros((count, request.direct_ends[1 - side].count))
     parameters = np.hstack([other, parameters] if side else [parameters, other])
     return parameters, states, kicks, on_manifold
 
@@ -54,7 +60,8 @@ def coasted(
 ) -> list[tuple[np.ndarray, np.ndarray]]:
     """Return the times from 0 and the states of a coast from each state, or to it if `backward`.
 
-    Each stops after `time`, or at an altitude limit.
+    Each stops after `time`, or at an altitude limit. Under a perturbation, a coast starts at the
+    departure's time, or ends at the arrival's.
     """
     dynamics, options = request.collocation.dynamics, request.options.guesses
     mu, factors = float(dynamics.mu), sundman_factors(states, float(dynamics.mu), 0.0)
@@ -63,11 +70,16 @@ def coasted(
     )  # A short coast still gets 16 samples.
 
     layers, elapsed = [states], [np.zeros(len(states))]
+    clocks = backward * request.nonuniform_time(request.nominal_time)
     flying, lengths = np.ones(len(states), bool), np.ones(len(states), int)
     while flying.any() and len(layers) < options.most_coast_samples:
         states, before = states.copy(), factors
         spans = step * (1.0 - 2 * backward[flying])
-        states[flying], _ = sundman_coast(mu, states[flying], spans)
+        if request.perturbation:
+            reached = request.perturbation.coast(clocks[flying], states[flying], spans)
+            states[flying], clocks[flying] = reached[:, :6], reached[:, 6]
+        else:
+            states[flying], _ = sundman_coast(mu, states[flying], spans)
         factors, squares = (
             sundman_factors(states, mu, 0.0),
             squared_distances(states.T, centres(mu)),

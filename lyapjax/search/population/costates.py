@@ -1,17 +1,12 @@
 """Estimating the costate along a relaxed path, to give the shooting its first guess."""
 
-from functools import partial
-
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
 
-from lyapjax.compiling.arrays import Array, Scalar
-from lyapjax.compiling.kernels import Kernel
+from lyapjax.compiling.arrays import Scalar
 from lyapjax.direct.collocation.mesh import Path, interpolated
+from lyapjax.direct.collocation.multipliers import multipliers
 from lyapjax.direct.collocation.relaxation import Relaxation, weights_for
-from lyapjax.direct.collocation.segments import Dynamics, Segment, Weights, segment_sums
+from lyapjax.direct.collocation.segments import Weights
 from lyapjax.indirect.arcs import COST, POINT, Q_MASS, Q_POSITION, Q_VELOCITY, SPENT, STATE, Points
 from lyapjax.indirect.extremal import Extremal
 from lyapjax.indirect.hamiltonian import ControlLaw
@@ -20,32 +15,6 @@ from lyapjax.indirect.mesh import NEAR_LIMIT, Junctions, lay_nodes
 from lyapjax.propulsion.objectives import FUEL
 from lyapjax.search.close_passes import close_passes
 from lyapjax.search.request import Request
-
-_LANES = 512  # Segments are padded to a multiple of this, so that few shapes are compiled.
-
-
-@partial(Kernel, optimise=False)
-def _segment_slopes(
-    segments: Segment, dynamics: Dynamics, weights: Weights
-) -> tuple[Segment, Float[Array, "3 lanes"]]:
-    """Return the gradient of each segment's cost in its nodes, and the segment's sums."""
-
-    def cost(segments: Segment) -> tuple[jax.Array, jax.Array]:
-        sums = segment_sums(segments, dynamics, weights)
-        return jnp.sum(sums[0]), sums
-
-    return jax.grad(cost, has_aux=True)(segments)
-
-
-def _costates(path: Path, dynamics: Dynamics, weights: Weights) -> tuple[np.ndarray, np.ndarray]:
-    """Return at each node the gradient of the cost so far in the state, and the sums so far."""
-    count = len(path.times) - 1
-    index = np.minimum(np.arange(count + -count % _LANES), count - 1)
-    segments = Segment(path.states[index].T, path.states[index + 1].T, np.diff(path.times)[index])
-    slopes, sums = _segment_slopes(segments, dynamics, weights)
-    before, after = slopes.end.T[:count], -slopes.start.T[:count]
-    costates = np.concatenate([after[:1], (before[:-1] + after[1:]) / 2, before[-1:]])
-    return costates, np.pad(np.cumsum(sums[:, :count], axis=1), ((0, 0), (1, 0)))
 
 
 def _quantised(value: Scalar) -> float:
@@ -69,13 +38,13 @@ def _law(request: Request, path: Path, relaxation: Relaxation, weights: Weights)
 
 
 def extremal_along(request: Request, path: Path, relaxation: Relaxation) -> Extremal:
-    """Return a guess in the CR3BP with held ends, from a path and its last `relaxation`."""
+    """Return a guess with held ends, from a path and its last `relaxation`."""
     dynamics, weights = (
         request.collocation.dynamics,
         weights_for(request.objective, [path], relaxation),
     )
     law = _law(request, path, relaxation, weights)
-    costates, (cost, impulse, _) = _costates(path, dynamics, weights)
+    costates, cost, impulse = multipliers(path, dynamics, weights)
     unit = FUEL.cost_unit(law) if weights.fuel[0] else request.energy_unit
     masses = np.exp(-request.thrust * impulse / law.exhaust)
     costates = costates * unit * masses[-1] * (1.0 if weights.fuel[0] else masses[:, None])
@@ -88,19 +57,27 @@ def extremal_along(request: Request, path: Path, relaxation: Relaxation) -> Extr
         0.0, np.cumsum(-np.diff(masses) * law.exhaust * (gains[1:] + gains[:-1]) / 2)
     )
 
+    perturbation, so_far = request.perturbation, unit * cost
+    node_times = perturbation.time(path.times) if perturbation else path.times
+    so_far += unit * weights.time[0] * node_times
+
     def flight(times: np.ndarray) -> Points:
-        points, primer = (
-            np.zeros((len(times), POINT.stop)),
-            interpolated(path.times, primers, times),
-        )
-        points[:, STATE] = interpolated(path.times, path.states, times)
+        at = perturbation.nonuniform_time(times) if perturbation else times
+        points, primer = np.zeros((len(at), POINT.stop)), interpolated(path.times, primers, at)
+        points[:, STATE] = interpolated(path.times, path.states, at)
         points[:, Q_VELOCITY] = primer[:, :3]
         points[:, Q_POSITION] = primer[:, :3] @ coriolis - primer[:, 3:]
-        so_far = unit * (cost + weights.time[0] * path.times)
         for column, values in ((SPENT, 1 - masses), (Q_MASS, gained - gained[-1]), (COST, so_far)):
-            points[:, column] = np.interp(times, path.times, values)
+            points[:, column] = np.interp(at, path.times, values)
+        if perturbation:
+            points[:, STATE] = perturbation.to_model(at, points[:, STATE])
+            points[:, Q_VELOCITY] *= perturbation.rate(at)[:, None]
         return points
 
-    bodies, times = close_passes(path.times, path.states, dynamics.mu, NEAR_LIMIT * dynamics.limits)
-    problem = request.problem(law, path.time)._replace(free_time=bool(weights.time[0]))
-    return lay_nodes(flight, problem, path.parameters, Junctions.of(TOUCH, times, np.array(bodies)))
+    bodies, times = close_passes(
+        path.times, path.states, dynamics.mu, NEAR_LIMIT * dynamics.limits, perturbation
+    )
+    touches = Junctions.of(TOUCH, np.array([*map(request.model_time, times)]), np.array(bodies))
+    problem = request.problem_at(law, path.time, path.parameters)
+    problem = problem._replace(free_time=bool(weights.time[0]))
+    return lay_nodes(flight, problem, problem.parameters.held, touches)

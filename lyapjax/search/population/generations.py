@@ -12,6 +12,7 @@ from lyapjax.search.options import PopulationOptions
 from lyapjax.search.pareto.windows import Window
 from lyapjax.search.population.guesses import crossover, random_guess, retimed
 from lyapjax.search.population.library import SampledPaths, arc_library
+from lyapjax.search.population.matching import matched_coasts
 from lyapjax.search.population.members import (
     Member,
     Population,
@@ -39,7 +40,8 @@ def _relax(
     ]
     has_free_time, longest = request.objective.has_free_time, options.longest_mesh * options.mesh
     if has_free_time:
-        relaxation = relaxation._replace(penalty=options.least_time_penalty)
+        is_last = relaxation == options.stages[-1]
+        relaxation = relaxation._replace(penalty=options.least_time_penalties[is_last])
     return [
         one._replace(path=path, niche=niche_of(path, mu))
         for one, path in zip(members, relaxed(request.collocation, paths, relaxation), strict=True)
@@ -91,36 +93,84 @@ def _guesses(
         if not library.can_wait or population.request.objective.has_free_time:
             time = float(np.clip(path.time, *window))
         path = retimed(library, path, time, random, delay)._replace(window=window)
+        path = path._replace(parameters=library.mutated(path.parameters, random))
         guesses.append(Member(path, None, tuple(paths[k].fit.cost for k in pair)))
     # A path that winds round a body has so many nodes that it would hold up its whole chunk.
     longest = 2.5 * np.median([len(one.path.times) for one in guesses]) + 40
     return [one for one in guesses if len(one.path.times) < longest]
 
 
-def _offspring(
-    population: Population, parents: Sequence[Member], unconverged: Sequence[Member], number: int
+def _in_stages(
+    population: Population, batch: list[Member], counts: Sequence[int], joining: Sequence[Member]
 ) -> list[Member]:
-    """Breed one batch, and relax it in stages, each of which keeps only the better paths.
-
-    The `unconverged` members join the last stage. A path that returns to the cost of a parent has
-    not found that route anew, and so counts no find.
-    """
+    """Relax a batch in stages. Only the better `counts` go on, and `joining` enter the last."""
     options, is_fuel = population.options, population.request.objective.has_switches
-    with np.errstate(all="ignore"):
-        batch = _guesses(
-            population, parents, np.random.default_rng([population.generation, number])
-        )
-    for relaxation, count in zip(options.stages[:-1], options.offspring[1:], strict=True):
+    for relaxation, count in zip(options.stages[:-1], counts, strict=True):
         # For least fuel, the costs of a stage of least energy are not those of the population.
         beside = population.members if not is_fuel or relaxation.relative_smoothing else ()
         batch = distinct_members(_relax(population, batch, relaxation), options)
-        batch = fittest(batch, beside, count, options.offspring_crowding)
+        batch = fittest(batch, beside, max(count, 1), options.offspring_crowding)
+    return _relax(population, [*batch, *joining], options.stages[-1])
+
+
+def _offspring(
+    population: Population, parents: Sequence[Member], unconverged: Sequence[Member], number: int
+) -> list[Member]:
+    """Breed one batch, and relax it together with the `unconverged` members.
+
+    A path that returns to the cost of a parent has not found that route anew, and so counts no
+    find.
+    """
+    options, random = population.options, np.random.default_rng([population.generation, number])
+    with np.errstate(all="ignore"):
+        batch = _guesses(population, parents, random)
     return [
         one._replace(finds=0, parent_costs=())
         if any(is_close(one.cost, cost, 2 * options.same_route) for cost in one.parent_costs)
         else one._replace(parent_costs=())
-        for one in _relax(population, [*batch, *unconverged], options.stages[-1])
+        for one in _in_stages(population, batch, options.offspring[1:], unconverged)
     ]
+
+
+def seeded(population: Population, paths: Sequence[Path]) -> Population:
+    """Add to a population the best of some paths of the CR3BP, each moved in time a few ways."""
+    request, options, library = population.request, population.options, population.library
+    random, windows = np.random.default_rng(2), population.windows
+    members = [Member(path, niche_of(path, library.mu)) for path in paths]
+    best = fittest(members, (), options.seeds, options.parent_crowding)
+    batch = []
+    for number, (path, *_) in enumerate(best * (options.seed_timings if library.can_wait else 1)):
+        time = request.nonuniform_time(path.time)
+        window = min(windows, key=lambda own: abs(np.clip(time, *own) - time))
+        if request.objective.has_free_time:
+            time = path.time
+        time, delay = float(np.clip(time, *window)), options.delay * random.normal()
+        path = retimed(library, path, time, random, delay * time * (number >= len(best)))
+        parameters = library.with_random_waits(path.parameters, random)
+        batch.append(Member(path._replace(window=window, parameters=parameters), None, finds=0))
+    return _with_guesses(population, batch)
+
+
+def with_matched_coasts(population: Population) -> Population:
+    """Under a perturbation, add the pairs of the library's coasts that meet on their own dates."""
+    time = population.nominal_time
+    windows = [window for window in population.windows if window[0] <= time <= window[1]]
+    if not (population.request.perturbation and windows):
+        return population
+    with np.errstate(all="ignore"):
+        paths = matched_coasts(population.library, time, population.options.matched)
+    return _with_guesses(
+        population, [Member(path._replace(window=windows[0]), None) for path in paths]
+    )
+
+
+def _with_guesses(population: Population, batch: list[Member]) -> Population:
+    """Return the population with those of a batch of guesses that pass the stages."""
+    options = population.options
+    counts = [len(batch) * count // options.offspring[0] for count in options.offspring[1:]]
+    with np.errstate(all="ignore"):
+        added = _in_stages(population, batch, counts, ()) if batch else []
+    return population._replace(members=distinct_members([*population.members, *added], options))
 
 
 def _migrants(population: Population, strides: Sequence[int]) -> list[Member]:

@@ -128,7 +128,8 @@ def random_guess(library: ArcLibrary, time: float, random: np.random.Generator) 
     if draw < (options.short_direct_share if time < 1 else options.direct_share):
         return _direct(library, time, random)
     if draw > 1 - options.stacked_share and departure and arrival:
-        return _stacked((departure, arrival), time, random)
+        path = _stacked((departure, arrival), time, random)
+        return path._replace(parameters=library.with_random_waits(path.parameters, random))
     side = int(random.integers(2))
     one = library.coasts[side].samples_of(int(random.integers(len(library.coasts[side].paths))))
     span = min(time, one.spans.max()) * random.random()

@@ -64,10 +64,12 @@ class ArcLibrary(NamedTuple):
     """What guesses are made from: each end's periodic orbit, if it has one, and its coasts.
 
     `departure_count` is the number of the departure's parameters, and `mesh` that of a guess.
+    `wait_count` of all the parameters pick the waits of reference orbits.
     """
 
     mu: float
     departure_count: int
+    wait_count: int
     orbits: tuple[SampledOrbit | None, SampledOrbit | None]
     coasts: tuple[SampledPaths, SampledPaths]
     mesh: float
@@ -76,6 +78,26 @@ class ArcLibrary(NamedTuple):
     @property
     def can_wait(self) -> bool:
         return self.orbits != (None, None)
+
+    @property
+    def _first_wait(self) -> int:
+        """The index of the first parameter that picks a wait. It follows the departure's own."""
+        return self.departure_count - (self.orbits[0] is not None)
+
+    def with_random_waits(self, parameters: np.ndarray, random: np.random.Generator) -> np.ndarray:
+        """Return the ends' own parameters, with those of any waits drawn between them."""
+        if not self.wait_count:
+            return parameters
+        return np.insert(parameters, self._first_wait, random.random(self.wait_count))
+
+    def mutated(self, parameters: np.ndarray, random: np.random.Generator) -> np.ndarray:
+        """Return the parameters, with those of any waits now and then drawn anew."""
+        if not self.wait_count:
+            return parameters
+        moved = parameters.copy()
+        is_drawn = random.random(self.wait_count) < self.options.wait_mutation
+        moved[self._first_wait + np.flatnonzero(is_drawn)] = random.random(is_drawn.sum())
+        return moved
 
     def random_coasts(self, side: int, random: np.random.Generator) -> Samples:
         """Return the samples of a few of the coasts at one end."""
@@ -92,7 +114,8 @@ def arc_library(request: Request, time: float, random: np.random.Generator) -> A
         return None
     return ArcLibrary(
         mu,
-        request.departure.count,
+        request.direct_ends[0].count,
+        sum(end.count for end in request.direct_ends) - sum(end.count for end in request.ends),
         (SampledOrbit.on(request.departure, mu), SampledOrbit.on(request.arrival, mu)),
         (SampledPaths.of(heads, 0, mu, thrust), SampledPaths.of(tails, 1, mu, thrust)),
         options.population.mesh,

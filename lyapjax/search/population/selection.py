@@ -17,7 +17,7 @@ from lyapjax.errors import SolveError
 from lyapjax.search.candidates import Optimum, distinct
 from lyapjax.search.pareto.neighbours import filled
 from lyapjax.search.pareto.windows import Window, best_by
-from lyapjax.search.population.attempts import Attempt, attempt, exceeds_thrust
+from lyapjax.search.population.attempts import Attempt, attempt, mean_throttle
 from lyapjax.search.population.members import Member, Population, distinct_members, is_same_route
 from lyapjax.search.request import Request
 
@@ -74,7 +74,10 @@ def _next_batch(
 ) -> list[Path]:
     """Return the paths to shoot from next. On a front they lie apart: each fills its neighbours."""
     request, is_front = population.request, len(population.windows) > 1
-    options, times = request.options, [path.time if is_front else np.inf for path in waiting]
+    options, times = (
+        request.options,
+        [request.model_time(path.time) if is_front else np.inf for path in waiting],
+    )
     ratios = [
         path.fit.cost / (_estimate_to_beat(request, selection.found, time) + 1e-300)
         for path, time in zip(waiting, times, strict=True)
@@ -101,7 +104,7 @@ def _after_shooting(
     """Shoot from each of the paths, and add the outcomes to the selection."""
 
     def finish(path: Path) -> Attempt:
-        to_beat = _estimate_to_beat(request, selection.found, path.window[1])
+        to_beat = _estimate_to_beat(request, selection.found, request.model_time(path.window[1]))
         is_worth = path.fit.cost < request.options.selection.retry_margin * to_beat
         return attempt(request, path, selection.tried, is_thorough=may_retry and is_worth)
 
@@ -127,7 +130,7 @@ def selected(
     options, same_route = request.options.selection, population.options.same_route
     if not request.objective.has_free_time:
         # A path that needs more thrust than there is gets shot from only to say how much.
-        feasible = [path for path in paths if not exceeds_thrust(path)]
+        feasible = [path for path in paths if mean_throttle(request, path) <= 1]
         paths = feasible or paths[: options.batch_size * (not selection.found)]
     done = [old.path for old in selection.tried if old.is_final]
     waiting = [one for one in paths if not any(is_same_route(one, old, same_route) for old in done)]
@@ -147,11 +150,9 @@ def selected(
                     for other in waiting
                     if not is_same_route(other, path, options.failed_route)
                 ]
-    is_empty, spacing = not selection.found, options.spacing
-    if request.is_approximation and not is_empty:
-        spacing = options.approximation_spacing
+    is_empty = not selection.found
     count = options.fallbacks if is_empty else alternatives
-    others = _spaced([*paths[:1], *waiting], count, spacing)
+    others = _spaced([*paths[:1], *waiting], count, options.spacing)
     return _after_shooting(request, selection, others, may_retry=is_empty)
 
 

@@ -14,28 +14,35 @@ from lyapjax.search.request import Request
 
 
 def extremal_from(request: Request, task: Task, spiral: Spiral) -> Extremal:
-    """Return a guess in the CR3BP with held ends, from a spiral that was optimised for `task`."""
-    law, states, times = task.costs.law, spiral.states(task.mu), np.asarray(spiral.nodes[TIME])
-    nodes = np.zeros((len(times), arcs.NODE_WIDTH))
+    """Return a guess with held ends, from a spiral that was optimised for `task`."""
+    states, own = spiral.states(task.mu), np.asarray(spiral.nodes[TIME])
+    problem = request.problem_at(task.costs.law, task.time or spiral.time, spiral.parameters)
+    law, perturbation, nodes = (
+        problem.law,
+        request.perturbation,
+        np.zeros((len(own), arcs.NODE_WIDTH)),
+    )
     nodes[:, arcs.STATE], nodes[:, arcs.Q_STATE] = states.T, costates(spiral, task.mu).T
     nodes[:, arcs.SPENT], nodes[:, arcs.Q_MASS] = spiral.nodes[SPENT], spiral.multipliers[SPENT]
-    nodes[:, arcs.TIME], nodes[1:, arcs.COST] = (
-        times,
-        propagate(task.costs, spiral.steps)[COST].cumsum(),
-    )
+    nodes[:, arcs.TIME] = own
+    nodes[1:, arcs.COST] = propagate(task.costs, spiral.steps)[COST].cumsum()
+    rates = length_rates(spiral.nodes, spiral.charts, task.mu)
+    if perturbation:
+        nodes[:, arcs.STATE] = perturbation.to_model(own, states.T)
+        nodes[:, arcs.Q_VELOCITY] *= perturbation.rate(own)[:, None]
+        nodes[:, arcs.TIME], rates = perturbation.time(own), rates / perturbation.rate(own)
 
     # Each step becomes an arc. Its length in Sundman time is corrected to end at the next node.
-    factors = law.model.frame.sundman_factor(times, states[:3])
-    rates = length_rates(spiral.nodes, spiral.charts, task.mu) * factors
-    lengths = spiral.stretched * middles(1 / rates)
+    times = nodes[:, arcs.TIME]
+    factors = law.model.frame.sundman_factor(times, nodes.T[:3])
+    lengths = spiral.stretched * middles(1 / (rates * factors))
     reached = sampling.points_after(law, nodes[:-1, arcs.POINT], lengths, SMOOTH)
     nodes[:-1, arcs.LENGTH] = lengths + (times[1:] - reached[:, arcs.TIME]) / factors[1:]
     sundman_times = np.append(0.0, nodes[:-1, arcs.LENGTH].cumsum())
 
-    problem = request.problem(law, task.time or spiral.time).on(Structure.smooth(len(lengths)))
-    problem = problem.with_parameters(held=spiral.parameters)
+    problem = problem.on(Structure.smooth(len(lengths)))
     within = request.options.spirals.touch_margin * task.costs.limits
-    bodies, passes = close_passes(times, states.T, task.mu, within)
-    touches = Junctions.of(TOUCH, np.interp(passes, times, sundman_times), np.array(bodies))
+    bodies, passes = close_passes(own, states.T, task.mu, within, perturbation)
+    touches = Junctions.of(TOUCH, np.interp(passes, own, sundman_times), np.array(bodies))
     guess = remeshed(Extremal(np.append(nodes, spiral.parameters), problem), touches, True)
     return guess._replace(problem=guess.problem._replace(free_time=task.time is None))

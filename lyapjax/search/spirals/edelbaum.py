@@ -59,7 +59,7 @@ def edelbaum_estimate(request: Request) -> EdelbaumEstimate | None:
     Between bound orbits about different bodies, the way leads through L1.
     """
     mu, options = float(request.system.mu), request.options.spirals
-    first, second = (end_samples(end, 0.0, mu, options) for end in request.ends)
+    first, second = (end_samples(end, 0.0, mu, options) for end in request.direct_ends)
     pairs = [(first, second), (second, first)][: 1 + (first.body != second.body)]
     legs = [_leg(own, other, mu) for own, other in pairs if own.body is not None]
     if not legs:

@@ -44,7 +44,8 @@ def _l1_transits(
     seeds = random.normal(size=(count, 6)) * spread[None] * random.random((count, 1))
     seeds[:, 0] = libration_points(mu)[0, 0]
     seeds[:, 3] = (2 * toward - 1) * hill_radius(mu) * random.uniform(0.2, 2, count)
-    halves = coasted(request, np.tile(seeds, (2, 1)), np.repeat([1, 0], count), time / 2)
+    in_cr3bp = request._replace(perturbed_ends=None)  # The time of a transit is not yet known.
+    halves = coasted(in_cr3bp, np.tile(seeds, (2, 1)), np.repeat([1, 0], count), time / 2)
     return [
         Path(np.append(t, t[-1] + later[1:]), np.vstack([x, y[1:]]), np.zeros(unknowns), _BY_L1)
         for (t, x), (later, y) in zip(halves[:count], halves[count:], strict=True)
@@ -121,7 +122,11 @@ def _combinations(
             pairs = edelbaum_delta_v(Conic.of(own.states, 0.0, body, mu), there)
             best[side], delta_vs[side] = pairs.argmin(axis=0), pairs.min(axis=0) + 1e-6
         needed = slack * burn_time(request, delta_vs.sum(axis=0)) + 0.1 * ends[sides[0]].period
-        times = coasting + needed if request.time is None else np.full(size, request.time)
+        times = (
+            coasting + needed
+            if request.time is None
+            else np.full(size, request.nonuniform_time(request.time))
+        )
         spans = (times - coasting)[None] * delta_vs / delta_vs.sum(axis=0, keepdims=True)
 
     is_sound = np.ones(size, bool)
@@ -198,9 +203,11 @@ def spiral_guesses(
     request: Request, edelbaum: EdelbaumEstimate, count: int, random: np.random.Generator
 ) -> list[tuple[Spiral, str]]:
     """Return up to `count` guesses and their sources. The cost of each is its likely energy."""
-    mu, time = float(request.system.mu), request.time or edelbaum.time
+    mu, time = float(request.system.mu), request.nonuniform_time(request.time or edelbaum.time)
     options, shares = request.options.spirals, request.options.spirals.revolution_shares
-    ends = [end_samples(end, side * time, mu, options) for side, end in enumerate(request.ends)]
+    ends = [
+        end_samples(end, side * time, mu, options) for side, end in enumerate(request.direct_ends)
+    ]
     bodies = [own.body for own in ends]
     sides = [0] if bodies[0] == bodies[1] else [side for side in (0, 1) if bodies[side] is not None]
     arcs = _coast_arcs(request, ends, sides, time, random)

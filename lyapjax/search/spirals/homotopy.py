@@ -19,10 +19,11 @@ def homotopy_for(request: Request, edelbaum: EdelbaumEstimate) -> Sequence[Task]
     """
     time, options = request.time or edelbaum.time, request.options.spirals
     law = request.cr3bp_law(request.options.unlimited_thrust)
-    costs = Costs(law, request.collocation.dynamics.limits)
+    dynamics, ends, _ = request.collocation
+    costs = Costs(law, dynamics.limits, perturbation=dynamics.perturbation)
     # The mesh suits full thrust, or ten times the mean thrust if that is less.
     mesh_thrust = min(request.thrust, 10 * edelbaum.delta_v / time)
-    first = Task(costs, mesh_thrust, (request.departure.bare(), request.arrival.bare()), time)
+    first = Task(costs, mesh_thrust, ends, request.nonuniform_time(time))
     limited = first.with_law(thrust=request.thrust)
     if request.objective.is_smooth:
         return [first, limited, limited]

@@ -2,39 +2,18 @@
 
 from collections.abc import Iterable, Sequence
 from functools import partial
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 import numpy as np
 
 from lyapjax.compiling.devices import in_threads
 from lyapjax.direct.equinoctial.descent import Descent, descended
 from lyapjax.direct.equinoctial.mesh import remeshed, with_more_revolutions
-from lyapjax.direct.equinoctial.spiral import Spiral, Task, longitudes
-from lyapjax.search.candidates import deduplicated, is_close
+from lyapjax.direct.equinoctial.spiral import Task
+from lyapjax.search.candidates import Candidate, deduplicated, is_close
 from lyapjax.search.options import SpiralOptions
 from lyapjax.search.request import Request
 from lyapjax.search.spirals.homotopy import estimated_cost, with_same_thrust
-
-
-class Candidate(NamedTuple):
-    """A spiral, with the `stage` of the homotopy and the `descent` that last optimised it.
-
-    `source` is its kind of guess, and `finds` counts the guesses that led to it.
-    """
-
-    spiral: Spiral
-    source: str
-    stage: int = 0
-    descent: Descent | None = None
-    cost: float = np.inf
-    finds: int = 1
-
-    def revolutions(self, mu: float) -> np.ndarray:
-        """Return the revolutions that it makes about each body."""
-        return np.array([longitudes(self.spiral, body, mu)[-1] for body in (0, 1)]) / (2 * np.pi)
-
-    def merged(self, duplicate: Self) -> Self:
-        return self._replace(finds=self.finds + duplicate.finds)
 
 
 class SpiralSearch(NamedTuple):
@@ -113,6 +92,12 @@ def through_homotopy(search: SpiralSearch, started: list[Candidate]) -> list[Can
                 started = search.distinct(started)
         count = max(count * 2 // 3, 2)
     return started
+
+
+def from_seed(search: SpiralSearch, seed: Candidate) -> Candidate:
+    """Optimise in the search's model a spiral that was ranked in the CR3BP."""
+    smoother = at_stage(search, max(seed.stage - 1, 1), seed._replace(finds=0))
+    return at_stage(search, seed.stage, smoother) if smoother.cost < np.inf else smoother
 
 
 def _neighbour(search: SpiralSearch, one: Candidate, body: int, more: int) -> Candidate:

@@ -12,16 +12,16 @@ from lyapjax import progress
 from lyapjax.compiling.devices import in_threads
 from lyapjax.errors import SolveError
 from lyapjax.search import stages
-from lyapjax.search.candidates import Optimum, Outcome, Survey, distinct
+from lyapjax.search.candidates import Candidate, Optimum, Outcome, Seeds, Survey, distinct
 from lyapjax.search.request import Request
 from lyapjax.search.spirals.costates import extremal_from
 from lyapjax.search.spirals.edelbaum import EdelbaumEstimate
 from lyapjax.search.spirals.guesses import spiral_guesses
 from lyapjax.search.spirals.homotopy import homotopy_for
 from lyapjax.search.spirals.local_search import (
-    Candidate,
     SpiralSearch,
     at_stage,
+    from_seed,
     over_revolutions,
     through_homotopy,
 )
@@ -71,15 +71,21 @@ class _Progress(NamedTuple):
     found: Sequence[Optimum] = ()
 
 
-def _explored(search: SpiralSearch, now: _Progress, guesses: Iterable[Candidate]) -> _Progress:
-    """Optimise the guesses, and let the best of them try other numbers of revolutions."""
+def _explored(
+    search: SpiralSearch, now: _Progress, guesses: Iterable[Candidate], seeds: Sequence[Candidate]
+) -> _Progress:
+    """Optimise the guesses and the seeds, and let the best try other numbers of revolutions."""
     options, visited = search.options, list(now.visited)
     started = search.distinct(in_threads(partial(at_stage, search, 0), guesses))
-    new = through_homotopy(search, started)
+    new = search.distinct(
+        [*through_homotopy(search, started), *in_threads(partial(from_seed, search), seeds)]
+    )
     ranked = search.distinct([*now.ranked, *new])
     for one in new[: options.neighbour_searches]:
         is_promising = one.cost < options.neighbour_margin * ranked[0].cost
-        if is_promising and not search.is_among(one, visited):
+        if is_promising and not (
+            search.is_among(one, visited) or search.request.is_short_of_time()
+        ):
             visited += over_revolutions(search, one._replace(finds=0))
             ranked = search.distinct([*ranked, *visited])
     unlimited = search.distinct([*now.unlimited, *started])[:1]
@@ -102,7 +108,7 @@ def _after_shooting(search: SpiralSearch, now: _Progress, failures: list[SolveEr
 
 
 def from_spirals(
-    request: Request, edelbaum: EdelbaumEstimate, failures: list[SolveError]
+    request: Request, edelbaum: EdelbaumEstimate, failures: list[SolveError], seeds: Seeds
 ) -> Outcome:
     """Search at the request's time of flight, or for the least. Errors are added to `failures`."""
     search = SpiralSearch(request, homotopy_for(request, edelbaum))
@@ -111,15 +117,24 @@ def from_spirals(
     # The count of guesses is even, and falls with the revolutions of each, plus an overhead.
     work = edelbaum.revolutions_in(request.time or edelbaum.time) + 5
     count = int(np.clip(2 * round(options.revolutions_per_round / 2 / work), *options.guesses))
+    ranked = now.ranked
     for number in range(rounds):
+        if now.ranked and request.is_short_of_time():
+            break
         stages.note_best(request, now.found)
         progress.report("Optimising spirals", (number, rounds))
-        guesses = starmap(Candidate, spiral_guesses(request, edelbaum, count, random))
-        now = _after_shooting(search, _explored(search, now, guesses), failures)
+        # In another model, the first round is given to the spirals of the CR3BP.
+        own = () if number else seeds.spirals[: options.seeds]
+        fresh = [] if own else spiral_guesses(request, edelbaum, count, random)
+        now = _explored(search, now, starmap(Candidate, fresh), own)
+        ranked = now.ranked if number < 2 else ranked
+        if number or request.wants_early_result:
+            now = _after_shooting(search, now, failures)
+    now = now if now.tried else _after_shooting(search, now, failures)
     failures += [] if now.ranked else _too_weak(request, now.unlimited)
     least = min([np.inf, *(one.estimate for one in now.found)])
     to_beat = least / request.options.unfinished_margin
     unfinished = min((one.cost for one in now.tried if one.cost < to_beat), default=None)
     repeats = max(now.ranked[0].finds - 1, 0) if now.found and unfinished is None else 0
     survey = Survey(request.effort, rounds * count, len(now.ranked), repeats, unfinished)
-    return Outcome(now.found, survey)
+    return Outcome(now.found, survey, Seeds(spirals=ranked))

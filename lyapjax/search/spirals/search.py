@@ -1,7 +1,7 @@
 """The search when an end is on a bound orbit: for one time, for a range, or for the least."""
 
 from lyapjax.errors import InputError, SolveError
-from lyapjax.search.candidates import Outcome, distinct
+from lyapjax.search.candidates import Outcome, Seeds, distinct
 from lyapjax.search.pareto.windows import front_times, spread
 from lyapjax.search.population.rounds import from_population
 from lyapjax.search.request import Request
@@ -44,23 +44,25 @@ def _expect_room(request: Request, edelbaum: EdelbaumEstimate) -> None:
         raise SolveError("thrust", reason, "Allow more time than that, or ask for least time.")
 
 
-def _in_range(request: Request, edelbaum: EdelbaumEstimate, failures: list[SolveError]) -> Outcome:
+def _in_range(
+    request: Request, edelbaum: EdelbaumEstimate, failures: list[SolveError], seeds: Seeds
+) -> Outcome:
     """Search a few of the times in a range, from the longest down, until one has no solution."""
-    found, survey, _ = from_spirals(request, edelbaum, failures)
+    found, survey, own = from_spirals(request, edelbaum, failures, seeds)
     options = request.options.pareto
     times = spread(front_times(request), options.spiral_times) if request.shortest and found else []
     effort = request.effort * options.spiral_effort
     for time in (time for time in times[-2::-1] if time > edelbaum.least_time):
-        more = from_spirals(request._replace(time=time, effort=effort), edelbaum, [])
+        more = from_spirals(request._replace(time=time, effort=effort), edelbaum, [], Seeds())
         if not more.found:
             break
         found = [*found, *more.found]
         survey = survey._replace(guesses=survey.guesses + more.survey.guesses)
-    return Outcome(distinct(found), survey)
+    return Outcome(distinct(found), survey, own)
 
 
 def from_bound_orbits(
-    request: Request, edelbaum: EdelbaumEstimate, failures: list[SolveError]
+    request: Request, edelbaum: EdelbaumEstimate, failures: list[SolveError], seeds: Seeds
 ) -> Outcome:
     """Search among spirals, and with a population too if there are few revolutions to follow."""
     options = request.options.spirals
@@ -72,11 +74,12 @@ def from_bound_orbits(
         time = time if is_enough else options.time_factor * edelbaum.time
         spirals = request = request._replace(time=time)
     _expect_room(spirals, edelbaum)
-    outcome = _in_range(spirals, edelbaum, failures)
+    outcome = _in_range(spirals, edelbaum, failures, seeds)
     is_settled = outcome.found or any(isinstance(error, TooWeakError) for error in failures)
     revolutions = edelbaum.revolutions_in(spirals.time or edelbaum.time)
     has_few = revolutions < options.population_revolutions
     if not has_few or (is_settled and edelbaum.period < options.population_period):
         return outcome
-    found, survey, _ = from_population(request, outcome.found, failures)
-    return Outcome(found, survey._replace(guesses=survey.guesses + outcome.survey.guesses))
+    found, survey, own = from_population(request, outcome.found, failures, seeds)
+    survey = survey._replace(guesses=survey.guesses + outcome.survey.guesses)
+    return Outcome(found, survey, outcome.seeds._replace(paths=own.paths))

@@ -39,6 +39,35 @@ def draw_end(random: np.random.Generator, system: lj.System) -> dict[str, Any]:
     return keys | {"period": float(usable[random.integers(len(usable))].period)}
 
 
+def _with_engine(mission: dict[str, Any], m_s2: float, days: float) -> dict[str, Any]:
+    craft = mission["spacecraft"] | {"thrust_n": round(1000 * m_s2, 5)}
+    timed = {key: value for key, value in mission.items() if key != "time_of_flight"}
+    return timed | {"spacecraft": craft, "time_of_flight_days": round(min(days, 120), 2)}
+
+
+def weak_mission(random: np.random.Generator, mission: dict[str, Any]) -> dict[str, Any]:
+    """Near the Moon at 5e-5 to 5e-4 m/s², with time for 500 to 1500 m/s but at most 120 days."""
+    system, m_s2 = lj.System.named("earth-moon"), 5e-5 * 10 ** random.random()
+    ends = {key: draw_end(random, system) for key in ("departure", "arrival")}
+    days = max(random.uniform(500, 1500) / m_s2 / 86400, 25)
+    return _with_engine(mission | ends | {"system": "earth-moon"}, m_s2, days)
+
+
+def keplerian_mission(random: np.random.Generator, mission: dict[str, Any]) -> dict[str, Any]:
+    """Up from an eccentric orbit about the Earth, or in the Earth-Moon system down to the Moon."""
+    is_solar = mission["system"] == "sun-earth"
+    if is_solar or random.random() < 0.5:
+        key, about, m_s2 = "departure", "earth", random.uniform(1.5e-3, 4e-3)
+        apses, delta_v = random.uniform([7000, 42000], [20000, 100000]), 2500
+    else:
+        key, about, m_s2 = "arrival", "moon", random.uniform(5e-4, 1.5e-3)
+        apses, delta_v = random.uniform([2500, 6000], [6000, 15000]), 700
+    end = {"about": about, "periapsis_km": apses[0], "apoapsis_km": apses[1]}
+    end |= {"inclination_deg": random.uniform(0, 60)}
+    days = 1.3 * delta_v / m_s2 / 86400 + random.uniform(8, 15) * (7 if is_solar else 1)
+    return _with_engine(mission | {key: end}, m_s2, days)
+
+
 def draw_mission(seed: int, number: int, is_dated: bool = False) -> dict[str, Any]:
     random = np.random.default_rng([seed, number])
     name = str(random.choice(SYSTEMS[:3] if is_dated else SYSTEMS))
@@ -55,8 +84,11 @@ def draw_mission(seed: int, number: int, is_dated: bool = False) -> dict[str, An
         "objective": str(random.choice(["energy", "energy", "fuel", "fuel", "time"])),
         "time_of_flight": round(random.uniform(3, 10), 3),
     }
+    if not is_dated:
+        return mission
     model = {"kind": "ephemeris", "epoch": "2025-01-01", "delay_days": random.uniform(0, 7000)}
-    return mission | {"model": model} if is_dated else mission
+    harder = {1: weak_mission, 2: keplerian_mission}.get(number % 3)
+    return (harder(random, mission) if harder else mission) | {"model": model}
 
 
 def attempt(mission: dict[str, Any], keep: Path | None) -> tuple[str, str, float]:
@@ -87,6 +119,7 @@ def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--count", type=int, default=200)
+    parser.add_argument("--first", type=int, default=0, help="the number of the first mission")
     parser.add_argument("--keep", type=Path, help="a folder for each solution's JSON")
     parser.add_argument("--dated", action="store_true", help="in the ephemeris, on random dates")
     options = parser.parse_args()
@@ -96,7 +129,7 @@ def main() -> int:
         options.keep.mkdir(parents=True, exist_ok=True)
 
     outcomes, times = Counter[str](), []
-    for number in range(options.count):
+    for number in range(options.first, options.first + options.count):
         mission = draw_mission(options.seed, number, options.dated)
         outcome, detail, seconds = attempt(
             mission, options.keep and options.keep / f"{number}.json"
@@ -112,7 +145,10 @@ def main() -> int:
         ", ".join(f"{outcomes[kind]} {kind}" for kind in ("verified", "warned", "failed", "wrong"))
     )
     print(f"seconds each, with compiling: median {np.median(times):.1f}, longest {max(times):.1f}")
-    return int(outcomes["wrong"] > 0 or outcomes["verified"] < 0.99 * options.count)
+    return int(
+        outcomes["wrong"] > 0
+        or outcomes["verified"] < (0.95 if options.dated else 0.99) * options.count
+    )
 
 
 if __name__ == "__main__":

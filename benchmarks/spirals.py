@@ -85,7 +85,7 @@ def timed(mission: str, changes: dict[str, object]) -> tuple[lj.Transfer, float]
 
 def check(case: Case, ordinary: float, folder: Path | None) -> bool:
     from lyapjax.files.results import solution_record
-    from lyapjax.files.text import json_bytes
+    from lyapjax.files.writing import json_bytes
     from lyapjax.transfers.measures import measures
 
     try:

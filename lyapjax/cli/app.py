@@ -81,7 +81,7 @@ def run(
 ) -> None:
     """Solve a mission, print a summary and write the result folder."""
     from lyapjax.files.mission import single_mission
-    from lyapjax.files.text import writable_folder
+    from lyapjax.files.writing import writable_folder
 
     checked = single_mission(mission, _changes(settings))
     folder = writable_folder(output or Path("results", mission.stem))

@@ -13,9 +13,9 @@ from lyapjax.dynamics.arguments import expect
 from lyapjax.dynamics.system import System
 from lyapjax.errors import InputError
 from lyapjax.files import jpl
-from lyapjax.files.text import PathName
 from lyapjax.orbits.nearest import correct_orbit
 from lyapjax.orbits.orbit import Orbit
+from lyapjax.text import PathName
 
 _log = logging.getLogger("lyapjax")
 

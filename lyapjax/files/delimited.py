@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator
 from typing import NamedTuple, TypeAlias
 
 from lyapjax.errors import InputError
-from lyapjax.files.text import as_number
+from lyapjax.text import as_number
 
 Row: TypeAlias = tuple[int, list[str]]  # The number of a line, and its cells.
 

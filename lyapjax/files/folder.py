@@ -11,7 +11,7 @@ from lyapjax.files.dated import exports
 from lyapjax.files.ownership import FLIGHT_FILE, RESULT_FILE, checksum, expect_replaceable
 from lyapjax.files.report import report_page
 from lyapjax.files.results import point_file, result_record, solution_record
-from lyapjax.files.text import PathName, json_bytes, writable_folder, write_files
+from lyapjax.files.writing import json_bytes, writable_folder, write_files
 from lyapjax.plots.axes import png
 from lyapjax.plots.spirals import inertial_views, plot_apses, plot_inertial
 from lyapjax.plots.transfers import (
@@ -23,6 +23,7 @@ from lyapjax.plots.transfers import (
     plot_trajectory,
 )
 from lyapjax.search.close_passes import close_passes
+from lyapjax.text import PathName
 from lyapjax.transfers.flight import COLUMNS, flight_rows
 from lyapjax.transfers.front import Front
 from lyapjax.transfers.measures import drawing_times, spiralled_bodies

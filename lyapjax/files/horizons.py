@@ -16,7 +16,7 @@ from lyapjax.dynamics.tabulated import Segment, Tabulated
 from lyapjax.errors import InputError
 from lyapjax.files.conventions import Wanted, at_line, centre_number, chosen, to_icrf
 from lyapjax.files.state_rows import StateRows, segments_of
-from lyapjax.files.text import as_number
+from lyapjax.text import as_number
 
 _UNITS = {"KM-S": (1.0, 1.0), "KM-D": (1.0, SECONDS_A_DAY), "AU-D": (AU_KM, SECONDS_A_DAY)}
 _SCALES = {"JDTDB": "TDB", "JDCT": "TDB", "JDTT": "TT", "JDUT": "UTC"}

@@ -16,7 +16,7 @@ from lyapjax.dynamics import names
 from lyapjax.dynamics.names import COORDINATES, Record
 from lyapjax.errors import InputError
 from lyapjax.files.delimited import count_numbers, number_in, read_delimited
-from lyapjax.files.text import PathName, read_text
+from lyapjax.text import PathName, read_text
 
 Columns: TypeAlias = dict[str, np.ndarray]
 

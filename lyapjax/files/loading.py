@@ -15,7 +15,7 @@ from lyapjax.errors import InputError, Stage
 from lyapjax.files.ownership import RESULT_FILE
 from lyapjax.files.results import FORMAT, as_json, format_for, phase_slots, point_file
 from lyapjax.files.schema import ENDS, MODELS, built_model
-from lyapjax.files.text import PathName, read_json
+from lyapjax.files.writing import read_json
 from lyapjax.indirect import sampling
 from lyapjax.indirect.arcs import COST, COSTATE, LENGTH, NODE_WIDTH, PHASE_POINT, SPENT, STATE, TIME
 from lyapjax.indirect.extremal import Extremal
@@ -31,6 +31,7 @@ from lyapjax.indirect.second_order import Optimality
 from lyapjax.propulsion.objectives import OBJECTIVES, Objective
 from lyapjax.propulsion.spacecraft import Spacecraft, exhaust_speed, greatest_thrust
 from lyapjax.search.candidates import Survey
+from lyapjax.text import PathName
 from lyapjax.transfers.front import Front
 from lyapjax.transfers.history import Alternative, History
 from lyapjax.transfers.result import Transfer, assembled, with_history

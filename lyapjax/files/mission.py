@@ -20,9 +20,9 @@ from lyapjax.errors import InputError
 from lyapjax.files import jpl, yaml_data
 from lyapjax.files.schema import EndKeys, MissionKeys, altitude_keys, system_constants
 from lyapjax.files.state_headings import Stated
-from lyapjax.files.text import PathName, beside, read_text
 from lyapjax.files.trajectories import read_tabulated
 from lyapjax.orbits import labels
+from lyapjax.text import PathName, beside, read_text
 
 MOST_BYTES = 2**20
 _RIVALS = (flight_times.KEYS, labels.GIVEN_SIZES, ("node_deg", "raan_deg"))

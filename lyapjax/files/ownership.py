@@ -9,7 +9,8 @@ from pathlib import Path
 from lyapjax.dynamics.names import BODIES, Record
 from lyapjax.errors import InputError
 from lyapjax.files.schema import MissionKeys
-from lyapjax.files.text import PathName, read_json, writable_folder
+from lyapjax.files.writing import read_json, writable_folder
+from lyapjax.text import PathName
 
 RESULT_FILE, FAILURE_FILE = "result.json", "failure.json"
 FLIGHT_FILE, CIRCULAR_FOLDER = "flight.csv", "circular"

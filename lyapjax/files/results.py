@@ -13,7 +13,7 @@ from lyapjax.ends.end import End
 from lyapjax.errors import InputError, SolveError
 from lyapjax.files.dated import dated_record
 from lyapjax.files.ownership import FAILURE_FILE, RESULT_FILE
-from lyapjax.files.text import json_bytes, read_json, write_files
+from lyapjax.files.writing import json_bytes, read_json, write_files
 from lyapjax.indirect.arcs import COST, COSTATE, LENGTH, PHASE_POINT, SPENT, STATE, TIME
 from lyapjax.indirect.audit import touch_times
 from lyapjax.indirect.extremal import Extremal

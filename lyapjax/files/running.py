@@ -29,10 +29,10 @@ from lyapjax.files.ownership import (
 )
 from lyapjax.files.results import save_failure
 from lyapjax.files.schema import EndKeys, ModelKeys, built_model
-from lyapjax.files.text import PathName, beside
 from lyapjax.orbits.nearest import caution
 from lyapjax.propulsion.spacecraft import Spacecraft
 from lyapjax.search.request import Request, Route
+from lyapjax.text import PathName, beside
 from lyapjax.transfers.arguments import with_usable_ends
 from lyapjax.transfers.design import design
 from lyapjax.transfers.result import Transfer, with_history

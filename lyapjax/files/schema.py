@@ -20,9 +20,9 @@ from pydantic import (
 from lyapjax.dynamics import conics, epochs, flight_times, names
 from lyapjax.dynamics.names import Record
 from lyapjax.errors import InputError
-from lyapjax.files.text import as_number
 from lyapjax.orbits import labels
 from lyapjax.propulsion.objectives import OBJECTIVES, Objective
+from lyapjax.text import as_number
 
 if TYPE_CHECKING:
     from lyapjax.dynamics.model import Model

@@ -17,7 +17,7 @@ from lyapjax.dynamics.names import COORDINATES, FASTEST_KM_S
 from lyapjax.dynamics.tabulated import Segment
 from lyapjax.errors import InputError
 from lyapjax.files.delimited import Row
-from lyapjax.files.text import as_fortran_number
+from lyapjax.text import as_fortran_number
 
 _LARGEST = 1e15
 _SOLAR = (planetary.SUN, planetary.SOLAR_BARYCENTRE)

@@ -10,7 +10,7 @@ from lyapjax.errors import InputError
 from lyapjax.files.conventions import at_line, centre_number, to_icrf
 from lyapjax.files.delimited import Row
 from lyapjax.files.state_rows import StateRows, numbers_of, segments_of
-from lyapjax.files.text import as_fortran_number
+from lyapjax.text import as_fortran_number
 
 _KM = {"meters": 1e-3, "kilometers": 1.0}
 _COUNTS = {"ephemeristimeposvel": 7, "ephemeristimeposvelacc": 10}

@@ -15,7 +15,8 @@ from lyapjax.files import horizons, oem, spk, state_csv, stk
 from lyapjax.files.conventions import Wanted
 from lyapjax.files.delimited import Delimited
 from lyapjax.files.state_headings import Stated
-from lyapjax.files.text import PathName, read_json, read_text
+from lyapjax.files.writing import read_json
+from lyapjax.text import PathName, read_text
 
 if TYPE_CHECKING:
     import datetime

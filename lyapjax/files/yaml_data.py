@@ -6,7 +6,7 @@ from ruamel.yaml import YAML, YAMLError
 from ruamel.yaml.nodes import MappingNode, Node, SequenceNode
 
 from lyapjax.errors import InputError
-from lyapjax.files.text import as_number
+from lyapjax.text import as_number
 
 MOST_VALUES = 100_000  # Counted with aliases expanded.
 MOST_DEPTH = 20

@@ -13,7 +13,7 @@ from lyapjax.compiling.devices import on_device, platform
 from lyapjax.dynamics import names
 from lyapjax.errors import InputError
 from lyapjax.files.mission import read_mission
-from lyapjax.files.text import PathName, writable_folder
+from lyapjax.files.writing import writable_folder
 from lyapjax.progress import found_fuel, report, tracked
 from lyapjax.sweeps import cluster, executors, table
 from lyapjax.sweeps.grid import Grid, grid_of
@@ -21,6 +21,7 @@ from lyapjax.sweeps.job import Job, new_job
 from lyapjax.sweeps.rows import COLUMNS, TABLE, Cells, Saved, append_rows, read_rows, rewrite_rows
 from lyapjax.sweeps.table import Sweep
 from lyapjax.sweeps.worker import share_gpus
+from lyapjax.text import PathName
 
 # Cases in a tile.
 _CPU_TILE = 64

@@ -7,7 +7,7 @@ import numpy as np
 
 from lyapjax.files.report import html_page, html_table
 from lyapjax.files.summary import Rows
-from lyapjax.files.text import write_files
+from lyapjax.files.writing import write_files
 from lyapjax.plots.axes import png
 from lyapjax.sweeps import words
 from lyapjax.sweeps.rows import DATES

@@ -14,8 +14,9 @@ from lyapjax.dynamics import names
 from lyapjax.dynamics.epochs import Epoch, epoch_of, for_people
 from lyapjax.errors import InputError
 from lyapjax.files.delimited import Row
-from lyapjax.files.text import as_number, read_text, write_files
+from lyapjax.files.writing import write_files
 from lyapjax.sweeps.grid import Grid
+from lyapjax.text import as_number, read_text
 
 Cells: TypeAlias = Sequence[str | float]  # The swept values of a case, and then its `COLUMNS`.
 

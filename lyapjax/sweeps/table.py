@@ -17,7 +17,7 @@ from lyapjax.dynamics.names import Record
 from lyapjax.errors import InputError
 from lyapjax.files.mission import Mission, Source, catalog_row, named_files, validated
 from lyapjax.files.schema import MissionKeys
-from lyapjax.files.text import PathName, json_bytes, read_json, write_files
+from lyapjax.files.writing import json_bytes, read_json, write_files
 from lyapjax.sweeps import words
 from lyapjax.sweeps.grid import Grid
 from lyapjax.sweeps.job import Job
@@ -30,6 +30,7 @@ from lyapjax.sweeps.rows import (
     rounding_of,
 )
 from lyapjax.sweeps.tiles import solve_case
+from lyapjax.text import PathName
 from lyapjax.transfers.result import Transfer
 
 if TYPE_CHECKING:

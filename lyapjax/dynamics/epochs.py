@@ -10,7 +10,7 @@ from collections.abc import Sequence
 from decimal import Decimal
 from importlib import import_module
 from types import ModuleType
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -169,6 +169,40 @@ def in_tdb(readings: Sequence[Reading], scale: str) -> tuple[float, Float[np.nda
         rest = rest + _BEHIND_TT[scale]
         rest += from_extra("erfa").dtdb(J2000, (whole + rest) / SECONDS_A_DAY, 0.0, 0.0, 0.0, 0.0)
     return float(whole[0]), whole - whole[0] + rest
+
+
+def in_tai(whole: float, rest: np.ndarray | float) -> np.ndarray:
+    """Return TAI's reading at `whole + rest` seconds of TDB past J2000, less `whole`."""
+    ahead = from_extra("erfa").dtdb(J2000, (whole + rest) / SECONDS_A_DAY, 0.0, 0.0, 0.0, 0.0)
+    return rest - ahead - _BEHIND_TT["TAI"]
+
+
+def utc_before(
+    whole: float, tai: np.ndarray, unit: Literal["ms", "us"]
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the last whole `unit` of UTC at or before each instant, and the seconds since then.
+
+    The instants are as `in_tai` gives them. The dates are NumPy's, and suit GMAT. One in or just
+    before a leap second becomes 23:59:59.999, and before 1961 they are in TAI, as GMAT's UTC is.
+    """
+    ticks_a_second = 1e3 if unit == "ms" else 1e6
+    first_day = (datetime.date(1961, 1, 1) - _NOON.date()).days
+    day, past_midnight = divmod(whole + SECONDS_A_DAY / 2, SECONDS_A_DAY)
+
+    def behind(utc: np.ndarray) -> np.ndarray:
+        days, seconds = np.divmod(past_midnight + utc, SECONDS_A_DAY)
+        leaps = _leap_seconds(np.maximum(day + days, first_day), seconds)
+        return np.where(day + days < first_day, 0.0, leaps)
+
+    leaps = behind(tai - behind(tai))
+    # A thousandth of a tick keeps rounding from moving an instant that is on one.
+    ticks = np.floor((tai - leaps) * ticks_a_second + 1e-3)
+    has_leapt = behind(ticks / ticks_a_second + 5e-4) > leaps + 0.01
+    midnights = np.round((past_midnight + tai) / SECONDS_A_DAY) * SECONDS_A_DAY - past_midnight
+    ticks = np.where(has_leapt, midnights * ticks_a_second - ticks_a_second / 1e3, ticks)
+    dates = np.datetime64(_NOON, "s") + np.timedelta64(round(whole), "s")
+    late = tai - leaps - ticks / ticks_a_second
+    return dates + ticks.astype(np.int64).astype(f"timedelta64[{unit}]"), late.clip(0)
 
 
 def is_date(value: object) -> bool:

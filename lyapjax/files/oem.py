@@ -2,6 +2,8 @@
 
 import datetime
 import re
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,11 +13,13 @@ from lyapjax.dynamics.epochs import (
     Epoch,
     Reading,
     calendar,
+    in_tai,
     in_tdb,
     reading_of,
     scale_named,
+    utc_before,
 )
-from lyapjax.dynamics.interpolation import Rule, Seconds, StatesKm
+from lyapjax.dynamics.interpolation import Rule, Seconds, StatesKm, StateTable
 from lyapjax.dynamics.tabulated import Segment, Tabulated
 from lyapjax.errors import InputError
 from lyapjax.files.conventions import (
@@ -32,6 +36,15 @@ from lyapjax.files.state_rows import StateRows, cut_off_warnings, numbers_of, se
 
 _MOST_DEGREE = 31
 _XML = re.compile(r"<([\w.-]+:)?oem[\s>]", re.IGNORECASE)
+
+
+class _Form(NamedTuple):
+    """The values that differ between the forms of OEM that we write."""
+
+    version: str
+    frame: str
+    scale: str
+    interpolation: str
 
 
 def is_oem(text: str) -> bool:
@@ -113,15 +126,10 @@ def read_oem(text: str, wanted: Wanted) -> Tabulated:
     return Tabulated(own[0], origin or 0.0, kept, warnings)
 
 
-def oem_bytes(name: str, origin: float, seconds: Seconds, states: StatesKm) -> bytes:
-    """Return an OEM of states from the Earth, at whole microseconds after `origin`.
-
-    It is of version 2.0, which most tools read.
-    """
-    dates = [calendar(Epoch(origin, second), 6) for second in seconds]
+def _message(name: str, form: _Form, dates: Sequence[str], states: StatesKm) -> bytes:
     lines = [
-        "CCSDS_OEM_VERS = 2.0",
-        f"COMMENT Designed by lyapjax {__version__}, with the Earth, Moon and Sun as point masses",
+        f"CCSDS_OEM_VERS = {form.version}",
+        f"COMMENT Designed by lyapjax {__version__}",
         f"CREATION_DATE = {datetime.datetime.now(datetime.UTC):%Y-%m-%dT%H:%M:%S}",
         "ORIGINATOR = LYAPJAX",
         "",
@@ -129,11 +137,11 @@ def oem_bytes(name: str, origin: float, seconds: Seconds, states: StatesKm) -> b
         f"OBJECT_NAME = {as_name(name, 80)}",
         "OBJECT_ID = UNKNOWN",
         "CENTER_NAME = EARTH",
-        "REF_FRAME = ICRF",
-        "TIME_SYSTEM = TDB",
+        f"REF_FRAME = {form.frame}",
+        f"TIME_SYSTEM = {form.scale}",
         f"START_TIME = {dates[0]}",
         f"STOP_TIME = {dates[-1]}",
-        "INTERPOLATION = HERMITE",
+        f"INTERPOLATION = {form.interpolation}",
         f"INTERPOLATION_DEGREE = {DEGREE}",
         "META_STOP",
         "",
@@ -143,3 +151,24 @@ def oem_bytes(name: str, origin: float, seconds: Seconds, states: StatesKm) -> b
         ),
     ]
     return "".join(f"{line}\n" for line in lines).encode("ascii")
+
+
+def oem_bytes(name: str, origin: float, seconds: Seconds, states: StatesKm) -> bytes:
+    """Return an OEM of states from the Earth, at whole microseconds after `origin`.
+
+    It is of version 2.0, which most tools read.
+    """
+    dates = [calendar(Epoch(origin, second), 6) for second in seconds]
+    return _message(name, _Form("2.0", "ICRF", "TDB", "HERMITE"), dates, states)
+
+
+def gmat_oem_bytes(name: str, origin: float, seconds: Seconds, states: StatesKm) -> bytes:
+    """Return the trajectory of `oem_bytes` in the one form of OEM that GMAT reads.
+
+    Each row moves back along the path to a whole microsecond of UTC that is in no leap second.
+    The axes are only renamed, since GMAT also takes those of its own DE files for EME2000.
+    """
+    dates, late = utc_before(origin, in_tai(origin, seconds), "us")
+    dates, kept = np.unique(dates, return_index=True)
+    moved = StateTable(seconds, states).by_rule(Rule(True, DEGREE), (seconds - late)[kept])
+    return _message(name, _Form("1.0", "EME2000", "UTC", "LAGRANGE"), [*map(str, dates)], moved)

@@ -100,16 +100,21 @@ def run(
 @app.command()
 def check(mission: MissionFile, settings: Changes = None) -> None:
     """Check a mission or a sweep, and print it as understood."""
+    from lyapjax.dynamics import conics
     from lyapjax.files.mission import check_mission, file_warnings, read_mission
-    from lyapjax.files.summary import angle_convention
     from lyapjax.files.yaml_data import dump
     from lyapjax.sweeps.grid import grid_of
 
     checked = read_mission(mission, _changes(settings))
     for warning in file_warnings(checked):
         terminal.say(f"Warning: {warning}")
-    if checked.keys.departure.about or checked.keys.arrival.about:
-        terminal.say(f"Angles are {angle_convention(vars(checked.keys.system))}.")
+    system = checked.keys.system
+    for name, end in (("departure", checked.keys.departure), ("arrival", checked.keys.arrival)):
+        if end.about is not None:
+            plane = conics.reference_plane(
+                vars(system), conics.body(end.about, system, ""), end.axes
+            )
+            terminal.say(f"Angles at the {name} are from {plane}.")
     if checked.keys.sweep is not None:
         grid = grid_of(checked)
         terminal.say(f"A sweep of {grid.size} cases.")

@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from lyapjax.orbits.orbit import Orbit
     from lyapjax.transfers.result import Transfer
 
+_MOST_ROWS = 45  # Of a table in the terminal. A front has fewer points.
 _SPELLINGS = {
     "Δ": "delta-", "∂": "d", "μ": "mu", "π": "pi", "−": "-", "±": "+/-", "×": "x", "·": "*",
     "¹": "1", "…": "...", "²": "^2", "³": "^3", "∫": "integral of ", "°": " deg", "’": "'",
@@ -57,7 +58,9 @@ def print_summary(best: "Transfer", record: names.Record) -> None:
     for rows in (summary.burns(record), summary.eclipses(record), last):
         if len(rows) > 1:
             print()
-            print_rows(rows)
+            print_rows(rows[: 1 + _MOST_ROWS])
+        if len(rows) > 1 + _MOST_ROWS:
+            print(f"… and {len(rows) - 1 - _MOST_ROWS} more, in report.html")
 
 
 def print_orbit(orbit: "Orbit", as_json: bool) -> None:

@@ -11,24 +11,21 @@ where a is the model's acceleration, f the thrust and m the mass. In these varia
 CR3BP is a fair guess on any date, and stays one when it is moved in time.
 """
 
-from collections.abc import Callable, Sequence
-from typing import NamedTuple, Self, TypeAlias
+from collections.abc import Sequence
+from typing import NamedTuple, Self
 
 import numpy as np
 from jaxtyping import Float
 
 from lyapjax.compiling.arrays import Array, Row, Rows, Scalar, States, array_module, frozen
 from lyapjax.compiling.workarounds.fusion import kept
+from lyapjax.direct.availability import Availability
 from lyapjax.dynamics import cr3bp
 from lyapjax.dynamics.model import Model
 from lyapjax.dynamics.scales import error_sizes
 from lyapjax.numerics.flow import flow
 from lyapjax.numerics.lanes import map_lanes
 from lyapjax.numerics.ode import Ode
-
-# The share of the engine's thrust that may be used at a time and a position of the model. It is
-# smooth and positive, and a tree such as `jax.tree_util.Partial`.
-Availability: TypeAlias = Callable[[Row, Rows], Row]
 
 _PIECES = 512
 _SAMPLES = 64 * _PIECES  # For the integral that gives τ.
@@ -83,7 +80,7 @@ class Perturbation(NamedTuple):
         values, change = columns(knots), after - before
         slopes = change / change[:, :1] * values[:, 1:2] ** 1.5 * nonuniform[-1] / (2 * _PIECES)
         table = _HERMITE @ np.stack([values[:-1], values[1:], slopes[:-1], slopes[1:]], axis=1)
-        return cls(model.with_frame(frame.coarse(knots[-1])), nonuniform[-1], table, available)
+        return cls(model.coarse(knots[-1]), nonuniform[-1], table, available)
 
     def _at(self, nonuniform: Row, count: int) -> list[_Instant]:
         """Return the first `count` of the values and their derivatives. They stop at the ends."""
@@ -143,8 +140,10 @@ class Perturbation(NamedTuple):
         moving = [(v + c) * per_rate for v, c in zip(velocity, slope.shift, strict=True)]
         own = self.model.acceleration(now.time, place, moving, mass)
         coasting = [rate**2 * own[k] + bend.time * moving[k] - bend.shift[k] for k in range(3)]
-        duty = rate if self.available is None else rate * self.available(now.time, place)
-        return Motion(coasting, rate * duty / now.scale, rate, duty)
+        if self.available is None:
+            return Motion(coasting, rate * rate / now.scale, rate, rate)
+        share, efficiency = self.available(self.model.frame, now.time, place)
+        return Motion(coasting, rate**2 * share * efficiency / now.scale, rate, rate * share)
 
     def coast(self, nonuniform: np.ndarray, states: States, spans: np.ndarray) -> np.ndarray:
         """Return each state and its τ, after a rough coast for its span of Sundman time."""

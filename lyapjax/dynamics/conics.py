@@ -31,6 +31,35 @@ ANGLE_CHECKS = {
 ANGLES = tuple(ANGLE_CHECKS)
 
 
+AXES = ("frame", "icrf", "equator")
+
+
+def real_body(is_solar: bool, about: str) -> str:
+    """Return the name in the ephemeris of the "primary" or the "secondary"."""
+    return (("sun", "earth") if is_solar else names.CENTERS)[names.BODIES.index(about)]
+
+
+def check_axes(axes: str, about: str, is_solar: bool | None, key: str = "axes") -> None:
+    """Raise `InputError` unless a model has these axes. Off a date, `is_solar` is None."""
+    if axes != "frame" and is_solar is None:
+        raise InputError(names.NEEDS_DATE, key)
+    if axes == "equator" and real_body(bool(is_solar), about) == "sun":
+        raise InputError("can be equator only about the Earth or the Moon; use icrf or frame", key)
+
+
+def reference_plane(system: names.Record, about: str, axes: str | None) -> str:
+    """Return in words the plane and the direction from which an orbit's angles are measured."""
+    primary, secondary = (names.the_body(system, body) for body in names.BODIES)
+    if axes == "icrf":
+        return "the ICRF's equator; the node is from its x axis"
+    if axes != "equator":
+        plane = f"the plane of {secondary}'s orbit about {primary}, and not an equator"
+        return f"{plane}; the node is from the line toward {secondary}"
+    if real_body(system["mu"] < 1e-3, about) == "earth":
+        return "the Earth's true equator of date; the node is from the equinox"
+    return "the Moon's equator of date; the node is from where that rises through the ICRF's"
+
+
 def given_node(node_deg: Value | None, raan_deg: Value | None) -> Value | None:
     """Return the longitude of the ascending node, from either of its two spellings."""
     if node_deg is not None and raan_deg is not None:

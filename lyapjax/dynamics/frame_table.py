@@ -9,17 +9,20 @@ where cⱼ is each body's place, and b the acceleration that the frame's origin 
 CR3BP is the same equation with constant coefficients, so a homotopy can blend the two.
 """
 
+from collections.abc import Iterable, Mapping
 from functools import lru_cache
 from typing import NamedTuple, Self
 
+import jax
 import numpy as np
 from jaxtyping import Float
 from numpy.polynomial import chebyshev
 
 from lyapjax.compiling.arrays import Array, Row, Rows, Scalar, array_module
 from lyapjax.dynamics import planetary
-from lyapjax.dynamics.names import SECONDS_A_DAY
-from lyapjax.dynamics.planetary import GM
+from lyapjax.dynamics.body_axes import body_fixed_axes, equator_axes
+from lyapjax.dynamics.names import CENTERS, SECONDS_A_DAY
+from lyapjax.dynamics.planetary import GM, PLANET_GM
 from lyapjax.numerics.elimination import times
 from lyapjax.numerics.polynomials import derivative, to_powers, value_of
 
@@ -27,6 +30,7 @@ _PIECES = 1024
 _BLOCK = 256  # A table starts one to two such blocks before its date, so nearby dates share it.
 _POINTS = chebyshev.chebpts2(10)  # With both ends among them, no coefficient jumps.
 _COARSE_PIECES, _COARSE_POINTS = 512, chebyshev.chebpts2(3)
+_EXTRA_POINTS = chebyshev.chebpts2(7)  # They follow a body's axes to 1e-8.
 _MOON_SHARE = GM["moon"] / (GM["earth"] + GM["moon"])
 
 Vectors = Float[Array, "*batch 3"]
@@ -78,6 +82,11 @@ class Table(NamedTuple):
 
     `bodies` has the Moon and the Sun from the Earth, on ICRF axes. Only the dates in `span` are
     the kernel's. Dates are seconds of TDB past J2000.
+
+    `extras` has what only some missions read. Under "equators" are the modified Rodrigues
+    parameters that turn the Earth's and the Moon's equator of date to ICRF axes. Under a planet's
+    name is its position from the Earth, in the frame's coordinates. Under "earth" and "moon" are
+    the matrix and the angle of `body_fixed_axes`, with the matrix turning from the frame's axes.
     """
 
     origin: Scalar
@@ -85,6 +94,7 @@ class Table(NamedTuple):
     span: Float[Array, " 2"]
     bodies: Float[Array, "pieces terms 6"]
     coefficients: Float[Array, "pieces terms 17"]
+    extras: Mapping[str, Float[Array, "pieces terms columns"]]
 
 
 def pair_of(bodies: Float[Array, "*batch 6"], is_solar: bool) -> tuple[Vectors, Vectors]:
@@ -127,6 +137,24 @@ def _coefficients(motion: list[Array], is_solar: bool) -> Float[Array, "*batch 1
     return np.concatenate([np.stack(scalars, -1), *(times(to_frame, v) for v in vectors)], axis=-1)
 
 
+def _through(points: np.ndarray, values: np.ndarray) -> Float[np.ndarray, "pieces terms columns"]:
+    """Return the polynomials that have these values at these points of each piece."""
+    return np.linalg.inv(np.vander(points, increasing=True)) @ values
+
+
+def _dates(span: np.ndarray, origin: float, length: float, points: np.ndarray) -> np.ndarray:
+    """Return the dates of some points of each piece. A piece beyond the span repeats its nearest."""
+    starts = (origin + length * np.arange(_PIECES)).clip(span[0], span[1] - length)
+    return starts[:, None] + length * (points[None] + 1) / 2
+
+
+def _rodrigues_parameters(matrices: np.ndarray) -> Vectors:
+    """Return the modified Rodrigues parameters of the inverse of each rotation."""
+    scalar = np.sqrt(1 + np.trace(matrices, axis1=-2, axis2=-1))[..., None] / 2
+    skew = matrices - matrices.swapaxes(-1, -2)
+    return skew[..., [1, 2, 0], [2, 0, 1]] / (4 * scalar * (1 + scalar))
+
+
 @lru_cache(maxsize=8)
 def _table(file: tuple[str, int], origin: float, length: float, is_solar: bool) -> Table:
     """Return the table from `origin` on, with coefficients interpolated at Chebyshev points."""
@@ -150,18 +178,43 @@ def _table(file: tuple[str, int], origin: float, length: float, is_solar: bool) 
     )
     fit = np.linalg.solve(chebyshev.chebvander(_POINTS, len(_POINTS) - 1), values)
     span = np.array([known[0], known[-1] + length])
-    return Table(np.array(origin), np.array(length), span, bodies, to_powers(len(_POINTS)) @ fit)
+    dates = _dates(span, origin, length, _COARSE_POINTS)
+    turns = [_rodrigues_parameters(equator_axes(body, dates)) for body in CENTERS]
+    extras = {"equators": _through(_COARSE_POINTS, np.concatenate(turns, axis=-1))}
+    coefficients = to_powers(len(_POINTS)) @ fit
+    return Table(np.array(origin), np.array(length), span, bodies, coefficients, extras)
 
 
-def table_for(kernel: str | None, date: float, is_solar: bool) -> Table:
+@lru_cache(maxsize=32)
+def _extra(
+    file: tuple[str, int], origin: float, length: float, is_solar: bool, name: str
+) -> Float[np.ndarray, "pieces terms columns"]:
+    """Return the polynomials of a planet's position, or of a body's axes."""
+    table, points = _table(file, origin, length, is_solar), _EXTRA_POINTS
+    line, rate = (
+        pair_of(value_of(terms[:, None], points[None]), is_solar)[1]
+        for terms in (table.bodies, derivative(table.bodies))
+    )
+    to_frame, dates = axes_of(line, rate), _dates(np.asarray(table.span), origin, length, points)
+    if name in PLANET_GM:
+        places = planetary.planet_positions(file, name, dates.ravel()).reshape(line.shape)
+        return _through(points, np.asarray(times(to_frame, places) / length_of(line)))
+    axes, angles = body_fixed_axes(name, dates)
+    matrices = (axes @ to_frame.swapaxes(-1, -2)).reshape(*dates.shape, 9)
+    return _through(points, np.concatenate([matrices, angles[..., None]], axis=-1))
+
+
+def table_for(kernel: str | None, date: float, is_solar: bool, extras: Iterable[str]) -> Table:
     """Return a table that reaches at least 512 days before the date and 1024 days after it.
 
-    It reaches twice as far if `is_solar`.
+    It reaches twice as far if `is_solar`. `extras` names the planets and the bodies' axes wanted.
     """
     file, length = planetary.kernel_file(kernel), (4 if is_solar else 2) * SECONDS_A_DAY
     first = planetary.planets_at(file, date).span[0]
     blocks = (date - first) // (_BLOCK * length) - 1
-    return _table(file, first + blocks * _BLOCK * length, length, is_solar)
+    key = file, first + blocks * _BLOCK * length, length, is_solar
+    table = _table(*key)
+    return table._replace(extras={**table.extras, **{name: _extra(*key, name) for name in extras}})
 
 
 def resampled(table: Table, first: float, last: float) -> Table:
@@ -172,10 +225,11 @@ def resampled(table: Table, first: float, last: float) -> Table:
     dates = origin + length * (np.arange(_COARSE_PIECES)[:, None] + (_COARSE_POINTS[None] + 1) / 2)
     places = (dates.clip(*table.span) - table.origin) / table.length
     index = np.ceil(places - 1).clip(0).astype(int)
-    fit = np.linalg.inv(np.vander(_COARSE_POINTS, increasing=True))
-    bodies, coefficients = (
-        fit @ value_of(np.asarray(terms)[index], 2 * (places - index) - 1)
-        for terms in (table.bodies, table.coefficients)
-    )
+
+    def coarse(terms: Array) -> np.ndarray:
+        values = value_of(np.asarray(terms)[index], 2 * (places - index) - 1)
+        return _through(_COARSE_POINTS, np.asarray(values))
+
     span = origin + length * np.array([0, _COARSE_PIECES])
-    return Table(np.array(origin), np.array(length), span, bodies, coefficients)
+    polynomials = jax.tree.map(coarse, table[3:])
+    return Table(np.array(origin), np.array(length), span, *polynomials)

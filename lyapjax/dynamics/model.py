@@ -22,8 +22,9 @@ from lyapjax.compiling.arrays import (
 )
 from lyapjax.dynamics.epochs import Epoch
 from lyapjax.dynamics.forces.force import Force
+from lyapjax.dynamics.forces.light_pressure import LightPressure
 from lyapjax.dynamics.frame import Frame
-from lyapjax.dynamics.names import Record
+from lyapjax.dynamics.names import NEEDS_DATE, Record
 from lyapjax.dynamics.pulsating import PulsatingFrame
 from lyapjax.dynamics.rotating import RotatingFrame
 from lyapjax.dynamics.system import System
@@ -69,6 +70,10 @@ class Model(eqx.Module):
     @property
     def depends_on_time(self) -> bool:
         return self.frame.depends_on_time or bool(self.forces)
+
+    @property
+    def depends_on_mass(self) -> bool:
+        return any(force.depends_on_mass for force in self.forces)
 
     @property
     def is_cr3bp(self) -> bool:
@@ -123,7 +128,20 @@ class Model(eqx.Module):
         return self.with_frame(self.frame.in_system(system))
 
     def for_spacecraft(self, craft: "Spacecraft") -> Self:
-        return replaced(self, forces=tuple(force.for_spacecraft(craft) for force in self.forces))
+        """Return the model as this spacecraft feels it: with light pressure, if it has an area."""
+        own = [k for k, force in enumerate(self.forces) if not isinstance(force, LightPressure)]
+        forces = tuple(self.forces[k].for_spacecraft(craft) for k in own)
+        model = replaced(self, forces=forces, strengths=tuple(self.strengths[k] for k in own))
+        if craft.area_m2 is None:
+            return model
+        if not self.is_dated:
+            raise InputError(NEEDS_DATE, "spacecraft.area_m2")
+        return model.with_force(LightPressure(craft.reflectivity * craft.area_m2 / craft.mass_kg))
+
+    def coarse(self, longest: float) -> Self:
+        """Return a model that is quicker to evaluate, for the direct methods up to this time."""
+        forces = tuple(force.coarse() for force in self.forces)
+        return replaced(self, frame=self.frame.coarse(longest), forces=forces)
 
     def as_cr3bp(self) -> Self:
         """Return this model with the numbers that make it the CR3BP."""

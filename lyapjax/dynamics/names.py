@@ -42,10 +42,13 @@ METHODS = ("auto", "staged")
 SWEEP_STARTS = ("neighbour", "front", "search")
 SIDES = ("+x", "-x", "+y", "-y", "+z", "-z")
 
+NEEDS_DATE = "needs a date; add model: {kind: ephemeris, epoch: 2028-01-12}, say"
+
 LEAST_MU = 1e-15  # For orbits. Below it, the rounding of x = 1 is too coarse beside the secondary.
 MAX_POINTS = 1_000_000
 MAX_CROSSINGS = 1000
 MAX_EFFORT = 100.0
+REFLECTIVITY = 1.3
 
 _SYNONYMS = {
     "1": "L1", "2": "L2", "3": "L3", "4": "L4", "5": "L5",
@@ -125,6 +128,35 @@ def _zero_or_more(value: object, key: str, zero: str) -> float:
 
 def radius(value: object, key: str) -> float:
     return _zero_or_more(value, key, "a point mass")
+
+
+def area(value: object, key: str) -> float:
+    return _zero_or_more(value, key, "no light pressure")
+
+
+def days(value: object, key: str) -> float:
+    return _zero_or_more(value, key, "none")
+
+
+def duty_cycle(value: object, key: str) -> float:
+    share = finite(value, key)
+    if not 0 < share <= 1:
+        raise InputError(f"must be above 0 and at most 1, as 0.9 is for 90%; got {share:g}", key)
+    return share
+
+
+def reflectivity(value: object, key: str) -> float:
+    number = finite(value, key)
+    if not 0.8 <= number <= 2.2:
+        meaning = "it is Cr, which is 1 for a black surface and 2 for a mirror"
+        raise InputError(f"must be near 1 to 2, got {number:g}; {meaning}", key)
+    return number
+
+
+def flag(value: object, key: str) -> bool:
+    if not isinstance(value.item() if hasattr(value, "item") else value, bool):
+        raise InputError(f"must be true or false, got {value!r:.60}", key)
+    return bool(value)
 
 
 def crossing_counts(value: object, key: str) -> tuple[int, int]:

@@ -37,9 +37,7 @@ class Perturbed(Model):
 
     @property
     def _own(self) -> UserForce:
-        force = self.forces[-1]
-        assert isinstance(force, UserForce)
-        return force
+        return next(force for force in self.forces[::-1] if isinstance(force, UserForce))
 
     @property
     def force(self) -> ForceFunction:

@@ -22,6 +22,18 @@ if TYPE_CHECKING:
 GM = {"earth": 398600.435507, "moon": 4902.800118, "sun": 132712440041.279419}  # DE440's, km³/s².
 RADII_KM = {"earth": 6378.137, "moon": 1737.4, "sun": 695700.0}
 TERMS = 13
+# In the order of NAIF's numbers for their systems' barycentres, from 1 on, with each system's GM.
+_SYSTEMS = {
+    "mercury": 22031.868551,
+    "venus": 324858.592,
+    "earth": GM["earth"] + GM["moon"],
+    "mars": 42828.375816,
+    "jupiter": 126712764.1,
+    "saturn": 37940584.8418,
+    "uranus": 5794556.4,
+    "neptune": 6836527.10058,
+}
+PLANET_GM = {name: gm for name, gm in _SYSTEMS.items() if name != "earth"}
 
 # NAIF's numbers. A kernel holds each body's place relative to a barycentre.
 SOLAR_BARYCENTRE, BARYCENTRE, SUN, MOON, EARTH = 0, 3, 10, 301, 399
@@ -86,13 +98,15 @@ def open_daf(file: BinaryIO) -> "DAF":
     return type("DAF", (daf.DAF,), {"read_record": read_record})(file)
 
 
-@lru_cache(maxsize=4)
-def _all_links(path: str, _changed: int) -> list[list[_Link]]:
-    """Read the segments of each of `_LINKS`. A kernel may hold several for one link."""
+@lru_cache(maxsize=16)
+def _all_links(
+    path: str, _changed: int, pairs: tuple[tuple[int, int], ...] = _LINKS
+) -> list[list[_Link]]:
+    """Read the segments of each link. A kernel may hold several for one."""
     spk, found = from_extra("jplephem.spk").SPK, []
     try:
         with open(path, "rb") as opened, spk(open_daf(opened)) as file:
-            for pair in _LINKS:
+            for pair in pairs:
                 own = [one for one in file.segments if (one.center, one.target) == pair]
                 arrays = [one.load_array() for one in own if (one.data_type, one.frame) == (2, 1)]
                 found.append(
@@ -103,7 +117,7 @@ def _all_links(path: str, _changed: int) -> list[list[_Link]]:
                 )
     except (OSError, ValueError, TypeError, OverflowError, struct.error) as error:
         raise InputError(f"{path}: is not a whole SPK file: {error!s:.120}", "kernel") from None
-    for (centre, target), segments in zip(_LINKS, found, strict=True):
+    for (centre, target), segments in zip(pairs, found, strict=True):
         if not segments:
             problem = f"has no segment of type 2 and frame J2000 for body {target} about {centre}"
             raise InputError(f"{path}: {problem}; give a kernel such as de440.bsp", "kernel")
@@ -151,6 +165,17 @@ def states_of(
         for link, own in _by_segment(segments, origin + seconds) if sign.any() else ():
             total[own] += sign[own, None] * link.states(origin, seconds[own])
     return total
+
+
+def planet_positions(
+    file: tuple[str, int], planet: str, dates: np.ndarray
+) -> Float[np.ndarray, "n 3"]:
+    """Return the positions of a planet's barycentre from the Earth, on ICRF axes."""
+    (segments,) = _all_links(*file, ((SOLAR_BARYCENTRE, [*_SYSTEMS].index(planet) + 1),))
+    total = states_of(file[0], np.array([SOLAR_BARYCENTRE]).repeat(len(dates)), 0.0, dates)
+    for link, own in _by_segment(segments, dates):
+        total[own] += link.states(0.0, dates[own])
+    return total[:, :3]
 
 
 @cache

@@ -5,6 +5,7 @@ as point masses.
 """
 
 import os
+from collections.abc import Iterable
 from typing import NamedTuple, Self
 
 import equinox as eqx
@@ -40,6 +41,7 @@ from lyapjax.dynamics.system import System
 from lyapjax.errors import InputError
 from lyapjax.numerics.elimination import times
 from lyapjax.numerics.polynomials import derivative, value_of
+from lyapjax.numerics.rotations import Columns, rotated_by_rodrigues
 
 _NEAR = 0.3  # A state within this many Hill radii of a body is near it.
 
@@ -57,6 +59,17 @@ class Transformation(NamedTuple):
     @property
     def inverse(self) -> Float[Array, "*batch 3 3"]:
         return self.axes.swapaxes(-1, -2) / (self.axes[..., :1] ** 2).sum(axis=-2, keepdims=True)
+
+
+class Sky(NamedTuple):
+    """The `centres` of the "earth", the "moon" and the "sun" at some time, and the frame's unit."""
+
+    centres: dict[str, Rows]
+    unit_km: Row
+
+    def offset_km(self, body: str, position: Rows) -> list[Row]:
+        """Return a position from a body's centre, in km on the frame's axes."""
+        return [(x - c) * self.unit_km for x, c in zip(position, self.centres[body], strict=True)]
 
 
 def _joined(position: Vectors, velocity: Vectors) -> States:
@@ -82,6 +95,7 @@ class PulsatingFrame(RotatingFrame):
         epoch: object,
         delay_days: ArrayLike = 0.0,
         kernel: str | os.PathLike[str] | None = None,
+        extras: Iterable[str] = (),
     ) -> None:
         expect(system, System, "system")
         if not is_plain(known := frozen(system)):
@@ -97,7 +111,7 @@ class PulsatingFrame(RotatingFrame):
             0.0 if is_traced(delay) else float(delay) * SECONDS_A_DAY
         )
         planetary.expect_covered(self.kernel, date, "the departure is on")
-        self._table = frame_table.table_for(self.kernel, date, self.is_solar)
+        self._table = frame_table.table_for(self.kernel, date, self.is_solar, extras)
 
     @property
     def epoch(self) -> str:
@@ -146,6 +160,12 @@ class PulsatingFrame(RotatingFrame):
         rows = [values[..., k] * system.time_s**n for k, n in enumerate(frame_table.PER_SECOND)]
         return Coefficients.of([rows[0] / system.length_km, *rows[1:]])
 
+    def extra(self, name: str, time: Row) -> list[Row]:
+        """Return the rows of one of the table's `extras` at this time."""
+        (index, x), xp = self._place(time), array_module(self, time)
+        values = value_of(xp.asarray(self._table.extras[name])[index], x)
+        return [values[..., k] for k in range(values.shape[-1])]
+
     def _blended(self, time: Row) -> Coefficients:
         """Return the coefficients at the homotopy parameter: 0 is the CR3BP, 1 the ephemeris."""
         real, zero = self._real(time), (0.0, 0.0, 0.0)
@@ -192,6 +212,12 @@ class PulsatingFrame(RotatingFrame):
 
     def _third_centre(self, now: Coefficients) -> Rows:
         return now.third[0] - self.system.mu, *now.third[1:]
+
+    def sky(self, time: Row) -> Sky:
+        now, order = self._blended(time), ("sun", "earth", "moon")
+        order = order if self.is_solar else (*order[1:], "sun")
+        centres = zip(order, (*self._centres(now), self._third_centre(now)), strict=True)
+        return Sky(dict(centres), now.distance * self.system.length_km)
 
     def _about_moon(self, km: Scalar) -> Scalar:
         """Return a distance from the Moon as a third body, which all but vanishes in the CR3BP."""
@@ -332,6 +358,15 @@ class PulsatingFrame(RotatingFrame):
             [xp.stack(now.times_m(unit), axis=-1) for unit in np.eye(3)], axis=-1
         )
         return Transformation(_joined(origin, origin_rate), axes, rate_matrix)
+
+    def on_own_axes(self, time: Scalar, vectors: Columns, equator: str | None) -> Columns:
+        """Turn vectors to the frame's axes: from the ICRF's, or from a body's equator of date."""
+        if equator is not None:
+            first, rows = 3 * names.CENTERS.index(equator), self.extra("equators", time)
+            turn = array_module(rows).stack(rows[first : first + 3])
+            vectors = rotated_by_rodrigues(vectors, turn)
+        axes = self.transformation(time).axes
+        return times(axes.T[None], vectors.T).T / length_of(axes[:, 0])[None]
 
     def _shift(self, like: States) -> States:
         """Return what moves the origin from the barycentre to the primary."""

@@ -1,5 +1,7 @@
 """An end on an osculating orbit about one of the bodies, free in each angle that is not given."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import ClassVar, NamedTuple, Self
 
 import equinox as eqx
@@ -23,8 +25,9 @@ from lyapjax.dynamics.arguments import checked, expect
 from lyapjax.dynamics.model import Model
 from lyapjax.dynamics.names import BODIES, Record
 from lyapjax.dynamics.system import System
-from lyapjax.ends.end import End
+from lyapjax.ends.end import End, Times
 from lyapjax.errors import InputError
+from lyapjax.numerics.rotations import Columns, rotated_about, rotated_by_rodrigues
 
 _ATTITUDE = "attitude"  # Three parameters, for an orbit that may lie any way.
 
@@ -54,24 +57,11 @@ def _freedom(left_out: set[str], is_circular: bool, is_equatorial: bool) -> Free
     return Freedom(tuple(angles), is_circular, is_equatorial)
 
 
-def _rotated_about(vectors: Float[Array, "3 2"], axis: int, angle: Scalar) -> Float[Array, "3 2"]:
-    """Return the columns of `vectors`, rotated by `angle` about one coordinate axis."""
-    xp, rows, (a, b) = array_module(vectors, angle), list(vectors), ((axis + 1) % 3, (axis + 2) % 3)
-    cos, sin = xp.cos(angle), xp.sin(angle)
-    rows[a], rows[b] = cos * rows[a] - sin * rows[b], sin * rows[a] + cos * rows[b]
-    return xp.stack(rows)
+class _Tilt(NamedTuple):
+    """The rotation from an orbit's own axes to those of the rotating frame, as it is at `time`."""
 
-
-def _rotated_by_rodrigues(vectors: Float[Array, "3 2"], parameters: Vector) -> Float[Array, "3 2"]:
-    """Return `vectors` rotated by the modified Rodrigues parameters π/2·(`parameters` − ½).
-
-    Unlike Euler angles, those are singular at no finite value.
-    """
-    xp, axis = array_module(vectors, parameters), (np.pi / 2 * (parameters - 0.5))[:, None]
-    once, square = xp.cross(axis, vectors, axis=0), (axis**2).sum()
-    return (
-        vectors + (8 * xp.cross(axis, once, axis=0) + 4 * (1 - square) * once) / (1 + square) ** 2
-    )
+    matrix: Float[Array, "3 3"]
+    time: Scalar
 
 
 class Keplerian(End):
@@ -79,8 +69,9 @@ class Keplerian(End):
 
     `about` is "primary" or "secondary", or that body's name. `periapsis_km` and `apoapsis_km` are
     from its centre. `inclination_deg`, `node_deg`, `argument_deg` and the true `anomaly_deg` refer
-    to the rotating frame's axes at that instant, with inertial velocities. A transfer takes the
-    best value of each angle that is left out. `raan_deg` is another spelling of `node_deg`.
+    to the `axes`, with inertial velocities. Those are the rotating "frame" at that instant, or on a
+    date the "icrf" or the body's "equator" of date. A transfer takes the best value of each angle
+    that is left out. `raan_deg` is another spelling of `node_deg`.
     """
 
     system: System
@@ -91,7 +82,9 @@ class Keplerian(End):
     node_deg: Scalar | None
     argument_deg: Scalar | None
     anomaly_deg: Scalar | None
+    axes: str = eqx.field(static=True)
     _freedom: Freedom = eqx.field(static=True)
+    _tilt: _Tilt | None  # Only in the CR3BP approximation of an orbit on other axes.
 
     noun: ClassVar[str] = "a Keplerian orbit"
 
@@ -107,10 +100,12 @@ class Keplerian(End):
         argument_deg: ArrayLike | None = None,
         anomaly_deg: ArrayLike | None = None,
         raan_deg: ArrayLike | None = None,
+        axes: str = "frame",
     ) -> None:
         expect(system, System, "system")
         known = None if is_traced(system) else system
         self.system, self.about = system, conics.body(about, known, "about")
+        self.axes, self._tilt = names.choice(axes, conics.AXES, "axes"), None
         self.periapsis_km = checked(periapsis_km, names.positive, "periapsis_km")
         self.apoapsis_km = checked(apoapsis_km, names.positive, "apoapsis_km")
         node = conics.given_node(node_deg, raan_deg)
@@ -143,6 +138,14 @@ class Keplerian(End):
     def count(self) -> int:  # type: ignore[override]
         return len(self._freedom.angles)
 
+    @property
+    def moves(self) -> bool:  # type: ignore[override]
+        return self.axes != "frame"
+
+    @property
+    def result_format(self) -> int:  # type: ignore[override]
+        return 2 if self.axes == "frame" else 3
+
     def _in_plane(self, anomaly: Scalar) -> Float[Array, "3 2"]:
         """Return the perifocal position and velocity at this true anomaly, as two columns."""
         xp, system, body = array_module(self, anomaly), self.system, BODIES.index(self.about)
@@ -157,8 +160,8 @@ class Keplerian(End):
             [[distance * cos, -speed * sin], [distance * sin, speed * (e + cos)], [0, 0]]
         )
 
-    def state(self, time: Scalar, parameters: Vector) -> State:
-        """Return the CR3BP state, with each free angle set by its parameter."""
+    def _state(self, parameters: Vector, turn: Callable[[Columns], Columns] | None = None) -> State:
+        """Return the CR3BP state for these parameters. `turn` leads to the frame's axes."""
         xp, free = array_module(self, parameters), self._freedom.angles
 
         def angle(key: str) -> Scalar:
@@ -169,16 +172,45 @@ class Keplerian(End):
             return np.pi / 2 * (1 - xp.cos(radians / 2)) if key == "inclination_deg" else radians
 
         inclination, node, argument, anomaly = map(angle, conics.ANGLES)
-        vectors = _rotated_about(self._in_plane(anomaly), 2, argument)
+        vectors = rotated_about(self._in_plane(anomaly), 2, argument)
         if _ATTITUDE in free:
-            vectors = _rotated_by_rodrigues(vectors, parameters[:3])
+            vectors = rotated_by_rodrigues(vectors, np.pi / 2 * (parameters[:3] - 0.5))
         else:
-            vectors = _rotated_about(_rotated_about(vectors, 0, inclination), 2, node)
-        (x, y, z), (vx, vy, vz) = vectors.T
-        return xp.stack([x + BODIES.index(self.about) - self.system.mu, y, z, vx + y, vy - x, vz])
+            vectors = rotated_about(rotated_about(vectors, 0, inclination), 2, node)
+        (x, y, z), (vx, vy, vz) = (turn(vectors) if turn else vectors).T
+        rows = [x + BODIES.index(self.about) - self.system.mu, y, z, vx + y, vy - x, vz]
+        return array_module(rows).stack(rows)
+
+    def state(self, time: Scalar, parameters: Vector) -> State:
+        if (tilt := self._tilt) is None:
+            return self._state(parameters)
+        return self._state(
+            parameters, lambda x: rotated_about(tilt.matrix @ x, 2, tilt.time - time)
+        )
+
+    def _turn(self, model: Model, time: Scalar) -> Callable[[Columns], Columns]:
+        """Return the rotation from the ICRF's or the equator's axes to the frame's."""
+        frame = model.pulsating
+        body = conics.real_body(frame.is_solar, self.about) if self.axes == "equator" else None
+        return partial(frame.on_own_axes, time, equator=body)
 
     def state_in(self, model: Model, time: Scalar, parameters: Vector) -> State:
-        return model.frame.osculating(time, BODIES.index(self.about), self.state(time, parameters))
+        if self.axes == "frame" or self._tilt is not None:
+            state = self.state(time, parameters)
+        else:
+            state = self._state(parameters, self._turn(model, time))
+        return model.frame.osculating(time, BODIES.index(self.about), state)
+
+    def in_model(self, model: Model, times: Times | None) -> Self:
+        conics.check_axes(
+            self.axes, self.about, model.pulsating.is_solar if model.is_dated else None
+        )
+        return self
+
+    def cr3bp_approximation(self, model: Model, times: Times) -> End:
+        if self.axes == "frame":
+            return self
+        return replaced(self, _tilt=_Tilt(self._turn(model, times.likely)(np.eye(3)), times.likely))
 
     @property
     def longest_steps(self) -> Vector:
@@ -205,8 +237,9 @@ class Keplerian(End):
         as this orbit is, and becomes NaN if that is wrong.
         """
         mine, theirs = self._keys.keys(), target._keys.keys()
-        if (self.about, mine) != (target.about, theirs):
-            raise InputError(f"must be about the {self.about}, with the keys {', '.join(mine)}")
+        if (self.about, self.axes, mine) != (target.about, target.axes, theirs):
+            place = f"about the {self.about} on the {self.axes}'s axes"
+            raise InputError(f"must be {place}, with the keys {', '.join(mine)}")
         own = self._freedom.is_circular, self._freedom.is_equatorial
         pairs = list(zip(own, target._shapes, strict=True))
         left_out = set(conics.ANGLES) - mine
@@ -236,7 +269,7 @@ class Keplerian(End):
         return cls(system, **keys)  # type: ignore[arg-type]
 
     def record(self, reached: State, time: Scalar, parameters: Vector) -> Record:
-        angles = self._angles_at(np.asarray(self.state(time, parameters)))
+        angles = self._angles_at(np.asarray(self._state(parameters)))
         return {"state": reached, "period": None, "elements": self._keys, "angles": angles}
 
     def _angles_at(self, state: np.ndarray) -> dict[str, float]:
@@ -285,4 +318,5 @@ class Keplerian(End):
     @property
     def _keys(self) -> Record:
         keys = "about", "periapsis_km", "apoapsis_km", *conics.ANGLES
-        return {key: getattr(self, key) for key in keys if getattr(self, key) is not None}
+        given = {key: getattr(self, key) for key in keys if getattr(self, key) is not None}
+        return given if self.axes == "frame" else given | {"axes": self.axes}

@@ -36,6 +36,7 @@ from lyapjax.numerics.continuation import GUESS_ERROR, Path, Plan, follow
 from lyapjax.numerics.equations import Equations, Stopping, directional_derivatives
 from lyapjax.numerics.events import AT_END
 from lyapjax.numerics.flow import flow, flow_with_jacobian
+from lyapjax.numerics.ode import Ode
 from lyapjax.orbits.coasting import COAST, SUNDMAN_COAST, TIGHT
 from lyapjax.orbits.correction import unknown_sizes
 
@@ -61,9 +62,11 @@ class Correction(NamedTuple):
 
     `orbit` has the periodic orbit's own nodes, and `sizes` the scales of their components.
     `jacobians` are the scaled Jacobians of its arcs, and `lengths` their spans of Sundman time.
+    The spacecraft has this `mass`, over its initial one.
     """
 
     model: Model
+    mass: Scalar
     orbit: ReferenceOrbit
     sizes: Float[Array, "nodes 6"]
     jacobians: Float[Array, "arcs 6 6"]
@@ -72,13 +75,16 @@ class Correction(NamedTuple):
     tol: Scalar
 
 
-def _sundman_field(rows: Rows, model: Model) -> list[Row]:
+def _sundman_field(rows: Rows, args: tuple[Model, Scalar]) -> list[Row]:
     """Return the rates of a coasting state and of its time, per unit of Sundman time."""
-    factor = model.frame.sundman_factor(rows[6], rows[:3])
-    return [factor * rate for rate in COAST.field(rows, model)]
+    factor = args[0].frame.sundman_factor(rows[6], rows[:3])
+    return [factor * rate for rate in COAST.field(rows, *args)]
 
 
-MODEL_COAST = COAST._replace(field=_sundman_field, max_steps=400, longest_step=0.6)
+# Its arguments are the model and the mass.
+MODEL_COAST = Ode(
+    _sundman_field, lambda rows, args: COAST.sizes(rows, args[0]), max_steps=400, longest_step=0.6
+)
 
 
 def reference_of(z: Vector, problem: Correction) -> ReferenceOrbit:
@@ -103,7 +109,7 @@ def _residual(z: Vector, problem: Correction) -> Vector:
     """
     nodes, reference = z.reshape(-1, _WIDTH), reference_of(z, problem)
     points = jnp.column_stack([reference.states, reference.times])
-    out = flow(MODEL_COAST, points[:-1].T, problem.lengths, problem.model, problem.tol)
+    out = flow(MODEL_COAST, points[:-1].T, problem.lengths, problem[:2], problem.tol)
     defects = out.y.T - points[1:] + jnp.where(out.status == AT_END, 0.0, jnp.nan)[:, None]
     passed, multipliers = nodes[:, _PASSED], nodes[:, _MULTIPLIER]
     is_inner = np.arange(_ARCS + 1) <= WAIT_ARCS
@@ -140,6 +146,7 @@ class Place(NamedTuple):
     """Where a reference orbit joins the flight: on which `end`, at what `time` and at what `phase`.
 
     `direction` is −1 for the reference orbit before a departure, and 1 for that after an arrival.
+    It is flown with the `mass` that the spacecraft has there, over its initial one.
     """
 
     end: PeriodicEnd
@@ -147,12 +154,13 @@ class Place(NamedTuple):
     time: Scalar
     phase: Scalar
     direction: Scalar
+    mass: Scalar = 1.0
 
 
 def correction_at(place: Place, wait: Scalar, change: Vector) -> Correction:
-    """Return the problem whose patch point is at this `change` from the phase and the time."""
-    end, model, time, phase, direction = place
-    phase, time = phase + change[0], time + change[1]
+    """Return the problem whose patch point is at this `change` of phase, time and mass."""
+    end, model, time, phase, direction, mass = place
+    phase, time, mass = phase + change[0], time + change[1], mass + change[2]
     mu, step, inner = model.system.mu, REVOLUTIONS / OUTER_ARCS, wait / WAIT_ARCS
     count = np.arange(-WAIT_ARCS, OUTER_ARCS + 1)
     steps = jnp.where(count < 0, inner, step)
@@ -164,7 +172,7 @@ def correction_at(place: Place, wait: Scalar, change: Vector) -> Correction:
     elapsed = jnp.append(0.0, jnp.cumsum(out.y[6]))
     orbit = ReferenceOrbit(time + (elapsed - elapsed[WAIT_ARCS]), states)
     weights = steps / step * jnp.clip((REVOLUTIONS - wait - along) / step + 1, _LATE_WEIGHT, 1)
-    return Correction(model, orbit, sizes, jacobians, lengths, weights, TIGHT)
+    return Correction(model, mass, orbit, sizes, jacobians, lengths, weights, TIGHT)
 
 
 def outer_nodes(reference: ReferenceOrbit) -> ReferenceOrbit:

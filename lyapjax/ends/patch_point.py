@@ -1,8 +1,8 @@
-"""Where a reference orbit joins a flight, as a cheap function of the phase and the date.
+"""Where a reference orbit joins a flight, as a cheap function of the phase, the date and the mass.
 
 A reference orbit costs too much to solve for inside the transfer's shooting equations. They read a
 `PatchPoint` instead, which approximates its end at every phase, and is exact to second order about
-one phase and date.
+one phase, date and mass.
 """
 
 from typing import NamedTuple, Self
@@ -15,14 +15,24 @@ from jaxtyping import Float
 from lyapjax.compiling.arrays import Array, Flag, Scalar, State, Vector, array_module, select
 from lyapjax.dynamics.model import Model
 from lyapjax.dynamics.names import SECONDS_A_DAY
+from lyapjax.ends.minimum_norm import Place
 
 _HARMONICS = np.arange(1, 16)
 PHASES = np.arange(2 * len(_HARMONICS) + 1) / (2 * len(_HARMONICS) + 1)
-_STEP = 1e-4  # The step of the finite differences, in revolutions and in time.
-_STENCIL = np.array([[0, 0], [1, 0], [-1, 0], [0, 1], [0, -1], [1, 1], [-1, -1]], float)
-# The changes of phase and time to solve for: the `NEAR` of the stencil, then the other phases.
-CHANGES, NEAR = np.concatenate([_STEP * _STENCIL, np.outer(PHASES[1:], [1, 0])]), len(_STENCIL)
+_STEP = 1e-4  # The step of the finite differences, in revolutions, in time and in mass.
+_DIRECTIONS = np.array([[1, 0, 0], [0, 1, 0], [1, 1, 0], [0, 0, 1], [1, 0, 1], [0, 1, 1]], float)
+_STENCIL = np.concatenate([np.zeros((1, 3)), np.kron(_DIRECTIONS, [[1], [-1]])])
 _SERIES_TOLERANCE = 0.01  # An old series is kept if its relative error is below this.
+
+
+def near_count(model: Model) -> int:
+    """Return the points of the stencil that a model needs. The last six change the mass."""
+    return len(_STENCIL) - (0 if model.depends_on_mass else 6)
+
+
+def changes_for(model: Model) -> Float[np.ndarray, "changes 3"]:
+    """Return the changes of phase, time and mass to solve for: the stencil, then other phases."""
+    return np.concatenate([_STEP * _STENCIL[: near_count(model)], np.outer(PHASES[1:], [1, 0, 0])])
 
 
 def fourier_basis(phase: Scalar) -> Vector:
@@ -43,31 +53,32 @@ def smoothest_series(offsets: Float[np.ndarray, "phases 6"]) -> Float[np.ndarray
     )
 
 
-def _quadratic_basis(a: Scalar, b: Scalar) -> Vector:
-    return array_module(a, b).stack([1.0, a, b, a * a, a * b, b * b])
+def _quadratic_basis(a: float, b: float, c: float) -> np.ndarray:
+    return np.array([1.0, a, b, a * a, a * b, b * b, c, a * c, b * c, c * c])
 
 
-def quadratic_through(values: Float[Array, "near 6"]) -> Float[Array, "6 6"]:
-    """Return the coefficients of the quadratic that fits values at the first `NEAR` changes."""
-    fit = np.linalg.pinv([_quadratic_basis(*place) for place in _STENCIL])
-    return fit @ values / _quadratic_basis(_STEP, _STEP)[:, None]
+def quadratic_through(values: Float[Array, "near 6"]) -> Float[Array, "10 6"]:
+    """Return the coefficients of the quadratic that fits values at the points of the stencil."""
+    fit = np.linalg.pinv([_quadratic_basis(*place) for place in _STENCIL[: len(values)]])
+    return fit @ values / _quadratic_basis(_STEP, _STEP, _STEP)[:, None]
 
 
 class PatchPoint(NamedTuple):
-    """The offset of a patch point from the periodic orbit's state, as a function of phase and date.
+    """The offset of a patch point from the periodic orbit's state, in the phase, the date and the mass.
 
     `fourier` holds the coefficients of a Fourier series in the phase less `origin`, fitted near the
-    date `day`. `local` holds those of a quadratic in the changes from `phase` and `day`, which
-    makes up the rest of the offset there. The reference orbit begins `wait` revolutions inside the
-    flight.
+    date `day`. `local` holds those of a quadratic in the changes from `phase`, `day` and `mass`,
+    which makes up the rest of the offset there. The reference orbit begins `wait` revolutions
+    inside the flight.
     """
 
     phase: Scalar = 0.0
     day: Scalar = 0.0
     origin: Scalar = 0.0
     fourier: Float[Array, "31 6"] = np.zeros((len(PHASES), 6))
-    local: Float[Array, "6 6"] = np.zeros((6, 6))
+    local: Float[Array, "10 6"] = np.zeros((10, 6))
     wait: Scalar = 0.0
+    mass: Scalar = 1.0
 
     def shifted(self, revolutions: Scalar) -> Self:
         """Return the patch point for the same orbit, with `revolutions` added to every phase."""
@@ -89,36 +100,39 @@ class PatchPoint(NamedTuple):
         miss = offset - fourier_basis(phase - self.origin) @ self.fourier
         return jnp.abs(miss).max() < _SERIES_TOLERANCE * jnp.abs(self.fourier).max()
 
-    def refitted(
-        self, model: Model, time: Scalar, phase: Scalar, offsets: Float[Array, "changes 6"]
-    ) -> Self:
-        """Return the patch point that is exact at this time and phase.
+    def refitted(self, place: Place, offsets: Float[Array, "changes 6"]) -> Self:
+        """Return the patch point that is exact at this place.
 
-        `offsets` are the true ones at `CHANGES` from those. If the series still fits it is kept,
-        and only the first `NEAR` are read.
+        `offsets` are the true ones at `changes_for` from there. If the series still fits it is
+        kept, and only those of the stencil are read.
         """
-        around = jnp.concatenate([offsets[:1], offsets[NEAR:]])
+        model, phase, near = place.model, place.phase, near_count(place.model)
+        around = jnp.concatenate([offsets[:1], offsets[near:]])
         fresh = np.linalg.inv([fourier_basis(sample) for sample in PHASES]) @ around
         is_kept = self.series_fits(phase, offsets[0])
         origin, fourier = select(is_kept, (self.origin, self.fourier), (phase, fresh))
-        series = jax.vmap(fourier_basis)(phase - origin + CHANGES[:NEAR, 0]) @ fourier
-        day = _day(model) + time * model.system.time_days
-        local = quadratic_through(offsets[:NEAR] - series)
-        return type(self)(phase, day, origin, fourier, local, self.wait)
+        series = jax.vmap(fourier_basis)(phase - origin + changes_for(model)[:near, 0]) @ fourier
+        day = _day(model) + place.time * model.system.time_days
+        local = quadratic_through(offsets[:near] - series)
+        return type(self)(phase, day, origin, fourier, local, self.wait, place.mass)
 
-    def changes(self, model: Model, time: Scalar, phase: Scalar) -> tuple[Scalar, Scalar]:
-        """Return the changes in phase and in time from where the approximation is exact."""
-        return phase - self.phase, (_day(model) - self.day) / model.system.time_days + time
+    def changes(self, model: Model, time: Scalar, phase: Scalar, mass: Scalar) -> list[Scalar]:
+        """Return the changes in phase, time and mass from where the approximation is exact."""
+        delay = (_day(model) - self.day) / model.system.time_days + time
+        return [phase - self.phase, delay, mass - self.mass if model.depends_on_mass else 0.0]
 
-    def offset(self, model: Model, time: Scalar, phase: Scalar) -> State:
-        """Return the patch point's state less the periodic orbit's, at this time and phase."""
-        (d_phase, delay), xp = self.changes(model, time, phase), array_module(model, time, phase)
+    def offset(self, model: Model, time: Scalar, phase: Scalar, mass: Scalar) -> State:
+        """Return the patch point's state less the periodic orbit's."""
+        d_phase, delay, c = self.changes(model, time, phase, mass)
+        xp = array_module(model, time, phase, mass)
         # Sines keep the quadratic bounded. What the series lacks in the phase is a fine ripple, so
         # those terms must also fade within its length.
         cos, sin = xp.cos(2 * np.pi * d_phase), xp.sin(2 * np.pi * d_phase)
         window = xp.exp((cos - 1) * len(_HARMONICS) ** 2 / 4)
         a, b = sin / (2 * np.pi), xp.sin(delay)
-        local = xp.stack([1.0, a * window, b, (a * window) ** 2, a * b, b * b])
+        local = xp.stack(
+            [1.0, a * window, b, (a * window) ** 2, a * b, b * b, c, a * c, b * c, c * c]
+        )
         return fourier_basis(phase - self.origin) @ self.fourier + local @ self.local
 
 

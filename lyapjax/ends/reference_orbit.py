@@ -15,6 +15,7 @@ from lyapjax.compiling.arrays import (
     Scalar,
     State,
     Vector,
+    floats,
     replaced,
     select,
 )
@@ -35,11 +36,12 @@ from lyapjax.ends.minimum_norm import (
     outer_nodes,
     reference_of,
 )
-from lyapjax.ends.patch_point import CHANGES, NEAR, PatchPoint, quadratic_through
+from lyapjax.ends.patch_point import PatchPoint, changes_for, near_count, quadratic_through
 from lyapjax.ends.periodic import PeriodicEnd
 from lyapjax.numerics.flow import flow
 from lyapjax.numerics.lanes import map_lanes
 from lyapjax.numerics.newton import implicit
+from lyapjax.numerics.polynomials import hermite
 from lyapjax.orbits.coasting import TIGHT
 
 MOST_DEVIATION = 0.1  # The limit on the distance from the periodic orbit, over its largest extent.
@@ -52,15 +54,15 @@ def _strays(end: PeriodicEnd, reference: ReferenceOrbit) -> Flag:
     """Return whether the cubic Hermite curves through the nodes come near the limit, or pass it."""
     loop = jax.vmap(end.state, (None, 0))(0.0, np.arange(256)[:, None] / 256)[:, :3]
     start, stop, s = reference.states[None, :-1], reference.states[None, 1:], _FRACTIONS
-    chord, dt = (stop - start)[..., :3], jnp.diff(reference.times)[None, :, None]
-    bend = (1 - s) * (dt * start[..., 3:] - chord) - s * (dt * stop[..., 3:] - chord)
-    path = (start[..., :3] + s * chord + s * (1 - s) * bend).reshape(-1, 1, 3)
+    (a, b, c, d), dt = hermite(s)[0], jnp.diff(reference.times)[None, :, None]
+    path = a * start[..., :3] + c * stop[..., :3] + dt * (b * start[..., 3:] + d * stop[..., 3:])
+    path = path.reshape(-1, 1, 3)
     farthest = jnp.sqrt(((path - loop[None]) ** 2).sum(axis=-1).min(axis=1).max())
     return ~(farthest < _DEVIATION_MARGIN * MOST_DEVIATION * jnp.ptp(loop, axis=0).max())
 
 
 class _Solves(NamedTuple):
-    """The state of the loop over `CHANGES`, which has solved for `number` of them.
+    """The state of the loop over `changes_for` a model, which has solved for `number` of them.
 
     A solve starts from an earlier one's `z`, unless it `is_cold`: it then continues from the CR3BP.
     `offsets` are those of the patch points, and `first` is the reference orbit with no change.
@@ -75,13 +77,14 @@ class _Solves(NamedTuple):
 
 
 def _next_solve(place: Place, now: _Solves) -> _Solves:
-    """Solve for the next change of phase and time.
+    """Solve for the next change of phase, time and mass.
 
     A distant phase that fails is retried cold. If the first fails or strays, its wait is shortened.
     """
-    number, is_cold, is_near = now.number, now.is_cold, now.number < NEAR
-    problem = correction_at(place, now.wait, jnp.asarray(CHANGES)[number])
-    path = corrected(problem, now.z[jnp.where(number <= NEAR, 0, number - 1)], is_cold, is_near)
+    near = near_count(place.model)
+    number, is_cold, is_near = now.number, now.is_cold, now.number < near
+    problem = correction_at(place, now.wait, jnp.asarray(changes_for(place.model))[number])
+    path = corrected(problem, now.z[jnp.where(number <= near, 0, number - 1)], is_cold, is_near)
     # At a distant phase, even a continuation that stopped short is good enough for the series.
     z = jnp.where(is_near & (path.fraction < 1), jnp.nan, path.z)
     reference = outer_nodes(reference_of(z, problem))
@@ -99,13 +102,13 @@ def _next_solve(place: Place, now: _Solves) -> _Solves:
 
 
 def _solves(place: Place, wait: Scalar, is_enough: Callable[[State], Flag]) -> _Solves:
-    """Solve at each of `CHANGES`, or only at the near ones if the first offset `is_enough`."""
+    """Solve at each change, or only at the near ones if the first offset `is_enough`."""
+    count, nodes = len(changes_for(place.model)), OUTER_ARCS + 1
 
     def goes_on(now: _Solves) -> Flag:
-        wanted = jnp.where(is_enough(now.offsets[0]), NEAR, len(CHANGES))
+        wanted = jnp.where(is_enough(now.offsets[0]), near_count(place.model), count)
         return (now.number < wanted) & jnp.isfinite(now.z[0, 0])
 
-    count, nodes = len(CHANGES), OUTER_ARCS + 1
     blanks = jnp.zeros((count, UNKNOWNS)), jnp.zeros((count, 6))
     none = ReferenceOrbit(jnp.zeros(nodes), jnp.zeros((nodes, 6)))
     start = _Solves(jnp.array(0), jnp.array(True), jnp.asarray(wait, float), *blanks, none)
@@ -120,9 +123,8 @@ def reference_orbit_on(place: Place, old: PatchPoint) -> tuple[ReferenceOrbit, P
     reference orbit then keeps close. It keeps the Fourier series too if that is still accurate,
     which spares the solves at the other phases.
     """
-    _, model, time, phase, _ = place
-    found = _solves(place, old.wait, partial(old.series_fits, phase))
-    return found.first, old._replace(wait=found.wait).refitted(model, time, phase, found.offsets)
+    found = _solves(place, old.wait, partial(old.series_fits, place.phase))
+    return found.first, old._replace(wait=found.wait).refitted(place, found.offsets)
 
 
 @Kernel
@@ -133,7 +135,7 @@ def patch_states_by_wait(place: Place) -> tuple[Float[Array, "waits 6"], Vector]
     """
 
     def longer(z: jax.Array, wait: Array) -> tuple[jax.Array, tuple[State, Array]]:
-        problem = correction_at(place, wait, np.zeros(2))
+        problem = correction_at(place, wait, np.zeros(3))
         path = corrected(problem, z, wait == 0, False)
         z = jnp.where(path.fraction == 1, path.z, jnp.nan)
         reference = reference_of(z, problem)
@@ -146,12 +148,12 @@ def patch_states_by_wait(place: Place) -> tuple[Float[Array, "waits 6"], Vector]
 
 
 @jax.jit
-def quadratic_slope(place: Place, wait: Scalar, change: tuple[Force, ...]) -> Float[Array, "6 6"]:
+def quadratic_slope(place: Place, wait: Scalar, change: tuple[Force, ...]) -> Float[Array, "10 6"]:
     """Return how a patch point's quadratic follows this change of the numbers of the forces.
 
-    It comes from the implicit function theorem, at each of the near `CHANGES`.
+    It comes from the implicit function theorem, at each of the near changes.
     """
-    roots = _solves(place, wait, lambda offset: True).z[:NEAR]
+    roots = _solves(place, wait, lambda offset: True).z[: near_count(place.model)]
 
     def patch_state(forces: tuple[Force, ...], z: Vector, shift: Vector) -> State:
         problem = correction_at(place, wait, shift)
@@ -160,30 +162,27 @@ def quadratic_slope(place: Place, wait: Scalar, change: tuple[Force, ...]) -> Fl
         return reference_of(root, problem).states[WAIT_ARCS]
 
     def states(forces: tuple[Force, ...]) -> Float[Array, "changes 6"]:
-        return jax.vmap(partial(patch_state, forces))(roots, CHANGES[:NEAR])
+        return jax.vmap(partial(patch_state, forces))(roots, changes_for(place.model)[: len(roots)])
 
     return quadratic_through(jax.jvp(states, (place.model.forces,), (change,))[1])
 
 
-def _reference_lanes(model: Model, lengths: Vector, points: Array) -> Array:
-    return flow(MODEL_COAST, points, lengths, model, TIGHT).y
+def _reference_lanes(args: tuple[Model, Scalar], lengths: Vector, points: Array) -> Array:
+    return flow(MODEL_COAST, points, lengths, args, TIGHT).y
 
 
-def densely_sampled(reference: ReferenceOrbit, end: PeriodicEnd, model: Model) -> ReferenceOrbit:
-    """Return the same reference orbit, sampled finely enough to draw."""
-    length = np.sign(reference.times[1] - reference.times[0]) * REVOLUTIONS / OUTER_ARCS * end.span
+def densely_sampled(reference: ReferenceOrbit, place: Place) -> ReferenceOrbit:
+    """Return the reference orbit of a place, sampled finely enough to draw."""
+    length = place.direction * REVOLUTIONS / OUTER_ARCS * place.end.span
     lengths = np.tile(np.linspace(0, length, 28), OUTER_ARCS)
     starts = np.repeat(np.column_stack([reference.states, reference.times])[:-1], 28, axis=0)
-    points = map_lanes(_reference_lanes, model, lengths, starts)
+    points = map_lanes(_reference_lanes, (place.model, floats(place.mass)), lengths, starts)
     return ReferenceOrbit(points[:, 6], points[:, :6])
 
 
-def deviation(reference: ReferenceOrbit, end: PeriodicEnd, model: Model) -> float:
+def deviation(reference: ReferenceOrbit, place: Place) -> float:
     """Return the greatest distance from the periodic orbit, over that orbit's largest extent."""
-    loop, path = (
-        np.asarray(end.outline())[:, :3],
-        densely_sampled(reference, end, model).states[:, None, :3],
-    )
-    return float(
-        np.linalg.norm(path - loop[None], axis=-1).min(axis=1).max() / np.ptp(loop, axis=0).max()
-    )
+    loop = np.asarray(place.end.outline())[:, :3]
+    path = densely_sampled(reference, place).states[:, None, :3]
+    farthest = np.linalg.norm(path - loop[None], axis=-1).min(axis=1).max()
+    return float(farthest / np.ptp(loop, axis=0).max())

@@ -5,7 +5,9 @@ import numpy as np
 from lyapjax.dynamics.epochs import for_people
 from lyapjax.dynamics.names import Record
 from lyapjax.files.conventions import DEGREE
+from lyapjax.files.gmat import gmat_files
 from lyapjax.files.oem import oem_bytes
+from lyapjax.files.ownership import GMAT_FOLDER
 from lyapjax.files.spk import spk_bytes
 from lyapjax.indirect.arcs import Q_POSITION, Q_VELOCITY, STATE
 from lyapjax.indirect.patch_points import reference_orbits
@@ -49,7 +51,9 @@ def dated_record(transfer: Transfer, nodes: Record) -> Record:
     }
 
 
-def exports(transfer: Transfer, name: str) -> dict[str, bytes]:
-    """Return the contents of the transfer's OEM and SPK files, by file name."""
+def exports(transfer: Transfer, name: str, record: Record, flight: np.ndarray) -> dict[str, bytes]:
+    """Return the OEM, the SPK and the files for GMAT, given result.json and flight.csv's rows."""
     table = tabulate(transfer, DEGREE)
-    return {file: write(name, *table) for file, write in _EXPORTS.items()}
+    files = {file: write(name, *table) for file, write in _EXPORTS.items()}
+    for_gmat = gmat_files(name, record, flight, table)
+    return files | {f"{GMAT_FOLDER}/{file}": data for file, data in for_gmat.items()}

@@ -2,13 +2,20 @@
 
 import io
 from collections.abc import Iterable
+from contextlib import suppress
 from functools import partial
 
 import numpy as np
 
 from lyapjax.dynamics.names import BODIES, Record
 from lyapjax.files.dated import exports
-from lyapjax.files.ownership import FLIGHT_FILE, RESULT_FILE, checksum, expect_replaceable
+from lyapjax.files.ownership import (
+    FLIGHT_FILE,
+    GMAT_FOLDER,
+    RESULT_FILE,
+    checksum,
+    expect_replaceable,
+)
 from lyapjax.files.report import report_page
 from lyapjax.files.results import point_file, result_record, solution_record
 from lyapjax.files.writing import json_bytes, writable_folder, write_files
@@ -100,13 +107,17 @@ def save(
     path, record, pictures = writable_folder(folder), result_record(transfer), _pictures(transfer)
     page = report_page(transfer, record, title, pictures).encode(errors="replace")
     files = {"trajectory.csv": _trajectory_csv(transfer), **pictures, "report.html": page}
-    files[FLIGHT_FILE] = _csv(COLUMNS, *flight_rows(transfer).tolist())
+    flight = flight_rows(transfer)
+    files[FLIGHT_FILE] = _csv(COLUMNS, *flight.tolist())
     files |= {} if transfer.front is None else _front_files(transfer.front)
-    files |= exports(transfer, title) if transfer.model.is_dated else {}
+    files |= exports(transfer, title, record, flight) if transfer.model.is_dated else {}
     earlier = expect_replaceable(path, [*files, RESULT_FILE])
     record |= {"kept": True} if is_kept else {}
     record["files"] = {name: checksum(data) for name, data in files.items()}
     write_files(path, files | {RESULT_FILE: json_bytes(record)})
     for name in earlier - {*files, RESULT_FILE}:
         (path / name).unlink(missing_ok=True)
+    if any(name.startswith(f"{GMAT_FOLDER}/") for name in earlier):
+        with suppress(OSError):  # It stays unless it is now empty.
+            (path / GMAT_FOLDER).rmdir()
     return record

@@ -12,15 +12,23 @@ from lyapjax.dynamics.names import Record
 from lyapjax.dynamics.system import System
 from lyapjax.ends.end import End
 from lyapjax.errors import InputError, Stage
+from lyapjax.files.kinds import ENDS, MODELS, built_model
 from lyapjax.files.ownership import RESULT_FILE
-from lyapjax.files.results import FORMAT, as_json, format_for, phase_slots, point_file
-from lyapjax.files.schema import ENDS, MODELS, built_model
+from lyapjax.files.results import (
+    FORMAT,
+    JUNCTION_KEYS,
+    as_json,
+    format_for,
+    phase_slots,
+    point_file,
+)
 from lyapjax.files.writing import read_json
 from lyapjax.indirect import sampling
 from lyapjax.indirect.arcs import COST, COSTATE, LENGTH, NODE_WIDTH, PHASE_POINT, SPENT, STATE, TIME
 from lyapjax.indirect.extremal import Extremal
 from lyapjax.indirect.hamiltonian import ControlLaw
-from lyapjax.indirect.junctions import TOUCH, Structure
+from lyapjax.indirect.junction_lists import coast_edges
+from lyapjax.indirect.junctions import COAST_EDGE, TOUCH, Structure
 from lyapjax.indirect.patch_points import (
     blank_patch_points,
     exact_patch_points,
@@ -28,10 +36,12 @@ from lyapjax.indirect.patch_points import (
 )
 from lyapjax.indirect.problem import Parameters, Problem
 from lyapjax.indirect.second_order import Optimality
+from lyapjax.propulsion.coast import Coast
 from lyapjax.propulsion.objectives import OBJECTIVES, Objective
 from lyapjax.propulsion.spacecraft import Spacecraft, exhaust_speed, greatest_thrust
 from lyapjax.search.candidates import Survey
 from lyapjax.text import PathName
+from lyapjax.transfers.arguments import expect_usable_engine
 from lyapjax.transfers.front import Front
 from lyapjax.transfers.history import Alternative, History
 from lyapjax.transfers.result import Transfer, assembled, with_history
@@ -51,10 +61,23 @@ def _stored_structure(solver: Record, arcs: int, bodies: int) -> Structure:
     if not 2 <= len(solver.get("closest_nodes", range(2))) <= bodies:
         raise ValueError("closest_nodes needs a list for each body")
     structure = Structure.of(stored_array(solver["throttle"], arcs))
-    for body, nodes in enumerate(solver.get("closest_nodes", ())):
-        ends = [names.whole(node, "closest_nodes", 1, arcs - 1) - 1 for node in nodes]
-        structure = structure.with_junctions(np.isin(np.arange(arcs), ends), TOUCH, body)
+    lists = [(TOUCH, k, "closest_nodes", x) for k, x in enumerate(solver.get("closest_nodes", ()))]
+    lists += [(kind, 0, key, solver.get(key, ())) for kind, key in JUNCTION_KEYS.items()]
+    for kind, value, key, nodes in lists:
+        ends = [names.whole(node, key, 1, arcs - 1) - 1 for node in nodes]
+        structure = structure.with_junctions(np.isin(np.arange(arcs), ends), kind, value)
     return structure
+
+
+def _with_coast_codes(problem: Problem, times: np.ndarray) -> Problem:
+    """Give each junction at a forced coast, at these times, the code of its edge."""
+    edges, is_edge = coast_edges(problem), problem.structure.kinds == COAST_EDGE
+    is_real = edges.kinds == COAST_EDGE
+    if is_real.sum() != is_edge.sum() or not np.allclose(edges.times[is_real], times[is_edge]):
+        raise ValueError("coast_nodes are not at the edges of the forced coasts")
+    values = np.array(problem.structure.values)
+    values[is_edge] = edges.values[is_real]
+    return problem._replace(structure=problem.structure._replace(values=values))
 
 
 def _stored_rules(solver: Record, slots: np.ndarray) -> Parameters:
@@ -119,7 +142,7 @@ def from_record(record: Record, given: Model | None = None) -> Transfer:
     model, craft = _stored_model(record, given), Spacecraft(**record["spacecraft"])
     system, model = model.system, model.for_spacecraft(craft)
     ends = _stored_end(record["departure"], system), _stored_end(record["arrival"], system)
-    known = format_for(model, ends, record["solver"], "smoothing" in record)
+    known = format_for(model, ends, record)
     if record["format"] > known:
         reach = f"this version reads up to format {known} for such a model and ends"
         raise InputError(f"is a result of format {record['format']}, and {reach}; upgrade lyapjax")
@@ -127,7 +150,10 @@ def from_record(record: Record, given: Model | None = None) -> Transfer:
     if (objective := OBJECTIVES.get(record["objective"])) is None:
         raise ValueError(f"unknown objective {record['objective']!r}")
     engine = greatest_thrust(craft, system), exhaust_speed(craft, system)
-    law = ControlLaw(model, *engine, **_stored_cost(record, objective))
+    coast = Coast.of(record["coast"]) if "coast" in record else None
+    expect_usable_engine(craft, coast, model, None)
+    blur = None if craft.thrust_in_shadow else 0.0
+    law = ControlLaw(model, *engine, **_stored_cost(record, objective), blur=blur)
 
     nodes, slots = np.zeros((count, NODE_WIDTH)), phase_slots(ends)
     nodes[:, PHASE_POINT] = stored_array(record["nodes"]["y"], count, PHASE_POINT.stop)
@@ -146,7 +172,9 @@ def from_record(record: Record, given: Model | None = None) -> Transfer:
         free_time=objective.has_free_time,
         altitudes_km=tuple(stored_array(solver.get("altitudes_km", (0, 0)), 2)),  # type: ignore[arg-type]
         patch_points=blank_patch_points(model, ends),
+        coast=coast,
     )
+    problem = _with_coast_codes(problem, nodes[1:, TIME])
     problem = with_waits(
         problem.on(problem.structure), stored_array(solver.get("waits", (0, 0)), 2)
     )

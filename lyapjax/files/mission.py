@@ -13,6 +13,7 @@ import numpy as np
 from pydantic import BaseModel, ValidationError
 
 from lyapjax.dynamics import epochs, flight_times, names, planetary
+from lyapjax.dynamics.forces.keys import gravity_fields
 from lyapjax.dynamics.names import Record
 from lyapjax.dynamics.table_error import table_warnings
 from lyapjax.dynamics.tabulated import Tabulated
@@ -112,9 +113,19 @@ def named_files(mission: Mission) -> dict[str, Path]:
     """Return every file that the mission reads, by its dotted key."""
     keys = mission.keys
     given = {"model.kernel": keys.model and keys.model.kernel}
+    for body, field in keys.model.gravity or () if keys.model else ():
+        given[f"model.gravity.{body}.file"] = field and field.file
     for name, end in (("departure", keys.departure), ("arrival", keys.arrival)):
         given |= {f"{name}.catalog": end.catalog, f"{name}.trajectory": end.trajectory}
     return {key: beside(mission.source.folder, name) for key, name in given.items() if name}
+
+
+def model_keys(mission: Mission) -> Record:
+    """Return the keys of the mission's model but its kind, with the paths of the files it names."""
+    files = {key: str(path) for key, path in named_files(mission).items() if key[:6] == "model."}
+    return with_values({"model": mission.keys.model.given if mission.keys.model else {}}, files)[
+        "model"
+    ]
 
 
 def trajectory_file(end: EndKeys, folder: Path) -> Tabulated:
@@ -149,6 +160,7 @@ def check_mission(given: Record, source: Source) -> Mission:
                 trajectory_file(end, source.folder)
     mission = Mission(given, keys, source)
     with source.blamed("model"):
+        gravity_fields(model_keys(mission).get("gravity"))
         for name, date in _fixed_dates(keys).items():
             planetary.expect_covered(_kernel(mission), sum(date), f"the {name} is on")
     return mission

@@ -2,18 +2,19 @@
 
 import hashlib
 import re
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from contextlib import suppress
 from pathlib import Path
 
 from lyapjax.dynamics.names import BODIES, Record
 from lyapjax.errors import InputError
+from lyapjax.files.gmat import GMAT_FILES
 from lyapjax.files.schema import MissionKeys
 from lyapjax.files.writing import read_json, writable_folder
 from lyapjax.text import PathName
 
 RESULT_FILE, FAILURE_FILE = "result.json", "failure.json"
-FLIGHT_FILE, CIRCULAR_FOLDER = "flight.csv", "circular"
+FLIGHT_FILE, CIRCULAR_FOLDER, GMAT_FOLDER = "flight.csv", "circular", "gmat"
 _ALWAYS = ("trajectory.csv", "trajectory.png", "control.png", "report.html")
 _SPATIAL, _SWITCHING, _FRONT = "trajectory-3d.png", "switching.png", ("front.csv", "front.png")
 _EXPORTS = ("trajectory.oem", "trajectory.bsp")
@@ -62,7 +63,8 @@ def own_files(folder: Path) -> set[str]:
 
     A file whose checksum is not the one in result.json has been changed, and is the user's.
     """
-    present = {path.name for path in folder.iterdir() if path.is_file()}
+    paths = *folder.iterdir(), *folder.glob(f"{GMAT_FOLDER}/*")
+    present = {path.relative_to(folder).as_posix() for path in paths if path.is_file()}
     records = {name: _own_record(folder / name) for name in (RESULT_FILE, FAILURE_FILE)}
     own, result = {name for name, record in records.items() if record}, records[RESULT_FILE]
     if not result or result.get("status") == "failed":
@@ -86,10 +88,11 @@ def remove_kept_circular(folder: Path) -> None:
             inner.rmdir()
 
 
-def expect_replaceable(folder: Path, names: Iterable[str]) -> set[str]:
+def expect_replaceable(folder: Path, names: Collection[str]) -> set[str]:
     """Raise `InputError` if writing these files would replace the user's. Return `own_files`."""
     own = own_files(folder)
     others = [name for name in names if name not in own and (folder / name).exists()]
+    others += sorted({str(up) for name in names if (folder / (up := Path(name).parent)).is_file()})
     if others:
         raise InputError(
             f"{folder}: a result would replace {', '.join(others)}, which lyapjax did not write "
@@ -111,6 +114,7 @@ def expect_usable(output: PathName, keys: MissionKeys) -> Path:
     folder = writable_folder(output)
     points = sorted(path.name for path in folder.glob("front-[0-9][0-9].json"))
     usual = [RESULT_FILE, FAILURE_FILE, FLIGHT_FILE, *_ALWAYS, _SPATIAL, _SWITCHING, "close-up.png"]
-    usual += [*_views(BODIES), *_EXPORTS * keys.is_dated]
+    dated = [*_EXPORTS, *(f"{GMAT_FOLDER}/{name}" for name in GMAT_FILES)]
+    usual += [*_views(BODIES), *dated * keys.is_dated]
     expect_replaceable(folder, usual + [*_FRONT, *points] * keys.has_range_of_times)
     return folder

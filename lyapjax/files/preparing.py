@@ -6,6 +6,7 @@ import numpy as np
 
 from lyapjax.direct.collocation.relaxation import prepare_relaxation
 from lyapjax.dynamics.model import cr3bp_model
+from lyapjax.ends.end import Times
 from lyapjax.ends.fixed_state import FixedState
 from lyapjax.ends.inertial import InertialState, Trajectory
 from lyapjax.ends.minimum_norm import Place
@@ -22,18 +23,24 @@ from lyapjax.indirect.junctions import Structure
 from lyapjax.indirect.mesh import ARC_COUNTS
 from lyapjax.indirect.patch_points import blank_patch_points
 from lyapjax.indirect.problem import Problem
+from lyapjax.propulsion.coast import Coast
+from lyapjax.propulsion.spacecraft import Spacecraft
 
 
 def prepare_solvers(mission: Mission) -> None:
     """Compile a mission's largest kernels for the usual number of arcs. Only the shapes matter."""
-    keys, model, arcs = mission.keys, model_of(mission), ARC_COUNTS[0]
+    keys, arcs = mission.keys, ARC_COUNTS[0]
+    craft = Spacecraft(**keys.spacecraft.model_dump(exclude_none=True))
+    model, coast = model_of(mission).for_spacecraft(craft), keys.coast and keys.coast.model_dump()
     departure, arrival = (
         end.form.load().shaped_like(model.system, **end.given)
         for end in (keys.departure, keys.arrival)
     )
     ends = departure, arrival
     first, second = (
-        FixedState(np.zeros(6)) if isinstance(end, InertialState | Trajectory) else end
+        FixedState(np.zeros(6))
+        if isinstance(end, InertialState | Trajectory)
+        else end.cr3bp_approximation(model, Times())
         for end in ends
     )
     law = ControlLaw(cr3bp_model(model.system), 1.0, 1.0)
@@ -46,9 +53,11 @@ def prepare_solvers(mission: Mission) -> None:
         if isinstance(end, PeriodicEnd):
             reference_orbit_on.prepare(Place(end, model, 0.0, 0.0, 1.0), PatchPoint())
             patch_states_by_wait.prepare(Place(end, model, 0.0, 0.0, 1.0))
-    if not model.is_cr3bp:
-        real = problem.with_law(model=model)._replace(
-            ends=ends, patch_points=blank_patch_points(model, ends)
+    if coast or not model.is_cr3bp:
+        real = problem.with_law(model=model, blur=None if craft.thrust_in_shadow else 0.0)._replace(
+            ends=ends,
+            patch_points=blank_patch_points(model, ends),
+            coast=Coast.of(coast) if coast else None,
         )
         follow_shot.prepare(z, real, real, STEPWISE)
 

@@ -18,21 +18,26 @@ from lyapjax.indirect.arcs import COST, COSTATE, LENGTH, PHASE_POINT, SPENT, STA
 from lyapjax.indirect.audit import touch_times
 from lyapjax.indirect.extremal import Extremal
 from lyapjax.indirect.hamiltonian import ControlLaw
-from lyapjax.indirect.patch_points import (
-    waits_of,
-)
+from lyapjax.indirect.junctions import COAST_EDGE, GRAZE, SHADOW_EDGE
+from lyapjax.indirect.patch_points import waits_of
 from lyapjax.indirect.problem import Problem
 from lyapjax.transfers.history import History
-from lyapjax.transfers.measures import fuel_sensitivities, measures
+from lyapjax.transfers.measures import burn_table, forced_coasts, fuel_sensitivities, measures
 from lyapjax.transfers.result import Transfer, as_extremal
 
 FORMAT = 3  # The newest. A result is written in the oldest that can hold it.
 
 
-def format_for(model: Model, ends: tuple[End, End], solver: Record, is_smoothed: bool) -> int:
-    """Return the oldest format whose readers would not misread such a result."""
-    limited = len(solver.get("closest_nodes", ()))
-    if is_smoothed or "waits" in solver or limited > 2 or len(model.forces) + model.is_dated > 1:
+# The solver's key for the nodes of each of these kinds of junction.
+JUNCTION_KEYS = {COAST_EDGE: "coast_nodes", SHADOW_EDGE: "shadow_nodes", GRAZE: "graze_nodes"}
+_KEYS_OF_3 = {"smoothing", "coast", "waits", "duty_cycle", "thrust_in_shadow"}
+
+
+def format_for(model: Model, ends: tuple[End, End], record: Record) -> int:
+    """Return the oldest format whose readers would not misread this record."""
+    limited = len(record["solver"].get("closest_nodes", ()))
+    has_new_key = _KEYS_OF_3 & {*record, *record["solver"], *record["spacecraft"]}
+    if has_new_key or limited > 2 or len(model.forces) + model.is_dated > 1:
         return 3
     return max(2 if limited or not model.is_cr3bp else 1, *(end.result_format for end in ends))
 
@@ -87,18 +92,21 @@ def solution_record(transfer: Transfer) -> Record:
     times = np.concatenate([[0.0], nodes[1:, TIME]])
     burns = np.where(floats(transfer.burns) == nodes[0, TIME], 0.0, transfer.burns)
     limits, (bodies, touched) = _limits_record(problem), touch_times(extremal.z, problem)
+    for kind, key in JUNCTION_KEYS.items():
+        if len(own := np.flatnonzero(problem.structure.kinds == kind)):
+            limits[key] = own + 1
     limits |= {"waits": waits_of(problem)} if any(waits_of(problem)) else {}
     keys = [*transfer.model.frame.radii_km]
     smoothing = {"smoothing": problem.law.smoothing} if problem.law.smoothing else {}
     record = {
-        "format": format_for(transfer.model, transfer._ends, limits, bool(smoothing)),
         "version": __version__,
         "status": "converged",
         "objective": transfer.objective,
         **smoothing,
         "system": vars(transfer.system),
         "model": transfer.model.record(),
-        "spacecraft": vars(transfer.spacecraft),
+        "spacecraft": transfer.spacecraft.record(),
+        **({"coast": transfer.coast} if transfer.coast else {}),
         "time_of_flight": transfer.time_of_flight,
         "time_of_flight_days": transfer.time_of_flight_days,
         "cost": transfer.cost,
@@ -131,7 +139,7 @@ def solution_record(transfer: Transfer) -> Record:
             "arc_length": nodes[:, LENGTH],
         },
     }
-    return as_json(record)
+    return as_json({"format": format_for(transfer.model, transfer._ends, record), **record})
 
 
 def point_file(number: int) -> str:
@@ -145,6 +153,8 @@ def result_record(transfer: Transfer) -> Record:
     record["residuals"] |= figures.pop("residuals")
     bulk = {key: record.pop(key) for key in ("departure", "arrival", "nodes", "solver")}
     figures["sensitivities"] = fuel_sensitivities(transfer)
+    figures |= {} if transfer._objective.is_smooth else {"burn_table": burn_table(transfer)}
+    figures |= {"forced_coasts": forced_coasts(transfer).tolist()} if transfer.coast else {}
     if transfer.front is not None:
         figures["front"] = [point_file(number) for number in range(len(transfer.front))]
     if transfer.model.is_dated:

@@ -19,7 +19,15 @@ from lyapjax.ends.fixed_state import FixedState
 from lyapjax.ends.inertial import Trajectory
 from lyapjax.ends.periodic import given_period
 from lyapjax.errors import InputError, SolveError
-from lyapjax.files.mission import Mission, catalog_row, single_mission, trajectory_file, with_values
+from lyapjax.files.kinds import built_model
+from lyapjax.files.mission import (
+    Mission,
+    catalog_row,
+    model_keys,
+    single_mission,
+    trajectory_file,
+    with_values,
+)
 from lyapjax.files.ownership import (
     CIRCULAR_FOLDER,
     FAILURE_FILE,
@@ -28,11 +36,12 @@ from lyapjax.files.ownership import (
     remove_kept_circular,
 )
 from lyapjax.files.results import save_failure
-from lyapjax.files.schema import EndKeys, ModelKeys, built_model
+from lyapjax.files.schema import EndKeys, ModelKeys
 from lyapjax.orbits.nearest import caution
+from lyapjax.propulsion.coast import Coast
 from lyapjax.propulsion.spacecraft import Spacecraft
 from lyapjax.search.request import Request, Route
-from lyapjax.text import PathName, beside
+from lyapjax.text import PathName
 from lyapjax.transfers.arguments import with_usable_ends
 from lyapjax.transfers.design import design
 from lyapjax.transfers.result import Transfer, with_history
@@ -58,8 +67,7 @@ def _usable_end(text: str, system: System) -> End:
 
 def model_of(mission: Mission) -> Model:
     keys, system = mission.keys.model or ModelKeys(), System(**mission.keys.system.model_dump())
-    files = {} if keys.kernel is None else {"kernel": beside(mission.source.folder, keys.kernel)}
-    return built_model(keys.kind, system, keys.given | files)
+    return built_model(keys.kind, system, model_keys(mission))
 
 
 def request_of(mission: Mission, each: Callable = map) -> Request:
@@ -78,7 +86,7 @@ def request_of(mission: Mission, each: Callable = map) -> Request:
 
     departure, arrival = each(find, ("departure", "arrival"))
     shortest, time = keys.times()
-    craft = Spacecraft(**keys.spacecraft.model_dump())
+    craft = Spacecraft(**keys.spacecraft.model_dump(exclude_none=True))
     request = Request(
         model.for_spacecraft(craft),
         craft,
@@ -91,6 +99,9 @@ def request_of(mission: Mission, each: Callable = map) -> Request:
         keys.effort or 1.0,
         names.altitudes(keys.least_altitude_km and keys.least_altitude_km.model_dump()),
         keys.time_limit_s,
+        Coast.of(coast)
+        if (coast := keys.coast and keys.coast.model_dump(exclude_none=True))
+        else None,
     )
     with source.blamed():
         return with_usable_ends(request)
@@ -131,7 +142,8 @@ def solve_mission(
 
 def _circular_mission(mission: Mission, circular: Transfer) -> Record:
     """Return the mission of the CR3BP that stood for one on a date."""
-    changes: Record = {"model": None, "time_limit_s": None}
+    dated = (f"spacecraft.{key}" for key in ("thrust_in_shadow", "area_m2", "reflectivity"))
+    changes: Record = dict.fromkeys(("model", "time_limit_s", "coast", *dated))
     if mission.keys.arrival_date is not None:
         shortest, longest = mission.keys.times()
         changes["time_of_flight"] = longest if shortest is None else [shortest, longest]

@@ -1,17 +1,10 @@
 """The keys of a mission file. The same models check a file and give its JSON Schema."""
 
-from collections.abc import Callable, Collection
-from functools import partial
-from importlib import import_module
-from types import NoneType
-from typing import TYPE_CHECKING, Annotated, Any, Literal, NamedTuple, get_args
+from typing import TYPE_CHECKING, Annotated
 
 from pydantic import (
-    BaseModel,
     BeforeValidator,
-    ConfigDict,
     Field,
-    WithJsonSchema,
     create_model,
     field_validator,
     model_validator,
@@ -20,195 +13,71 @@ from pydantic import (
 from lyapjax.dynamics import conics, epochs, flight_times, names
 from lyapjax.dynamics.names import Record
 from lyapjax.errors import InputError
+from lyapjax.files.key_types import Keys, Positive, Radius, Times, number_of, numeric, word
+from lyapjax.files.kinds import ENDS, FORCES, KEPLERIAN_KEYS, MODELS, Kind, forces_among
 from lyapjax.orbits import labels
+from lyapjax.propulsion import coast_keys
 from lyapjax.propulsion.objectives import OBJECTIVES, Objective
-from lyapjax.text import as_number
 
 if TYPE_CHECKING:
-    from lyapjax.dynamics.model import Model
-    from lyapjax.dynamics.system import System
-
-
-def number_of(value: object) -> object:
-    """A number in quotes is still a number."""
-    number = as_number(value) if isinstance(value, str) else None
-    return value if number is None else number
-
-
-def _numeric(check: Callable[[object, str], float]) -> BeforeValidator:
-    return BeforeValidator(lambda value: check(number_of(value), ""))
-
-
-def _word(options: Collection[str]) -> tuple[BeforeValidator, WithJsonSchema]:
-    # Case and separators are free, so editors get the options as hints and not as an enum.
-    hints = WithJsonSchema({"anyOf": [{"enum": list(options)}, {"type": ["string", "integer"]}]})
-    return BeforeValidator(lambda value: names.choice(value, options, "")), hints
-
-
-def _state(value: object) -> object:
-    if not isinstance(value, list | tuple) or len(value) != 6:
-        raise InputError(f"must be six numbers [x, y, z, vx, vy, vz], got {value!r:.80}")
-    return value
-
-
-def _counts(value: object) -> tuple[int, int]:
-    return names.crossing_counts([*map(number_of, value)] if isinstance(value, list) else value, "")
-
-
-def _times(value: object) -> float | tuple[float, float]:
-    if isinstance(value, list | tuple):
-        return flight_times.time_range([*map(number_of, value)], "")
-    return names.positive(number_of(value), "")
-
-
-Finite = Annotated[float, _numeric(names.finite)]
-Positive = Annotated[float, Field(gt=0), _numeric(names.positive)]
-Radius = Annotated[float, Field(ge=0), _numeric(names.radius)]
-Times = Annotated[Positive | tuple[Positive, Positive], BeforeValidator(_times)]
-
-
-def _whole(least: int, most: int) -> tuple[object, BeforeValidator]:
-    return Field(ge=least, le=most), _numeric(partial(names.whole, least=least, most=most))
-
-
-class Keys(BaseModel):
-    model_config = ConfigDict(extra="forbid", frozen=True)
-
-    @model_validator(mode="before")
-    @classmethod
-    def _only_known_keys(cls, given: object) -> object:
-        if not isinstance(given, dict):
-            raise InputError(
-                f"must hold keys from {', '.join(cls.model_fields)}; got {given!r:.60}"
-            )
-        for key in given:
-            if key not in cls.model_fields:
-                remedy = names.suggestion(str(key), cls.model_fields)
-                raise InputError(f"is not a key; {remedy}", str(key))
-        return given
+    pass
 
 
 class SystemKeys(Keys):
     """Two bodies. A radius of 0 means a point mass."""
 
-    mu: Annotated[float, Field(gt=0, le=0.5), _numeric(names.mass_ratio)]
+    mu: Annotated[float, Field(gt=0, le=0.5), numeric(names.mass_ratio)]
     length_km: Positive
     time_s: Positive
     primary_radius_km: Radius = 0.0
     secondary_radius_km: Radius = 0.0
 
 
+def _flag(value: object) -> bool:
+    """YAML 1.1 spelt a boolean in more ways than 1.2 does."""
+    spellings = dict.fromkeys(("true", "yes", "on"), True) | dict.fromkeys(
+        ("false", "no", "off"), False
+    )
+    return names.flag(spellings.get(str(value).lower(), value), "")
+
+
 class SpacecraftKeys(Keys):
-    """Initial mass, greatest thrust and specific impulse."""
+    """Initial mass, greatest thrust and specific impulse. An area turns light pressure on."""
 
     mass_kg: Positive
     thrust_n: Positive
     isp_s: Positive
     g0: Positive = names.STANDARD_GRAVITY
+    duty_cycle: Annotated[float, Field(gt=0, le=1), numeric(names.duty_cycle)] | None = None
+    thrust_in_shadow: Annotated[bool, BeforeValidator(_flag)] | None = None
+    area_m2: Annotated[float, Field(ge=0), numeric(names.area)] | None = None
+    reflectivity: Annotated[float, numeric(names.reflectivity)] | None = None
+
+    @model_validator(mode="after")
+    def _has_area(self) -> "SpacecraftKeys":
+        if self.reflectivity is not None and self.area_m2 is None:
+            raise InputError("is missing, so reflectivity would do nothing; add it", "area_m2")
+        return self
 
 
-class Kind(NamedTuple):
-    """A class of end, model or force, by its path in the package, and the type of each of its keys.
+class CoastKeys(Keys):
+    """Times with no thrust, in days since the departure. They may overlap.
 
-    The path stands for the class because this module must not import JAX.
+    every_days coasts for the last for_days of each such span.
     """
 
-    path: str
-    types: dict[str, object]
-
-    def load(self) -> type[Any]:
-        module, _, name = self.path.rpartition(".")
-        return getattr(import_module(f"lyapjax.{module}"), name)
-
-    def check(self, given: Collection[str], beside: str) -> None:
-        """Every key given must be one of this kind's, and only an optional one may be left out."""
-        for key in given:
-            if key not in self.types:
-                raise InputError(f"does not go with '{beside}'; remove one of them", key)
-        for key, annotation in self.types.items():
-            if key not in given and NoneType not in get_args(annotation):
-                raise InputError("is missing; add it", key)
+    first_days: float | None = None
+    last_days: float | None = None
+    between_days: list[tuple[float, float]] | None = None
+    every_days: float | None = None
+    for_days: float | None = None
 
 
-def kind(path: str, **types: object) -> Kind:
-    return Kind(path, types)
-
-
-_STATE = Annotated[list[Finite], Field(min_length=6, max_length=6), BeforeValidator(_state)]
-_CENTER = Annotated[str, *_word(names.CENTERS)]
-_EPOCH = Annotated[str, BeforeValidator(lambda value: epochs.as_text(value, ""))]
-_BRANCH = Annotated[
-    str,
-    BeforeValidator(lambda value: labels.branch(value, "")),
-    _word((*labels.HEMISPHERES, *labels.BRANCHES["lpo"]))[1],
-]
-_PERIOD = Annotated[
-    Annotated[float, Field(gt=0)] | Literal["auto"],
-    BeforeValidator(lambda value: labels.rough_period(number_of(value), "")),
-]
-_ROW = Annotated[int, *_whole(0, 10**9)]
-_FAMILY_KEYS = {
-    "family": Annotated[str, *_word(labels.FAMILIES)],
-    "point": Annotated[str, *_word(labels.POINTS)] | None,
-    "branch": _BRANCH | None,
-    "member": Annotated[int, *_whole(1, 1000)] | None,
-    **dict.fromkeys(("jacobi", "energy"), Finite | None),
-    "period": _PERIOD | None,
-    **dict.fromkeys(("period_days", "z_amplitude_km", "perilune_km"), Positive | None),
-    "resonance": Annotated[str, BeforeValidator(lambda value: labels.resonance(value, ""))] | None,
-}
-_KEPLERIAN_KEYS = {
-    "about": Annotated[
-        str, WithJsonSchema({"anyOf": [{"enum": names.BODIES}, {"type": "string"}]})
-    ],
-    **dict.fromkeys(("periapsis_km", "apoapsis_km"), Positive),
-    **{key: Annotated[float, _numeric(check)] | None for key, check in conics.ANGLE_CHECKS.items()},
-    "raan_deg": Finite | None,
-}
-_TABLE_KEYS = {
-    "center": _CENTER | None,
-    "time_scale": Annotated[str, *_word(epochs.TIME_SCALES)] | None,
-    "frame": str | None,
-    "epoch": _EPOCH | None,
-}
-
-# A mission's end is of the first kind that has its first key and takes all its others.
-ENDS = [
-    kind("ends.periodic.PeriodicEnd", **_FAMILY_KEYS),
-    kind("ends.fixed_state.FixedState", state=_STATE),
-    kind("ends.periodic.PeriodicEnd", state=_STATE, period=_PERIOD),
-    kind("ends.periodic.PeriodicEnd", state=_STATE, period_days=Positive),
-    kind("ends.periodic.PeriodicEnd", catalog=str, row=_ROW),
-    kind("ends.keplerian.Keplerian", **_KEPLERIAN_KEYS),
-    kind("ends.inertial.InertialState", state_km=_STATE, center=_CENTER | None),
-    kind("ends.inertial.Trajectory", trajectory=str, object=str | int | None, **_TABLE_KEYS),
-]
-# By the name that a mission gives as the model's kind.
-MODELS = {
-    "circular": kind("dynamics.model.cr3bp_model"),
-    "ephemeris": kind(
-        "dynamics.ephemeris.Ephemeris", epoch=_EPOCH, delay_days=Finite | None, kernel=str | None
-    ),
-}
-# A model of any kind has each of these forces whose first key it gives.
-FORCES: list[Kind] = [
-]  # fmt: skip
-
-
-def forces_among(keys: Record) -> list[tuple[Kind, Record]]:
-    """Return each kind of force that a model's keys ask for, with its own keys."""
-    asked = (one for one in FORCES if next(iter(one.types)) in keys)
-    return [(one, {key: keys[key] for key in one.types if key in keys}) for one in asked]
-
-
-def built_model(name: str, system: "System", keys: Record) -> "Model":
-    """Return the model of this kind that a mission's or a result's keys describe."""
-    forces = forces_among(keys)
-    own = {key: x for key, x in keys.items() if all(key not in taken for _, taken in forces)}
-    model = MODELS[name].load()(system, **own)
-    for one, taken in forces:
-        model = model.with_force(one.load()(**taken))
-    return model
+def _coast(value: object) -> Record:
+    try:
+        return coast_keys.checked_keys(value, lambda x, check, key: check(number_of(x), key))
+    except InputError as error:
+        raise InputError(error.problem, error.key.partition(".")[2]) from None
 
 
 def _all_keys(kinds: list[Kind]) -> type[Keys]:
@@ -234,7 +103,7 @@ class EndKeys(_all_keys(ENDS)):  # type: ignore[misc]
         """The kind that takes these keys, or failing that the nearest."""
         given, leads = self.given.keys(), [next(iter(one.types)) for one in ENDS]
         lead = next((key for key in leads if key in given), None)
-        if lead is None and given & _KEPLERIAN_KEYS.keys():
+        if lead is None and given & KEPLERIAN_KEYS.keys():
             raise InputError("is missing; add the body, primary or secondary", "about")
         if lead is None:
             *others, last = (
@@ -264,7 +133,7 @@ class EndKeys(_all_keys(ENDS)):  # type: ignore[misc]
 class ModelKeys(_all_keys([*MODELS.values(), *FORCES])):  # type: ignore[misc]
     """What the flight goes through."""
 
-    kind: Annotated[str, *_word(MODELS)] = "circular"
+    kind: Annotated[str, *word(MODELS)] = "circular"
 
     @property
     def given(self) -> Record:
@@ -276,14 +145,20 @@ class ModelKeys(_all_keys([*MODELS.values(), *FORCES])):  # type: ignore[misc]
         for force, taken in forces_among(self.given):
             force.check(taken, next(iter(taken)))
             rest -= taken.keys()
+        for key in sorted(rest & {"gravity", "planets"}) if self.kind == "circular" else ():
+            raise InputError("needs a date; add kind: ephemeris and an epoch", key)
         MODELS[self.kind].check([key for key in self.given if key in rest], f"kind: {self.kind}")
         return self
+
+
+def _counts(value: object) -> tuple[int, int]:
+    return names.crossing_counts([*map(number_of, value)] if isinstance(value, list) else value, "")
 
 
 class RouteKeys(Keys):
     """Narrows the search to manifolds that meet on the section x = 1 − μ."""
 
-    side: Annotated[str, *_word(names.SIDES[2:])] | None = None
+    side: Annotated[str, *word(names.SIDES[2:])] | None = None
     crossings: Annotated[tuple[int, int], BeforeValidator(_counts)] | None = None
     nearest_time: Positive | None = None
     offset_km: Positive | None = None
@@ -292,8 +167,8 @@ class RouteKeys(Keys):
 class AltitudeKeys(Keys):
     """How low the flight may pass over each body, in km. One number serves for both."""
 
-    primary: Annotated[float, Field(ge=0), _numeric(names.altitude)] | None = None
-    secondary: Annotated[float, Field(ge=0), _numeric(names.altitude)] | None = None
+    primary: Annotated[float, Field(ge=0), numeric(names.altitude)] | None = None
+    secondary: Annotated[float, Field(ge=0), numeric(names.altitude)] | None = None
 
 
 def altitude_keys(value: object) -> object:
@@ -316,7 +191,7 @@ def _dates(value: object) -> str | tuple[str, ...]:
 
 
 _Dates = Annotated[str | tuple[str, str], BeforeValidator(_dates)]
-_SystemName = Annotated[str, _word(names.SYSTEMS)[1]]
+_SystemName = Annotated[str, word(names.SYSTEMS)[1]]
 _Altitudes = Annotated[
     AltitudeKeys, BeforeValidator(altitude_keys, json_schema_input_type=float | AltitudeKeys)
 ]
@@ -332,20 +207,21 @@ class MissionKeys(Keys):
     spacecraft: SpacecraftKeys
     departure: EndKeys
     arrival: EndKeys
-    objective: Annotated[str, *_word(OBJECTIVES)] = "energy"
+    objective: Annotated[str, *word(OBJECTIVES)] = "energy"
     time_of_flight: Times | None = None
     time_of_flight_days: Times | None = None
     arrival_date: _Dates | None = None
-    effort: Annotated[float, Field(gt=0), _numeric(names.effort)] | None = None
+    effort: Annotated[float, Field(gt=0), numeric(names.effort)] | None = None
     time_limit_s: Positive | None = None
     least_altitude_km: _Altitudes | None = None
+    coast: Annotated[CoastKeys, BeforeValidator(_coast)] | None = None
     route: RouteKeys | None = None
-    method: Annotated[str, *_word(names.METHODS)] = "auto"
+    method: Annotated[str, *word(names.METHODS)] = "auto"
     model: ModelKeys | None = None
     sweep: Record | None = Field(
         None, description="Dotted keys, each with a list of values or {from, to, count}"
     )
-    sweep_start: Annotated[str, *_word(names.SWEEP_STARTS)] | None = None
+    sweep_start: Annotated[str, *word(names.SWEEP_STARTS)] | None = None
 
     @field_validator("model", "effort", "sweep_start")
     @classmethod
@@ -381,13 +257,17 @@ class MissionKeys(Keys):
 
     @model_validator(mode="after")
     def _consistent(self) -> "MissionKeys":
-        self.times()
-        if self.is_dated:
-            names.is_solar(self.system)
+        time, craft = self.times()[1], self.spacecraft
+        is_solar = names.is_solar(self.system) if self.is_dated else None
+        if not self.is_dated and (craft.area_m2 is not None or craft.thrust_in_shadow is False):
+            key = "thrust_in_shadow" if craft.area_m2 is None else "area_m2"
+            raise InputError(names.NEEDS_DATE, f"spacecraft.{key}")
+        if self.coast is not None and time is not None and not self.minimised.has_free_time:
+            days = time * self.system.time_s / names.SECONDS_A_DAY
+            coast_keys.expect_time_to_thrust(self.coast.model_dump(exclude_none=True), days)
         for key, end in (("departure", self.departure), ("arrival", self.arrival)):
             for name in end.given.keys() & {"state_km", "trajectory"} if not self.is_dated else ():
-                problem = "needs a date; add model: {kind: ephemeris, epoch: 2028-01-12}, say"
-                raise InputError(problem, f"{key}.{name}")
+                raise InputError(names.NEEDS_DATE, f"{key}.{name}")
             if end.resonance is not None:
                 labels.resonant_period(end.resonance, self.system, f"{key}.resonance")
             if end.state is not None:
@@ -396,6 +276,7 @@ class MissionKeys(Keys):
                 names.check_state_km(end.state_km, self.system.length_km, f"{key}.state_km")
             if end.about is not None:
                 about = conics.body(end.about, self.system, f"{key}.about")
+                conics.check_axes(end.axes or "frame", about, is_solar, f"{key}.axes")
                 conics.check_apses(self.system, about, end.periapsis_km, end.apoapsis_km, f"{key}.")
             if end.perilune_km is not None and end.perilune_km < self.system.secondary_radius_km:
                 radius = f"{self.system.secondary_radius_km:g} km"

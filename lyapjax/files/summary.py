@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterable, Mapping, Sequence
 
+from lyapjax.dynamics.conics import reference_plane
 from lyapjax.dynamics.names import BODIES, SECONDS_A_DAY, Record, duration, the_body
 from lyapjax.dynamics.planetary import RADII_KM
 from lyapjax.propulsion.objectives import ENERGY, OBJECTIVES
@@ -19,11 +20,16 @@ def _days(record: Record) -> float:
 
 
 def _model(record: Record) -> str:
-    model, shown = record["model"], ("kind", "system", "epoch", "delay_days", "kernel", "gm_km3_s2")
+    model, shown = record["model"], ["kind", "system", "epoch", "delay_days", "kernel", "gm_km3_s2"]
     pair = " and ".join(the_body(record["system"], body) for body in BODIES)
     name = f"{model['kind']}: the restricted three-body problem (CR3BP) of {pair}"
     if "epoch" in model:
         name = f"ephemeris: the Earth, the Moon and the Sun of {model['kernel'] or 'DE440'}"
+    for body, own in model.get("gravity", {}).items():
+        field = own if isinstance(own, int) else f"{own['degree']} of {own['name']:.40}"
+        name += f"; the {body.title()}'s harmonics to degree {field}"
+    name += f"; {', '.join(map(str.title, model['planets']))}" if "planets" in model else ""
+    shown += ("gravity", "planets")
     own = ", ".join(f"{key} {value}" for key, value in model.items() if key not in shown)
     return f"{name}; {own[:190]}" if own else name
 
@@ -32,11 +38,37 @@ def _length(record: Record, time: float) -> str:
     return duration(time * record["system"]["time_s"])
 
 
-def angle_convention(system: Record) -> str:
-    """Return the plane and the direction from which a Keplerian end's angles are measured."""
-    primary, secondary = (the_body(system, body) for body in BODIES)
-    plane = f"the plane of {secondary}'s orbit about {primary}"
-    return f"from {plane}, and not an equator; the node is from the line toward {secondary}"
+def _spacecraft(craft: Record) -> str:
+    parts = [f"{craft['mass_kg']:g} kg, {craft['thrust_n']:g} N, Isp {craft['isp_s']:g} s"]
+    parts += [f"a duty cycle of {craft['duty_cycle']:g}"] if "duty_cycle" in craft else []
+    parts += ["no thrust in shadow"] * ("thrust_in_shadow" in craft)
+    if "area_m2" in craft:
+        parts.append(f"light pressure on {craft['area_m2']:g} m² with Cr {craft['reflectivity']:g}")
+    return ", ".join(parts)
+
+
+def _coasts(record: Record) -> Rows:
+    if not (spans := record.get("forced_coasts")):
+        return []
+    listed = ", ".join(f"{a * _days(record):.4g} to {b * _days(record):.4g}" for a, b in spans[:4])
+    total = _length(record, sum(stop - start for start, stop in spans))
+    return [
+        (
+            "Forced coasts",
+            f"{len(spans)}, of {total} in all: days {listed}{', …' * (len(spans) > 4)}",
+        )
+    ]
+
+
+def _angles(record: Record) -> Rows:
+    """Return the angles at each Keplerian end, with the plane that they are from."""
+    rows = []
+    for key in (key for key in ("departure", "arrival") if "angles" in record[key]):
+        angles = (f"{name[:-4]} {x:.3f}°" for name, x in record[key]["angles"].items())
+        own = record[key]["elements"]
+        plane = reference_plane(record["system"], own["about"], own.get("axes"))
+        rows += [(f"Angles at the {key}", ", ".join(angles)), ("Those are from", plane)]
+    return rows
 
 
 def _dates(record: Record) -> Rows:
@@ -61,7 +93,8 @@ def _shadows(record: Record) -> Rows:
         return []
     lengths = [one["stop"] - one["start"] for one in record["eclipses"]]
     some = f"{len(lengths)}, of up to {_length(record, max(lengths, default=0))}"
-    return [("Eclipses", f"{some}; the engine was not cut in them" if lengths else "none")]
+    engine = "off" if "thrust_in_shadow" in record["spacecraft"] else "not cut"
+    return [("Eclipses", f"{some}; the engine was {engine} in them" if lengths else "none")]
 
 
 def _altitudes(record: Record) -> str:
@@ -98,10 +131,8 @@ def overview(record: Record, ends: Sequence[object]) -> Rows:
         *_dates(record),
         ("Departure", str(ends[0])),
         ("Arrival", str(ends[1])),
-        (
-            "Spacecraft",
-            f"{craft['mass_kg']:g} kg, {craft['thrust_n']:g} N, Isp {craft['isp_s']:g} s",
-        ),
+        ("Spacecraft", _spacecraft(craft)),
+        *_coasts(record),
         (
             "Time of flight",
             f"{record['time_of_flight_days']:.6g} days "
@@ -110,18 +141,17 @@ def overview(record: Record, ends: Sequence[object]) -> Rows:
         ("Fuel", f"{record['fuel_kg']:.6g} kg"),
         ("Δv", f"{record['delta_v_m_s']:.6g} m/s"),
         *_beside_cr3bp(record),
-        ("Peak thrust", f"{record['peak_throttle'] * craft['thrust_n']:.4g} N"),
+        (
+            "Peak thrust",
+            f"{record['peak_throttle'] * craft['thrust_n'] * craft.get('duty_cycle', 1):.4g} N",
+        ),
         ("Least altitude", _altitudes(record)),
         *_shadows(record),
         *_costs(record),
     ]
     if about := [f"{x:.1f} about {the_body(system, k)}" for k, x in record["revolutions"].items()]:
         rows.append(("Revolutions", "; ".join(about)))
-    for key in ("departure", "arrival"):
-        if angles := [f"{name[:-4]} {x:.3f}°" for name, x in record[key].get("angles", {}).items()]:
-            rows.append((f"Angles at the {key}", ", ".join(angles)))
-    if any("angles" in record[key] for key in ("departure", "arrival")):
-        rows.append(("Angles are", angle_convention(system)))
+    rows += _angles(record)
     for key, name, unit in (
         ("fuel_kg_per_day", "time", "kg/day"),
         ("fuel_kg_per_n", "thrust", "kg/N"),
@@ -175,10 +205,18 @@ def stages(record: Record) -> Rows:
 
 
 def burns(record: Record) -> Rows:
-    days = _days(record)
-    return [("Burn", "Start, day", "End, day", "Length")] + [
-        (str(k), f"{on * days:.5f}", f"{off * days:.5f}", _length(record, off - on))
-        for k, (on, off) in enumerate(record.get("burns", []), 1)
+    dated = ["Date"] * ("dates" in record)
+    return [("Burn", *dated, "Start, day", "End, day", "Length", "Δv, m/s", "Fuel, kg")] + [
+        (
+            str(k),
+            *[x.get("date", "")] * len(dated),
+            f"{x['start_days']:.5f}",
+            f"{x['start_days'] + x['length_days']:.5f}",
+            duration(x["length_days"] * SECONDS_A_DAY),
+            f"{x['delta_v_m_s']:.5g}",
+            f"{x['fuel_kg']:.5g}",
+        )
+        for k, x in enumerate(record.get("burn_table", []), 1)
     ]
 
 

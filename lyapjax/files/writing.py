@@ -32,11 +32,12 @@ def writable_folder(folder: PathName) -> Path:
 
 def write_files(folder: Path, contents: dict[str, bytes]) -> None:
     """Write all files aside, then move them into place, in order."""
-    aside = {name: folder / f".{name}.{uuid.uuid4().hex}.part" for name in contents}
+    aside = {name: folder / f".{Path(name).name}.{uuid.uuid4().hex}.part" for name in contents}
     try:
         for name, data in contents.items():
             if (folder / name).is_dir():
                 raise InputError(f"{folder / name}: is a folder, where a file must go; move it")
+            (folder / name).parent.mkdir(exist_ok=True)
             with open(aside[name], "wb") as file:
                 file.write(data)
                 file.flush()

@@ -1,10 +1,11 @@
 """The maximised Hamiltonian, written once, and all that autodiff makes of it.
 
-    H = q_r·v + q_v·a(t, r, v, m) + max over f of (f·σ − L(f)) − (the weight of time)
+    H = q_r·v + q_v·a(t, r, v, m) + ν·max over f of (f·σ − L(f)) − (the weight of time)
 
 Here a is the model's acceleration, f the thrust over the initial mass, L its running cost, and σ
 the switching function. The costate q is the usual p times the objective's `cost_unit`, so that the
-unsaturated thrust of least energy is σ itself, whatever the engine.
+unsaturated thrust of least energy is σ itself, whatever the engine. ν is 1, unless a blurred shadow
+takes part of the thrust. An exact shadow, like a forced coast, is an arc with the engine off.
 """
 
 from typing import NamedTuple, Self
@@ -15,6 +16,7 @@ import jax.numpy as jnp
 from lyapjax.compiling.arrays import Array, Row, Rows, Scalar, array_module
 from lyapjax.compiling.workarounds.fusion import shared
 from lyapjax.dynamics.model import Model
+from lyapjax.dynamics.shadow import lit_share
 
 # An arc's control mode: the throttle follows the switching function smoothly, or is off, or full.
 SMOOTH, OFF, FULL = -1.0, 0.0, 1.0
@@ -67,6 +69,9 @@ class ControlLaw(NamedTuple):
 
     where S = σ/`fuel_weight` and ρ is the `smoothing`. At ρ = 0 the control is bang-bang, and no
     arc is SMOOTH. All objectives differ only in these numbers, and so share one kernel.
+
+    `blur` is None if the engine works in shadow. Otherwise it is that of `lit_share`, or 0 if the
+    edges of the shadows are exact, and so are junctions.
     """
 
     model: Model
@@ -76,6 +81,7 @@ class ControlLaw(NamedTuple):
     smoothing: Scalar = 0.0
     fuel_weight: Scalar = 1.0
     time_weight: Scalar = 0.0
+    blur: Scalar | None = None
 
 
 def switching_function(time: Row, y: PhasePoint, law: ControlLaw) -> Array:
@@ -105,12 +111,26 @@ def control_hamiltonian(sigma: Array, law: ControlLaw, mode: Row) -> Array:
     return xp.where(mode == SMOOTH, smooth, mode * limit * (sigma - law.fuel_weight))
 
 
+def usable_share(time: Row, y: PhasePoint, law: ControlLaw) -> Row:
+    """Return ν, the share of the thrust that a blurred shadow leaves."""
+    if law.blur is None:
+        return 1.0
+    xp = array_module(time, y, law)
+    share = lit_share(law.model.frame, time, y.position, xp.where(law.blur > 0, law.blur, 1.0))
+    return xp.where(law.blur > 0, share, 1.0)
+
+
+def engine_hamiltonian(time: Row, y: PhasePoint, law: ControlLaw, mode: Row) -> Array:
+    """Return what the engine adds to H."""
+    best = control_hamiltonian(switching_function(time, y, law), law, mode)
+    return best if law.blur is None else usable_share(time, y, law) * best
+
+
 def hamiltonian(time: Row, y: PhasePoint, law: ControlLaw, mode: Row) -> Array:
     """Return H, maximised over the control."""
     rates = *y.velocity, *law.model.acceleration(time, y.position, y.velocity, 1 - y.spent)
     coasting = sum(q * rate for q, rate in zip((*y.q_position, *y.q_velocity), rates, strict=True))
-    thrusting = control_hamiltonian(switching_function(time, y, law), law, mode)
-    return thrusting + coasting - law.time_weight
+    return engine_hamiltonian(time, y, law, mode) + coasting - law.time_weight
 
 
 def extremal_field(t: Row, y: PhasePoint, args: tuple[ControlLaw, Row]) -> PhasePoint:
@@ -130,10 +150,11 @@ def extremal_field(t: Row, y: PhasePoint, args: tuple[ControlLaw, Row]) -> Phase
 def running_cost(time: Row, y: PhasePoint, rates: PhasePoint, law: ControlLaw, mode: Row) -> Array:
     """Return L(f) plus the weight of time, for the thrust f at which `rates` spend the mass."""
     sigma, thrust = switching_function(time, y, law), law.exhaust * rates.spent
-    return sigma * thrust - control_hamiltonian(sigma, law, mode) + law.time_weight
+    return sigma * thrust - engine_hamiltonian(time, y, law, mode) + law.time_weight
 
 
 def optimal_thrust(time: Row, y: PhasePoint, law: ControlLaw, mode: Row) -> jax.Array:
     """Return the thrust over the initial mass, which is ∂H/∂σ."""
     sigma = jnp.asarray(switching_function(time, y, law))
-    return jax.grad(lambda sigma: control_hamiltonian(sigma, law, mode).sum())(sigma)
+    thrust = jax.grad(lambda sigma: control_hamiltonian(sigma, law, mode).sum())(sigma)
+    return thrust * usable_share(time, y, law)

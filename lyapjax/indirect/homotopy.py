@@ -9,8 +9,9 @@ from lyapjax.compiling.arrays import Flag, Scalar, Vector, select
 from lyapjax.compiling.kernels import Kernel
 from lyapjax.indirect.arcs import LENGTH
 from lyapjax.indirect.extremal import Count, Extremal
+from lyapjax.indirect.junction_lists import own_junctions
 from lyapjax.indirect.junctions import FIXED_TIME
-from lyapjax.indirect.mesh import own_junctions, remeshed
+from lyapjax.indirect.mesh import remeshed
 from lyapjax.indirect.problem import ROUGH, Problem, between
 from lyapjax.indirect.shooting import SHOOTING, Factors
 from lyapjax.numerics.continuation import GUESS_ERROR, Plan, follow

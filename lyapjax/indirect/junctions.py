@@ -14,8 +14,22 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from lyapjax.compiling.arrays import Array, Row, Scalar, Vector, array_module
-from lyapjax.indirect.arcs import LENGTH, Q_POSITION, Q_STATE, TIME, Nodes, switching_at
-from lyapjax.indirect.hamiltonian import SMOOTH, ControlLaw, per_fuel_weight
+from lyapjax.indirect.arcs import (
+    LENGTH,
+    Q_POSITION,
+    Q_STATE,
+    TIME,
+    Nodes,
+    switching_at,
+)
+from lyapjax.indirect.edges import Shadow, engine_jumps
+from lyapjax.indirect.hamiltonian import (
+    OFF,
+    SMOOTH,
+    ControlLaw,
+    per_fuel_weight,
+)
+from lyapjax.propulsion.coast import Coast
 
 
 class AtJunctions(NamedTuple):
@@ -23,7 +37,8 @@ class AtJunctions(NamedTuple):
 
     `nodes` are those just after the junctions, and `values` their numbers in the `Structure`.
     `defects` is the value before less the value after, for each column of a node in `AMENDED`.
-    `limits` are the least distances from the centres of the bodies.
+    `limits` are the least distances from the centres of the bodies, and `modes` are those of the
+    arcs before the junctions. There is a `shadow` only if the engine is off in it.
     """
 
     nodes: Nodes
@@ -31,6 +46,10 @@ class AtJunctions(NamedTuple):
     values: Vector
     law: ControlLaw
     limits: Float[Array, " bodies"]
+    modes: Vector
+    coast: Coast | None
+    final_time: Scalar
+    shadow: Shadow | None
 
 
 class Junction(NamedTuple):
@@ -38,13 +57,14 @@ class Junction(NamedTuple):
 
     `jump` gives what to add to the defects of the `jumping` columns. If the condition holds the
     state on a surface g = 0 that a parameter can move, `lagrangian` gives ν·g, with ν its
-    multiplier.
+    multiplier. A kernel holds a kind only if that `can_occur` in its problem.
     """
 
     condition: Callable[[AtJunctions], Row]
     jumping: range = range(0)
     jump: Callable[[AtJunctions], list[Row]] = lambda at: []
     lagrangian: Callable[[AtJunctions], Row] = lambda at: 0.0
+    can_occur: Callable[[AtJunctions], bool] = lambda at: True
 
 
 def _equal_lengths(at: AtJunctions) -> Row:
@@ -61,13 +81,12 @@ def _at_time(at: AtJunctions) -> Row:
 
 
 class _Approach(NamedTuple):
-    """How a flight stands to a body. `multiplier` is η, the jump of q_r toward the body."""
+    """How a flight stands to a body, whose centre it must keep `limit` away from."""
 
     outward: Float[Array, "3 junctions"]
     distance: Vector
     range_rate: Vector
     limit: Vector
-    multiplier: Vector
 
 
 def _approach(at: AtJunctions) -> _Approach:
@@ -89,24 +108,59 @@ def _approach(at: AtJunctions) -> _Approach:
     scale, growth = jax.jvp(frame.scale, (time,), (jnp.ones_like(time),))
     rate = (outward * (at.nodes[:, 3:6].T - motion)).sum(axis=0) + distance * growth / scale
     limit = of_body(*at.limits) / scale
-    jump = jnp.stack([at.defects[column] for column in _Q_POSITION])
-    return _Approach(outward, distance, rate, limit, (outward * jump).sum(axis=0))
+    return _Approach(outward, distance, rate, limit)
+
+
+def _multiplier(at: AtJunctions, outward: Float[Array, "3 junctions"]) -> Vector:
+    """Return η, the jump of q_r against the direction `outward`."""
+    return (outward * jnp.stack([at.defects[column] for column in _Q_POSITION])).sum(axis=0)
+
+
+def _complementary(at: AtJunctions, outward: Float[Array, "3 junctions"], height: Row) -> list[Row]:
+    """Replace the outward defect of q_r by min(η, height), the complementarity condition.
+
+    Newton's method then touches a limit or lets go of it, as it must.
+    """
+    eta, size = _multiplier(at, outward), jnp.sqrt((at.nodes[:, Q_STATE] ** 2).sum(axis=1) + 1e-18)
+    return list(outward * jnp.where(size * height < eta, size * height - eta, 0.0)[None])
 
 
 def _touch_jump(at: AtJunctions) -> list[Row]:
-    """Replace the radial defect of q_r by min(η, height), the complementarity condition.
-
-    Newton's method then touches the limit or lets go of it, as it must.
-    """
-    outward, distance, _, limit, eta = _approach(at)
-    size = jnp.sqrt((at.nodes[:, Q_STATE] ** 2).sum(axis=1) + 1e-18)
-    height = size * (distance / limit - 1)
-    return list(outward * jnp.where(height < eta, height - eta, 0.0)[None])
+    near = _approach(at)
+    return _complementary(at, near.outward, near.distance / near.limit - 1)
 
 
 def _touch_lagrangian(at: AtJunctions) -> Row:
     near = _approach(at)
-    return near.multiplier * (near.limit - near.distance)
+    return _multiplier(at, near.outward) * (near.limit - near.distance)
+
+
+def _past_coast_edge(at: AtJunctions) -> Row:
+    assert at.coast is not None
+    days = at.law.model.system.time_days
+    return at.nodes[:, TIME] - at.coast.days_of(at.values, at.final_time * days) / days
+
+
+def _shadow(at: AtJunctions) -> Shadow:
+    assert at.shadow is not None
+    return at.shadow
+
+
+def _edge_jump(at: AtJunctions) -> list[Row]:
+    return list(_shadow(at).edge_multiplier[None] * _shadow(at).gradient)
+
+
+def _graze_jump(at: AtJunctions) -> list[Row]:
+    return _complementary(at, _shadow(at).outward, _shadow(at).clearance)
+
+
+def _graze_lagrangian(at: AtJunctions) -> Row:
+    shadow = _shadow(at)
+    return -_multiplier(at, shadow.outward) * shadow.clearance / shadow.steepness
+
+
+def _sees_shadow(at: AtJunctions) -> bool:
+    return at.shadow is not None
 
 
 _Q_POSITION = range(Q_POSITION.start, Q_POSITION.stop)
@@ -121,8 +175,31 @@ KINDS = [
     Junction(lambda at: _approach(at).range_rate, _Q_POSITION, _touch_jump, _touch_lagrangian),
     # The time is the junction's value.
     Junction(_at_time),
+    # A forced coast starts or stops. The value is the code of that edge. Only H jumps.
+    Junction(
+        _past_coast_edge,
+        lagrangian=lambda at: -engine_jumps(at.nodes, at.law, at.modes) * _past_coast_edge(at),
+        can_occur=lambda at: at.coast is not None,
+    ),
+    # The engine goes off or on at the edge of a shadow. g is scaled to what rounding allows.
+    Junction(
+        lambda at: 0.01 * _shadow(at).clearance,
+        _Q_POSITION,
+        _edge_jump,
+        lambda at: _shadow(at).edge_multiplier * _shadow(at).clearance,
+        _sees_shadow,
+    ),
+    # A burn grazes a shadow. An eclipse's length goes as the root of its depth, so it pays to steer
+    # round a shallow one, and the shadow then acts as an altitude limit does.
+    Junction(
+        lambda at: _shadow(at).rate / _shadow(at).steepness,
+        _Q_POSITION,
+        _graze_jump,
+        _graze_lagrangian,
+        _sees_shadow,
+    ),
 ]
-CONTINUITY, SWITCH, TOUCH, FIXED_TIME = range(4)
+CONTINUITY, SWITCH, TOUCH, FIXED_TIME, COAST_EDGE, SHADOW_EDGE, GRAZE = range(7)
 
 # The rows of an arc that may be more than a defect. That of its length holds the condition.
 AMENDED = (*sorted({column for kind in KINDS for column in kind.jumping}), LENGTH)
@@ -133,10 +210,14 @@ def has_jump(kinds: Int[Array, " junctions"]) -> Bool[Array, " junctions"]:
     return array_module(kinds).asarray([bool(kind.jumping) for kind in KINDS])[kinds]
 
 
+def _possible(at: AtJunctions) -> list[tuple[int, Junction]]:
+    return [(code, kind) for code, kind in enumerate(KINDS) if kind.can_occur(at)]
+
+
 def junction_rows(at: AtJunctions, kinds: Int[Array, " junctions"]) -> jax.Array:
     """Return the equations that take the place of the defects in the `AMENDED` rows."""
     rows = dict(at.defects)
-    for code, kind in enumerate(KINDS):
+    for code, kind in _possible(at):
         rows[LENGTH] = jnp.where(kinds == code, kind.condition(at), rows[LENGTH])
         for column, change in zip(kind.jumping, kind.jump(at), strict=True):
             rows[column] += jnp.where(kinds == code, change, 0.0)
@@ -145,7 +226,7 @@ def junction_rows(at: AtJunctions, kinds: Int[Array, " junctions"]) -> jax.Array
 
 def junction_lagrangian(at: AtJunctions, kinds: Int[Array, " junctions"]) -> Scalar:
     """Return Σ ν·g over the junctions. Its slope in a parameter is part of that of the cost."""
-    terms = [jnp.where(kinds == code, kind.lagrangian(at), 0.0) for code, kind in enumerate(KINDS)]
+    terms = [jnp.where(kinds == code, kind.lagrangian(at), 0.0) for code, kind in _possible(at)]
     return jnp.stack(terms).sum()
 
 
@@ -173,8 +254,8 @@ class Structure(NamedTuple):
         return self._replace(kinds=kinds, values=values)
 
     def in_mode(self, mode: Scalar) -> Self:
-        """Return the structure with this mode on every arc. It must have no switch."""
-        return self._replace(modes=0 * self.modes + mode)
+        """Return a smooth structure with this mode on every arc where thrust is allowed."""
+        return self._replace(modes=array_module(self).where(self.modes == OFF, OFF, mode))
 
     @property
     def is_smooth(self) -> Bool[Array, ""]:

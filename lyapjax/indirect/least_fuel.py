@@ -6,7 +6,7 @@ from lyapjax.indirect import sampling
 from lyapjax.indirect.arcs import POINT, Q_VELOCITY, switching_at
 from lyapjax.indirect.extremal import Extremal, record
 from lyapjax.indirect.hamiltonian import OFF, SMOOTH
-from lyapjax.indirect.solver import SMOOTHING_PLAN, bang_bang, continued
+from lyapjax.indirect.solver import SMOOTHING_PLAN, continued, sharpened
 from lyapjax.indirect.strategy import Budget
 from lyapjax.indirect.verdict import REASONS, Verdict
 from lyapjax.propulsion.objectives import FUEL
@@ -24,7 +24,7 @@ def _smoothed(extremal: Extremal) -> Extremal:
     values = np.linspace(0, 4, 400)
     points = np.zeros((len(values), POINT.stop))
     points[:, Q_VELOCITY.start] = values
-    thrusts = sampling.read(smoothed, points, SMOOTH).thrust
+    thrusts = sampling.read(smoothed._replace(blur=None), points, SMOOTH).thrust
     weight = peak / np.interp(throttle * law.thrust, thrusts, values)
     start = extremal.problem.with_law(smoothing=smoothed.smoothing, fuel_weight=weight)
     target = start.with_law(homotopy=1.0)
@@ -36,9 +36,10 @@ def least_fuel(extremal: Extremal) -> Extremal:
     problem = extremal.problem
     if extremal.is_ballistic:
         coasting = problem.on(problem.structure.in_mode(OFF)).with_law(homotopy=1.0, smoothing=0.0)
-        return extremal._replace(problem=coasting)
+        blur = None if problem.law.blur is None else 0.0
+        return extremal._replace(problem=coasting.with_law(blur=blur))
     start = extremal if problem.law.homotopy else _smoothed(extremal)
-    outcome, unit = bang_bang(start), FUEL.cost_unit(start.problem.law)
+    outcome, unit = sharpened(start), FUEL.cost_unit(start.problem.law)
     exact, smoothed = outcome.minimum, outcome.smoothed
     if exact.solved:
         stages = record(smoothed, "rounded fuel cost", unit).stages

@@ -1,19 +1,20 @@
 """Laying nodes along a flight: one at each junction, and evenly in Sundman time between those."""
 
 from collections.abc import Callable
-from typing import NamedTuple, Self, TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float
 
-from lyapjax.compiling.arrays import Array, Flag, Row, Scalar, Vector, array_module, repeat
+from lyapjax.compiling.arrays import Array, Flag, Scalar, Vector, array_module, repeat
 from lyapjax.dynamics.model import Model
 from lyapjax.errors import InputError
 from lyapjax.indirect import sampling
 from lyapjax.indirect.arcs import LENGTH, POINT, TIME, Points
 from lyapjax.indirect.extremal import Extremal
 from lyapjax.indirect.hamiltonian import FULL, OFF, SMOOTH
-from lyapjax.indirect.junctions import CONTINUITY, SWITCH, TOUCH, Structure
+from lyapjax.indirect.junction_lists import NO_JUNCTIONS, Junctions, coast_edges, own_junctions
+from lyapjax.indirect.junctions import COAST_EDGE, CONTINUITY, GRAZE, SHADOW_EDGE, SWITCH, Structure
 from lyapjax.indirect.problem import Problem
 from lyapjax.orbits.coasting import TIGHT
 
@@ -22,51 +23,9 @@ Flight: TypeAlias = Callable[[np.ndarray], Float[Array, "times columns"]]
 
 # Each count compiles its own kernel. Both the arcs and the nodes all but fill vector registers.
 ARC_COUNTS = (30, 62, 126, 254, 510, 1022, 2046)
-NEAR_LIMIT = 1.03  # A closest approach within this factor of its limit gets a node of its own.
 _LONGEST_ARC = 1.6  # In Sundman time. An error grows about tenfold along such an arc.
 _SHORTEST_PHASE = 1e-13
 _SPARE_ARCS = 8  # Beyond one for each phase, where a mesh cannot grow later.
-
-
-class Junctions(NamedTuple):
-    """The junctions that a mesh is to have, in any order. An entry of CONTINUITY is unused.
-
-    The value of a SWITCH is +1 or −1, and the engine is on where the sum of those so far is
-    positive. So a burn that ends before it starts vanishes, and two that overlap become one.
-    """
-
-    times: Vector
-    kinds: Int[Array, " n"]
-    values: Vector
-
-    @classmethod
-    def of(cls, kind: int, times: Vector, values: Row, used: Flag | Array = True) -> Self:
-        """Return a junction of one kind at each of the `times` that is `used`."""
-        xp = array_module(times, values, used)
-        kinds = xp.broadcast_to(xp.where(used, kind, CONTINUITY), times.shape)
-        return cls(times, kinds, xp.broadcast_to(xp.asarray(values, float), times.shape))
-
-    def joined(self, *others: "Junctions") -> "Junctions":
-        xp = array_module(self, others)
-        return Junctions(*(xp.concatenate(parts) for parts in zip(self, *others, strict=True)))
-
-    def only(self, used: Flag | Array) -> Self:
-        return self._replace(kinds=array_module(self, used).where(used, self.kinds, CONTINUITY))
-
-
-def own_junctions(extremal: Extremal) -> Junctions:
-    """Return an extremal's junctions, without the touches that have let go and drawn away."""
-    xp, problem, later = array_module(extremal[:2]), extremal.problem, extremal.nodes[1:]
-    (modes, kinds, values), times = problem.structure, sampling.node_sundman_times(*extremal[:2])
-    steps = xp.diff(xp.pad(xp.where(modes == FULL, 1.0, 0.0), 1))
-    squares = xp.stack(problem.law.model.frame.squared_distances(later[:, TIME], later.T))
-    is_close = (problem.touches & (squares < (NEAR_LIMIT * problem.limits[:, None]) ** 2)).any(
-        axis=0
-    )
-    others = Junctions(times[1:], kinds, values).only(
-        xp.where(kinds == TOUCH, is_close, kinds != SWITCH)
-    )
-    return Junctions.of(SWITCH, times, steps, steps != 0).joined(others)
 
 
 class _Phases(NamedTuple):
@@ -78,17 +37,20 @@ class _Phases(NamedTuple):
 
 
 def _phases(junctions: Junctions, length: Scalar, is_smooth: Flag) -> _Phases:
-    xp, (times, kinds, values) = array_module(junctions, length, is_smooth), junctions
+    xp, (times, kinds, values, bars) = array_module(junctions, length, is_smooth), junctions
     is_switch = kinds == SWITCH
     is_used = is_switch | ((kinds != CONTINUITY) & (times > 0) & (times < length))
-    times = xp.where(is_used, xp.clip(times, 0.0, length), 0.0)
-    order = xp.argsort(times)
+    times = xp.where(is_used | (bars != 0), xp.clip(times, 0.0, length), 0.0)
+    kinds = xp.where(is_used & ~is_switch, kinds, CONTINUITY)
+    # Of those at one time the first counts. An eclipse is listed arc by arc, so its edges yield.
+    order = xp.lexsort((xp.where(kinds == SHADOW_EDGE, -0.5, -kinds), times))
+    is_barred = xp.append(0.0, xp.cumsum(bars[order])) > 0
     burning = xp.append(0.0, xp.cumsum(xp.where(is_switch, values, 0.0)[order])) > 0
     columns = (
         xp.append(times[order], length),
-        xp.where(is_smooth, SMOOTH, xp.where(burning, FULL, OFF)),
-        xp.append(xp.where(is_used & ~is_switch, kinds, CONTINUITY)[order], CONTINUITY),
-        xp.append(xp.where(is_used & ~is_switch, values, 0.0)[order], 0.0),
+        xp.where(is_barred, OFF, xp.where(is_smooth, SMOOTH, xp.where(burning, FULL, OFF))),
+        xp.append(kinds[order], CONTINUITY),
+        xp.append(xp.where(kinds != CONTINUITY, values, 0.0)[order], 0.0),
     )
 
     def kept(is_kept: Bool[Array, " n"], *columns: Array) -> list[Array]:
@@ -98,7 +60,11 @@ def _phases(junctions: Junctions, length: Scalar, is_smooth: Flag) -> _Phases:
     is_long = xp.diff(columns[0], prepend=0.0) > _SHORTEST_PHASE
     is_long, ends, modes, kinds, values = kept(is_long, *columns)
     has_next = xp.append(is_long[1:], False)
-    kinds = xp.where(has_next, xp.where(modes != xp.roll(modes, -1), SWITCH, kinds), CONTINUITY)
+    at_change = xp.where((kinds == COAST_EDGE) | (kinds == SHADOW_EDGE), kinds, SWITCH)
+    # A shadow matters only where the engine would be on.
+    is_idle = (kinds == SHADOW_EDGE) | ((kinds == GRAZE) & (modes == OFF))
+    kinds = xp.where(modes != xp.roll(modes, -1), at_change, xp.where(is_idle, CONTINUITY, kinds))
+    kinds = xp.where(has_next, kinds, CONTINUITY)
     is_phase, ends, *own = kept(
         is_long & (~has_next | (kinds != CONTINUITY)), ends, modes, kinds, values
     )
@@ -188,16 +154,14 @@ def sundman_times(path: Flight, duration: float, model: Model) -> tuple[np.ndarr
     return known, sundman
 
 
-NO_JUNCTIONS = Junctions.of(CONTINUITY, np.zeros(0), 0.0)
-
-
 def lay_nodes(
     path: Flight, problem: Problem, parameters: Vector, junctions: Junctions = NO_JUNCTIONS
 ) -> Extremal:
     """Return a guess with a smooth throttle along `path`, with its ends held at `parameters`.
 
-    Here the times of the `junctions` are ordinary ones.
+    Here the times of the `junctions` are ordinary ones. The edges of forced coasts are added.
     """
+    junctions = junctions.joined(coast_edges(problem))
     times, sundman = sundman_times(path, float(problem.final_time), problem.law.model)
     marks = np.interp(junctions.times, times, sundman)
     phases = _phases(junctions._replace(times=marks), sundman[-1], True)

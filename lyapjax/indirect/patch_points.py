@@ -15,10 +15,10 @@ from lyapjax.ends.minimum_norm import Place, ReferenceOrbit
 from lyapjax.ends.patch_point import PatchPoint
 from lyapjax.ends.periodic import PeriodicEnd
 from lyapjax.ends.reference_orbit import quadratic_slope, reference_orbit_on
-from lyapjax.indirect.arcs import TIME
+from lyapjax.indirect.arcs import SPENT, TIME
 from lyapjax.indirect.problem import PatchPoints, Problem
 
-# In phase and in time. A patch point's error goes as the cube of this, its slope's as the square.
+# In phase, time and mass. A patch point's error goes as the cube of this, its slope's as the square.
 _STALE = 1e-5
 _HOP = 0.005  # In revolutions.
 
@@ -35,10 +35,10 @@ def places(z: Vector, problem: Problem) -> dict[int, Place]:
     """Return where each reference orbit joins the flight, by the number of its end."""
     (nodes, parameters), xp = problem.split(z), array_module(z, problem)
     times = problem.start_time, xp.where(problem.free_time, nodes[-1, TIME], problem.final_time)
+    model, count = problem.law.model, problem.ends[0].count
+    masses = problem.start_mass, 1 - nodes[-1, SPENT]
     return {
-        k: Place(
-            end, problem.law.model, times[k], parameters[k * problem.ends[0].count], 2.0 * k - 1
-        )
+        k: Place(end, model, times[k], parameters[k * count], 2.0 * k - 1, masses[k])
         for k, end in enumerate(problem.ends)
         if problem.patch_points[k] is not None and isinstance(end, PeriodicEnd)
     }
@@ -90,9 +90,9 @@ def halfway_back(z: Vector, problem: Problem) -> Vector:
 
 
 def are_exact(z: Vector, problem: Problem) -> Flag:
-    """Return whether the flight still has the phases and dates for which they were made."""
+    """Return whether the flight still has the phases, dates and masses for which they were made."""
     changes = [
-        _patch_point(problem, k).changes(place.model, place.time, place.phase)
+        _patch_point(problem, k).changes(place.model, place.time, place.phase, place.mass)
         for k, place in places(z, problem).items()
     ]
     return (abs(array_module(changes).asarray(changes)) < _STALE).all()

@@ -4,6 +4,7 @@ Its unknowns z are all the nodes, and then the parameters θ: those of the depar
 arrival, and any that are named.
 """
 
+from collections.abc import Mapping
 from typing import NamedTuple, Self, TypeAlias
 
 import jax
@@ -23,15 +24,17 @@ from lyapjax.compiling.arrays import (
 from lyapjax.ends.end import End
 from lyapjax.ends.patch_point import PatchPoint
 from lyapjax.indirect.arcs import COST, NODE_WIDTH, TIME, Nodes
+from lyapjax.indirect.edges import Shadow
 from lyapjax.indirect.hamiltonian import ControlLaw
-from lyapjax.indirect.junctions import TOUCH, Structure
+from lyapjax.indirect.junctions import TOUCH, AtJunctions, Structure
 from lyapjax.orbits.coasting import TIGHT
+from lyapjax.propulsion.coast import Coast
 
 ROUGH = 1e-8  # The integration tolerance for what serves only as a guess.
 # The fields of a problem that a continuation moves along a straight line.
 _LINEAR = (
     *("ends", "patch_points", "end_offsets", "start_time", "start_mass", "final_time"),
-    *("altitudes_km", "intrusion", "proximal", "defects"),
+    *("altitudes_km", "intrusion", "proximal", "defects", "coast"),
 )
 
 PatchPoints: TypeAlias = tuple[PatchPoint | None, PatchPoint | None]
@@ -89,7 +92,8 @@ class Problem(NamedTuple):
 
     The flight leaves `ends[0]` at `start_time` with `start_mass`, and meets `ends[1]` at
     `final_time`. With `free_time`, transversality gives that time instead. The ends are bare. One
-    that has a patch point lies on its reference orbit, and not on the periodic orbit itself.
+    that has a patch point lies on its reference orbit, and not on the periodic orbit itself. The
+    engine is off during each forced `coast`.
 
     Four fields are zero in a true problem. They make an easier one, which a continuation leads
     back from. `end_offsets` are added to the states of the ends, and `intrusion` is the fraction by
@@ -112,6 +116,7 @@ class Problem(NamedTuple):
     intrusion: Scalar = 0.0
     proximal: Proximal = Proximal.none(0)
     tol: Scalar = TIGHT
+    coast: Coast | None = None
 
     @classmethod
     def of(
@@ -139,6 +144,13 @@ class Problem(NamedTuple):
         """Return the nodes and the parameters. Any count of nodes will do."""
         size = len(z) - len(self.parameters.held)
         return z[:size].reshape(-1, NODE_WIDTH), z[size:]
+
+    def at_junctions(self, later: Nodes, defects: Mapping[int, Vector]) -> AtJunctions:
+        """Return what the junctions' equations read, given the nodes after the first."""
+        (modes, _, values), limits = self.structure, self.limits * (1 - self.intrusion)
+        shadow = None if self.law.blur is None else Shadow.at(later, self.law, modes)
+        own = modes, self.coast, self.final_time, shadow
+        return AtJunctions(later, defects, values, self.law, limits, *own)
 
     def cost(self, z: Vector) -> Scalar:
         """Return the cost of the flight `z`, with any proximal term."""

@@ -9,6 +9,8 @@ from lyapjax.compiling.arrays import Array
 from lyapjax.indirect.arcs import LENGTH, PHASE_POINT, SPENT, TIME
 from lyapjax.indirect.audit import touch_times
 from lyapjax.indirect.extremal import Extremal
+from lyapjax.indirect.hamiltonian import OFF
+from lyapjax.indirect.junctions import GRAZE
 from lyapjax.propulsion.objectives import ENERGY
 
 MINIMUM, NOT_A_MINIMUM, NOT_TESTED = "minimum", "not a minimum", "not tested"
@@ -77,6 +79,9 @@ def second_order(extremal: Extremal) -> Optimality:
         return Optimality(
             NOT_TESTED, "the test does not cover a flight that touches an altitude limit"
         )
+    modes, kinds, _ = extremal.problem.structure
+    if ((modes == OFF) | (kinds == GRAZE)).any():
+        return Optimality(NOT_TESTED, "the test does not cover a forced coast or a shadow")
     if not (np.isfinite(extremal.slopes.arcs).all() and np.isfinite(extremal.slopes.hessian).all()):
         return Optimality(NOT_TESTED, "the Jacobi fields could not be computed")
     # At the arrival the state is fixed and the mass is free.

@@ -33,11 +33,11 @@ from lyapjax.indirect.arcs import (
     phase_point,
 )
 from lyapjax.indirect.hamiltonian import TINY, hamiltonian
-from lyapjax.indirect.junctions import AMENDED, AtJunctions, junction_rows
+from lyapjax.indirect.junctions import AMENDED, junction_rows
+from lyapjax.indirect.last_coast import NodeFactors, factor_nodes, last_jump, with_own_time
 from lyapjax.indirect.problem import Problem
 from lyapjax.indirect.sliding import Blocks, node_sizes, slid, straightened
 from lyapjax.indirect.transversality import boundary_gradient, end_points, interior_gradient
-from lyapjax.numerics.block_solve import Chain, factor_chain, solve_chain
 from lyapjax.numerics.elimination import eliminator, inner_products, times
 from lyapjax.numerics.equations import Equations, directional_derivatives
 from lyapjax.numerics.events import AT_END
@@ -70,11 +70,10 @@ def _tolerance(nodes: Nodes, problem: Problem) -> Scalar:
 
 def _at_junctions(defects: Array, later: Nodes, problem: Problem) -> jax.Array:
     """Return the junctions' equations, from the `AMENDED` rows of the defects."""
-    (_, kinds, values), limits = problem.structure, problem.limits * (1 - problem.intrusion)
     by_column = dict(zip(AMENDED, defects, strict=True))
     for axis, offset in enumerate(problem.proximal.offsets(later).T):
         by_column[Q_POSITION.start + axis] += problem.proximal.weight * offset
-    return junction_rows(AtJunctions(later, by_column, values, problem.law, limits), kinds)
+    return junction_rows(problem.at_junctions(later, by_column), problem.structure.kinds)
 
 
 def _amended(rows: Array) -> jax.Array:
@@ -89,7 +88,7 @@ def _with_amended(rows: Array, amended: Array) -> jax.Array:
 
 
 def _arc_rows(z: Vector, problem: Problem) -> Float[Array, "17 arcs"]:
-    nodes, problem = problem.split(z)[0], problem.at(z)
+    nodes, problem = problem.split(z)[0], with_own_time(z, problem.at(z))
     starts, tol = nodes[:-1].T, _tolerance(nodes, problem)
     out = fly_arcs(problem.law, starts[POINT], starts[LENGTH], problem.structure.modes, tol)
     defects = _defects(nodes, out, problem)
@@ -113,7 +112,7 @@ def _end_rows(outer: Vector, problem: Problem) -> tuple[Vector, Vector]:
         first[STATE] - ends.states[0],
         first[_GIVEN_AT_START] - jnp.array([1 - problem.start_mass, problem.start_time, 0.0]),
         last[STATE] - ends.states[1],
-        jnp.stack([last[Q_MASS], timing]),
+        jnp.stack([last[Q_MASS] + (last[Q_STATE] * ends.by_mass[1]).sum(), timing]),
     ]
     return jnp.concatenate(rows), boundary_gradient(outer, problem, ends)
 
@@ -130,6 +129,9 @@ def _in_order(ends: Vector, arcs: Float[Array, "17 arcs"]) -> Vector:
 
 
 def _whole(z: Vector, problem: Problem, ends: Vector, arcs: Array, gradient: Vector) -> Vector:
+    if problem.coast is not None:
+        jump = last_jump(problem.split(z)[0], problem.at(z))
+        ends = jnp.asarray(ends).at[-1].add(jnp.where(problem.free_time, -jump, 0.0))
     rows = _in_order(ends, arcs)
     if len(gradient):
         offsets = problem.split(z)[1] - problem.parameters.held
@@ -201,7 +203,7 @@ class Factors(NamedTuple):
     `inverse` is that of the Schur complement, which solves for the parameters.
     """
 
-    chain: Chain
+    nodes: NodeFactors
     moves: Float[Array, "n size"]
     border: Float[Array, "n size"]
     inverse: Float[Array, "n n"]
@@ -231,7 +233,7 @@ def _linearised_arcs(nodes: Nodes, problem: Problem) -> tuple[Array, Blocks, Blo
 
 def _linearised(z: Vector, problem: Problem) -> tuple[Vector, Factors]:
     (nodes, parameters), outer, problem = problem.split(z), _outer(z, problem), problem.at(z)
-    arcs, left, right = _linearised_arcs(nodes, problem)
+    arcs, left, right = _linearised_arcs(nodes, with_own_time(z, problem))
     (ends, gradient), columns = directional_derivatives(
         partial(_end_rows, problem=problem), outer, np.eye(len(outer))
     )
@@ -239,7 +241,8 @@ def _linearised(z: Vector, problem: Problem) -> tuple[Vector, Factors]:
         jnp.split(own.T, [NODE_WIDTH, 2 * NODE_WIDTH], axis=1) for own in columns
     )
     blocks = straightened(left, right, nodes[1:], problem)
-    chain = factor_chain(in_first[:_DEPARTURE_ROWS], *blocks, in_last[_DEPARTURE_ROWS:])
+    first, last = in_first[:_DEPARTURE_ROWS], in_last[_DEPARTURE_ROWS:]
+    chain = factor_nodes(first, blocks, last, nodes, problem)
     n, named = len(parameters), len(problem.parameters.names)
     if not n:
         none, empty = jnp.zeros((0, nodes.size)), jnp.zeros((0, 0))
@@ -259,7 +262,7 @@ def _linearised(z: Vector, problem: Problem) -> tuple[Vector, Factors]:
         bends = bends.at[-named:].add(jax.vmap(back)(np.eye(named))[0])
 
     pulls = jax.vmap(_in_order, (1, 0))(in_parameters, in_arcs)
-    moves = jax.vmap(solve_chain, (None, 0))(chain, -pulls)
+    moves = jax.vmap(chain.solve)(-pulls)
     hessian = bends[:, nodes.size :] + times(moves[None], bends[:, : nodes.size])
     border = _rule_rows(bends[:, : nodes.size], np.zeros((n, nodes.size)), problem)
     inverse = _inverse(_rule_rows(hessian, np.eye(n), problem))
@@ -269,7 +272,7 @@ def _linearised(z: Vector, problem: Problem) -> tuple[Vector, Factors]:
 
 def _solve(factors: Factors, rhs: Vector) -> Vector:
     size = factors.moves.shape[1]
-    nodes = solve_chain(factors.chain, rhs[:size])
+    nodes = factors.nodes.solve(rhs[:size])
     parameters = times(factors.inverse, rhs[size:] - times(factors.border, nodes))
     return jnp.concatenate([nodes + times(factors.moves.T, parameters), parameters])
 

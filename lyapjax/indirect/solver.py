@@ -18,14 +18,16 @@ from lyapjax.indirect.audit import Audit, audit
 from lyapjax.indirect.descent import Descent, descend
 from lyapjax.indirect.extremal import Count, Extremal
 from lyapjax.indirect.homotopy import BRIEF, DIRECT, STEPWISE, advance
+from lyapjax.indirect.junction_lists import own_junctions
 from lyapjax.indirect.junctions import SWITCH
-from lyapjax.indirect.mesh import has_long_arcs, own_junctions, remeshed
+from lyapjax.indirect.mesh import has_long_arcs, remeshed
 from lyapjax.indirect.patch_points import exact_patch_points, halfway_back
 from lyapjax.indirect.problem import Problem, Proximal, between
 from lyapjax.indirect.sliding import node_sizes
 from lyapjax.indirect.strategy import (
     CONTINUE,
     DONE,
+    LEAST_BLUR,
     READ_BURNS,
     SETTLE,
     SHARPEN,
@@ -37,15 +39,20 @@ from lyapjax.indirect.strategy import (
     after_failure,
     after_stall,
     after_success,
+    has_exact_shadows,
     is_bang_bang,
+    is_sharp,
     is_spent,
+    lacks_burns,
+    lacks_eclipses,
 )
 from lyapjax.indirect.structure import burns_of_smoothed, missing_junctions
 from lyapjax.indirect.verdict import Verdict
 from lyapjax.numerics.continuation import Plan
 
 _FIRST_SMOOTHING = 0.06  # Times the root of the mean throttle.
-_SHARPENING = 2.5  # The smoothing falls by this factor a turn.
+_FIRST_BLUR = 0.1
+_SHARPENING = 2.5  # The smoothing and the blur fall by this factor a turn.
 # On a long spiral, a root that is rougher than this is too far off to predict the next from.
 SMOOTHING_PLAN = Plan(first_step=0.5, shortest_step=2e-3, iterations=150, guess_error=1e-9)
 _PROXIMAL_PLAN = Plan(shortest_step=0.1, iterations=60)
@@ -91,18 +98,28 @@ def _guess(task: Task, now: State) -> Extremal:
     )
 
     def on_new_mesh() -> Extremal:
-        junctions = own_junctions(base)
-        junctions = junctions.only(~smoothing | (junctions.kinds != SWITCH))
+        old, law = base.problem, base.problem.law
+        loses_burns, gains_burns = (
+            smoothing & is_bang_bang(old),
+            reading & lacks_burns(old, task.target),
+        )
+        blur = law.blur
+        if blur is not None:
+            blur = xp.where(smoothing & (blur == 0), _FIRST_BLUR, blur)
+            blur = xp.where(reading & has_exact_shadows(task.target), 0.0, blur)
+        junctions = own_junctions(base, blur)
+        junctions = junctions.only(~loses_burns | (junctions.kinds != SWITCH))
         if xp is not np or correcting:
             junctions = junctions.joined(missing_junctions(base, now.audit).only(correcting))
-        if xp is not np or reading:
-            junctions = junctions.joined(burns_of_smoothed(base).only(reading))
-        is_smooth = smoothing | (base.problem.structure.is_smooth & ~reading)
-        new = remeshed(base, junctions, is_smooth, None if task.may_grow else base.problem.arcs)
-        width = xp.where(smoothing, _first_smoothing(base), is_smooth * base.problem.law.smoothing)
+        if xp is not np or gains_burns:
+            junctions = junctions.joined(burns_of_smoothed(base).only(gains_burns))
+        is_smooth = loses_burns | (old.structure.is_smooth & ~gains_burns)
+        new = remeshed(base, junctions, is_smooth, None if task.may_grow else old.arcs)
+        width = xp.where(loses_burns, _first_smoothing(base), is_smooth * law.smoothing)
         # At a zero primer vector only the throttle of least energy has a slope to leave it by.
-        homotopy = xp.where(smoothing & base.is_ballistic, 0.0, base.problem.law.homotopy)
-        return new._replace(problem=new.problem.with_law(smoothing=width, homotopy=homotopy))
+        homotopy = xp.where(smoothing & base.is_ballistic, 0.0, law.homotopy)
+        changed = new.problem.with_law(smoothing=width, homotopy=homotopy, blur=blur)
+        return new._replace(problem=changed)
 
     return when(correcting | reading | smoothing, on_new_mesh, base)
 
@@ -112,6 +129,8 @@ def _onward(task: Task, now: State, guess: Extremal) -> Problem:
     xp, own, wanted = array_module(now.step, guess.z), guess.problem, task.target.law.smoothing
     goal = task.target.on(own.structure)
     goal = goal.with_law(smoothing=xp.where(wanted > 0, wanted, own.law.smoothing))
+    if (blur := task.target.law.blur) is not None:
+        goal = goal.with_law(blur=xp.where(blur > 0, blur, own.law.blur))
     if task.rejoins:
         old = goal._replace(patch_points=own.patch_points)
         may_cycle = now.kept.has_arrived & ~now.is_proximal & (now.turns >= _UNDAMPED_TURNS)
@@ -133,11 +152,21 @@ def _proximal(guess: Extremal, stiffness: Scalar, final_time: Scalar) -> Proxima
     return Proximal(2 * stiffness * nodes[-1, COST] / squares.sum(), times, nodes[:, STATE])
 
 
+def _sharper(problem: Problem, target: Problem) -> Problem:
+    """Return the problem with less of whichever of smoothing and blur the target has none of."""
+    xp, (smoothing, blur) = array_module(problem, target), (problem.law.smoothing, problem.law.blur)
+    if blur is not None:
+        less = xp.maximum(blur / _SHARPENING, LEAST_BLUR)
+        blur = xp.where(lacks_eclipses(problem, target), less, blur)
+    factor = xp.where(lacks_burns(problem, target), _SHARPENING, 1.0)
+    return problem.with_law(smoothing=smoothing / factor, blur=blur)
+
+
 def _solve(task: Task, now: State, guess: Extremal) -> Descent:
     """Solve for the turn's goal, with the structure of the guess."""
     xp, own, is_proximal = array_module(now.step, guess.z), guess.problem, now.is_proximal
     continues, sharpens = now.does(CONTINUE), now.does(SHARPEN)
-    goal = own.with_law(smoothing=own.law.smoothing / xp.where(sharpens, _SHARPENING, 1.0))
+    goal = when(sharpens, lambda: _sharper(own, task.target), own)
     goal = when(continues, lambda: _onward(task, now, guess), goal)
     plan = select(now.kept.has_arrived & is_proximal, _PROXIMAL_PLAN, task.budget.plan)
     plan = select(continues, plan, select(sharpens, SMOOTHING_PLAN, DIRECT))
@@ -157,7 +186,7 @@ def _solve(task: Task, now: State, guess: Extremal) -> Descent:
     )
     start = start._replace(proximal=select(own.proximal.weight > 0, own.proximal, first))
     moves = task.budget.moves
-    moves = xp.where(is_bang_bang(own) | is_proximal, xp.minimum(moves, _FEW_MOVES), moves)
+    moves = xp.where(is_sharp(own) | is_proximal, xp.minimum(moves, _FEW_MOVES), moves)
     plan, goal = select(is_low, STEPWISE, plan), goal._replace(proximal=second)
     return descend(guess._replace(problem=start), goal, plan, moves, now.does(SETTLE))
 
@@ -168,7 +197,9 @@ def _failure(now: State, guess: Extremal, new: Extremal) -> Count:
     is_about_burns = is_bang_bang(guess.problem) & ~now.does(CONTINUE)
     verdict = xp.asarray(int(Verdict.STALLED))
     for applies, cause in (  # A later rule overrides an earlier one.
-        (is_about_burns | now.does(SHARPEN), Verdict.NO_BURNS),
+        (has_exact_shadows(guess.problem) & ~now.does(CONTINUE), Verdict.NO_ECLIPSES),
+        (now.does(SHARPEN), Verdict.NO_ECLIPSES),
+        (is_about_burns | (now.does(SHARPEN) & (guess.problem.law.homotopy > 0)), Verdict.NO_BURNS),
         (now.is_correcting & ~now.audit.keeps_out, Verdict.TOO_LOW),
         (xp.isnan(guess.z).any() | (now.verdict == Verdict.NO_ROOM), Verdict.NO_ROOM),
         *((xp.isnan(patch.local).any(), Verdict.NO_REFERENCE_ORBIT) for patch in patches),
@@ -196,8 +227,8 @@ def _turn(task: Task, now: State) -> State:
     is_right &= ~has_long_arcs(extremal, task.may_grow)
     corrections = now.corrections + xp.where(found.runs_forward, 1, 3)
     corrects = is_usable & ~is_right & (corrections <= _MOST_CORRECTIONS)
-    keeps = is_right & (is_minimum | ~is_bang_bang(guess.problem))
-    is_at_fold = is_partway & found.runs_forward & found.keeps_out & ~is_bang_bang(guess.problem)
+    keeps = is_right & (is_minimum | ~is_sharp(guess.problem))
+    is_at_fold = is_partway & found.runs_forward & found.keeps_out & ~is_sharp(guess.problem)
 
     last = Solution(extremal, has_arrived, is_minimum)
     now = now._replace(
@@ -247,6 +278,7 @@ def _run(start: Extremal, task: Task, step: int, stiffness: float = 0.0) -> Solv
     kept = Solution(first, np.bool_(step != CONTINUE or stiffness > 0), np.False_)
     last = kept._replace(extremal=first._replace(solved=False))
     smooths = is_bang_bang(start.problem) & (target.law.smoothing > 0)
+    smooths |= has_exact_shadows(start.problem) & ~has_exact_shadows(target)
     step = xp.where(start.solved, xp.where(smooths, SMOOTH, step), DONE)
     now = State(step, kept, last, Audit.blank(start.problem), first, stiffness=stiffness)
 
@@ -301,8 +333,9 @@ def proximally(guess: Extremal) -> Extremal:
     return start
 
 
-def bang_bang(start: Extremal) -> Solved:
-    """Lower the smoothing of a solved extremal of least fuel until its exact burns are found."""
-    target, budget = start.problem.with_law(smoothing=0.0), Budget(moves=25, passes_folds=False)
-    task = Task(target, budget, rejoins=True, may_grow=True)
+def sharpened(start: Extremal) -> Solved:
+    """Lower the smoothing and the blur of a solved extremal, until its exact junctions are found."""
+    blur = None if start.problem.law.blur is None else 0.0
+    target = start.problem.with_law(smoothing=0.0, blur=blur)
+    task = Task(target, Budget(moves=25, passes_folds=False), rejoins=True, may_grow=True)
     return _run(start, task, READ_BURNS if start.is_ballistic else SHARPEN)

@@ -3,7 +3,8 @@
 A solution that passes its audit is kept, and every fall-back starts from the last one kept.
 
 - Where the burns cannot be corrected directly, the throttle is smoothed, so that burns come and go
-  freely. At the target the smoothing is lowered until the burns can be read off.
+  freely. At the target the smoothing is lowered until the burns can be read off. Exact shadows
+  are blurred in the same steps, so that eclipses come and go freely too.
 - Where a correction fails, the continuation went too far past the change, and takes a shorter step.
 - Where the continuation stalls, the local minimum ends at a fold. The proximal point method then
   leads downhill to the next: each solution is the centre of a weaker proximal term.
@@ -26,9 +27,9 @@ from lyapjax.numerics.continuation import Plan
 (
     CONTINUE,  # Follow it toward the target.
     SETTLE,  # Move its parameters to a minimum.
-    SMOOTH,  # Give it a smooth throttle.
-    SHARPEN,  # Lower its smoothing.
-    READ_BURNS,  # Give it a bang-bang throttle.
+    SMOOTH,  # Give it a smooth throttle, and blurred shadows.
+    SHARPEN,  # Lower its smoothing and its blur.
+    READ_BURNS,  # Give it a bang-bang throttle, and exact shadows.
     DONE,
 ) = range(6)
 
@@ -36,6 +37,7 @@ _FIRST_STIFFNESS, _LEAST_STIFFNESS, _MOST_STIFFNESS = 3.0, 0.005, 1e5
 _STIFFNESS_ON_THE_WAY = 30.0  # A stiffer term would resist the change of problem itself.
 _LEAST_REACH = 2e-3
 _LEAST_SMOOTHING = 1e-7
+LEAST_BLUR = 4e-3  # The integrator needs too many steps for a sharper edge.
 _MOST_TURNS = 200
 
 
@@ -109,20 +111,41 @@ def is_bang_bang(problem: Problem) -> np.bool_:
     return array_module(problem).logical_and(problem.law.homotopy > 0, ~problem.structure.is_smooth)
 
 
+def has_exact_shadows(problem: Problem) -> np.bool_:
+    blur = problem.law.blur
+    return np.False_ if blur is None else array_module(blur).equal(blur, 0)
+
+
+def is_sharp(problem: Problem) -> np.bool_:
+    """Return whether the problem has junctions that smoothing it would do away with."""
+    return is_bang_bang(problem) | has_exact_shadows(problem)
+
+
+def lacks_burns(problem: Problem, target: Problem) -> np.bool_:
+    """Return whether the throttle is smooth, and the target's is bang-bang."""
+    is_wanted = (target.law.homotopy > 0) & (target.law.smoothing == 0)
+    return array_module(problem, target).logical_and(is_wanted, problem.structure.is_smooth)
+
+
+def lacks_eclipses(problem: Problem, target: Problem) -> np.bool_:
+    """Return whether the shadows are blurred, and the target's are exact."""
+    return has_exact_shadows(target) & ~has_exact_shadows(problem)
+
+
 def after_success(task: Task, now: State) -> State:
     """Choose what is still to be done to the solution that has just been kept."""
-    (extremal, has_arrived, is_minimum), law = now.kept, task.target.law
+    extremal, has_arrived, is_minimum = now.kept
     xp, (z, problem) = array_module(now.step, extremal.z), extremal[:2]
     is_true = has_arrived & (now.stiffness == 0)
     is_at_fold = is_true & xp.logical_not(is_minimum) & task.budget.passes_folds
     weaker = xp.where(now.stiffness > _LEAST_STIFFNESS, now.stiffness / 3, 0.0)
 
     is_stale = task.rejoins and any(problem.patch_points) and ~are_exact(z, problem)
-    wants_burns = (law.homotopy > 0) & (law.smoothing == 0) & problem.structure.is_smooth
+    is_blunt = lacks_burns(problem, task.target) | lacks_eclipses(problem, task.target)
     step = xp.asarray(DONE)
     for applies, wanted in (  # A later rule overrides an earlier one.
         (is_stale, CONTINUE),
-        (wants_burns, xp.where((now.step == SHARPEN) | extremal.is_ballistic, READ_BURNS, SHARPEN)),
+        (is_blunt, xp.where((now.step == SHARPEN) | extremal.is_ballistic, READ_BURNS, SHARPEN)),
         (xp.logical_not(is_true) | is_at_fold, CONTINUE),
     ):
         step = xp.where(applies, wanted, step)
@@ -146,17 +169,20 @@ def after_stall(task: Task, now: State) -> State:
 def after_failure(task: Task, now: State, was_correcting: Flag) -> State:
     """Choose what else to try on the solution that is kept."""
     xp, problem = array_module(now.step, now.kept.extremal.z), now.kept.extremal.problem
-    has_burns, was_reading = is_bang_bang(problem), xp.equal(now.step, READ_BURNS)
+    has_burns, was_reading = is_sharp(problem), xp.equal(now.step, READ_BURNS)
     is_on_the_way = xp.equal(now.step, CONTINUE) & xp.logical_not(now.kept.has_arrived)
     overshot = was_correcting & is_on_the_way & ~has_burns
     now = select(has_burns | was_reading | overshot, now, after_stall(task, now))
 
+    may_sharpen = lacks_burns(problem, task.target) & (problem.law.smoothing > _LEAST_SMOOTHING)
+    if problem.law.blur is not None:
+        may_sharpen |= problem.law.blur > LEAST_BLUR
     step = xp.where(now.step == SHARPEN, SHARPEN, CONTINUE)
     for applies, wanted in (  # A later rule overrides an earlier one.
         (~(overshot | task.budget.passes_folds), DONE),
         ((now.stiffness > _MOST_STIFFNESS) | (now.reach < _LEAST_REACH), DONE),
         (has_burns, xp.where(now.step == SMOOTH, DONE, SMOOTH)),
-        (was_reading, xp.where(problem.law.smoothing > _LEAST_SMOOTHING, SHARPEN, DONE)),
+        (was_reading, xp.where(may_sharpen, SHARPEN, DONE)),
     ):
         step = xp.where(applies, wanted, step)
     return now._replace(step=step, reach=xp.where(overshot, now.reach / 3, now.reach))

@@ -1,16 +1,16 @@
 """Finding the junctions that a solution should have: its burns, and its touches. Pure."""
 
 import numpy as np
-from jaxtyping import Bool, Int
+from jaxtyping import Bool
 
 from lyapjax.compiling.arrays import Array, Vector, array_module
 from lyapjax.indirect import sampling
-from lyapjax.indirect.arcs import LENGTH, POINT, SPENT, TIME, switching_at
+from lyapjax.indirect.arcs import LENGTH, POINT, SPENT, TIME, Points, phase_point, switching_at
 from lyapjax.indirect.audit import LIMIT_SLACK, SWITCHING_SLACK, Audit
 from lyapjax.indirect.extremal import Extremal
-from lyapjax.indirect.hamiltonian import FULL, per_fuel_weight
+from lyapjax.indirect.hamiltonian import FULL, OFF, per_fuel_weight, usable_share
+from lyapjax.indirect.junction_lists import Junctions, are_peaks
 from lyapjax.indirect.junctions import SWITCH, TOUCH
-from lyapjax.indirect.mesh import Junctions
 
 _SAMPLES = 60  # On each arc.
 _NEW_ARC = 0.02  # Half the length of a new burn or coast, over that of its arc or of all the burns.
@@ -21,11 +21,22 @@ def _burns(starts: Vector, stops: Vector, used: Bool[Array, " n"]) -> Junctions:
     return Junctions.of(SWITCH, starts, 1.0, used).joined(Junctions.of(SWITCH, stops, -1.0, used))
 
 
+def _forgone_impulse(extremal: Extremal, points: Points, switching: Vector) -> Vector:
+    """Return the throttle's integral that forced coasts and shadows have taken, up to each point."""
+    problem, xp, law = extremal.problem, array_module(extremal[:2]), extremal.problem.law
+    share = usable_share(points[:-1, TIME], phase_point(points[:-1]), law)
+    share = share * xp.repeat(problem.structure.modes != OFF, _SAMPLES)
+    excess = (switching[1:] + switching[:-1]) / 2 - 1
+    throttle = (1 + excess / xp.sqrt(excess**2 + law.smoothing**2 + 1e-30)) / 2
+    return xp.append(0.0, xp.cumsum((1 - share) * throttle * xp.diff(points[:, TIME])))
+
+
 def burns_of_smoothed(extremal: Extremal) -> Junctions:
     """Return one burn, of the same impulse, for each hump of the switching function that is in use.
 
     As the smoothing falls, a hump in use keeps its share of the impulse while its peak nears 1.
-    An idle one keeps its distance from 1 while its share vanishes.
+    An idle one keeps its distance from 1 while its share vanishes. A burn is laid as if thrust were
+    always allowed, and the mesh then cuts out of it where that is not.
     """
     (z, problem), xp, law = extremal[:2], array_module(extremal[:2]), extremal.problem.law
     along = sampling.along_arcs(z, problem, np.arange(_SAMPLES) / _SAMPLES)
@@ -33,6 +44,8 @@ def burns_of_smoothed(extremal: Extremal) -> Junctions:
     sundman = xp.append(0.0, xp.cumsum(xp.repeat(extremal.nodes[:-1, LENGTH] / _SAMPLES, _SAMPLES)))
     times, switching = points[:, TIME], switching_at(points, law) * per_fuel_weight(law)
     impulse = (points[:, SPENT] - points[0, SPENT]) * law.exhaust / law.thrust
+    if problem.coast is not None or law.blur is not None:
+        impulse = impulse + _forgone_impulse(extremal, points, switching)
 
     inner, final = switching[1:-1], len(times) - 1
     is_dip = xp.pad((inner < switching[:-2]) & (inner <= switching[2:]) & (inner < 1), 1)
@@ -54,13 +67,6 @@ def burns_of_smoothed(extremal: Extremal) -> Junctions:
     return _burns(xp.interp(starts, times, sundman), stops, is_used)
 
 
-def _are_peaks(values: Vector, kinds: Int[Array, " arcs"], kind: int) -> Bool[Array, " arcs"]:
-    """Mark the arcs whose value exceeds those beside it. A junction of `kind` parts neighbours."""
-    xp, is_parted = array_module(values, kinds), kinds[:-1] == kind
-    rises = values[1:] > values[:-1]
-    return xp.append(True, rises | is_parted) & xp.append(~rises | is_parted, True)
-
-
 def missing_junctions(extremal: Extremal, found: Audit) -> Junctions:
     """Return a touch at each pass that is too low, and a short burn or coast where S wants one.
 
@@ -69,7 +75,7 @@ def missing_junctions(extremal: Extremal, found: Audit) -> Junctions:
     xp, (modes, kinds, _) = array_module(extremal[:2], found), extremal.problem.structure
     touches = (
         Junctions.of(
-            TOUCH, places, body, (heights < 1 - LIMIT_SLACK) & _are_peaks(-heights, kinds, TOUCH)
+            TOUCH, places, body, (heights < 1 - LIMIT_SLACK) & are_peaks(-heights, kinds == TOUCH)
         )
         for body, (heights, places) in enumerate(
             zip(found.clearances, found.closest_at, strict=True)
@@ -80,7 +86,9 @@ def missing_junctions(extremal: Extremal, found: Audit) -> Junctions:
     misses = abs(switching_at(extremal.nodes[1:], law) * per_fuel_weight(law) - 1)
     noise = 2 * xp.where(kinds == SWITCH, misses, 0.0).max()
     least = xp.maximum(SWITCHING_SLACK + noise, _LESSER * found.violations.max())
-    is_wrong = (found.violations >= least) & _are_peaks(found.violations, kinds, SWITCH)
+    is_wrong = (found.violations >= least) & are_peaks(
+        found.violations, modes != xp.roll(modes, -1)
+    )
     burning = xp.where(modes == FULL, lengths, 0.0).sum()
     # A burn that ends before it starts, inside another, is a coast.
     half = _NEW_ARC * xp.minimum(lengths, burning) * xp.where(modes == FULL, -1.0, 1.0)

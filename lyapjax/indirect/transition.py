@@ -13,14 +13,17 @@ from lyapjax.indirect import sampling
 from lyapjax.indirect.arcs import (
     PHASE_POINT,
     POINT,
+    Q_POSITION,
     TIME,
     extremal_ode,
     rates_at,
     switching_at,
 )
+from lyapjax.indirect.edges import Shadow
 from lyapjax.indirect.hamiltonian import ControlLaw
-from lyapjax.indirect.junctions import SWITCH
+from lyapjax.indirect.junctions import SHADOW_EDGE, SWITCH
 from lyapjax.indirect.problem import Problem
+from lyapjax.numerics.equations import directional_derivatives
 from lyapjax.numerics.flow import flow_with_jacobian
 from lyapjax.numerics.lanes import map_lanes
 from lyapjax.orbits.coasting import TIGHT
@@ -41,15 +44,28 @@ def _at_nodes(
 ) -> Float[Array, "arcs 14 14"]:
     """Return the matrix at the start of each arc, from the matrix of each arc alone.
 
-    A change moves each switch in time. That adds the saltation matrix I + (ẏ⁺ − ẏ⁻)·∇σᵀ/σ̇.
+    A change moves each switch, and each edge of a shadow, where some function g is zero. That adds
+    the saltation matrix D·(I − ẏ⁻·∇gᵀ/ġ) + ẏ⁺·∇gᵀ/ġ, where D is the Jacobian of the jump map.
     """
     points, law, (modes, kinds, _) = problem.split(z)[0][1:, POINT], problem.law, problem.structure
-    before, after = (rates_at(law, points, own) for own in (modes, jnp.roll(modes, -1)))
-    slopes = jax.grad(lambda points: switching_at(points, law).sum())(points)
-    is_switch = (kinds == SWITCH)[:, None]
-    rate = jnp.where(is_switch, (slopes * before).sum(axis=1, keepdims=True), 1.0)
-    jumps = jnp.where(is_switch, (after - before) / rate, 0.0)
-    saltations = np.eye(_SIZE)[None] + jumps[:, PHASE_POINT, None] * slopes[:, None, PHASE_POINT]
+    is_edge, is_switch = ((kinds == kind)[:, None] for kind in (SHADOW_EDGE, SWITCH))
+
+    def event_and_jump(points: Array) -> tuple[Array, Array]:
+        if law.blur is None:
+            return switching_at(points, law), jnp.zeros_like(points)
+        shadow = Shadow.at(points, law, modes)
+        jump = jnp.where(is_edge, (shadow.edge_multiplier[None] * shadow.gradient).T, 0.0)
+        event = jnp.where(is_edge[:, 0], shadow.clearance, switching_at(points, law))
+        return event, jnp.zeros_like(points).at[:, Q_POSITION].set(jump)
+
+    eye = np.eye(POINT.stop)[None]
+    units = jnp.broadcast_to(eye.swapaxes(0, 1), (POINT.stop, *points.shape))
+    (_, jumps), (slopes, bends) = directional_derivatives(event_and_jump, points, units)
+    before, after = rates_at(law, points - jumps, modes), rates_at(law, points, jnp.roll(modes, -1))
+    rate = jnp.where(is_edge | is_switch, (slopes.T * before).sum(axis=1, keepdims=True), 1.0)
+    delays = jnp.where(is_edge | is_switch, slopes.T / rate, 0.0)[:, None]
+    whole = (eye + bends.transpose(1, 2, 0)) @ (eye - before[..., None] * delays)
+    saltations = (whole + after[..., None] * delays)[:, PHASE_POINT, PHASE_POINT]
 
     def onward(so_far: jax.Array, step: jax.Array) -> tuple[jax.Array, jax.Array]:
         return step @ so_far, so_far

@@ -26,7 +26,8 @@ from lyapjax.indirect.arcs import (
     point_rates,
 )
 from lyapjax.indirect.hamiltonian import OFF, PhasePoint, hamiltonian
-from lyapjax.indirect.junctions import AMENDED, AtJunctions, junction_lagrangian
+from lyapjax.indirect.junctions import AMENDED, COAST_EDGE, junction_lagrangian
+from lyapjax.indirect.last_coast import last_jump, with_own_time
 from lyapjax.indirect.problem import Problem
 from lyapjax.numerics.elimination import eliminator
 from lyapjax.numerics.equations import directional_derivatives
@@ -36,19 +37,20 @@ _SAME = 1e-9  # Accelerations that differ by less are taken as equal.
 
 
 class EndPoints(NamedTuple):
-    """The departure's and the arrival's states, and their slopes in θ and in the time."""
+    """The departure's and the arrival's states, and their slopes in θ, in time and in mass."""
 
     states: Float[Array, "2 6"]
     tangents: Float[Array, "n 2 6"]
     motion: Float[Array, "2 6"]
+    by_mass: Float[Array, "2 6"]
 
 
 @jax.jit  # Traced once, however many equations use it.
 def end_points(z: Vector, problem: Problem) -> EndPoints:
-    """Return the ends at the parameters of `z`, and at the times of its first and last nodes."""
+    """Return the ends at the parameters of `z`, and at the times and masses of its outer nodes."""
     nodes, parameters = problem.split(z)
 
-    def states(values: Vector) -> jax.Array:
+    def states(values: Vector, heavier: Scalar = 0.0) -> jax.Array:
         moved, count = problem.at(values), problem.ends[0].count
         owns = values[1 : 1 + count], values[1 + count : 1 + count + problem.ends[1].count]
 
@@ -57,13 +59,17 @@ def end_points(z: Vector, problem: Problem) -> EndPoints:
             on_end = moved.ends[side].state_in(model, time + values[0], owns[side])
             if patch is None:
                 return on_end
-            return on_end + patch.offset(model, time + values[0], owns[side][0])
+            mass = 1 - nodes[-side, SPENT] + heavier
+            return on_end + patch.offset(model, time + values[0], owns[side][0], mass)
 
         return jnp.stack([state(0), state(1)]) + moved.end_offsets
 
     values = jnp.append(0.0, parameters)  # The first delays both ends.
     both, slopes = directional_derivatives(states, values, jnp.eye(len(values)))
-    return EndPoints(both, slopes[1:], slopes[0])
+    by_mass = jnp.zeros((2, 6))
+    if problem.law.model.depends_on_mass and any(problem.patch_points):
+        by_mass = jax.jvp(partial(states, values), (0.0,), (1.0,))[1]
+    return EndPoints(both, slopes[1:], slopes[0], by_mass)
 
 
 def boundary_gradient(z: Vector, problem: Problem, points: EndPoints) -> Vector:
@@ -81,7 +87,8 @@ def boundary_gradient(z: Vector, problem: Problem, points: EndPoints) -> Vector:
     def action(parameters: Vector) -> Scalar:
         moved = problem.at(parameters)
         timing = in_time[0] * moved.start_time + in_time[1] * moved.final_time
-        return timing - outer[0, Q_MASS] * moved.start_mass
+        in_mass = costates[0] @ points.by_mass[0] - outer[0, Q_MASS]
+        return timing + in_mass * moved.start_mass
 
     return gradient + jax.jacfwd(action)(parameters)
 
@@ -99,7 +106,7 @@ def _with_parameter_rates(rows: Rows, args: tuple[Problem, Vector], mode: Row) -
 
 def interior_gradient(z: Vector, problem: Problem) -> Vector:
     """Return the part of ∂cost/∂θ that comes from the arcs and the junctions, for each named θ."""
-    nodes, (modes, kinds, values) = problem.split(z)[0], problem.structure
+    nodes, (modes, kinds, _) = problem.split(z)[0], problem.structure
     named, usual = z[len(z) - len(problem.parameters.names) :], extremal_ode(problem.law)
     ode = usual._replace(
         field=_with_parameter_rates,
@@ -112,25 +119,31 @@ def interior_gradient(z: Vector, problem: Problem) -> Vector:
     defects = {column: reached[column] - nodes[1:, column] for column in AMENDED if column < COST}
 
     def lagrangian(named: Vector) -> Scalar:
-        moved = problem.at(named)
-        at = AtJunctions(nodes[1:], defects, values, moved.law, moved.limits)
-        return junction_lagrangian(at, kinds)
+        moved = with_own_time(z, problem.at(named))
+        return junction_lagrangian(moved.at_junctions(nodes[1:], defects), kinds)
 
     return reached[COST:].sum(axis=1) + jax.jacfwd(lagrangian)(named)
 
 
+def _final_value(z: Vector, problem: Problem) -> Scalar:
+    nodes, mode = problem.split(z)[0], problem.structure.modes[-1]
+    value = hamiltonian(nodes[-1, TIME], phase_point(nodes[-1]), problem.law, mode)
+    return value - last_jump(nodes, problem)
+
+
 @partial(Kernel, optimise=False)
-def _moving_part(z: Vector, problem: Problem) -> Scalar:
-    return problem.split(z)[0][-1, Q_STATE] @ end_points(z, problem).motion[1]
+def _relative_value(z: Vector, problem: Problem) -> Scalar:
+    moving = problem.split(z)[0][-1, Q_STATE] @ end_points(z, problem).motion[1]
+    return _final_value(z, problem) - moving
 
 
 def final_hamiltonian(z: Vector, problem: Problem) -> Scalar:
-    """Return H − q·∂x/∂t at the arrival. The cost falls at this rate as the flight gets longer."""
-    last, may_move = problem.split(z)[0][-1], problem.ends[1].moves
-    value = hamiltonian(last[TIME], phase_point(last), problem.law, problem.structure.modes[-1])
-    if may_move or problem.law.model.depends_on_time:
-        return value - _moving_part(z, problem)
-    return value
+    """Return H − q·∂x/∂t at the arrival, less the jump of H at the start of any last coast.
+
+    The cost falls at this rate as the flight gets longer.
+    """
+    may_move = problem.ends[1].moves or problem.law.model.depends_on_time
+    return (_relative_value if may_move else _final_value)(z, problem)
 
 
 @partial(Kernel, optimise=False)
@@ -158,8 +171,9 @@ def _idle_parameter(z: Vector, problem: Problem) -> Bool[Array, " n"]:
 
 def free_parameters(z: Vector, problem: Problem) -> Bool[Array, " n"]:
     """Mark the parameters that the cost depends on. Coasts at both ends may take one away."""
-    free, modes = np.ones(len(problem.parameters.held), bool), problem.structure.modes
-    coasts = (modes[0] == OFF) & (modes[-1] == OFF)
+    free, (modes, kinds, _) = np.ones(len(problem.parameters.held), bool), problem.structure
+    is_timed = ((kinds[:-1] == COAST_EDGE) & (modes[:-1] != modes[1:])).any()
+    coasts = (modes[0] == OFF) & (modes[-1] == OFF) & ~is_timed
     if any(end.count == 0 for end in problem.ends) or not (is_traced(coasts) or coasts):
         return free
     return ~(_idle_parameter(z, problem) & coasts)

@@ -16,6 +16,7 @@ class Verdict(enum.IntEnum):
     NO_REFERENCE_ORBIT = 7
     NO_ROOM = 8
     SPENT = 9
+    NO_ECLIPSES = 10
 
 
 REASONS = {
@@ -34,4 +35,5 @@ REASONS = {
     ),
     Verdict.NO_ROOM: "its burns need more arcs than fit under jit or vmap; refine it without those",
     Verdict.SPENT: "the budget of iterations ran out on the way; try a smaller change",
+    Verdict.NO_ECLIPSES: "the edges of its eclipses could not be made exact",
 }

@@ -27,6 +27,18 @@ def to_powers(terms: int) -> Float[np.ndarray, "terms terms"]:
     return np.transpose(rows)
 
 
+def hermite(s: Array) -> list[list[Array]]:
+    """Return the cubic Hermite basis at a fraction `s` of a segment, and its two derivatives.
+
+    Each row has the coefficients of r₀, v₀·dt, r₁ and v₁·dt.
+    """
+    return [
+        [1 - 3 * s**2 + 2 * s**3, s * (1 - s) ** 2, 3 * s**2 - 2 * s**3, s**2 * (s - 1)],
+        [6 * s * (s - 1), (1 - s) * (1 - 3 * s), 6 * s * (1 - s), s * (3 * s - 2)],
+        [12 * s - 6, 6 * s - 4, 6 - 12 * s, 6 * s - 2],
+    ]
+
+
 def derivative(terms: Terms) -> Terms:
     powers = np.arange(1.0, terms.shape[-2])
     return terms[..., 1:, :] * powers.reshape(*[1] * (terms.ndim - 2), -1, 1)

@@ -34,9 +34,9 @@ def _time_of(rows: Rows, model: Model) -> Row:
     return rows[6] if model.depends_on_time else 0.0
 
 
-def _coast(rows: Rows, model: Model) -> tuple[Row, ...]:
+def _coast(rows: Rows, model: Model, mass: Scalar = 1.0) -> tuple[Row, ...]:
     position, velocity = rows[:3], rows[3:6]
-    rates = *velocity, *model.acceleration(_time_of(rows, model), position, velocity, 1.0)
+    rates = *velocity, *model.acceleration(_time_of(rows, model), position, velocity, mass)
     return (*rates, jnp.ones_like(rows[6])) if model.depends_on_time else rates
 
 

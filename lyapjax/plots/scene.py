@@ -6,7 +6,14 @@ from lyapjax.dynamics.epochs import calendar
 from lyapjax.dynamics.names import Record
 from lyapjax.plots import axes
 from lyapjax.plots.axes import Positions
-from lyapjax.plots.transfers import end_outlines, flight, reference_outlines, thrust_arrows, view_of
+from lyapjax.plots.transfers import (
+    end_outlines,
+    flight,
+    reference_outlines,
+    rests,
+    thrust_arrows,
+    view_of,
+)
 from lyapjax.transfers.measures import spiralled_bodies
 from lyapjax.transfers.result import Transfer
 
@@ -41,6 +48,7 @@ def interactive_scene(transfer: Transfer) -> Record:
         dates = (calendar(model.date(time)) for time in at.time.tolist())
         notes = [f"{date} TDB, {note}" for date, note in zip(dates, notes, strict=True)]
     traces.append(_line(path, "transfer", axes.PATH, 3, text=notes))
+    traces += [_line(part, name, colour, 6) for name, colour, part in rests(transfer, at, path)]
     if spiralled_bodies(transfer):
         thrust = np.where((at.throttle > 0)[None], path, np.nan)
     else:

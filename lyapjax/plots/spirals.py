@@ -10,7 +10,7 @@ from lyapjax.dynamics.cr3bp import hill_radius
 from lyapjax.dynamics.names import BODIES, body_name, the_body
 from lyapjax.plots import axes
 from lyapjax.plots.axes import Positions, axes_or_new, in_view, thrust_arcs, titled
-from lyapjax.plots.transfers import flight, headline, time_label
+from lyapjax.plots.transfers import draw_rests, flight, headline, time_label
 from lyapjax.transfers.inertial import ephemeris_of
 from lyapjax.transfers.measures import seen_from, spiralled_bodies
 from lyapjax.transfers.result import Transfer
@@ -67,7 +67,8 @@ def plot_inertial(transfer: Transfer, ax: Axes | None = None, about: str | None 
     if transfer.model.is_dated and body == transfer.model.pulsating.is_solar:
         moon = ephemeris_of(transfer).moon_and_sun(np.asarray(at.time))[0][:, :3]
         ax.plot(*in_view(ax, rotation @ moon.T), ":", color=axes.BODY, linewidth=1, label="Moon")
-    thrust_arcs(ax, path, np.asarray(at.throttle), float(transfer.spacecraft.thrust_n))
+    thrust_arcs(ax, path, np.asarray(at.throttle), float(transfer.spacecraft.usable_thrust_n))
+    draw_rests(ax, transfer, at, path)
     axes.mark_ends(ax, path)
     radius = float(getattr(transfer.system, f"{BODIES[body]}_radius_km"))
     label = body_name(transfer.system, BODIES[body])

@@ -6,17 +6,19 @@ from matplotlib.axes import Axes
 
 from lyapjax.dynamics.epochs import for_people
 from lyapjax.dynamics.names import Record
-from lyapjax.ends.periodic import PeriodicEnd
+from lyapjax.dynamics.shadow import clearance
 from lyapjax.ends.reference_orbit import densely_sampled
-from lyapjax.indirect.patch_points import reference_orbits
+from lyapjax.indirect.patch_points import places, reference_orbits
 from lyapjax.plots import axes
 from lyapjax.plots.axes import Positions, View, axes_or_new, finish_space, in_view, titled
-from lyapjax.transfers.measures import drawing_times, spiralled_bodies
+from lyapjax.transfers.inertial import ephemeris_of
+from lyapjax.transfers.measures import drawing_times, forced_coasts, spiralled_bodies
 from lyapjax.transfers.result import Transfer, as_extremal, expect_converged
 from lyapjax.transfers.samples import Samples
 
 _NEAR = 0.5  # To the secondary, in units of the distance between the bodies.
 _BLOT = 0.2  # Ends that take up less than this share of a picture get a close-up.
+_RESTS = {"forced coast": "#8e5bb5", "eclipse": "#222222"}
 
 
 def flight(transfer: Transfer) -> Samples:
@@ -63,11 +65,9 @@ def end_outlines(transfer: Transfer, view: View) -> list[tuple[str, str, Positio
 def reference_outlines(transfer: Transfer, view: View) -> list[tuple[str, str, Positions]]:
     """Return the name, colour and positions of each reference orbit in the ephemeris."""
     extremal, styles = as_extremal(transfer), (("before", axes.DEPARTURE), ("after", axes.ARRIVAL))
-    model, found = extremal.problem.law.model, []
+    at, found = places(*extremal[:2]), []
     for k, (reference, _) in reference_orbits(extremal.z, extremal.problem).items():
-        (when, colour), end = styles[k], extremal.problem.ends[k]
-        assert isinstance(end, PeriodicEnd)
-        times, states = densely_sampled(reference, end, model)
+        (when, colour), (times, states) = styles[k], densely_sampled(reference, at[k])
         found.append((f"reference orbit {when}", colour, view.kilometres(states, times)))
     return found
 
@@ -94,6 +94,21 @@ def _draw_arrows(ax: Axes, transfer: Transfer, view: View, length_km: float) -> 
         ax.plot([], [], color=axes.THRUST, label=f"thrust, up to {peak:.3g} N")
 
 
+def rests(transfer: Transfer, at: Samples, path: Positions) -> list[tuple[str, str, Positions]]:
+    """Return the name, colour and part of the `path` of the forced coasts, and of the eclipses."""
+    times, spans = np.asarray(at.time), forced_coasts(transfer)
+    masks = {"forced coast": np.searchsorted(spans.ravel(), times, "right") % 2 == 1}
+    if transfer.model.is_dated:
+        masks["eclipse"] = np.less(clearance(ephemeris_of(transfer), times, at.state.T[:3]), 0)
+    parts = ((name, np.where(own[None], path, np.nan)) for name, own in masks.items())
+    return [(name, _RESTS[name], part) for name, part in parts if np.isfinite(part).any()]
+
+
+def draw_rests(ax: Axes, transfer: Transfer, at: Samples, path: Positions) -> None:
+    for name, colour, positions in rests(transfer, at, path):
+        ax.plot(*in_view(ax, positions), color=colour, linewidth=2, label=name, zorder=3)
+
+
 def _draw_flight(ax: Axes, transfer: Transfer, view: View, size_km: float | None) -> Positions:
     """Draw the ends and the path, for a picture of this size, and return their positions."""
     at, orbits = flight(transfer), end_outlines(transfer, view)
@@ -103,10 +118,13 @@ def _draw_flight(ax: Axes, transfer: Transfer, view: View, size_km: float | None
     for name, colour, positions in reference_outlines(transfer, view):
         ax.plot(*in_view(ax, positions), "--", color=colour, linewidth=0.8, label=name)
     if spiralled_bodies(transfer):
-        axes.thrust_arcs(ax, path, np.asarray(at.throttle), float(transfer.spacecraft.thrust_n))
+        axes.thrust_arcs(
+            ax, path, np.asarray(at.throttle), float(transfer.spacecraft.usable_thrust_n)
+        )
     else:
         ax.plot(*in_view(ax, path), color=axes.PATH, linewidth=1.1, label="transfer")
         _draw_arrows(ax, transfer, view, 0.08 * (size_km or np.ptp(path, axis=1).max()))
+    draw_rests(ax, transfer, at, path)
     axes.mark_ends(ax, path)
     return np.concatenate([path, *(positions for *_, positions in orbits)], axis=1)
 
@@ -152,8 +170,15 @@ def _finish_history(ax: Axes, transfer: Transfer, label: str, detail: str) -> Ax
     return titled(ax, headline(transfer), detail)
 
 
+def _shade_rests(ax: Axes, transfer: Transfer) -> None:
+    eclipses = [one[2:] for one in (transfer.eclipses if transfer.model.is_dated else ())]
+    for name, spans in (("forced coast", forced_coasts(transfer)), ("eclipse", eclipses)):
+        for index, span in enumerate(np.multiply(spans, float(transfer.system.time_days))):
+            ax.axvspan(*span, color=_RESTS[name], alpha=0.35, label=None if index else name)
+
+
 def plot_control(transfer: Transfer, ax: Axes | None = None) -> Axes:
-    """Draw the thrust's magnitude and components against time, with any eclipses shaded."""
+    """Draw the thrust's magnitude and components against time, with any eclipses and coasts shaded."""
     at, ax = flight(transfer), axes_or_new(ax)
     days = at.time * transfer.system.time_days
     ax.plot(
@@ -164,14 +189,12 @@ def plot_control(transfer: Transfer, ax: Axes | None = None) -> Axes:
             ax.plot(days, component, linewidth=1, label=name)
     if at.throttle.max() > 0.2:
         ax.axhline(
-            float(transfer.spacecraft.thrust_n),
+            float(transfer.spacecraft.usable_thrust_n),
             color=axes.BODY,
             linestyle=":",
             label="engine's limit",
         )
-    for index, one in enumerate(transfer.eclipses if transfer.model.is_dated else ()):
-        span = (time * float(transfer.system.time_days) for time in (one.start, one.stop))
-        ax.axvspan(*span, color=axes.BODY, alpha=0.4, label=None if index else "eclipse")
+    _shade_rests(ax, transfer)
     return _finish_history(ax, transfer, "thrust, N", "Thrust, on the axes of the rotating frame")
 
 
@@ -184,4 +207,5 @@ def plot_switching(transfer: Transfer, ax: Axes | None = None) -> Axes:
         ax.axvspan(
             on, off, color=axes.THRUST, alpha=0.4, linewidth=1, label=None if index else "burn"
         )
+    _shade_rests(ax, transfer)
     return _finish_history(ax, transfer, "S, nondimensional", "Switching function")

@@ -118,6 +118,14 @@ def _bred(
     return from_population(request, found, failures, cr3bp.seeds)
 
 
+def _with_coasts(request: Request, free: float) -> float:
+    """Return the time of flight of which the forced coasts leave about this much `free`."""
+    time = free
+    for _ in range(30):
+        time = free + request.coasting_time(time)
+    return time
+
+
 def find_in_model(request: Request, method: str, approximation: Request, cr3bp: Outcome) -> Outcome:
     """Search in the request's model, given the outcome in its CR3BP `approximation`.
 
@@ -127,7 +135,7 @@ def find_in_model(request: Request, method: str, approximation: Request, cr3bp: 
     for best in cr3bp.found[:1]:
         _check_forces(request, best)
         if request.time is None or request.objective.has_free_time:
-            request = request._replace(time=best.extremal.final_time)
+            request = request._replace(time=_with_coasts(request, best.extremal.final_time))
     failures: list[SolveError] = []
     outcome = Outcome((), cr3bp.survey._replace(unfinished=None))
     if not (request.route.narrows or method == "staged"):

@@ -1,4 +1,4 @@
-"""Preparing the search in a model other than the CR3BP: on a date, or under a user's force."""
+"""Preparing the search in a model other than the CR3BP, or with forced coasts."""
 
 from collections.abc import Sequence
 from functools import partial
@@ -8,6 +8,7 @@ import numpy as np
 
 from lyapjax.compiling.arrays import replaced
 from lyapjax.compiling.devices import in_threads
+from lyapjax.direct.availability import Availability
 from lyapjax.direct.perturbation import Perturbation
 from lyapjax.direct.perturbed_end import PerturbedEnd
 from lyapjax.dynamics.model import cr3bp_model
@@ -16,6 +17,7 @@ from lyapjax.ends.patch_point import PHASES, PatchPoint, smoothest_series
 from lyapjax.ends.periodic import PeriodicEnd
 from lyapjax.ends.reference_orbit import WAITS, patch_states_by_wait, reference_orbit_on
 from lyapjax.errors import InputError
+from lyapjax.propulsion.spacecraft import Spacecraft
 from lyapjax.search.pareto.windows import front_times, spread
 from lyapjax.search.request import Request
 
@@ -36,15 +38,20 @@ def _expect_covered(request: Request) -> None:
 
 
 def cr3bp_approximation(request: Request) -> Request:
-    """Return the mission in the CR3BP. Raise `InputError` if the ephemeris lacks its dates."""
+    """Return the mission in the CR3BP, with no forced coast, shadow or light pressure.
+
+    Raise `InputError` if the ephemeris lacks its dates.
+    """
     if request.model.is_dated:
         _expect_covered(request)
     departure, arrival = (
         end.cr3bp_approximation(request.model, times)
         for end, times in zip(request.ends, request.end_times, strict=True)
     )
-    approximation = request._replace(model=cr3bp_model(request.system), is_approximation=True)
-    return approximation._replace(departure=departure, arrival=arrival, finished=[])
+    own = request.spacecraft
+    craft = Spacecraft(own.mass_kg, own.thrust_n, own.isp_s, own.g0, duty_cycle=own.duty_cycle)
+    plain = request._replace(model=cr3bp_model(request.system), spacecraft=craft, coast=None)
+    return plain._replace(departure=departure, arrival=arrival, is_approximation=True, finished=[])
 
 
 def _place(request: Request, side: int, time: float, phase: float) -> Place:
@@ -109,6 +116,15 @@ def _perturbed_end(
     return replaced(end, patch_points=_stacked(patches), times=perturbation.nonuniform_time(times))
 
 
+def _availability(request: Request, longest: float) -> Availability | None:
+    coast, unit = request.searched_coast, float(request.system.time_days)
+    if coast is None and request.blur is None:
+        return None
+    return Availability.of(
+        coast.record() if coast else {}, longest * unit, unit, bool(request.blur)
+    )
+
+
 def with_perturbation(request: Request, approximation: Request, tries_waits: bool) -> Request:
     """Return the request with its model and its ends as the direct methods take them.
 
@@ -120,7 +136,7 @@ def with_perturbation(request: Request, approximation: Request, tries_waits: boo
         longest = min(request.end_times[1].latest, span[1], _LONGEST * request.nominal_time)
     else:
         span, longest = (0.0, np.inf), request.nominal_time
-    perturbation = Perturbation.of(request.model, longest)
+    perturbation = Perturbation.of(request.model, longest, _availability(request, longest))
     departure, arrival = map(partial(_perturbed_end, request, perturbation, tries_waits), (0, 1))
     span = max(span[0], 0.0), float(perturbation.time(perturbation.span))
     return request._replace(

@@ -13,7 +13,6 @@ from jaxtyping import Float
 
 from lyapjax import progress
 from lyapjax.compiling.devices import in_threads
-from lyapjax.ends.periodic import PeriodicEnd
 from lyapjax.ends.reference_orbit import MOST_DEVIATION, WAITS, deviation, patch_states_by_wait
 from lyapjax.indirect.arcs import Q_STATE, STATE
 from lyapjax.indirect.extremal import Extremal, record
@@ -31,11 +30,8 @@ def large_deviations(request: Request, extremal: Extremal) -> dict[int, float]:
 
     The distance is a share of the periodic orbit's extent.
     """
-    found = {
-        k: deviation(reference, end, request.model)
-        for k, (reference, _) in reference_orbits(extremal.z, extremal.problem).items()
-        if isinstance(end := request.ends[k], PeriodicEnd)
-    }
+    at, orbits = places(*extremal[:2]), reference_orbits(*extremal[:2])
+    found = {k: deviation(orbits[k][0], at[k]._replace(end=request.ends[k])) for k in at}  # type: ignore[arg-type]
     return {k: far for k, far in found.items() if far > MOST_DEVIATION}
 
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from lyapjax import deadline
 from lyapjax.compiling.arrays import Scalar, Vector, is_finite
+from lyapjax.direct.availability import BLUR
 from lyapjax.direct.collocation.inverse_dynamics import Dynamics
 from lyapjax.direct.collocation.relaxation import Collocation
 from lyapjax.direct.perturbation import Perturbation
@@ -23,6 +24,8 @@ from lyapjax.indirect.hamiltonian import ControlLaw
 from lyapjax.indirect.junctions import Structure
 from lyapjax.indirect.problem import Problem
 from lyapjax.orbits.orbit import Orbit
+from lyapjax.propulsion.coast import Coast
+from lyapjax.propulsion.coast_keys import coasting_days
 from lyapjax.propulsion.objectives import ENERGY, Objective
 from lyapjax.propulsion.spacecraft import Spacecraft, exhaust_speed, greatest_thrust
 from lyapjax.search.candidates import Optimum
@@ -71,9 +74,9 @@ class Request(NamedTuple):
 
     For least time, `time` is only a first guess. With `shortest`, any time from that to `time` will
     do. `least_altitude_km` has the limit above each body that was given one. If the request
-    `is_approximation`, it stands in the CR3BP for a mission in another model.
+    `is_approximation`, it stands in the CR3BP for a mission in another model or with a `coast`.
 
-    In such a model the direct methods work in non-uniform time, between the `perturbed_ends`. Those
+    For such a mission the direct methods work in non-uniform time, between the `perturbed_ends`. Those
     are tabulated for arrivals within `span_of_times`. `finished` gathers the optima as they come,
     for a search that runs out of time.
     """
@@ -89,6 +92,7 @@ class Request(NamedTuple):
     effort: float = 1.0
     least_altitude_km: Mapping[str, float] = {}
     time_limit_s: float | None = None
+    coast: Coast | None = None
     is_approximation: bool = False
     options: SearchOptions = SearchOptions()
     perturbed_ends: tuple[PerturbedEnd, PerturbedEnd] | None = None
@@ -99,6 +103,27 @@ class Request(NamedTuple):
     def altitudes_km(self) -> tuple[float, float]:
         first, second = (self.least_altitude_km.get(body, 0.0) for body in names.BODIES)
         return first, second
+
+    @property
+    def needs_approximation(self) -> bool:
+        """Whether it is more than the CR3BP with an engine that may always thrust."""
+        return not self.model.is_cr3bp or self.coast is not None
+
+    @property
+    def blur(self) -> float | None:
+        """That of the shadows when the shooting starts, or None if the engine works in them."""
+        return None if self.spacecraft.thrust_in_shadow else BLUR
+
+    @property
+    def searched_coast(self) -> Coast | None:
+        """The forced coasts that the direct methods see. The last needs a known time of flight."""
+        is_known = not self.objective.has_free_time and self.shortest is None
+        return self.coast if is_known or not self.coast else self.coast._replace(last_days=0.0)
+
+    def coasting_time(self, time: float) -> float:
+        """Return how much of a flight of this length the forced coasts take."""
+        unit = float(self.system.time_days)
+        return coasting_days(self.coast.record(), time * unit) / unit if self.coast else 0.0
 
     @property
     def system(self) -> System:
@@ -150,7 +175,7 @@ class Request(NamedTuple):
     @property
     def wants_early_result(self) -> bool:
         """Whether to shoot after the first round too. A search in two models shoots only later."""
-        return self.model.is_cr3bp and not self.is_approximation
+        return not (self.needs_approximation or self.is_approximation)
 
     def is_short_of_time(self) -> bool:
         """Return whether the time limit is so near that breeding must stop."""
@@ -178,7 +203,7 @@ class Request(NamedTuple):
         first, last = np.split(parameters, [departure.count])
         held = np.append(departure.own_parameters(first), arrival.own_parameters(last))
         patches = departure.patch_point(0.0, first), arrival.patch_point(nonuniform, last)
-        problem = problem.with_law(model=self.model).with_parameters(held=held)
+        problem = problem.with_law(model=self.model, blur=self.blur).with_parameters(held=held)
         if (
             arrival.is_free
             and patches[1] is not None
@@ -188,7 +213,7 @@ class Request(NamedTuple):
             place = Place(end, self.model, problem.final_time, held[-1], 1.0)
             exact = reference_orbit_on(place, patches[1])[1]
             patches = patches[0], exact if is_finite(exact) else patches[1]
-        return problem._replace(patch_points=patches)
+        return problem._replace(patch_points=patches, coast=self.searched_coast)
 
     @property
     def perturbation(self) -> Perturbation | None:

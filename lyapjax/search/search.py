@@ -5,9 +5,10 @@ from contextlib import suppress
 from lyapjax import deadline, progress
 from lyapjax.deadline import OutOfTime
 from lyapjax.errors import InputError, SolveError
+from lyapjax.indirect.arcs import SPENT
 from lyapjax.propulsion.objectives import TIME_OF_FLIGHT
 from lyapjax.search import stages
-from lyapjax.search.candidates import Outcome, Survey, distinct
+from lyapjax.search.candidates import Optimum, Outcome, Survey, distinct
 from lyapjax.search.methods import find_in_model, find_optima
 from lyapjax.search.reference_orbits import on_best_reference_orbits
 from lyapjax.search.request import Request, Route
@@ -91,6 +92,27 @@ def _may_fly_in_model(request: Request, method: str, failure: SolveError) -> boo
     return not (is_hopeless or has_no_time or request.route.narrows or method == "staged")
 
 
+def _blamed_on_rests(request: Request, free: Optimum, error: SolveError) -> SolveError:
+    """Return a failure that says what the forced coasts and the shadows take of the flight.
+
+    `free` is the best transfer of the CR3BP, in which the engine never has to rest.
+    """
+    time, unit = request.time or free.extremal.final_time, request.system.time_days
+    burning = free.extremal.nodes[-1, SPENT] * request.exhaust / request.thrust * unit
+    coasts = f"the forced coasts take {request.coasting_time(time) * unit:.3g} of its days"
+    losses = [
+        *[coasts] * bool(request.coast),
+        *["the engine is off in shadow"] * bool(request.blur),
+    ]
+    verb = "seems" if error.stage == "thrust" else "may be"
+    advice = (
+        f"The flight {verb} too short, as {' and '.join(losses)}. Without that, the CR3BP has a "
+        f"transfer that uses {burning:.3g} days of full thrust in {time * unit:.4g}. "
+        "Allow more time, or ask for least time."
+    )
+    return SolveError(error.stage, error.reason, advice, error.residual, error.stages)
+
+
 def _in_model(request: Request, method: str, approximation: Request) -> Outcome:
     """Search the CR3BP approximation, and then the model itself from what that has found."""
     try:
@@ -104,6 +126,8 @@ def _in_model(request: Request, method: str, approximation: Request) -> Outcome:
             return Outcome(on_best_reference_orbits(request, found), survey)
         except SolveError as error:
             failure = error
+    if cr3bp.found and (request.coast or request.blur) and not request.objective.has_free_time:
+        raise _blamed_on_rests(request, cr3bp.found[0], failure) from None
     raise _with_advice(approximation, method, failure) from None
 
 
@@ -116,8 +140,8 @@ def _out_of_time(request: Request) -> SolveError:
 def search(request: Request, method: str, approximation: Request | None) -> tuple[Outcome, bool]:
     """Return the distinct local optima of a request, best first, or raise `SolveError`.
 
-    The second value says whether the time limit cut the search short. A model other than the CR3BP
-    needs the request's CR3BP `approximation`.
+    The second value says whether the time limit cut the search short. `approximation` is the
+    request's in the CR3BP, if it needs one.
     """
     request = request._replace(finished=[])
     with deadline.limited(request.time_limit_s) as limit:

@@ -1,7 +1,7 @@
 """The stages from one first guess to a transfer. Each raises `SolveError` if it fails.
 
-In order they are: fixed ends; free ends; the engine; the objective; exact reference orbits. A route
-along the manifolds is solved in the CR3BP, and then continued into any other model.
+In order they are: fixed ends; free ends; the engine; the objective; exact shadows; exact reference
+orbits. A route along the manifolds is solved in the CR3BP, and then continued into any other model.
 """
 
 from collections.abc import Callable, Sequence
@@ -16,14 +16,15 @@ from lyapjax.errors import SolveError, Stage
 from lyapjax.indirect.arcs import SPENT
 from lyapjax.indirect.audit import audit
 from lyapjax.indirect.extremal import Extremal, record
-from lyapjax.indirect.hamiltonian import SMOOTH
 from lyapjax.indirect.homotopy import close_defects, relaid, solve
+from lyapjax.indirect.junctions import Structure
 from lyapjax.indirect.least_fuel import least_fuel
 from lyapjax.indirect.least_time import least_time
 from lyapjax.indirect.patch_points import are_exact, blank_patch_points
 from lyapjax.indirect.problem import ROUGH
 from lyapjax.indirect.second_order import second_order
-from lyapjax.indirect.solver import continued, proximally, settled
+from lyapjax.indirect.solver import continued, proximally, settled, sharpened
+from lyapjax.indirect.thrust_limits import with_limits
 from lyapjax.indirect.verdict import REASONS, Verdict
 from lyapjax.propulsion.objectives import FUEL
 from lyapjax.search.candidates import Optimum, distinct
@@ -41,8 +42,10 @@ _STAGES = (
     "ephemeris",
     "exhaust speed",
     "thrust",
+    "last coast",
     "bang-bang",
     "full thrust",
+    "shadows",
     "stays",
 )
 
@@ -57,7 +60,7 @@ def too_weak(
     request: Request, throttle: float, more: str = "", stages: tuple[Stage, ...] = ()
 ) -> TooWeakError:
     """Return the failure of a search whose cheapest route needs this mean throttle, and `more`."""
-    thrust_n = request.spacecraft.thrust_n
+    thrust_n = request.spacecraft.usable_thrust_n
     reason = (
         f"the time of flight seems too short for {thrust_n:g} N: the cheapest route found needs "
         f"{throttle * thrust_n:.3g} N on average{more}"
@@ -142,13 +145,13 @@ def in_model(request: Request, found: Optimum) -> Optimum:
     start, model = found.smooth or found.extremal, request.model
     if start.is_ballistic:  # Only the throttle of least energy has a slope to leave a coast by.
         coast = start.problem
-        start = start._replace(
-            problem=coast.on(coast.structure.in_mode(SMOOTH)).with_law(homotopy=0.0)
-        )
+        smooth = coast.structure._replace(modes=Structure.smooth(coast.arcs).modes)
+        start = start._replace(problem=coast.on(smooth).with_law(homotopy=0.0))
     ends = request.departure.bare(), request.arrival.bare()
     target = start.problem.with_law(model=model)
     target = target._replace(ends=ends, patch_points=blank_patch_points(model, ends))
-    start = start._replace(problem=target.with_law(model=model.as_cr3bp()))
+    first, target = with_limits(target, target, request.coast, request.blur)
+    start = start._replace(problem=first.with_law(model=model.as_cr3bp()))
     outcome = continued(start, target, request.options.budgets.model)
     reason = "no optimum of the CR3BP could be continued into the model"
     reason = (
@@ -163,7 +166,8 @@ def in_model(request: Request, found: Optimum) -> Optimum:
 
 def mean_throttle(request: Request, extremal: Extremal) -> float:
     """Return the root mean square throttle of an energy solution. Above 1, no limit can be met."""
-    return float(np.sqrt(max(extremal.cost, 0.0) / request.energy_unit / extremal.final_time))
+    time = extremal.final_time - request.coasting_time(extremal.final_time)
+    return float(np.sqrt(max(extremal.cost, 0.0) / request.energy_unit / max(time, 1e-12)))
 
 
 def _with_exhaust(request: Request, extremal: Extremal) -> Extremal:
@@ -194,9 +198,30 @@ def _with_thrust(request: Request, extremal: Extremal) -> Extremal:
         start = extremal._replace(problem=extremal.problem.with_law(thrust=1.01 * peak))
         outcome = continued(start, target, request.options.budgets.engine)
     if outcome is None or not outcome.extremal.solved:
-        more = f", and {peak / request.thrust * request.spacecraft.thrust_n:.3g} N at its peak"
+        more = (
+            f", and {peak / request.thrust * request.spacecraft.usable_thrust_n:.3g} N at its peak"
+        )
         raise too_weak(request, throttle, more, extremal.stages)
     return record(outcome.minimum, "thrust", request.energy_unit, _UNSETTLED, advice_for(request))
+
+
+def _with_last_coast(request: Request, extremal: Extremal) -> Extremal:
+    """Continue on the length of the last forced coast, if the direct methods did not see it."""
+    own, asked = extremal.problem.coast, request.coast
+    if own is None or asked is None or own.last_days == asked.last_days:
+        return extremal
+    target = extremal.problem._replace(coast=own._replace(last_days=asked.last_days))
+    moved = continued(extremal, target, request.options.budgets.model, rejoins=False).minimum
+    reason = "the route was lost as its last coast grew"
+    return record(moved, "last coast", _unit(request, extremal), reason, advice_for(request))
+
+
+def _with_exact_shadows(request: Request, extremal: Extremal) -> Extremal:
+    if not extremal.problem.law.blur:
+        return extremal
+    outcome, unit = sharpened(extremal), request.objective.cost_unit(extremal.problem.law)
+    reason = REASONS[Verdict(int(outcome.verdict))]
+    return record(outcome.minimum, "shadows", unit, reason, advice_for(request))
 
 
 def at_best_time(request: Request, found: Optimum, shortest: float, longest: float) -> Optimum:
@@ -236,9 +261,10 @@ def _on_reference_orbits(request: Request, extremal: Extremal) -> Extremal:
 def finished(request: Request, found: Optimum) -> Optimum:
     """Continue an optimum with free ends to the engine and the objective asked for."""
     extremal = _with_thrust(request, _with_exhaust(request, found.extremal))
+    extremal = _with_last_coast(request, extremal)
     if request.objective.is_smooth:
-        extremal = _on_reference_orbits(request, extremal)
+        extremal = _on_reference_orbits(request, _with_exact_shadows(request, extremal))
         return request.noted(found._replace(extremal=extremal, optimality=second_order(extremal)))
     exact = (least_fuel if request.objective.has_switches else least_time)(extremal)
-    exact = _on_reference_orbits(request, exact)
+    exact = _on_reference_orbits(request, _with_exact_shadows(request, exact))
     return request.noted(found._replace(extremal=exact, smooth=extremal))

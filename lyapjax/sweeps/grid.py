@@ -12,8 +12,9 @@ import numpy as np
 
 from lyapjax.dynamics import flight_times, names
 from lyapjax.errors import InputError
+from lyapjax.files.key_types import number_of
 from lyapjax.files.mission import Mission, validated, with_values
-from lyapjax.files.schema import MissionKeys, number_of
+from lyapjax.files.schema import MissionKeys
 
 MOST_CASES = 1_000_000
 
@@ -76,6 +77,7 @@ class Grid(NamedTuple):
             for name in (*self.axes, *keys.model_dump(exclude_none=True))
         )
         steers = first in ("route", "effort", "time_limit_s") or key.endswith((".row", ".member"))
+        steers |= key.startswith("model.gravity")
         if steers or self.searches_each_case:
             return False
         if keys.minimised.has_free_time:

@@ -75,7 +75,7 @@ def _lane(start: Transfer, to: Request, is_traced: bool = False) -> tuple[Extrem
     time = None if to.objective.has_free_time else to.time
     altitudes = dict(zip(BODIES, to.altitudes_km, strict=True))
     extremal = with_spare_arcs(as_extremal(start)) if is_traced else as_extremal(start)
-    nearby = Nearby(to.model, to.spacecraft, time, altitudes)
+    nearby = Nearby(to.model, to.spacecraft, time, altitudes, coast=to.coast)
     return start_and_target(extremal, start._ends, to.ends, nearby)
 
 

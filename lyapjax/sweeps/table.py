@@ -56,7 +56,9 @@ def identity(grid: Grid) -> Record:
         if end.catalog
     ]
     files = named_files(grid.mission)
-    digests = [_digest(path) for key, path in files.items() if key.endswith(".trajectory")]
+    digests = [
+        _digest(path) for key, path in files.items() if key.endswith((".trajectory", ".file"))
+    ]
     return {
         **({"trajectory_files": digests} if digests else {}),
         "mission": keys.model_dump(mode="json", exclude={"sweep"}, exclude_none=True),

@@ -7,6 +7,7 @@ from lyapjax.sweeps.grid import Grid
 
 _UNITS = {
     "m_s": "m/s", "days": "days", "km": "km", "kg": "kg", "n": "N", "s": "s", "deg": "degrees",
+    "m2": "m²",
 }  # fmt: skip
 _LABELS = {
     "cost": ("cost", "time units"),

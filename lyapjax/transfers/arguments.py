@@ -7,9 +7,9 @@ from typing import TypeAlias
 import jax
 from jaxtyping import ArrayLike
 
-from lyapjax.compiling.arrays import is_traced
+from lyapjax.compiling.arrays import Scalar, frozen, is_traced
 from lyapjax.dynamics import names
-from lyapjax.dynamics.arguments import as_states, expect
+from lyapjax.dynamics.arguments import as_states, expect, is_plain
 from lyapjax.dynamics.model import Model, as_model
 from lyapjax.dynamics.system import System
 from lyapjax.ends.end import End, Times
@@ -18,12 +18,16 @@ from lyapjax.ends.keplerian import Keplerian
 from lyapjax.ends.periodic import PeriodicEnd
 from lyapjax.errors import InputError
 from lyapjax.orbits.orbit import Orbit
+from lyapjax.propulsion.coast import Coast
+from lyapjax.propulsion.coast_keys import expect_time_to_thrust
+from lyapjax.propulsion.spacecraft import Spacecraft
 from lyapjax.search.request import Request
 
 GivenEnd: TypeAlias = Orbit | End | ArrayLike
 GivenTime: TypeAlias = ArrayLike | Sequence[float] | None
 GivenDate: TypeAlias = str | datetime.date  # Or a date of NumPy or astropy.
 GivenDates: TypeAlias = GivenDate | Sequence[GivenDate] | None
+GivenCoast: TypeAlias = Mapping[str, ArrayLike | Sequence[Sequence[ArrayLike]]] | None
 GivenAltitudes: TypeAlias = ArrayLike | Mapping[str, ArrayLike] | None
 
 
@@ -64,11 +68,25 @@ def in_model(end: End, model: Model, times: Times | None, key: str) -> End:
     try:
         return end.in_model(model, times)
     except InputError as error:
-        raise InputError(error.problem, error.key or key) from None
+        own = f"{key}.axes" if error.key == "axes" else error.key or key
+        raise InputError(error.problem, own) from None
+
+
+def expect_usable_engine(
+    craft: Spacecraft, coast: Coast | None, model: Model, time: Scalar | None
+) -> None:
+    """Raise `InputError` if shadow has no date, or if coasts fill a flight of this known time."""
+    if not (craft.thrust_in_shadow or model.is_dated):
+        raise InputError(names.NEEDS_DATE, "spacecraft.thrust_in_shadow")
+    coast, time, unit = frozen((coast, time, model.system.time_days))
+    if coast is not None and time is not None and is_plain((coast, time, unit)) and time > 0:
+        expect_time_to_thrust(coast.record(), float(time * unit))
 
 
 def with_usable_ends(request: Request) -> Request:
     """Return the request with its ends prepared for its model, and checked against its limits."""
+    time = None if request.objective.has_free_time else request.time
+    expect_usable_engine(request.spacecraft, request.coast, request.model, time)
     system, models = request.system, [request.model] * 2
     ends = tuple(map(in_model, request.ends, models, request.end_times, ("departure", "arrival")))
     request = request._replace(departure=ends[0], arrival=ends[1])

@@ -31,8 +31,10 @@ from lyapjax.indirect.patch_points import blank_patch_points
 from lyapjax.indirect.problem import Parameters, Problem
 from lyapjax.indirect.solver import continued
 from lyapjax.indirect.strategy import Budget
+from lyapjax.indirect.thrust_limits import NO_SHADOW, with_limits
 from lyapjax.indirect.verdict import Verdict
 from lyapjax.numerics.continuation import Plan
+from lyapjax.propulsion.coast import Coast
 from lyapjax.propulsion.spacecraft import Spacecraft, exhaust_speed, greatest_thrust
 
 BUDGET = Budget(Plan(shortest_step=4e-3, iterations=300))
@@ -48,6 +50,7 @@ class Nearby(NamedTuple):
     time: Scalar | None
     altitudes_km: Mapping[str, Scalar]
     smoothing: Scalar | None = None
+    coast: Coast | None = None
 
 
 def settled_parts(problem: Problem) -> dict[str, PyTree]:
@@ -65,7 +68,9 @@ def solution(
     start: Extremal, target: Problem, budget: Budget = BUDGET, rejoins: bool = True
 ) -> tuple[Extremal, Count]:
     """Return the extremal of `target`, `solved` only if it is a true transfer, and a verdict."""
-    is_sound = is_finite((target.law, target.ends, target.final_time, target.altitudes_km))
+    is_sound = is_finite(
+        (target.law, target.ends, target.final_time, target.altitudes_km, target.coast)
+    )
     start = start._replace(solved=start.solved & is_sound & is_finite(start.z))
     solve = partial(_solution, budget, rejoins, not is_traced(start, target))
     like = start.z, settled_parts(target), 0.0, 0
@@ -92,6 +97,14 @@ def _in_form_of(start: Extremal, model: Model) -> Extremal:
     return start._replace(
         problem=start.problem.with_law(model=shared)._replace(patch_points=patches)
     )
+
+
+def _without_shadows(start: Extremal) -> Extremal:
+    """Return the extremal of an engine that works in shadow, by blurring the shadows away."""
+    if start.problem.law.blur is None:
+        return start
+    start, _ = solution(start, start.problem.with_law(blur=NO_SHADOW), rejoins=False)
+    return start._replace(problem=start.problem.with_law(blur=None))
 
 
 class _Side(NamedTuple):
@@ -161,14 +174,14 @@ def start_and_target(
 
     `old_ends` are the transfer's own, not bare. Only the target has derivatives.
     """
-    model = to.model.for_spacecraft(to.spacecraft)
-    start = _in_form_of(Extremal(*frozen(extremal[:3])), frozen(model))
+    model, start = to.model.for_spacecraft(to.spacecraft), Extremal(*frozen(extremal[:3]))
+    start = _without_shadows(start) if to.spacecraft.thrust_in_shadow else start
+    start = _in_form_of(start, frozen(model))
     start, new_ends = _with_ends(start, old_ends, ends)
     # With no thrust the costate is zero under any weight, and the last one may be rounding error.
     law = start.problem.law
     weight = select(start.is_ballistic & (law.homotopy > 0), 0.01 * law.thrust, law.fuel_weight)
     old = start.problem.with_law(fuel_weight=weight)
-    start = start._replace(problem=old)
     primary, secondary = map(to.altitudes_km.get, BODIES, old.altitudes_km)
     target = old.with_law(
         model=model,
@@ -176,7 +189,9 @@ def start_and_target(
         exhaust=exhaust_speed(to.spacecraft, model.system),
         smoothing=old.law.smoothing if to.smoothing is None else to.smoothing,
     )
-    return start, target._replace(
+    blur = None if to.spacecraft.thrust_in_shadow else 0.0
+    old, target = with_limits(old, target, to.coast or old.coast, blur)
+    return start._replace(problem=old), target._replace(
         ends=new_ends,
         final_time=old.final_time if to.time is None else to.time,
         altitudes_km=(primary, secondary),

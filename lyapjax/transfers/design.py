@@ -5,6 +5,7 @@ from collections.abc import Callable
 from itertools import islice
 
 import jax
+import numpy as np
 
 from lyapjax import progress
 from lyapjax.compiling.arrays import is_traced
@@ -16,8 +17,10 @@ from lyapjax.dynamics.system import System
 from lyapjax.ends.fixed_state import FixedState
 from lyapjax.errors import InputError, SolveError
 from lyapjax.indirect.arcs import SPENT, STATE
+from lyapjax.indirect.problem import Parameters
 from lyapjax.orbits.manifolds.tubes import expect_orbit
 from lyapjax.orbits.orbit import Orbit
+from lyapjax.propulsion.coast import Coast
 from lyapjax.propulsion.objectives import OBJECTIVES
 from lyapjax.propulsion.spacecraft import Spacecraft
 from lyapjax.search import stages
@@ -28,6 +31,7 @@ from lyapjax.search.request import Request, Route
 from lyapjax.search.search import search
 from lyapjax.transfers.arguments import (
     GivenAltitudes,
+    GivenCoast,
     GivenDates,
     GivenEnd,
     GivenTime,
@@ -64,9 +68,19 @@ def _best_circular(approximation: Request | None) -> Optimum | None:
 
 
 def _circular_transfer(approximation: Request, found: Optimum) -> Transfer:
-    """Return an optimum of the CR3BP approximation. A moving arrival is held where it is met."""
-    if approximation.arrival.moves:
-        approximation = approximation._replace(arrival=FixedState(found.extremal.nodes[-1, STATE]))
+    """Return an optimum of the CR3BP approximation. An end that moves is held where it is met."""
+    extremal, ends = found.extremal, [*approximation.ends]
+    parameters = np.split(extremal.parameters, [ends[0].count])
+    for side in (side for side in (0, 1) if ends[side].moves):
+        ends[side], parameters[side] = FixedState(extremal.nodes[-side, STATE]), np.zeros(0)
+    problem, kept = extremal.problem, np.concatenate(parameters)
+    if len(kept) < len(extremal.parameters):
+        problem = problem._replace(parameters=Parameters.holding(kept)).on(problem.structure)
+    problem = problem._replace(ends=(ends[0].bare(), ends[1].bare()))
+    found = found._replace(
+        extremal=extremal._replace(z=np.append(extremal.nodes, kept), problem=problem)
+    )
+    approximation = approximation._replace(departure=ends[0], arrival=ends[1])
     return _as_transfer(approximation, found, warnings=cautions(approximation, found.extremal))
 
 
@@ -83,7 +97,7 @@ def design(
     fixed = [times.likely if times.is_fixed else None for times in request.end_times]
     known = end_warnings(request.model, request.ends, fixed)
     log_warnings(known)  # The user need not wait for these.
-    approximation = None if request.model.is_cr3bp else cr3bp_approximation(request)
+    approximation = cr3bp_approximation(request) if request.needs_approximation else None
     dated = approximation if request.model.is_dated else None
     try:
         with progress.tracked():
@@ -140,6 +154,7 @@ def transfer(
     effort: float = 1.0,
     time_limit_s: float | None = None,
     least_altitude_km: GivenAltitudes = None,
+    coast: GivenCoast = None,
     route: Route | Record | None = None,
     method: str = "auto",
     system: System | None = None,
@@ -154,7 +169,9 @@ def transfer(
     a pair of times or dates, the result is the best in that range, and has a `front`. `effort`
     scales the work of the search. After about `time_limit_s` it returns the best that it has
     finished. `least_altitude_km` is a limit above both bodies, or a mapping from "primary" or
-    "secondary" to one. `route` narrows the search, and `method="staged"` takes the paper's steps.
+    "secondary" to one. `coast` forbids thrust, and maps any of "first_days", "last_days",
+    "between_days", "every_days" and "for_days" to its value, as a mission file does.
+    `route` narrows the search, and `method="staged"` takes the paper's steps.
     `model` is what the flight goes through, an `Ephemeris` or a `Perturbed`; by default it is the
     CR3BP of `system`, or else of the orbits.
 
@@ -163,7 +180,8 @@ def transfer(
     """
     flown = None if model is None else given_model(model, system)
     times = time_of_flight, time_of_flight_days
-    if is_traced(departure, arrival, spacecraft, times, system, flown, effort, least_altitude_km):
+    limits = least_altitude_km, coast
+    if is_traced(departure, arrival, spacecraft, times, system, flown, effort, limits):
         raise InputError("transfer() searches, so it cannot be traced; use refine on its result")
     expect(spacecraft, Spacecraft, "spacecraft")
     for key, end in (("departure", departure), ("arrival", arrival)):
@@ -190,6 +208,7 @@ def transfer(
         names.effort(effort, "effort"),
         names.altitudes(least_altitude_km),
         None if time_limit_s is None else names.positive(time_limit_s, "time_limit_s"),
+        Coast.of(coast) if coast not in (None, {}) else None,
     )
     return design(with_usable_ends(request), names.choice(method, names.METHODS, "method"))
 
@@ -206,6 +225,7 @@ def front(
     effort: float = 1.0,
     time_limit_s: float | None = None,
     least_altitude_km: GivenAltitudes = None,
+    coast: GivenCoast = None,
     route: Route | Record | None = None,
     method: str = "auto",
     system: System | None = None,
@@ -215,8 +235,8 @@ def front(
 
     `time_of_flight`, `time_of_flight_days` or `arrival_date` must be a pair, such as (20, 60), and
     `objective` is "energy" or "fuel". `departure`, `arrival`, `spacecraft`, `effort`,
-    `time_limit_s`, `least_altitude_km`, `route`, `method`, `system` and `model` are as in
-    `transfer`.
+    `time_limit_s`, `least_altitude_km`, `coast`, `route`, `method`, `system` and `model` are as
+    in `transfer`.
     """
     arguments = dict(locals())
     key = (

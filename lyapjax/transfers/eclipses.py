@@ -1,20 +1,22 @@
-"""When the Earth or the Moon hides some of the Sun. All three are spheres, and light is instant."""
+"""The eclipses of a transfer on a date."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
 
-from lyapjax.dynamics.interpolation import Rule, StateTable
-from lyapjax.dynamics.planetary import RADII_KM
-from lyapjax.dynamics.pulsating import PulsatingFrame
+from lyapjax.compiling.arrays import Array, Vector
+from lyapjax.direct.collocation.mesh import interpolated
+from lyapjax.dynamics.frame import Frame
+from lyapjax.dynamics.names import CENTERS
+from lyapjax.dynamics.shadow import Discs, discs_of
 from lyapjax.indirect import sampling
 from lyapjax.indirect.arcs import POINT, STATE, TIME
 from lyapjax.transfers.inertial import ephemeris_of
 from lyapjax.transfers.result import Transfer, as_extremal
 
 _LONGEST_STEP_S = 7200.0  # The Moon is not among the bodies that the Sun-Earth flight's steps see.
+_BISECTIONS = 28
 
 
 class Eclipse(NamedTuple):
@@ -29,48 +31,38 @@ class Eclipse(NamedTuple):
     stop: float
 
 
-def _discs(
-    frame: PulsatingFrame, body: str, times: np.ndarray, positions: Float[np.ndarray, "n 3"]
-) -> Float[np.ndarray, "3 n"]:
-    """Return the angle between the body and the Sun, and the angular radius of each."""
-    moon, sun = (state[:, :3] for state in frame.moon_and_sun(times))
-    near, far = (moon if body == "moon" else 0.0) - positions, sun - positions
-    apart = np.arctan2(np.linalg.norm(np.cross(near, far), axis=1), (near * far).sum(axis=1))
-    sines = (RADII_KM[name] / np.linalg.norm(x, axis=1) for name, x in ((body, near), ("sun", far)))
-    return np.stack([apart, *(np.arcsin(np.minimum(sine, 1)) for sine in sines)])
+def _by(frame: Frame, body: str, times: np.ndarray, states: np.ndarray) -> Iterator[Eclipse]:
+    """Yield the eclipses by one body, with their contacts located by bisection."""
 
+    def discs(at: np.ndarray) -> Discs:
+        return discs_of(frame, at, interpolated(times, states, at).T[:3])[CENTERS.index(body)]
 
-def _by(
-    frame: PulsatingFrame, body: str, times: np.ndarray, states: np.ndarray
-) -> Iterator[Eclipse]:
-    """Yield the eclipses by one body, with their contacts located by Brent's method."""
-    from scipy.optimize import brentq, minimize_scalar  # Slow to import.
+    def bisected(is_past: Callable[[np.ndarray], Array], low: Vector, high: Vector) -> Vector:
+        for _ in range(_BISECTIONS if len(low) else 0):
+            middle = (low + high) / 2
+            low, high = np.where(is_past(np.asarray(middle))[None], [low, middle], [middle, high])
+        return (low + high) / 2
 
-    unit = float(frame.system.time_s)
-    table, cubic = StateTable(times * unit, states), Rule(True, 3)
-
-    def discs(at: np.ndarray) -> np.ndarray:
-        return _discs(frame, body, at, table.by_rule(cubic, at * unit)[:, :3])
-
-    def gap(time: float) -> float:
-        return float(discs(np.array([time]))[:, 0] @ [1, -1, -1])
-
-    gaps = discs(times).T @ [1, -1, -1]
-    beside = np.pad(gaps, 1, mode="reflect")
-    rise = np.maximum(beside[:-2], beside[2:]) - gaps
+    clearances = np.asarray(discs(times).clearance)
+    beside = np.pad(clearances, 1, mode="reflect")
+    rise = np.maximum(beside[:-2], beside[2:]) - clearances
     # An eclipse may fall between two samples, so each dip that comes near is searched.
-    dips = np.flatnonzero((gaps <= np.minimum(beside[:-2], beside[2:])) & (gaps < 2 * rise))
-    bounds = times[np.stack([dips - 1, dips + 1], axis=1).clip(0, len(times) - 1)]
-    lowest = [minimize_scalar(gap, bounds=pair, options={"xatol": 1 / unit}).x for pair in bounds]
+    is_dip = (clearances <= np.minimum(beside[:-2], beside[2:])) & (clearances < 2 * rise)
+    low, high = (times[(np.flatnonzero(is_dip) + k).clip(0, len(times) - 1)] for k in (-1, 1))
+    step = 1e-3 * (high - low)
+    lowest = bisected(lambda t: discs(t + step).clearance > discs(t - step).clearance, low, high)
     at = np.union1d(times, lowest)
-    apart, own, sun = discs(at)
-    edges = np.flatnonzero(np.diff(apart < own + sun, prepend=False, append=False))
-    for first, after in edges.reshape(-1, 2):
-        start = at[0] if first == 0 else brentq(gap, at[first - 1], at[first])
-        stop = at[-1] if after == len(at) else brentq(gap, at[after - 1], at[after])
+    apart, own, sun = map(np.asarray, discs(at).angles)
+    edges = np.flatnonzero(np.diff(np.less(discs(at).clearance, 0), prepend=False, append=False))
+    entering = np.arange(len(edges)) % 2 == 0
+    bounds = at[(edges - 1).clip(0)], at[edges.clip(max=len(at) - 1)]
+    contacts = bisected(lambda t: np.less(discs(t).clearance, 0) == entering, *bounds)
+    for (first, after), own_times in zip(
+        edges.reshape(-1, 2), contacts.reshape(-1, 2), strict=True
+    ):
         is_total, is_annular = ((apart < way * (own - sun))[first:after].any() for way in (1, -1))
         kind = "total" if is_total else "annular" if is_annular else "partial"
-        yield Eclipse(body, kind, float(start), float(stop))
+        yield Eclipse(body, kind, *own_times.tolist())
 
 
 def eclipses(transfer: Transfer) -> tuple[Eclipse, ...]:
@@ -81,6 +73,5 @@ def eclipses(transfer: Transfer) -> tuple[Eclipse, ...]:
     points = sampling.along_arcs(extremal.z, extremal.problem, fractions).reshape(-1, POINT.stop)
     points = np.vstack([points, extremal.nodes[-1, POINT]])
     times, kept = np.unique(points[:, TIME].clip(0), return_index=True)
-    states = np.asarray(frame.inertial(times, points[kept, STATE]) * frame.units[None])
-    found = (one for body in ("earth", "moon") for one in _by(frame, body, times, states))
+    found = (one for body in CENTERS for one in _by(frame, body, times, points[kept, STATE]))
     return tuple(sorted(found, key=lambda one: one.start))

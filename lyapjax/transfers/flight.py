@@ -41,7 +41,7 @@ def _rows(transfer: Transfer, arcs: Int[np.ndarray, " rows"], fractions: np.ndar
         (points[:, TIME] - nodes[0, TIME]) * system.time_s,
         states * (system.length_km / np.repeat([1, system.time_s], 3))[None],
         craft.mass_kg * (1 - points[:, SPENT]),
-        (craft.thrust_n * throttles / sizes)[:, None] * primers + 0.0,
+        (craft.usable_thrust_n * throttles / sizes)[:, None] * primers + 0.0,
     )
     return np.column_stack(columns)
 

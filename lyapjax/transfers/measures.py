@@ -12,16 +12,19 @@ from lyapjax.compiling.kernels import Kernel
 from lyapjax.direct.equinoctial.conics import Conic
 from lyapjax.direct.equinoctial.elements import swept_angles, to_inertial
 from lyapjax.dynamics.cr3bp import centres, hill_radius
+from lyapjax.dynamics.epochs import for_people
 from lyapjax.dynamics.names import BODIES, Record
 from lyapjax.dynamics.scales import squared_distances
 from lyapjax.indirect import sampling
 from lyapjax.indirect.arcs import COSTATE, LENGTH, SPENT, STATE, TIME, phase_point
 from lyapjax.indirect.audit import audit
 from lyapjax.indirect.hamiltonian import TINY
+from lyapjax.indirect.junctions import COAST_EDGE, GRAZE, SHADOW_EDGE
 from lyapjax.indirect.problem import Problem
 from lyapjax.indirect.sensitivity import slopes_along
 from lyapjax.indirect.transversality import boundary_gradient, end_points
 from lyapjax.numerics import elimination
+from lyapjax.propulsion.coast_keys import merged_spans
 from lyapjax.search.spirals.bound_orbits import bound_body
 from lyapjax.transfers.result import Transfer, as_extremal
 
@@ -34,6 +37,29 @@ def drawing_times(transfer: Transfer, count: int = 1500) -> Vector:
     fractions = np.linspace(1e-7, 1 - 1e-7, max(12, count // extremal.problem.arcs))
     times = sampling.along_arcs(extremal.z, extremal.problem, fractions)[..., TIME].ravel()
     return np.clip(times, 0, extremal.final_time)
+
+
+def forced_coasts(transfer: Transfer) -> Float[np.ndarray, "coasts 2"]:
+    """Return the times at which each forced coast starts and stops. Those that overlap are one."""
+    days = float(transfer.time_of_flight_days)
+    return merged_spans(transfer.coast, days) / float(transfer.system.time_days)
+
+
+def burn_table(transfer: Transfer) -> list[Record]:
+    """Return each burn's start, its length, its Δv and its fuel, and on a date its date."""
+    nodes, craft, model = as_extremal(transfer).nodes, transfer.spacecraft, transfer.model
+    burns, unit = np.asarray(transfer.burns), float(transfer.system.time_days)
+    spent = np.interp(burns, nodes[:, TIME], nodes[:, SPENT])
+    return [
+        {
+            **({"date": for_people(model.date(on))} if model.is_dated else {}),
+            "start_days": max(on, 0.0) * unit,
+            "length_days": (off - on) * unit,
+            "delta_v_m_s": float(craft.isp_s * craft.g0 * np.log1p((last - first) / (1 - last))),
+            "fuel_kg": float(craft.mass_kg * (last - first)),
+        }
+        for (on, off), (first, last) in zip(burns.tolist(), spent, strict=True)
+    ]
 
 
 def spiralled_bodies(transfer: Transfer) -> list[int]:
@@ -121,8 +147,9 @@ def measures(transfer: Transfer) -> Record:
     )
     # dH/dt = ∂H/∂t along an extremal, so every point foretells the same final H.
     final = reading.hamiltonian + _still_to_come(dt * reading.hamiltonian_rate)
-    # H jumps at a touch of a body that moves.
+    # H jumps at a touch of a body that moves, and at a forced coast or a shadow.
     jumps = extremal.problem.touches.any(axis=0) & law.model.is_dated
+    jumps |= np.isin(extremal.problem.structure.kinds, (COAST_EDGE, SHADOW_EDGE, GRAZE))
     stretches = np.split(final, np.flatnonzero(jumps) + 1)
     scale = np.abs(extremal.nodes[:, COSTATE]).max() + TINY
     distances_km = found.least_distances * system.length_km

@@ -15,6 +15,7 @@ from lyapjax.compiling.arrays import (
     frozen,
     is_finite,
     is_traced,
+    replaced,
     select,
 )
 from lyapjax.dynamics import flight_times, names
@@ -29,12 +30,15 @@ from lyapjax.indirect.mesh import with_spare_arcs
 from lyapjax.indirect.patch_points import following_forces
 from lyapjax.indirect.sensitivity import differentiable
 from lyapjax.indirect.verdict import Verdict
+from lyapjax.propulsion.coast import Coast
 from lyapjax.propulsion.spacecraft import Spacecraft
 from lyapjax.transfers.arguments import (
     GivenAltitudes,
+    GivenCoast,
     GivenDate,
     GivenEnd,
     as_end,
+    expect_usable_engine,
     given_model,
     in_model,
     same_system,
@@ -125,11 +129,13 @@ def _new_smoothing(transfer: Transfer, given: ArrayLike | None) -> Scalar | None
 
 def _is_valid(to: Nearby) -> Flag:
     """Return whether the numbers are in their ranges. Traced ones escape the checks that raise."""
-    craft, time, altitudes, smoothing = frozen(
-        (to.spacecraft, to.time, to.altitudes_km, to.smoothing)
-    )
-    signs = [leaf > 0 for leaf in jax.tree.leaves((craft, time))]
-    signs += [leaf >= 0 for leaf in jax.tree.leaves((altitudes, smoothing))]
+    craft, time, altitudes, smoothing, coast = frozen(to[1:])
+    signs = [leaf > 0 for leaf in jax.tree.leaves((replaced(craft, area_m2=None), time))]
+    signs += [(leaf >= 0).all() for leaf in jax.tree.leaves((craft, altitudes, smoothing, coast))]
+    signs += [craft.duty_cycle <= 1]
+    if coast is not None:
+        spans = coast.between_days
+        signs += [coast.for_days < coast.every_days, (spans[:, 0] <= spans[:, 1]).all()]
     signs += [leaf <= _MOST_SMOOTHING for leaf in jax.tree.leaves(smoothing)]
     return is_finite(to) & array_module(signs).stack(signs).all()
 
@@ -185,6 +191,7 @@ def refine(
     time_of_flight_days: ArrayLike | None = None,
     arrival_date: GivenDate | None = None,
     least_altitude_km: GivenAltitudes = None,
+    coast: GivenCoast = None,
     spacecraft: Spacecraft | None = None,
     departure: GivenEnd | None = None,
     arrival: GivenEnd | None = None,
@@ -195,12 +202,13 @@ def refine(
 ) -> Transfer:
     """Continue a solved `transfer` to a nearby problem. What is not given stays as it was.
 
-    `time_of_flight`, `time_of_flight_days`, `arrival_date`, `least_altitude_km`, `spacecraft`,
-    `departure` and `arrival` are as in the function `transfer`. An end may be of another kind, such
-    as a state in place of an orbit. In a new `system`, which a new model or orbit also brings with
-    it, each old orbit keeps the size that it was asked by. A `System` as the `model` means its
-    CR3BP. In the ephemeris, `delay_days` replaces the model's own, and so counts from its epoch.
-    Burns, and touches of an altitude limit, come and go as they must.
+    `time_of_flight`, `time_of_flight_days`, `arrival_date`, `least_altitude_km`, `coast`,
+    `spacecraft`, `departure` and `arrival` are as in the function `transfer`. A `coast` replaces
+    all the old ones, so an empty mapping removes them. An end may be of another kind, such as a
+    state in place of an orbit. In a new `system`, which a new model or orbit also brings with it,
+    each old orbit keeps the size that it was asked by. A `System` as the `model` means its CR3BP.
+    In the ephemeris, `delay_days` replaces the model's own, and so counts from its epoch. Burns,
+    eclipses, and touches of an altitude limit come and go as they must.
 
     For least fuel, a `smoothing` ρ from 0 to 1 rounds off the switches, so that the result is
     smooth in every argument. The throttle is then about ½ + ½(S − 1)/√((S − 1)² + ρ²), where S is
@@ -228,7 +236,11 @@ def refine(
     time = _new_time(transfer, time_of_flight, time_of_flight_days, arrival_date, flown)
 
     altitudes, width = _new_altitudes(least_altitude_km), _new_smoothing(transfer, smoothing)
-    to = Nearby(flown, craft, time, altitudes, width)
+    to = Nearby(flown, craft, time, altitudes, width, None if coast is None else Coast.of(coast))
+    known = None if transfer._objective.has_free_time else transfer._last(TIME)
+    expect_usable_engine(
+        craft, to.coast or transfer._problem.coast, flown, known if time is None else time
+    )
     valid = _is_valid(to)
     to = cut_off(to, valid)
     ends = (

@@ -21,6 +21,7 @@ from lyapjax.compiling.arrays import (
     to_numpy,
 )
 from lyapjax.dynamics.model import Model
+from lyapjax.dynamics.names import Record
 from lyapjax.dynamics.system import System
 from lyapjax.ends.end import End
 from lyapjax.errors import InputError, Stage
@@ -134,6 +135,13 @@ class Transfer(eqx.Module):
         return to_jax(edges.reshape(*modes.shape[:-1], count, 2))
 
     @property
+    def coast(self) -> Record:
+        """The keys of its forced coasts, which are none if it has none."""
+        if is_traced(self._problem.coast) or np.ndim(self.converged):
+            raise InputError("coast is a mapping of numbers; ask it of one transfer, outside jit")
+        return {} if self._problem.coast is None else self._problem.coast.record()
+
+    @property
     def reason(self) -> str | np.ndarray:
         """Why the solve failed, or "" if it did not. A batch gives an array of these."""
         if is_traced(self._verdict):
@@ -160,7 +168,7 @@ class Transfer(eqx.Module):
 
     @property
     def eclipses(self) -> "tuple[Eclipse, ...]":
-        """By the Earth and the Moon, in the ephemeris model. The engine is not cut in them."""
+        """By the Earth and the Moon, on a date, whether or not the engine works in them."""
         from lyapjax.transfers.eclipses import eclipses
 
         expect_converged(self, "searched for eclipses")
@@ -244,7 +252,7 @@ class Transfer(eqx.Module):
     def save(self, folder: str | PathLike[str]) -> None:
         """Write the result folder: result.json, two tables, plots and report.html.
 
-        A transfer in the ephemeris also gets trajectory.oem and trajectory.bsp.
+        A transfer in the ephemeris also gets trajectory.oem, trajectory.bsp and gmat/.
         """
         from lyapjax.files.folder import save
 

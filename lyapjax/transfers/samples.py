@@ -86,7 +86,7 @@ def samples_of(extremal: Extremal, craft: Spacecraft, unit: Scalar, times: Array
     columns = (
         points[..., STATE],
         craft.mass_kg * (1 - points[..., SPENT]),
-        craft.thrust_n * throttle[..., None] * direction,
+        craft.usable_thrust_n * throttle[..., None] * direction,
         throttle,
         points[..., COSTATE] / unit,
         switching_at(points, law) * law.thrust / unit,

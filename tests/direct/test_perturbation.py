@@ -31,6 +31,9 @@ def available(time, position):
     return 0.6 + 0.3 * jnp.sin(2 * time + 40 * position[1])
 
 
+AVAILABLE = jax.tree_util.Partial(lambda frame, time, position: (available(time, position), 1.0))
+
+
 def model_of(name):
     if name == "force":
         return lj.Perturbed(lj.System.named("earth-moon"), drag, 0.05)
@@ -58,7 +61,7 @@ CASES = {
 @pytest.mark.parametrize("name", CASES)
 def test_a_segment_needs_the_thrust_that_flew_it(name):
     model, thrust, mass = model_of(name), np.array([0.03, 0, 0.04]), 0.8
-    perturbation = Perturbation.of(model, 4.0, jax.tree_util.Partial(available))
+    perturbation = Perturbation.of(model, 4.0, AVAILABLE)
     times = 2.1 + np.array([0, 2e-3 if name != "sun-earth" else 5e-4])
     at = perturbation.nonuniform_time(times)
     start, end = perturbation.from_model(at, flown(model, CASES[name], times, thrust, mass))
@@ -71,7 +74,7 @@ def test_a_segment_needs_the_thrust_that_flew_it(name):
 def test_a_step_with_delays_is_that_of_dense_gauss_newton():
     model, count, mesh, damping = model_of("earth-moon"), 5, 0.3, 0.01
     mu, random = model.system.mu, np.random.default_rng(0)
-    perturbation = Perturbation.of(model, 4.0, jax.tree_util.Partial(available))
+    perturbation = Perturbation.of(model, 4.0, AVAILABLE)
     dynamics = Dynamics(mu, 0.5, LIMITS, np.inf, perturbation)
     weights = segments.Weights(*np.array([0.0, 1, 1, 0, 0])[:, None])
     nodes = flown(model, START, np.linspace(0, 0.15, count + 1))
@@ -121,7 +124,7 @@ def test_a_step_of_a_spiral_is_a_flight_in_the_model(name):
     model, one = model_of(name), np.ones(1)
     mu, perturbation = (
         model.system.mu,
-        Perturbation.of(model, 4.0, jax.tree_util.Partial(available)),
+        Perturbation.of(model, 4.0, AVAILABLE),
     )
     state, primer, exhaust = SPIRALS[name], 0.3, 2.0
     nodes, chart = in_charts(state[:, None], 0.7 * one, 0.2 * one, mu)

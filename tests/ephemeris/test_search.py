@@ -57,7 +57,7 @@ def test_a_wait_is_shortened_where_its_reference_orbit_would_stray(resistant):
 
     place = places(*as_extremal(resistant)[:2])[1]
     reference, patch = reference_orbit_on(place, PatchPoint(wait=2.1))
-    assert patch.wait < 2.1 and deviation(reference, resistant._ends[1], place.model) < 0.1
+    assert patch.wait < 2.1 and deviation(reference, place._replace(end=resistant._ends[1])) < 0.1
 
 
 def test_flight_csv_is_flown_by_scipy_and_read_as_a_trajectory(resistant, tmp_path):

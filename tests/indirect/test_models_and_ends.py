@@ -183,12 +183,13 @@ def extended(tmp_path_factory):
     (package / "dynamics" / "forces" / "sunlight.py").write_text(force, "utf-8")
     (package / "ends" / "flyby.py").write_text(end, "utf-8")
     for name, after, line in (
-        ("files/schema.py", "\nFORCES: list[Kind] = [\n", force_line),
-        ("files/schema.py", "\nENDS = [\n", end_line),
-        ("indirect/junctions.py", "    Junction(_at_time),\n", junction),
+        ("files/kinds.py", "\nFORCES: list[Kind] = [\n", force_line),
+        ("files/kinds.py", "\nENDS = [\n", end_line),
+        ("indirect/junctions.py", "        _sees_shadow,\n    ),\n]", junction),
     ):
         text = (package / name).read_text("utf-8")
-        (package / name).write_text(text.replace(after, after + line), "utf-8")
+        whole = f"{after[:-1]}{line}]" if after.endswith("]") else after + line
+        (package / name).write_text(text.replace(after, whole), "utf-8")
     return folder
 
 
@@ -203,7 +204,7 @@ best = lj.load(sys.argv[1])
 free = as_extremal(best)
 node = 3 + abs(free.nodes[3:-3, 2]).argmin()
 at = sampling.node_sundman_times(*free[:2])[node : node + 1]
-held = solve(mesh.remeshed(free, mesh.Junctions.of(4, at, free.nodes[node, 14]), True))
+held = solve(mesh.remeshed(free, mesh.Junctions.of(7, at, free.nodes[node, 14]), True))
 held = continued(held, held.problem._replace(final_time=1.01 * free.final_time), Budget()).minimum
 record = solution_record(assembled(best.spacecraft, best._ends, best._objective, held))
 print(json.dumps([free.nodes[node, [14, 2]].tolist(), record]))

@@ -26,6 +26,7 @@ from lyapjax.compiling.arrays import Array, Row, Scalar
 from lyapjax.compiling.workarounds.fusion import kept, stored
 from lyapjax.direct.perturbation import Perturbation
 from lyapjax.numerics.equations import directional_derivatives
+from lyapjax.numerics.polynomials import hermite
 
 Lane: TypeAlias = Float[Array, " lanes"]
 Triple: TypeAlias = Float[Array, "*points 3 lanes"]
@@ -35,18 +36,6 @@ Matrices: TypeAlias = Float[Array, "2 3 3 lanes"]
 
 _CORIOLIS, _SPIN = np.array([[0.0, 2, 0], [-2, 0, 0], [0, 0, 0]]), np.diag([1.0, 1, 0])
 _GAUSS = 0.5 + np.array([-1, 1]) / np.sqrt(12)
-
-
-def hermite(s: Array) -> list[list[Array]]:
-    """Return the cubic Hermite basis at a fraction `s` of a segment, and its two derivatives.
-
-    Each row has the coefficients of r₀, v₀·dt, r₁ and v₁·dt.
-    """
-    return [
-        [1 - 3 * s**2 + 2 * s**3, s * (1 - s) ** 2, 3 * s**2 - 2 * s**3, s**2 * (s - 1)],
-        [6 * s * (s - 1), (1 - s) * (1 - 3 * s), 6 * s * (1 - s), s * (3 * s - 2)],
-        [12 * s - 6, 6 * s - 4, 6 - 12 * s, 6 * s - 2],
-    ]
 
 
 BASIS: np.ndarray = np.array(hermite(_GAUSS))

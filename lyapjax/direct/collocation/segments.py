@@ -22,9 +22,9 @@ from lyapjax.direct.collocation.inverse_dynamics import (
     body_centres,
     dot,
     gravity_terms,
-    hermite,
     thrust_of,
 )
+from lyapjax.numerics.polynomials import hermite
 
 # The weight of the speed in `sundman_factor`. Without that term a fast path reaches a body in one
 # segment, and is captured there at no cost.

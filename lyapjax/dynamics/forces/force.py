@@ -1,7 +1,7 @@
 """What a model needs to know of a perturbing force."""
 
 from abc import abstractmethod
-from typing import TYPE_CHECKING, Self
+from typing import TYPE_CHECKING, ClassVar, Self
 
 import equinox as eqx
 
@@ -20,6 +20,7 @@ class Force(eqx.Module):
     Autodiff supplies its costate equations, and the derivatives in every number that it holds.
     """
 
+    depends_on_mass: ClassVar[bool] = True  # If not, a reference orbit is found sooner.
     __getattribute__ = object.__getattribute__  # As for a `Frame`.
 
     @abstractmethod
@@ -30,6 +31,10 @@ class Force(eqx.Module):
 
     def for_spacecraft(self, craft: "Spacecraft") -> Self:
         """Return the force with whatever numbers it needs of the spacecraft."""
+        return self
+
+    def coarse(self) -> Self:
+        """Return the force as the direct methods take it, whose steps are long."""
         return self
 
     def current(self) -> Self:

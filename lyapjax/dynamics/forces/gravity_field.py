@@ -124,15 +124,21 @@ def check_request(body: str, degree: int) -> None:
         raise InputError(problem, "degree")
 
 
+def check_bundled(degree: int) -> None:
+    """Raise `InputError` if the degree is past that of the bundled fields."""
+    if degree > BUNDLED_DEGREE:
+        raise InputError(
+            f"{degree} is past the bundled table, which ends at degree {BUNDLED_DEGREE}; "
+            f"give a file of your own to go up to degree {MOST_DEGREE}",
+            "degree",
+        )
+
+
 @cache
 def bundled_field(body: str, degree: int) -> GravityField:
     """Return EGM96 for "earth" or GRGM900C for "moon", to this degree and order."""
-    if body in FIELD_BODIES and isinstance(degree, int | np.integer) and degree > BUNDLED_DEGREE:
-        raise InputError(
-            f"{degree} is past the bundled {_BUNDLED[body][1]}, which ends at degree "
-            f"{BUNDLED_DEGREE}; give a file of your own to go up to degree {MOST_DEGREE}",
-            "degree",
-        )
+    if isinstance(degree, int | np.integer):
+        check_bundled(degree)
     check_request(body, degree)
     file, name, gm, radius = _BUNDLED[body]
     rows = np.loadtxt((files("lyapjax.dynamics.forces") / file).read_text("ascii").splitlines())

@@ -28,7 +28,8 @@ class Attempt(NamedTuple):
 
 def mean_throttle(request: Request, path: Path) -> float:
     """Return a path's mean thrust over the engine's limit. Above 1, it cannot be flown."""
-    return path.fit.impulse / request.model_time(path.time)
+    time = request.model_time(path.time)
+    return path.fit.impulse / max(time - request.coasting_time(time), 1e-12)
 
 
 def _energy_guess(request: Request, path: Path) -> Extremal:

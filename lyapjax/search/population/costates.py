@@ -10,8 +10,9 @@ from lyapjax.direct.collocation.segments import Weights
 from lyapjax.indirect.arcs import COST, POINT, Q_MASS, Q_POSITION, Q_VELOCITY, SPENT, STATE, Points
 from lyapjax.indirect.extremal import Extremal
 from lyapjax.indirect.hamiltonian import ControlLaw
+from lyapjax.indirect.junction_lists import NEAR_LIMIT, Junctions
 from lyapjax.indirect.junctions import TOUCH
-from lyapjax.indirect.mesh import NEAR_LIMIT, Junctions, lay_nodes
+from lyapjax.indirect.mesh import lay_nodes
 from lyapjax.propulsion.objectives import FUEL
 from lyapjax.search.close_passes import close_passes
 from lyapjax.search.request import Request

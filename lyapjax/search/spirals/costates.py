@@ -7,8 +7,9 @@ from lyapjax.direct.equinoctial.steps import COST, SPENT, TIME, propagate
 from lyapjax.indirect import arcs, sampling
 from lyapjax.indirect.extremal import Extremal
 from lyapjax.indirect.hamiltonian import SMOOTH
+from lyapjax.indirect.junction_lists import Junctions, coast_junctions
 from lyapjax.indirect.junctions import TOUCH, Structure
-from lyapjax.indirect.mesh import Junctions, remeshed
+from lyapjax.indirect.mesh import remeshed
 from lyapjax.search.close_passes import close_passes
 from lyapjax.search.request import Request
 
@@ -44,5 +45,6 @@ def extremal_from(request: Request, task: Task, spiral: Spiral) -> Extremal:
     within = request.options.spirals.touch_margin * task.costs.limits
     bodies, passes = close_passes(own, states.T, task.mu, within, perturbation)
     touches = Junctions.of(TOUCH, np.interp(passes, own, sundman_times), np.array(bodies))
-    guess = remeshed(Extremal(np.append(nodes, spiral.parameters), problem), touches, True)
+    steps = Extremal(np.append(nodes, spiral.parameters), problem)
+    guess = remeshed(steps, touches.joined(coast_junctions(steps)), True)
     return guess._replace(problem=guess.problem._replace(free_time=task.time is None))

@@ -1,5 +1,7 @@
 """The search when an end is on a bound orbit: for one time, for a range, or for the least."""
 
+import numpy as np
+
 from lyapjax.errors import InputError, SolveError
 from lyapjax.search.candidates import Outcome, Seeds, distinct
 from lyapjax.search.pareto.windows import front_times, spread
@@ -35,10 +37,10 @@ def _expect_room(request: Request, edelbaum: EdelbaumEstimate) -> None:
     if revolutions > (most := options.most_revolutions):
         problem = f"would take {_needs(request, edelbaum)}, and the limit is {most} revolutions"
         raise InputError(f"{problem}; raise the thrust, or start higher", "spacecraft.thrust_n")
-    is_too_short = request.time is not None and request.time < edelbaum.least_time
-    if revolutions > options.fewest_revolutions and is_too_short:
+    free = np.inf if request.time is None else request.time - request.coasting_time(request.time)
+    if revolutions > options.fewest_revolutions and free < edelbaum.least_time:
         reason = (
-            f"the time of flight seems too short for {request.spacecraft.thrust_n:g} N, so no "
+            f"the time of flight seems too short for {request.spacecraft.usable_thrust_n:g} N, so no "
             f"search was made: by an estimate, the spiral takes {_needs(request, edelbaum)}"
         )
         raise SolveError("thrust", reason, "Allow more time than that, or ask for least time.")

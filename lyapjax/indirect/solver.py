@@ -58,6 +58,7 @@ SMOOTHING_PLAN = Plan(first_step=0.5, shortest_step=2e-3, iterations=150, guess_
 _PROXIMAL_PLAN = Plan(shortest_step=0.1, iterations=60)
 _GUESS_STIFFNESSES = (3.0, 100.0)
 _FEW_MOVES = 12  # For a descent that has a fall-back.
+_MOVES_IN_SHADOW = 4  # A descent soon meets an eclipse that vanishes, and cannot pass that.
 _MOST_CORRECTIONS = 12  # In a row. Adding and dropping can cycle, so a drop counts thrice.
 _LEAST_PROGRESS = 1e-3
 _UNDAMPED_TURNS = 6
@@ -187,6 +188,7 @@ def _solve(task: Task, now: State, guess: Extremal) -> Descent:
     start = start._replace(proximal=select(own.proximal.weight > 0, own.proximal, first))
     moves = task.budget.moves
     moves = xp.where(is_sharp(own) | is_proximal, xp.minimum(moves, _FEW_MOVES), moves)
+    moves = xp.where(has_exact_shadows(own), xp.minimum(moves, _MOVES_IN_SHADOW), moves)
     plan, goal = select(is_low, STEPWISE, plan), goal._replace(proximal=second)
     return descend(guess._replace(problem=start), goal, plan, moves, now.does(SETTLE))
 

@@ -79,7 +79,8 @@ class State(NamedTuple):
 
     `corrections` counts those made to it in a row. The next continuation goes `reach` of the way to
     the target. `stiffness` is the cost of its proximal term, over that of the flight, if every node
-    moved by its distance from the nearer body.
+    moved by its distance from the nearer body. `was_smoothed` tells whether the loop has fallen back
+    on a smooth throttle, and `is_sharpened` whether the kept solution is ready to be read.
     """
 
     step: Count
@@ -92,6 +93,8 @@ class State(NamedTuple):
     reach: Scalar = 1.0
     stiffness: Scalar = 0.0
     turns: Count = 0
+    was_smoothed: Flag = np.False_
+    is_sharpened: Flag = np.False_
 
     @property
     def is_correcting(self) -> np.bool_:
@@ -142,15 +145,21 @@ def after_success(task: Task, now: State) -> State:
 
     is_stale = task.rejoins and any(problem.patch_points) and ~are_exact(z, problem)
     is_blunt = lacks_burns(problem, task.target) | lacks_eclipses(problem, task.target)
+    was_smoothed = now.was_smoothed | (now.step == SMOOTH)
+    is_sharpened = (now.step == SHARPEN) | (now.is_sharpened & (now.step == CONTINUE))
     step = xp.asarray(DONE)
     for applies, wanted in (  # A later rule overrides an earlier one.
         (is_stale, CONTINUE),
-        (is_blunt, xp.where((now.step == SHARPEN) | extremal.is_ballistic, READ_BURNS, SHARPEN)),
+        (is_blunt, xp.where(is_sharpened | extremal.is_ballistic, READ_BURNS, SHARPEN)),
+        # New patch points may be what the exact burns failed on, so they are then made first.
+        (was_smoothed & is_stale, CONTINUE),
         (xp.logical_not(is_true) | is_at_fold, CONTINUE),
     ):
         step = xp.where(applies, wanted, step)
     return now._replace(
         step=step,
+        was_smoothed=was_smoothed,
+        is_sharpened=is_sharpened,
         verdict=xp.where(is_minimum & (step == DONE), int(Verdict.CONVERGED), now.verdict),
         reach=xp.minimum(3 * now.reach, 1.0),
         stiffness=xp.where(is_at_fold, _FIRST_STIFFNESS, weaker),

@@ -17,6 +17,7 @@ from lyapjax.transfers.result import Transfer
 from lyapjax.transfers.samples import Samples
 
 _REACH = 1.5  # Further from the secondary than this many Hill radii, nothing is drawn about it.
+_TOWARD_THE_MOON_KM = 1.2e5  # A flight that stays nearer the Earth is drawn without the Moon.
 
 
 def _body(transfer: Transfer, about: str | None) -> int:
@@ -64,7 +65,8 @@ def plot_inertial(transfer: Transfer, ax: Axes | None = None, about: str | None 
     elif transfer.model.is_dated:
         labels = [f"ICRF {label}" for label in labels]
     path = rotation @ path
-    if transfer.model.is_dated and body == transfer.model.pulsating.is_solar:
+    is_wide = np.nanmax(np.linalg.norm(path, axis=0)) > _TOWARD_THE_MOON_KM
+    if transfer.model.is_dated and body == transfer.model.pulsating.is_solar and is_wide:
         moon = ephemeris_of(transfer).moon_and_sun(np.asarray(at.time))[0][:, :3]
         ax.plot(*in_view(ax, rotation @ moon.T), ":", color=axes.BODY, linewidth=1, label="Moon")
     thrust_arcs(ax, path, np.asarray(at.throttle), float(transfer.spacecraft.usable_thrust_n))

@@ -19,6 +19,7 @@ from lyapjax.indirect.extremal import Extremal, record
 from lyapjax.indirect.patch_points import places, reference_orbits, with_waits
 from lyapjax.indirect.second_order import second_order
 from lyapjax.indirect.solver import continued
+from lyapjax.indirect.verdict import Verdict
 from lyapjax.search import stages
 from lyapjax.search.candidates import Optimum, distinct
 from lyapjax.search.options import WaitOptions
@@ -63,6 +64,8 @@ def with_best_waits(
     least, to_beat = (
         (np.inf, np.inf) if large_deviations(request, extremal) else (extremal.cost, to_beat)
     )
+    has_shadows = extremal.problem.law.blur is not None
+    budget = options.shadow_budget if has_shadows else options.budget
     for _ in range(options.trials):
         if newest.solved:
             bound = np.maximum(bound, _linear_model(newest))
@@ -70,7 +73,10 @@ def with_best_waits(
         if not bound[pair] < min(least, to_beat) * (1 - options.least_gain):
             break
         problem, bound[pair] = with_waits(best.problem, WAITS[[*pair]]), np.inf
-        newest = continued(best._replace(problem=problem), problem, options.budget).minimum
+        outcome = continued(best._replace(problem=problem), problem, budget)
+        if outcome.verdict == Verdict.SPENT and has_shadows:
+            break
+        newest = outcome.minimum
         if newest.solved and newest.cost < least and not large_deviations(request, newest):
             best, least = newest, newest.cost
     return best

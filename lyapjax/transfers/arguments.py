@@ -9,7 +9,7 @@ from jaxtyping import ArrayLike
 
 from lyapjax.compiling.arrays import Scalar, frozen, is_traced
 from lyapjax.dynamics import names
-from lyapjax.dynamics.arguments import as_states, expect, is_plain
+from lyapjax.dynamics.arguments import as_states, expect
 from lyapjax.dynamics.model import Model, as_model
 from lyapjax.dynamics.system import System
 from lyapjax.ends.end import End, Times
@@ -79,7 +79,7 @@ def expect_usable_engine(
     if not (craft.thrust_in_shadow or model.is_dated):
         raise InputError(names.NEEDS_DATE, "spacecraft.thrust_in_shadow")
     coast, time, unit = frozen((coast, time, model.system.time_days))
-    if coast is not None and time is not None and is_plain((coast, time, unit)) and time > 0:
+    if coast is not None and time is not None and not is_traced(coast, time, unit) and time > 0:
         expect_time_to_thrust(coast.record(), float(time * unit))
 
 

@@ -237,10 +237,8 @@ def errors(record: Record, amend: Callable[[Rate], Rate]) -> Checks:
             nearest = np.linalg.norm(fine[:3].T - [x, 0, 0], axis=1).min()
             depth = max(depth, 1 - nearest / limit if limit else 0.0)
 
-    cost, fuel = (
-        totals[0 if objective == "energy" else 1],
-        b * totals[1] * record["spacecraft"]["mass_kg"],
-    )
+    cost = {"energy": totals[0], "fuel": totals[1], "time": times[-1]}[objective]
+    fuel = b * totals[1] * record["spacecraft"]["mass_kg"]
     found = {
         "times": (
             abs(times[0]) + abs(times[-1] - record["time_of_flight"]) + any(np.diff(times) <= 0),

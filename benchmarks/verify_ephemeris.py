@@ -317,7 +317,7 @@ def errors(record: Record) -> Checks:
     powered = _powered_arcs(sky, record)
     arcs, jumps = _jumps(sky, record, powered)
     scale, (squares, impulse) = np.abs(nodes[:, 7:]).max(), sum(arc.y[14:, -1] for arc in arcs)
-    cost = squares if record["objective"] == "energy" else impulse
+    cost = {"energy": squares, "fuel": impulse, "time": times[-1]}[record["objective"]]
     found = {
         "times": (abs(times[0]) + abs(times[-1] - record["time_of_flight"]), 1e-10),
         "state jumps": (jumps[:, :7].max() + abs(nodes[0, 6] - 1), 1e-8),

@@ -5,5 +5,6 @@ spacecraft: {mass_kg: 300, thrust_n: 1.2, isp_s: 1700, duty_cycle: 0.9, thrust_i
 departure: {about: earth, axes: equator, periapsis_km: 6628, apoapsis_km: 42164, inclination_deg: 27, argument_deg: 178, anomaly_deg: 0}
 arrival: {family: nrho, point: L2, branch: south, resonance: "9:2"}
 coast: {first_days: 1, last_days: 1}
+least_altitude_km: 200
 objective: fuel
 time_of_flight_days: 20

@@ -58,6 +58,11 @@ class Model(eqx.Module):
             total = [a + strength * b for a, b in zip(total, added, strict=True)]
         return total
 
+    def longest_steps(self, time: Row, state: Rows) -> list[Row]:
+        """Return the forces' limits on the time of an integrator's next step. Most have none."""
+        at = self.frame, time, state[:3], state[3:6]
+        return [limit for force in self.forces for limit in force.longest_steps(*at)]
+
     def vector_field(self, t: Scalar, state: State, args: None = None) -> Float[jax.Array, " 6"]:
         """Return the rate of a coast at the initial mass, as `diffrax.ODETerm` takes it."""
         position, velocity = state[:3], state[3:]

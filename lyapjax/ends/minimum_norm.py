@@ -81,9 +81,18 @@ def _sundman_field(rows: Rows, args: tuple[Model, Scalar]) -> list[Row]:
     return [factor * rate for rate in COAST.field(rows, *args)]
 
 
+def _step_limits(rows: Rows, args: tuple[Model, Scalar]) -> list[Row]:
+    limits = COAST.step_limits(rows, args[0])
+    return [limit / args[0].frame.sundman_factor(rows[6], rows[:3]) for limit in limits]
+
+
 # Its arguments are the model and the mass.
 MODEL_COAST = Ode(
-    _sundman_field, lambda rows, args: COAST.sizes(rows, args[0]), max_steps=400, longest_step=0.6
+    _sundman_field,
+    lambda rows, args: COAST.sizes(rows, args[0]),
+    max_steps=400,
+    longest_step=0.6,
+    step_limits=_step_limits,
 )
 
 

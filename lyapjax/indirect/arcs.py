@@ -72,10 +72,19 @@ def _sizes(rows: Rows, args: tuple[ControlLaw, Flag], mode: Row) -> list[Row]:
     return [*(factor * size for size in sizes), spent, *[factor * costate] * 7]
 
 
+def _step_limits(rows: Rows, args: tuple[ControlLaw, Flag], mode: Row) -> list[Row]:
+    (law, in_sundman_time), time = args, _time_of(rows, args[0])
+    return [
+        limit / jnp.where(in_sundman_time, law.model.frame.sundman_factor(time, rows[:3]), 1.0)
+        for limit in law.model.longest_steps(time, rows)
+    ]
+
+
 def extremal_ode(law: ControlLaw) -> Ode:
     """Return the ODE of a point. The cost, and in some models the time, are only its integrals."""
     integrals = 1 if law.model.depends_on_time else 2
-    return Ode(point_rates, _sizes, integrals=integrals, max_steps=200, longest_step=0.6)
+    ode = Ode(point_rates, _sizes, integrals=integrals, max_steps=200, longest_step=0.6)
+    return ode._replace(step_limits=_step_limits)
 
 
 def _filled(starts: Float[Array, "16 n"], *rows: Row) -> list[Array]:

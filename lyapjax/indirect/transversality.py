@@ -111,6 +111,7 @@ def interior_gradient(z: Vector, problem: Problem) -> Vector:
     ode = usual._replace(
         field=_with_parameter_rates,
         sizes=lambda rows, args, mode: usual.sizes(rows, (args[0].law, True), mode),
+        step_limits=lambda rows, args, mode: usual.step_limits(rows, (args[0].law, True), mode),
         integrals=len(named),
     )
     starts = nodes[:-1].T

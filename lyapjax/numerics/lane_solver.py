@@ -95,6 +95,8 @@ def _step_lanes(
     """Try one step in each running lane, accept or reject it, and choose the next step size."""
     ode, left = solver.ode, solver.duration - now.time
     locating = False if now.watch is None else now.watch.target > 0
+    for limit in ode.step_limits(tuple(y0[0]), *args):
+        now = now._replace(h=jnp.where(locating, now.h, jnp.clip(now.h, -limit, limit)))
     is_last = (jnp.abs(now.h) >= jnp.abs(left)) & jnp.logical_not(locating)
     h = jnp.where(is_last, left, now.h)
     y1, slopes = dop853.step(lambda y: terms.vf(0.0, y, args), y0, h, now.slopes, ode.integrals)

@@ -19,6 +19,7 @@ class Ode(NamedTuple):
     `field` gives the rate of each row, then `integrals` more rates, which are integrated from 0.
     `sizes` gives, for the first rows, the size to which the tolerance is relative.
     `spheres` gives those at which a lane stops, in a flow that has a plane to stop at too.
+    `step_limits` gives any bounds on the length of the next step, beside that of error control.
     """
 
     field: Callable[..., Sequence[Row]]
@@ -28,6 +29,7 @@ class Ode(NamedTuple):
     max_steps: int = 1_000_000
     # Error control sees only the state. At an equilibrium, this keeps its variations accurate too.
     longest_step: float = 0.25
+    step_limits: Callable[..., Sequence[Row]] = lambda *unused: ()
 
 
 class Flowed(NamedTuple):

@@ -44,6 +44,10 @@ def _coast_sizes(rows: Rows, model: Model) -> Sequence[Row]:
     return error_sizes(rows, model.frame.centres(_time_of(rows, model)))
 
 
+def _coast_limits(rows: Rows, model: Model) -> list[Row]:
+    return model.longest_steps(_time_of(rows, model), rows)
+
+
 def _bodies(rows: Rows, model: Model) -> list[Sphere]:
     time = jnp.asarray(_time_of(rows, model))
     bodies, rates = jax.jvp(model.frame.bodies, (time,), (jnp.ones_like(time),))
@@ -69,7 +73,7 @@ def _three_body_sizes(rows: Rows, mu: Scalar) -> Sequence[Row]:
 
 
 # A state in any model, and then the time if the model depends on it.
-COAST = Ode(_coast, _coast_sizes, _bodies)
+COAST = Ode(_coast, _coast_sizes, _bodies, step_limits=_coast_limits)
 # The next two are in the CR3BP, for periodic orbits. Their integral is the time itself.
 SUNDMAN_COAST = Ode(_sundman_field, _three_body_sizes, integrals=1, max_steps=400)
 # A state and a small displacement from it, in time or in Sundman time.

@@ -1,6 +1,6 @@
 """The checks of `coast`, which mission files and Python calls share. This does not import JAX."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -19,17 +19,22 @@ KEYS = ("first_days", "last_days", "between_days", "every_days", "for_days")
 MOST_COASTS = 500  # Each takes two of the shooting's arcs.
 
 
+def _items(value: object) -> list[object] | None:
+    """Return the items of a list or an array, or None for anything else."""
+    is_listed = isinstance(value, list | tuple) or getattr(value, "ndim", 0) > 0
+    return [*value] if is_listed and isinstance(value, Iterable) else None
+
+
 def _pairs(given: object) -> list[list[object]]:
     """Return the pairs of `between_days`. One pair may stand alone."""
-    listed = given.tolist() if isinstance(given, np.ndarray) else given
-    try:
-        pairs = [listed] if len(listed) and not np.ndim(listed[0]) else listed  # type: ignore[arg-type, index]
-        if not isinstance(listed, str) and all(len(pair) == 2 for pair in pairs):  # type: ignore[union-attr, arg-type]
-            return [[*pair] for pair in pairs]  # type: ignore[union-attr, misc]
-    except (TypeError, KeyError, ValueError):
-        pass
-    problem = f"must be pairs of days, such as [[20, 22.5]], got {given!r:.60}"
-    raise InputError(problem, "coast.between_days")
+    listed = _items(given)
+    if listed and all(_items(one) is None for one in listed):
+        listed = [listed]
+    pairs = [_items(one) or [] for one in listed or ()]
+    if listed is None or any(len(pair) != 2 for pair in pairs):
+        problem = f"must be pairs of days, such as [[20, 22.5]], got {given!r:.60}"
+        raise InputError(problem, "coast.between_days")
+    return pairs
 
 
 def checked_keys(

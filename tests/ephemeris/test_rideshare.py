@@ -92,3 +92,9 @@ def test_the_transition_matrix_is_symplectic_across_the_shadows(page):
     best, form = page["best"], np.kron([[0, 1], [-1, 0]], np.eye(7))
     stm = np.asarray(best.stm(3 / best.system.time_days))
     assert np.abs(stm.T @ form @ stm - form).max() < 1e-9 * np.abs(stm).max() ** 2
+
+
+def test_its_refinement_lowers_for_cuda_with_no_callback(page):
+    fuel = jax.jit(lambda days: lj.refine(page["best"], delay_days=days).fuel_kg)
+    text = jax.export.export(fuel, platforms=["cuda"])(0.1).mlir_module()
+    assert "stablehlo.while" in text and "custom_call" not in text

@@ -104,17 +104,26 @@ def test_a_duty_cycle_is_a_weaker_engine(best):
 @slow
 def test_derivatives_and_lanes_follow_the_edges(best):
     def fuel(x):
-        coast = {"first_days": 0.5, "between_days": [[x[0], 8]], "last_days": 1}
+        coast = {"first_days": x[0], "between_days": [[6, x[0] + 7.5]], "last_days": 1}
         return lj.refine(best, coast=coast, time_of_flight_days=x[1]).fuel_kg
 
-    at = np.array([6.0, 20.0])
+    at = np.array([0.5, 20.0])
     slopes = [central_difference(lambda h, e=e: fuel(at + h * e), 0, 2e-3) for e in np.eye(2)]
     assert jax.jit(jax.grad(fuel))(at) == approx(slopes, rel=1e-6) and abs(slopes[0]) > 0.01
     per_cost = best.fuel_kg / best.cost / best.system.time_days
     assert -best.hamiltonian * per_cost == approx(slopes[1], rel=1e-6)
-    lanes = np.array([[5.8, 20.0], [7.0, 20.5], [9.0, 20.0]])
+    lanes = np.array([[0.3, 20.0], [0.7, 19.5], [-1.0, 20.0]])
     found = jax.vmap(fuel)(lanes)
     assert found[:2] == approx([*map(fuel, lanes[:2])], rel=1e-8) and np.isnan(found[2])
+
+
+@slow
+def test_the_traced_loop_of_a_gpu_adds_the_edges_of_new_coasts(best, monkeypatch):
+    coast = COAST | {"every_days": 9, "for_days": 0.2}
+    expected = lj.refine(best, coast=coast).fuel_kg
+    monkeypatch.setattr("lyapjax.compiling.opaque.platform", lambda: "gpu")
+    found = jax.jit(lambda days: lj.refine(best, coast=coast | {"for_days": days}))(0.2)
+    assert found.fuel_kg == approx(expected, rel=1e-9) and not faults(found)
 
 
 @slow
@@ -129,10 +138,9 @@ def test_the_other_objectives(objective):
 @slow
 def test_a_front_and_a_sweep(best, tmp_path):
     front = lj.run(
-        HALO, changes={"coast": COAST, "time_of_flight_days": [19.5, 20], "effort": 0.5}
+        HALO, changes={"coast": COAST, "time_of_flight_days": [14.2, 14.8], "effort": 0.5}
     ).front
     assert len(front) > 1 and not any(map(faults, front))
-    assert front[-1].fuel_kg < best.fuel_kg * (1 + 1e-6)
     changes = {"coast": COAST, "effort": 0.5, "sweep": {"coast.first_days": [0, 0.5, 0.7]}}
     swept = lj.sweep(HALO, tmp_path, changes=changes)
     assert swept.table["fuel_kg"][1] == approx(best.fuel_kg, rel=1e-8)

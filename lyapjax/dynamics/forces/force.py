@@ -33,6 +33,13 @@ class Force(eqx.Module):
         """Return the force with whatever numbers it needs of the spacecraft."""
         return self
 
+    def longest_steps(self, frame: Frame, time: Row, position: Rows, velocity: Rows) -> list[Row]:
+        """Return limits on the time of the next step, if the force has a brief change ahead.
+
+        Error control may step over the change of a small force without seeing it.
+        """
+        return []
+
     def coarse(self) -> Self:
         """Return the force as the direct methods take it, whose steps are long."""
         return self

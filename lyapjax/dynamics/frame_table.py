@@ -143,7 +143,7 @@ def _through(points: np.ndarray, values: np.ndarray) -> Float[np.ndarray, "piece
 
 
 def _dates(span: np.ndarray, origin: float, length: float, points: np.ndarray) -> np.ndarray:
-    """Return the dates of some points of each piece. A piece beyond the span repeats its nearest."""
+    """Return the dates of some points of each piece. One beyond the span repeats its nearest."""
     starts = (origin + length * np.arange(_PIECES)).clip(span[0], span[1] - length)
     return starts[:, None] + length * (points[None] + 1) / 2
 

@@ -1,4 +1,4 @@
-"""Where the Earth or the Moon hides some of the Sun. All three are spheres, and light is instant."""
+"""Where the Earth or the Moon hides some of the Sun. All are spheres, and light is instant."""
 
 from functools import reduce
 from operator import add, mul

@@ -64,7 +64,7 @@ def quadratic_through(values: Float[Array, "near 6"]) -> Float[Array, "10 6"]:
 
 
 class PatchPoint(NamedTuple):
-    """The offset of a patch point from the periodic orbit's state, in the phase, the date and the mass.
+    """The offset of a patch point from the periodic orbit's state, by phase, date and mass.
 
     `fourier` holds the coefficients of a Fourier series in the phase less `origin`, fitted near the
     date `day`. `local` holds those of a quadratic in the changes from `phase`, `day` and `mass`,

@@ -28,8 +28,8 @@ class Audit(NamedTuple):
 
     `clearances` are the least distances from each body's centre, over the limits in force.
     `violations` say how far the switching function S strays to the side of 1 that the arc's mode
-    forbids, where thrust is allowed. `peak_switching` is the greatest |σ| on a smooth arc. The flight
-    `rests_when_it_must` if it has no thrust in a forced coast or an exact shadow.
+    forbids, where thrust is allowed. `peak_switching` is the greatest |σ| on a smooth arc. The
+    flight `rests_when_it_must` if it has no thrust in a forced coast or an exact shadow.
     """
 
     distances: Float[Array, "bodies arcs"]
@@ -96,7 +96,7 @@ def _rests_when_it_must(z: Vector, problem: Problem) -> Flag:
 
 
 def _excess(points: Points, problem: Problem) -> Float[Array, "arcs samples"]:
-    """Return S − 1, or σ on a smooth arc. With the engine off, it is positive where that is wrong."""
+    """Return S − 1, or σ on a smooth arc. With the engine off, it is positive if wrongly so."""
     xp, law, modes = array_module(points, problem), problem.law, problem.structure.modes[:, None]
     sigma = switching_at(points, law)
     excess = xp.where(modes == SMOOTH, sigma, sigma * per_fuel_weight(law) - 1)

@@ -18,7 +18,7 @@ from lyapjax.ends.reference_orbit import quadratic_slope, reference_orbit_on
 from lyapjax.indirect.arcs import SPENT, TIME
 from lyapjax.indirect.problem import PatchPoints, Problem
 
-# In phase, time and mass. A patch point's error goes as the cube of this, its slope's as the square.
+# In phase, time and mass. A patch point's error goes as its cube, and its slope's as its square.
 _STALE = 1e-5
 _HOP = 0.005  # In revolutions.
 

@@ -336,7 +336,7 @@ def proximally(guess: Extremal) -> Extremal:
 
 
 def sharpened(start: Extremal) -> Solved:
-    """Lower the smoothing and the blur of a solved extremal, until its exact junctions are found."""
+    """Lower the smoothing and the blur of a solved extremal, until its junctions are exact."""
     blur = None if start.problem.law.blur is None else 0.0
     target = start.problem.with_law(smoothing=0.0, blur=blur)
     task = Task(target, Budget(moves=25, passes_folds=False), rejoins=True, may_grow=True)

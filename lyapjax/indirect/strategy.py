@@ -79,8 +79,8 @@ class State(NamedTuple):
 
     `corrections` counts those made to it in a row. The next continuation goes `reach` of the way to
     the target. `stiffness` is the cost of its proximal term, over that of the flight, if every node
-    moved by its distance from the nearer body. `was_smoothed` tells whether the loop has fallen back
-    on a smooth throttle, and `is_sharpened` whether the kept solution is ready to be read.
+    moved by its distance from the nearer body. `was_smoothed` tells whether the loop has fallen
+    back on a smooth throttle, and `is_sharpened` whether the kept solution is ready to be read.
     """
 
     step: Count

@@ -22,7 +22,7 @@ def _burns(starts: Vector, stops: Vector, used: Bool[Array, " n"]) -> Junctions:
 
 
 def _forgone_impulse(extremal: Extremal, points: Points, switching: Vector) -> Vector:
-    """Return the throttle's integral that forced coasts and shadows have taken, up to each point."""
+    """Return the throttle's integral that forced coasts and shadows took, up to each point."""
     problem, xp, law = extremal.problem, array_module(extremal[:2]), extremal.problem.law
     share = usable_share(points[:-1, TIME], phase_point(points[:-1]), law)
     share = share * xp.repeat(problem.structure.modes != OFF, _SAMPLES)

@@ -178,7 +178,7 @@ def _shade_rests(ax: Axes, transfer: Transfer) -> None:
 
 
 def plot_control(transfer: Transfer, ax: Axes | None = None) -> Axes:
-    """Draw the thrust's magnitude and components against time, with any eclipses and coasts shaded."""
+    """Draw the thrust and its components against time, with eclipses and forced coasts shaded."""
     at, ax = flight(transfer), axes_or_new(ax)
     days = at.time * transfer.system.time_days
     ax.plot(

@@ -17,8 +17,8 @@ _INSTANT = 1e-8  # In days. Edges that lie closer are one.
 class Edges(NamedTuple):
     """The starts and the stops of coasts, in order of their `days`, each with its code.
 
-    `bars` is +1 where thrust becomes forbidden and −1 where it is allowed again. It is 0 for an edge
-    that lies within another coast or outside the flight. Unless the list `is_whole`, it stops early.
+    `bars` is +1 where thrust becomes forbidden and −1 where it is allowed again. It is 0 for an
+    edge within another coast or outside the flight. Unless the list `is_whole`, it stops early.
     """
 
     days: Vector

@@ -239,7 +239,7 @@ class WaitOptions(NamedTuple):
     least_gain: float = 5e-3  # The share of the cost that a pair must promise to save.
     budget: Budget = Budget(Plan(shortest_step=0.02, iterations=90), moves=25, iterations=300)
     # Eclipses may have to be blurred and made exact again. If this runs out, no more are tried.
-    shadow_budget: Budget = budget._replace(iterations=600)
+    shadow_budget: Budget = Budget(Plan(shortest_step=0.02, iterations=90), 25, iterations=600)
 
 
 class TimeLimitOptions(NamedTuple):

@@ -76,9 +76,9 @@ class Request(NamedTuple):
     do. `least_altitude_km` has the limit above each body that was given one. If the request
     `is_approximation`, it stands in the CR3BP for a mission in another model or with a `coast`.
 
-    For such a mission the direct methods work in non-uniform time, between the `perturbed_ends`. Those
-    are tabulated for arrivals within `span_of_times`. `finished` gathers the optima as they come,
-    for a search that runs out of time.
+    For such a mission the direct methods work in non-uniform time, between the `perturbed_ends`.
+    Those are tabulated for arrivals within `span_of_times`. `finished` gathers the optima as they
+    come, for a search that runs out of time.
     """
 
     model: Model

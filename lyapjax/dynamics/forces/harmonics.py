@@ -52,7 +52,7 @@ def _axes_up_to(order: int) -> list[tuple[int, ...]]:
 
 @lru_cache(maxsize=32)
 def _terms(field: GravityField, order: int) -> tuple[np.ndarray, np.ndarray]:
-    """Return for each Zₙₘ, by rising m and then n, its recursion and its weights in the derivatives.
+    """Return for each Zₙₘ, by rising m and then n, its recursion and weights in the derivatives.
 
     With ρ = r/r², a step is Z ← (a·ρ_z)·Z − (b·ρ²)·Z_before + c·(ρ_x + iρ_y)·Z_sectoral.
     """
@@ -94,7 +94,7 @@ def _summed(field: GravityField, order: int, positions: _Positions) -> _Derivati
 
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1))
 def _potential_derivatives(field: GravityField, order: int, positions: _Positions) -> _Derivatives:
-    """Return the potential's derivatives up to an order, in units of GM and the reference radius."""
+    """Return the potential's derivatives up to an order, where GM and the radius are 1."""
     return _summed(field, order, positions)
 
 
@@ -114,7 +114,7 @@ def _turned(vector: Rows, cos: Row, sin: Row) -> list[Row]:
 
 
 class Harmonics(Force):
-    """The gravity `field` of the "earth" or the "moon". Its pull on the Earth itself is left out."""
+    """The gravity `field` of the "earth" or the "moon". It does not pull on the Earth itself."""
 
     body: str = eqx.field(static=True)
     field: GravityField = eqx.field(static=True)

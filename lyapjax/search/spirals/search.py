@@ -40,8 +40,8 @@ def _expect_room(request: Request, edelbaum: EdelbaumEstimate) -> None:
     free = np.inf if request.time is None else request.time - request.coasting_time(request.time)
     if revolutions > options.fewest_revolutions and free < edelbaum.least_time:
         reason = (
-            f"the time of flight seems too short for {request.spacecraft.usable_thrust_n:g} N, so no "
-            f"search was made: by an estimate, the spiral takes {_needs(request, edelbaum)}"
+            f"the time of flight seems too short for {request.spacecraft.usable_thrust_n:g} N, so "
+            f"no search was made: by an estimate, the spiral takes {_needs(request, edelbaum)}"
         )
         raise SolveError("thrust", reason, "Allow more time than that, or ask for least time.")
 

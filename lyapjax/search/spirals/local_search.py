@@ -9,7 +9,8 @@ import numpy as np
 from lyapjax.compiling.devices import in_threads
 from lyapjax.direct.equinoctial.descent import Descent, descended
 from lyapjax.direct.equinoctial.mesh import remeshed, with_more_revolutions
-from lyapjax.direct.equinoctial.spiral import Task
+from lyapjax.direct.equinoctial.spiral import Task, longitudes, middles
+from lyapjax.direct.equinoctial.steps import TIME
 from lyapjax.search.candidates import Candidate, deduplicated, is_close
 from lyapjax.search.options import SpiralOptions
 from lyapjax.search.request import Request
@@ -92,6 +93,27 @@ def through_homotopy(search: SpiralSearch, started: list[Candidate]) -> list[Can
                 started = search.distinct(started)
         count = max(count * 2 // 3, 2)
     return started
+
+
+def with_lost_revolutions(search: SpiralSearch, one: Candidate) -> Candidate:
+    """Add to a guess as many revolutions as it spends in forced coasts and shadows.
+
+    The guess was made for an engine that never rests, and those left could not give its Δv.
+    """
+    perturbation, mu, spiral = search.homotopy[0].costs.perturbation, search.mu, one.spiral
+    if perturbation is None or perturbation.available is None:
+        return one
+    frame = perturbation.model.frame
+    for body in np.flatnonzero(one.revolutions(mu) > 2).tolist():
+        times, turns = spiral.nodes[TIME], longitudes(spiral, body, mu) / (2 * np.pi)
+        whole = np.append(np.arange(turns[-1]), turns[-1])
+        even = np.interp(times, np.interp(whole, turns, times), whole)  # Like a mean anomaly.
+        places = tuple(perturbation.to_model(times, spiral.states(mu).T).T[:3])
+        share, _ = perturbation.available(frame, perturbation.time(times), places)
+        barred = np.broadcast_to(1 - share, times.shape)
+        if lost := round(np.nan_to_num(np.diff(even) @ middles(barred))):
+            spiral = with_more_revolutions(spiral, body, lost, mu) or spiral
+    return one._replace(spiral=spiral)
 
 
 def from_seed(search: SpiralSearch, seed: Candidate) -> Candidate:

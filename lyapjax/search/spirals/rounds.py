@@ -24,6 +24,7 @@ from lyapjax.search.spirals.local_search import (
     from_seed,
     over_revolutions,
     through_homotopy,
+    with_lost_revolutions,
 )
 
 
@@ -126,7 +127,8 @@ def from_spirals(
         # In another model, the first round is given to the spirals of the CR3BP.
         own = () if number else seeds.spirals[: options.seeds]
         fresh = [] if own else spiral_guesses(request, edelbaum, count, random)
-        now = _explored(search, now, starmap(Candidate, fresh), own)
+        made_up = partial(with_lost_revolutions, search)
+        now = _explored(search, now, map(made_up, starmap(Candidate, fresh)), [*map(made_up, own)])
         ranked = now.ranked if number < 2 else ranked
         if number or request.wants_early_result:
             now = _after_shooting(search, now, failures)

@@ -17,12 +17,10 @@ from lyapjax.dynamics.names import Record
 from lyapjax.dynamics.system import System
 from lyapjax.errors import InputError
 from lyapjax.orbits.manifolds import cuts, tubes
-from lyapjax.orbits.manifolds.cuts import Cut, PhasePairs
+from lyapjax.orbits.manifolds.cuts import MEETING, Cut, PhasePairs
 from lyapjax.orbits.orbit import Orbit
 from lyapjax.orbits.sections import Section
 
-# Rounding in a seed is magnified a millionfold on the way, which limits how well cuts can meet.
-_MEETING = 1e-6  # In Hill radii.
 _CLOSEST_PAIRS = 4
 _MOST_CROSSINGS = 3  # Past this, even the middle cuts are too tangled to be worth a look.
 
@@ -84,7 +82,7 @@ def _exact(pair: tuple[Cut, Cut], guesses: PhasePairs) -> list[Connection]:
     gaps = gaps / cr3bp.hill_radius(pair[0].system.mu)
     is_planar = all(cut.branch.is_planar for cut in pair)
     # In the plane, curves that cross do meet, even where rounding in the seeds hides it.
-    is_met = (gaps < _MEETING) | (is_planar & (gaps < 100 * _MEETING) & (steps < 1e-8))
+    is_met = (gaps < MEETING) | (is_planar & (gaps < 100 * MEETING) & (steps < 1e-8))
     return _connections(pair, phases[is_met], exact=True)
 
 
@@ -93,7 +91,7 @@ def _is_same(one: Connection, other: Connection, hill: Scalar) -> bool:
         return bool(np.abs(one.states - other.states).max() <= 1e-3 * hill)
     # Two that share the cut's point to eight digits may still part before the other orbit.
     is_as_long = abs(one.times.sum() - other.times.sum()) < 1e-3
-    return bool(is_as_long and np.abs(one.seeds - other.seeds).max() < 10 * _MEETING * hill)
+    return bool(is_as_long and np.abs(one.seeds - other.seeds).max() < 10 * MEETING * hill)
 
 
 def _distinct(found: list[Connection], hill: Scalar) -> list[Connection]:
@@ -216,7 +214,7 @@ def meetings(
 def share_energy(first: Orbit, second: Orbit) -> bool:
     """Return whether two orbits' Jacobi constants are close enough for their manifolds to meet."""
     hill = cr3bp.hill_radius(first.system.mu)
-    return bool(abs(float(first.jacobi) - float(second.jacobi)) < 10 * _MEETING * hill**2)
+    return bool(abs(float(first.jacobi) - float(second.jacobi)) < 10 * MEETING * hill**2)
 
 
 def connections(

@@ -21,6 +21,8 @@ _Numbers: TypeAlias = Float[np.ndarray, " n"]
 _LONGEST_SEGMENT = 0.04  # In the units of `_features`.
 _REFINEMENTS = 14
 _DIFFERENCE_STEP = 2e-9  # Far above a seed's rounding, and within the thinnest piece sampled.
+# Rounding in a seed is magnified a millionfold on the way, which limits how well cuts can meet.
+MEETING = 1e-6  # In Hill radii.
 
 
 class Cut(NamedTuple):
@@ -134,6 +136,7 @@ def meet(cuts: tuple[Cut, Cut], guesses: PhasePairs) -> tuple[PhasePairs, _Numbe
     """
     best, steps, gaps = guesses.copy(), np.zeros_like(guesses), np.full(len(guesses), np.inf)
     damping, rows = np.ones(len(guesses)), np.arange(len(guesses))
+    hill = cr3bp.hill_radius(cuts[0].system.mu)
     for _ in range(20):
         if not len(rows):
             break
@@ -150,7 +153,9 @@ def meet(cuts: tuple[Cut, Cut], guesses: PhasePairs) -> tuple[PhasePairs, _Numbe
         kept = rows[is_better]
         best[kept], gaps[kept] = phases[is_better], abs(apart[is_better]).max(axis=1)
         steps[kept] = -(np.linalg.pinv(slopes[is_better]) @ apart[is_better, :, None])[..., 0]
-        damping[rows] = np.where(is_better, 1.0, damping[rows] / 3)
+        # A gap of this size may be the seeds' rounding, and each further try draws that anew.
+        is_noisy = (gaps[rows] > MEETING * hill) & (gaps[rows] < 10 * MEETING * hill)
+        damping[rows] = np.where(is_better, 1.0, damping[rows] / np.where(is_noisy, 1.2, 3))
         rows = rows[(damping[rows] > 0.01) & (abs(steps[rows]).max(axis=1) > 1e-13)]
     return best, gaps, abs(steps).max(axis=1, initial=0.0)
 

@@ -55,11 +55,15 @@ MISSIONS = {
 
 
 class Trial(NamedTuple):
-    """One move. `faults` has SciPy's, and any disagreement of `jit(grad)` with the plain call."""
+    """One move. `faults` has SciPy's of both calls, and a wrong slope from `jit(grad)`.
+
+    Past a fold, rounding may lead the two calls to different minima. They then do not `agree`.
+    """
 
     mission: str
     factors: np.ndarray
     converged: bool
+    agree: bool
     changed_burns: bool
     faults: list[str]
 
@@ -74,18 +78,24 @@ def trials(name: str, count: int, seed: int = 0) -> list[Trial]:
         craft = lj.Spacecraft(old.mass_kg, old.thrust_n * factors[1], old.isp_s * factors[2])
         return lj.refine(best, time_of_flight_days=days * factors[0], spacecraft=craft)
 
-    traced, found = jax.jit(jax.value_and_grad(lambda factors: moved(factors).cost)), []
+    def cost(factors: np.ndarray) -> tuple[jax.Array, lj.Transfer]:
+        transfer = moved(factors)
+        return transfer.cost, transfer
+
+    with_slopes, found = jax.jit(jax.grad(cost, has_aux=True)), []
     for factors in np.random.default_rng([seed, *name.encode()]).uniform(0.8, 1.2, (count, 3)):
-        plain, (cost, slopes), wrong = moved(factors), traced(factors), []
-        if plain.converged:
-            wrong = faults(solution_record(plain))
-        if plain.converged and np.isfinite(cost):
+        plain, (slopes, traced) = moved(factors), with_slopes(factors)
+        agree = bool(abs(traced.cost / plain.cost - 1) < 1e-7)
+        wrong = faults(solution_record(plain)) if plain.converged else []
+        if traced.converged:
+            wrong += [] if agree else faults(solution_record(traced))
             # The cost falls with the time of flight at the rate of the Hamiltonian.
-            slope = -plain.hamiltonian * best.time_of_flight
-            wrong += ["jit's cost"] * bool(abs(cost / plain.cost - 1) > 1e-7)
-            wrong += ["jit's slope"] * (not abs(slopes[0] - slope) < 1e-6 * (abs(slope) + cost))
-        converged = bool(plain.converged and np.isfinite(cost))
-        found.append(Trial(name, factors, converged, len(plain.burns) != len(best.burns), wrong))
+            slope = -(plain if agree else traced).hamiltonian * best.time_of_flight
+            wrong += ["jit's slope"] * (
+                not abs(slopes[0] - slope) < 1e-6 * (abs(slope) + traced.cost)
+            )
+        converged, changed = plain.converged & traced.converged, len(plain.burns) != len(best.burns)
+        found.append(Trial(name, factors, bool(converged), agree, changed, wrong))
     return found
 
 
@@ -110,13 +120,14 @@ def main() -> int:
         solved, changed = sum(x.converged for x in own), sum(x.changed_burns for x in own)
         wrong = [(x.factors, x.faults) for x in own if x.faults]
         print(
-            f"{name:22} {solved} of {len(own)}; {changed} changed their burns; wrong: {wrong}",
+            f"{name:22} {solved} of {len(own)}; {changed} changed their burns; "
+            f"{sum(x.agree for x in own)} are the same under jit; wrong: {wrong}",
             flush=True,
         )
     best = lj.run(MISSIONS["halo"])
     for km, m_s in ((100, 1), (1000, 5)):
         print(f"off by {km} km and {m_s} m/s: {dispersed(best, km, m_s, 300)}")
-    return int(np.mean([x.converged for x in every]) < 0.97 or any(x.faults for x in every))
+    return int(np.mean([x.agree for x in every]) < 0.97 or any(x.faults for x in every))
 
 
 if __name__ == "__main__":

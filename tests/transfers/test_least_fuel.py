@@ -221,7 +221,7 @@ def test_moved_transfers_converge():
         for name in moved_transfers.MISSIONS
         for trial in moved_transfers.trials(name, count=8)
     ]
-    assert np.mean([trial.converged for trial in trials]) >= 0.97
+    assert np.mean([trial.converged and trial.agree for trial in trials]) >= 0.97
     assert [trial for trial in trials if trial.faults] == []
     assert sum(trial.changed_burns for trial in trials) > len(trials) / 3
 

@@ -15,7 +15,7 @@ from lyapjax.files.running import request_of
 from tests.ephemeris.test_flights import faults
 from tests.helpers import CONFIGS, ROOT, approx
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.long]
 
 
 @pytest.fixture(scope="module")

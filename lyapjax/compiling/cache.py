@@ -12,6 +12,7 @@ import secrets
 import stat
 import sys
 import warnings
+import zlib
 from collections.abc import Callable, Hashable
 from contextlib import suppress
 from functools import cache
@@ -101,7 +102,7 @@ def _load(path: Path) -> PyTree:
         if _is_private(os.fstat(file.fileno())) and hashlib.sha256(data[32:]).digest() == data[:32]:
             with suppress(OSError):
                 os.utime(path)  # Pruning goes by the last use.
-            return pickle.loads(data[32:])
+            return pickle.loads(zlib.decompress(data[32:]))
     return None
 
 
@@ -110,7 +111,7 @@ def _save(path: Path, content: PyTree) -> None:
     with suppress(OSError):
         # Modules load on first use, so after an edit the code may be part old and part new.
         if source_digest() == IMPORTED_DIGEST:
-            data = pickle.dumps(content)
+            data = zlib.compress(pickle.dumps(content), level=1)  # To about a seventh.
             path.unlink(missing_ok=True)
             with open(path, "xb", opener=lambda name, flags: os.open(name, flags, 0o600)) as file:
                 file.write(hashlib.sha256(data).digest() + data)

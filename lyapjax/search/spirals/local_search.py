@@ -106,7 +106,7 @@ def with_lost_revolutions(search: SpiralSearch, one: Candidate) -> Candidate:
     frame = perturbation.model.frame
     for body in np.flatnonzero(one.revolutions(mu) > 2).tolist():
         times, turns = spiral.nodes[TIME], longitudes(spiral, body, mu) / (2 * np.pi)
-        whole = np.append(np.arange(turns[-1]), turns[-1])
+        whole = np.append(np.arange(float(turns[-1])), turns[-1])
         even = np.interp(times, np.interp(whole, turns, times), whole)  # Like a mean anomaly.
         places = tuple(perturbation.to_model(times, spiral.states(mu).T).T[:3])
         share, _ = perturbation.available(frame, perturbation.time(times), places)

@@ -64,10 +64,10 @@ class _Model:
         return total
 
     def equations(self, a: float, b: float) -> casadi.Function:
-        """The rates of (r, v, m), from those, the bodies' places, a direction and a throttle."""
+        """The rates of (r, v, m), from those, the bodies' places, the control u and a throttle."""
         x, control = casadi.SX.sym("x", 7), casadi.SX.sym("control", 4)
         places = casadi.SX.sym("places", 3 * len(self.masses))
-        total = a * control[3] * control[:3] / x[6]
+        total = a * control[:3] / x[6]
         for k, place in enumerate(casadi.vertsplit(places, 3)):
             total += self.masses[k] * (place - x[:3]) / casadi.sumsqr(place - x[:3]) ** 1.5
             if self.sky and k:
@@ -194,12 +194,12 @@ def least_fuel_kg(record: Record, rows: Array, step: float = 0.25) -> float:
     first = (mesh.times[:-1, None] + np.outer(np.diff(mesh.times), points)).ravel()
     guess, allowed = path(first), np.flatnonzero(np.repeat(mesh.is_allowed, _STAGES)).tolist()
     nodes, states = opti.variable(7, count + 1), opti.variable(7, len(first))
-    directions, throttles = opti.variable(3, len(allowed)), opti.variable(1, len(allowed))
+    vectors, throttles = opti.variable(3, len(allowed)), opti.variable(1, len(allowed))
     opti.set_initial(nodes, path(mesh.times)[:, :7].T)
     opti.set_initial(states, guess[:, :7].T)
-    opti.set_initial(directions, 0.998 * guess[allowed, 7:].T)
+    opti.set_initial(vectors, 0.998 * guess[allowed, 7:].T)
     opti.set_initial(throttles, 0.001 + 0.998 * np.linalg.norm(guess[allowed, 7:], axis=1))
-    controls = casadi.vertcat(directions, throttles) @ casadi.DM.eye(len(first))[allowed, :]
+    controls = casadi.vertcat(vectors, throttles) @ casadi.DM.eye(len(first))[allowed, :]
 
     times, spread = _moving_times(opti, model, mesh, nodes), each(np.ones((1, _STAGES)))
     lengths = times[:, 1:] - times[:, :-1]
@@ -210,9 +210,9 @@ def least_fuel_kg(record: Record, rows: Array, step: float = 0.25) -> float:
     opti.subject_to(nodes[:, 1:] == nodes[:, :-1] + changes @ each(weights[:, None]))
     opti.subject_to(nodes[:, 0] == path(0)[:7])
     opti.subject_to(nodes[:6, -1] == path(path.x[-1])[:6])
-    # A direction may be short, so that in a coast it can grow toward wherever thrust would pay.
+    # Least fuel makes |u| equal the throttle. With a direction in place of u, IPOPT stalls.
     opti.subject_to(opti.bounded(0, throttles, 1))
-    opti.subject_to(casadi.sum1(directions**2) <= 1)
+    opti.subject_to(casadi.sum1(vectors**2) <= throttles**2)
     distances = np.linalg.norm(model.places(first) - guess[:, None, :3], axis=2)
     _keep_out(opti, model, states[:3, :], places, distances * model.km)
     if model.has_shadow:

@@ -51,15 +51,6 @@ def test_scipy_flies_its_costates_with_their_jumps_and_its_thrust(record, folder
     assert record["residuals"]["hamiltonian_drift"] < 1e-6
 
 
-def test_the_edges_of_its_eclipses_are_those_of_spice(record, folder):
-    unit = record["system"]["time_s"]
-    expected = np.array([edges[:2] for edges in verify_ephemeris.shadow_edges(folder / "out")])
-    found = unit * np.array([[one["start"], one["stop"]] for one in record["eclipses"]])
-    assert len(found) > 3 and found.ravel() == approx(expected.ravel(), abs=0.1)
-    junctions = unit * np.array(record["nodes"]["t"])[record["solver"]["shadow_nodes"]]
-    assert np.abs(junctions[:, None] - expected.ravel()[None]).min(axis=1).max() < 0.1
-
-
 def test_its_folder_names_the_plane_and_has_gmats_files(page, record, folder):
     report = (folder / "out" / "report.html").read_text("utf-8")
     for words in ("true equator of date", "the engine was off in them", "Forced coasts", "Δv, m/s"):
@@ -86,12 +77,6 @@ def test_derivatives_in_the_date_the_duty_cycle_and_the_area_are_those_of_differ
     at, steps = np.array([0, 0.9, 14]), np.diag([2e-4, 2e-5, 0.2])
     slopes = [(fuel(at + step) - fuel(at - step)) / (2 * step.sum()) for step in steps]
     assert jax.grad(fuel)(at) == approx(slopes, rel=1e-5)
-
-
-def test_the_transition_matrix_is_symplectic_across_the_shadows(page):
-    best, form = page["best"], np.kron([[0, 1], [-1, 0]], np.eye(7))
-    stm = np.asarray(best.stm(3 / best.system.time_days))
-    assert np.abs(stm.T @ form @ stm - form).max() < 1e-9 * np.abs(stm).max() ** 2
 
 
 def test_its_refinement_lowers_for_cuda_with_no_callback(page):

@@ -9,6 +9,7 @@ import pytest
 import lyapjax as lj
 from benchmarks import verify_ephemeris, verify_flight
 from benchmarks.real_flights import MISSIONS
+from lyapjax.search.spirals import rounds
 from tests.ephemeris.test_flights import faults
 from tests.helpers import approx
 
@@ -73,9 +74,19 @@ def test_the_transition_matrix_is_symplectic_across_the_shadows(best):
     assert np.abs(stm.T @ form @ stm - form).max() < 1e-9 * np.abs(stm).max() ** 2
 
 
-def test_a_long_first_coast_leaves_the_spiral_its_revolutions():
+def test_a_long_first_coast_leaves_the_spiral_its_revolutions(monkeypatch):
     """Four revolutions of the transfer orbit pass first, so about the same flight can follow."""
+    added, make_up = [], rounds.with_lost_revolutions
+
+    def counted(search, guess):
+        longer = make_up(search, guess)
+        if search.request.coast:  # The search of the CR3BP has none.
+            added.append((longer.revolutions(search.mu) - guess.revolutions(search.mu))[0])
+        return longer
+
+    monkeypatch.setattr(rounds, "with_lost_revolutions", counted)
     days = 4 * 2 * np.pi * np.sqrt(24396**3 / 398600.4355) / 86400
     changes = SHORT | {"time_of_flight_days": 2.6 + days, "coast": {"first_days": days}}
     late = lj.run(MISSIONS["gto-to-geo"], changes=changes)
     assert not faults(late) and late.fuel_kg == approx(5.77, rel=0.01)
+    assert np.median(added) == approx(4, abs=1.1)

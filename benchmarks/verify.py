@@ -52,8 +52,10 @@ def gravity_gradient(position: Array, mu: float) -> Array:
 
 
 def engine(record: Record) -> tuple[float, float]:
-    """The constants a and b, which the duty cycle scales."""
+    """The constants a and b, which the duty cycle scales. Impulses have none."""
     system, craft = record["system"], record["spacecraft"]
+    if craft["thrust_n"] == "impulsive":
+        return 0.0, 0.0
     speed_gained = (
         craft["thrust_n"] * craft.get("duty_cycle", 1) / craft["mass_kg"] * system["time_s"]
     )
@@ -148,6 +150,29 @@ def extremal_rate(mu: float, a: float, b: float, throttle: float | None) -> Rate
         return out
 
     return rate
+
+
+def with_sun(record: Record) -> Callable[[Rate], Rate]:
+    """Return what adds the Sun of the bicircular model to rates of a state, or of an extremal."""
+    model = record.get("model", {})
+
+    def amend(rate: Rate) -> Rate:
+        def with_tide(t: float, y: Array) -> Array:
+            angle, out = (
+                np.radians(model["sun_deg"]) - abs(model["sun_rate"]) * t,
+                np.array(rate(t, y)),
+            )
+            sun = model["sun_distance"] * np.array([np.cos(angle), np.sin(angle), 0])
+            apart, mass = sun - y[:3], model["sun_mass"]
+            pull = mass / np.linalg.norm(apart) ** 3
+            out[3:6] += pull * apart - mass * sun / model["sun_distance"] ** 3
+            if len(y) > 12:
+                out[7:10] -= pull * (3 * apart * (apart @ y[10:13]) / (apart @ apart) - y[10:13])
+            return out
+
+        return with_tide if "sun_deg" in model else rate
+
+    return amend
 
 
 def distance_to_end(state: Array, end: Record, mu: float) -> tuple[float, float]:
@@ -282,7 +307,9 @@ def faults(record: Record, amend: Callable[[Rate], Rate] = lambda rate: rate) ->
         return [f"status {record['status']}"]
     return [
         f"{name} {value:.1e}"
-        for name, (value, limit) in errors(record, amend).items()
+        for name, (value, limit) in errors(
+            record, lambda rate: with_sun(record)(amend(rate))
+        ).items()
         if not value <= limit
     ]
 

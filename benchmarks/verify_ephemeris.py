@@ -85,7 +85,7 @@ def beyond_rounding(
     return np.maximum(abs(miss) - allowed, 0)
 
 
-def _powered_arcs(sky: Sky, record: Record) -> NDArray[np.bool_]:
+def powered_arcs(sky: Sky, record: Record) -> NDArray[np.bool_]:
     """Whether each arc thrusts. For least energy, one that sets off into a shadow does not."""
     times, nodes = record["inertial"]["t"], np.array(record["inertial"]["y"])
     powered = verify.powered_arcs(record, times)
@@ -96,7 +96,7 @@ def _powered_arcs(sky: Sky, record: Record) -> NDArray[np.bool_]:
     return powered
 
 
-def _extremal_rate(sky: Sky, record: Record) -> Callable[..., Array]:
+def extremal_rate(sky: Sky, record: Record) -> Callable[..., Array]:
     """Rates of (r, v, m, p_r, p_v, p_m, ∫u², ∫u)."""
     (a, b), is_smooth = engine(record), record["objective"] == "energy"
 
@@ -114,7 +114,7 @@ def _extremal_rate(sky: Sky, record: Record) -> Callable[..., Array]:
 
 
 def _flights(sky: Sky, record: Record, powered: NDArray[np.bool_]) -> list[Flight]:
-    rate, times = _extremal_rate(sky, record), record["inertial"]["t"]
+    rate, times = extremal_rate(sky, record), record["inertial"]["t"]
 
     def fly(k: int, shadows: bool = True) -> OptimizeResult:
         options = {"rtol": 1e-12, "atol": 1e-14, "dense_output": True}
@@ -127,7 +127,7 @@ def _flights(sky: Sky, record: Record, powered: NDArray[np.bool_]) -> list[Fligh
 def flown_arcs(record: Record) -> list[OptimizeResult]:
     """From each node to the next: (r, v, m, p_r, p_v, p_m, ∫u², ∫u)."""
     sky = sky_of(record)
-    return [fly() for fly in _flights(sky, record, _powered_arcs(sky, record))]
+    return [fly() for fly in _flights(sky, record, powered_arcs(sky, record))]
 
 
 def _limits(sky: Sky, record: Record) -> list[tuple[int, float]]:
@@ -224,7 +224,7 @@ def _stay_errors(sky: Sky, end: Record, stay: Record, joint: Array, mass: float)
     }
 
 
-def _reference(sky: Sky, end: Record, t: float) -> tuple[int, Array]:
+def reference_axes(sky: Sky, end: Record, t: float) -> tuple[int, Array]:
     """The body that a Keplerian end or an inertial state is about, and its axes as rows."""
     if "elements" not in end:
         return MOON if end["inertial_state"]["center"] == "moon" else EARTH, np.eye(3)
@@ -239,7 +239,7 @@ def _keplerian_errors(sky: Sky, end: Record, t: float, node: Array) -> tuple[flo
 
     Angles are compared as vectors that vanish where the angle is undefined.
     """
-    elements, (body, axes) = end["elements"], _reference(sky, end, t)
+    elements, (body, axes) = end["elements"], reference_axes(sky, end, t)
     given = {key[:-4]: np.radians(elements[key]) for key in elements if key.endswith("_deg")}
     gm, z = GM[body] * sky.s**2 / sky.km**3, np.array([0.0, 0, 1])
     state, costate = (x.reshape(2, 3) @ axes.T for x in (node[:6] - sky.state(body, t), node[7:13]))
@@ -281,13 +281,13 @@ def _final_time_error(sky: Sky, record: Record, powered: NDArray[np.bool_]) -> f
     """H − p·∂x_f/∂t at an arrival that moves with a body, plus the jump of H at `last_days`."""
     times, nodes = record["inertial"]["t"], np.array(record["inertial"]["y"])
     t, last, step = times[-1], nodes[-1], 20 / sky.s
-    body, axes = _reference(sky, record["arrival"], t)
+    body, axes = reference_axes(sky, record["arrival"], t)
     held = (last[:6] - sky.state(body, t)).reshape(2, 3) @ axes.T
     ahead, behind = (
-        sky.state(body, at) + (held @ _reference(sky, record["arrival"], at)[1]).ravel()
+        sky.state(body, at) + (held @ reference_axes(sky, record["arrival"], at)[1]).ravel()
         for at in (t + step, t - step)
     )
-    hamiltonian = last[7:] @ _extremal_rate(sky, record)(t, last, powered[-1])[:7] - 1
+    hamiltonian = last[7:] @ extremal_rate(sky, record)(t, last, powered[-1])[:7] - 1
     drift = last[7:13] @ (ahead - behind) / (2 * step)
     return abs(hamiltonian - drift + verify.last_coast_gain(record, times, nodes, powered))
 
@@ -314,7 +314,7 @@ def errors(record: Record) -> Checks:
     """
     sky, b = sky_of(record), engine(record)[1]
     times, nodes = record["inertial"]["t"], np.array(record["inertial"]["y"])
-    powered = _powered_arcs(sky, record)
+    powered = powered_arcs(sky, record)
     arcs, jumps = _jumps(sky, record, powered)
     scale, (squares, impulse) = np.abs(nodes[:, 7:]).max(), sum(arc.y[14:, -1] for arc in arcs)
     cost = {"energy": squares, "fuel": impulse, "time": times[-1]}[record["objective"]]
@@ -339,7 +339,7 @@ def errors(record: Record) -> Checks:
             miss, slope = _keplerian_errors(sky, end, times[k], nodes[k])
             found |= {f"{name} elements": (miss, 1e-7), f"{name} transversality": (slope, 1e-6)}
         elif given := end.get("inertial_state"):
-            centre = sky.state(_reference(sky, end, times[k])[0], times[k])
+            centre = sky.state(reference_axes(sky, end, times[k])[0], times[k])
             found[f"{name} missed"] = (
                 np.abs(state - centre - given["state_km"] / sky.units).max(),
                 1e-8,

@@ -18,6 +18,7 @@ from benchmarks.verify import (
     coast_windows,
     integrate,
     time_within,
+    with_sun,
 )
 
 _ROWS = 8  # Flown in one go, before the flight starts afresh from a row.
@@ -39,7 +40,7 @@ def _flown(record: Record, rows: Array) -> tuple[Array, Checks]:
     """Return each span's miss in km, km/s and kg, and the check of thrust in shadow, if any."""
     craft, km, s = record["spacecraft"], record["system"]["length_km"], record["system"]["time_s"]
     units = np.array([km, km, km, km / s, km / s, km / s, 1.0])
-    sky, circular, has_shadow = None, coast_rate(record["system"]["mu"]), False
+    sky, circular, has_shadow = None, with_sun(record)(coast_rate(record["system"]["mu"])), False
     if "inertial" in record:  # Only a flight on a date needs SPICE.
         from benchmarks.forces import EDGE_KM
         from benchmarks.verify_ephemeris import beyond_rounding, sky_of, stops_in_shadow
@@ -65,7 +66,7 @@ def _flown(record: Record, rows: Array) -> tuple[Array, Checks]:
 
     misses, shade_km = [], 0.0
     for own in np.split(rows, np.flatnonzero(np.diff(rows[:, 0]) == 0) + 1):
-        thrust = CubicSpline(own[:, 0], own[:, 8:])
+        thrust = CubicSpline(own[:, 0], own[:, 8:]) if len(own) > 1 else None
         for first in range(0, len(own) - 1, _ROWS):
             span = own[first : first + _ROWS + 1]
             arc = fly(span, thrust)
@@ -87,11 +88,19 @@ def errors(folder: Path) -> Checks:
     position, velocity, mass = np.split(misses, [3, 6], axis=1)
     fuel, delta_v = record["fuel_kg"], record["delta_v_m_s"]
     jumps = np.flatnonzero(np.diff(rows[:, 0]) == 0)
-    greatest = craft["thrust_n"] * craft.get("duty_cycle", 1)
-    barred = time_within(coast_windows(record) * s, rows[:, 0])
+    changes, greatest = rows[jumps + 1, 1:8] - rows[jumps, 1:8], 1e-300
+    if "impulses" in record:  # What is left of each jump, after the impulse that is listed for it.
+        kicks = np.reshape([one["delta_v_m_s"] for one in record["impulses"]], (-1, 3))
+        kept = np.expm1(-np.linalg.norm(kicks, axis=1) / (craft["isp_s"] * craft["g0"]))
+        changes[:, 3:] -= np.column_stack([kicks / 1e3, rows[jumps, 7] * kept])
+    else:
+        greatest = craft["thrust_n"] * craft.get("duty_cycle", 1)
+    waits = [[via["arrival_days"], via["departure_days"]] for via in record.get("via", ())]
+    windows = np.vstack([coast_windows(record) * s, np.reshape(waits, (-1, 2)) * 86400])
+    barred = time_within(windows, rows[:, 0])
     return {
         "times": (abs(rows[0, 0]) + abs(rows[-1, 0] - record["time_of_flight"] * s), 1e-3),
-        "state at the jumps": (abs(rows[jumps, 1:8] - rows[jumps + 1, 1:8]).sum(), 1e-6),
+        "state at the jumps": (abs(changes).sum(), 1e-6),
         "position, km": (np.linalg.norm(position, axis=1).max(), 0.02),
         "velocity, m/s": (1e3 * np.linalg.norm(velocity, axis=1).sum(), 0.01 + 1e-4 * delta_v),
         "mass, kg": (abs(mass).sum() + abs(rows[0, 7] - rows[-1, 7] - fuel), 1e-4 * fuel + 1e-9),

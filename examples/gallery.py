@@ -13,6 +13,8 @@ PICTURES = {
     "ephemeris-halo": "plot",
     "gto-to-l1-halo": "plot",
     "nrho-to-low-lunar-orbit": "plot_apses",
+    "ballistic-lunar": "plot",
+    "tug-via-dro": "plot",
     "front-halo": "plot",
 }
 

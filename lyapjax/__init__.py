@@ -13,11 +13,14 @@ from lyapjax.compiling.workarounds.flags import tune_cpu
 from lyapjax.errors import InputError, LyapjaxError, SolveError
 
 if TYPE_CHECKING:
+    from lyapjax.dynamics.bicircular import Bicircular
     from lyapjax.dynamics.ephemeris import Ephemeris
     from lyapjax.dynamics.perturbed import Perturbed
     from lyapjax.dynamics.system import System
     from lyapjax.ends.inertial import InertialState, Trajectory
     from lyapjax.ends.keplerian import Keplerian
+    from lyapjax.ends.rendezvous import Rendezvous
+    from lyapjax.ends.via import Via
     from lyapjax.files.catalog import Catalog, read_catalog
     from lyapjax.files.loading import load
     from lyapjax.files.running import run
@@ -48,6 +51,9 @@ _HOMES = {
     "files.trajectories": ("read_trajectory",),
     "orbits.manifolds.connections": ("Connection", "connections"),
     "orbits.manifolds.tubes": ("Tube", "manifold"),
+    "dynamics.bicircular": ("Bicircular",),
+    "ends.rendezvous": ("Rendezvous",),
+    "ends.via": ("Via",),
     "dynamics.ephemeris": ("Ephemeris",),
     "dynamics.perturbed": ("Perturbed",),
     "propulsion.spacecraft": ("Spacecraft",),
@@ -70,12 +76,12 @@ _HOMES = {
 }
 
 __all__ = [
-    "Arc", "Catalog", "Connection", "Ephemeris", "Family", "Front", "InertialState", "InputError",
-    "Keplerian", "LyapjaxError", "Orbit", "Perturbed", "Route", "Section", "SolveError",
-    "Spacecraft", "Status", "Sweep", "System", "Trajectory", "Transfer", "Tube", "connections",
-    "correct_orbit", "family", "front", "load", "load_sweep", "manifold", "orbit", "propagate",
-    "read_catalog", "read_trajectory", "refine", "refine_orbit", "run", "sweep", "transfer",
-    "tune_cpu",
+    "Arc", "Bicircular", "Catalog", "Connection", "Ephemeris", "Family", "Front", "InertialState",
+    "InputError", "Keplerian", "LyapjaxError", "Orbit", "Perturbed", "Rendezvous", "Route",
+    "Section", "SolveError", "Spacecraft", "Status", "Sweep", "System", "Trajectory", "Transfer",
+    "Tube", "Via", "connections", "correct_orbit", "family", "front", "load", "load_sweep",
+    "manifold", "orbit", "propagate", "read_catalog", "read_trajectory", "refine", "refine_orbit",
+    "run", "sweep", "transfer", "tune_cpu",
 ]  # fmt: skip
 
 enable_float64()

@@ -77,3 +77,11 @@ def compilations():
 def approx(expected, **tolerances):
     """pytest's own does not take a JAX array as the expected value."""
     return pytest.approx(np.asarray(expected).tolist(), **tolerances)
+
+
+def mission_faults(transfer):
+    """What SciPy finds wrong with a transfer that has impulses, vias or free parameters."""
+    from benchmarks import verify_mission
+    from lyapjax.files.results import result_record
+
+    return verify_mission.faults(result_record(transfer))

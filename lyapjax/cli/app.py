@@ -109,7 +109,7 @@ def check(mission: MissionFile, settings: Changes = None) -> None:
     for warning in file_warnings(checked):
         terminal.say(f"Warning: {warning}")
     system = checked.keys.system
-    for name, end in (("departure", checked.keys.departure), ("arrival", checked.keys.arrival)):
+    for name, end in checked.keys.ends.items():
         if end.about is not None:
             plane = conics.reference_plane(
                 vars(system), conics.body(end.about, system, ""), end.axes

@@ -10,7 +10,7 @@ from contextlib import contextmanager
 from typing import TYPE_CHECKING
 
 from lyapjax.dynamics import names
-from lyapjax.files import summary
+from lyapjax.files import events, summary
 from lyapjax.orbits import labels
 
 if TYPE_CHECKING:
@@ -53,9 +53,14 @@ def print_rows(rows: summary.Rows) -> None:
 
 
 def print_summary(best: "Transfer", record: names.Record) -> None:
-    print_rows(summary.overview(record, best._ends))
-    last = summary.alternatives(record) if best.front is None else summary.front(best.front.table())
-    for rows in (summary.burns(record), summary.eclipses(record), last):
+    print_rows(summary.overview(record, [*best._named_ends.values()]))
+    last = (
+        summary.alternatives(record)
+        if best.front is None
+        else summary.front(best.front.table(), record)
+    )
+    legs = events.legs(record) if "via" in record else ()
+    for rows in (legs, events.burns(record), events.eclipses(record), last):
         if len(rows) > 1:
             print()
             print_rows(rows[: 1 + _MOST_ROWS])

@@ -7,12 +7,21 @@ import numpy as np
 from jaxtyping import PyTree
 
 from lyapjax.compiling.arrays import Scalar, States, floats, is_traced
+from lyapjax.dynamics.ranges import number_or_range
 from lyapjax.errors import InputError
 
 
 def checked(value: object, check: Callable[[object, str], float], key: str) -> Scalar:
     """Return `check(value, key)`. A traced value cannot be inspected, so it passes."""
     return floats(value) if is_traced(value) else check(value, key)
+
+
+def checked_range(value: object, check: Callable[[object, str], float], key: str) -> Scalar:
+    """Return a checked number, or an array of the two bounds of a range. A traced one passes."""
+    if is_traced(value):
+        return floats(value)
+    found = number_or_range(value, key, check)
+    return np.array(found) if isinstance(found, tuple) else found
 
 
 def expect(value: object, kind: type, key: str) -> None:

@@ -3,9 +3,11 @@
 This module does not import JAX.
 """
 
+import math
 from typing import TYPE_CHECKING, TypeVar
 
 from lyapjax.dynamics import names
+from lyapjax.dynamics.ranges import bounds_of
 from lyapjax.errors import InputError
 
 if TYPE_CHECKING:
@@ -29,7 +31,11 @@ ANGLE_CHECKS = {
     **dict.fromkeys(("node_deg", "argument_deg", "anomaly_deg"), names.finite),
 }
 ANGLES = tuple(ANGLE_CHECKS)
-
+ELEMENT_CHECKS = {
+    **dict.fromkeys(("periapsis_km", "apoapsis_km"), names.positive),
+    "c3_km2_s2": names.finite,
+    **ANGLE_CHECKS,
+}
 
 AXES = ("frame", "icrf", "equator")
 
@@ -75,30 +81,74 @@ def body(value: object, system: "System | SystemKeys | None", key: str) -> str:
     return names.BODIES[options.index(names.choice(value, options, key)) % 2]
 
 
-def check_apses(
-    system: "System | SystemKeys", about: str, low_km: float, high_km: float, prefix: str = ""
+def reach_km(system: "System | SystemKeys", about: str) -> float:
+    """Return the greatest distance from a body at which an orbit about it has a meaning. Pure."""
+    scale = 1.0 if about == "primary" else (system.mu / 3) ** (1 / 3)
+    return _REACHES[about] * scale * system.length_km  # type: ignore[return-value]
+
+
+def gm_km3_s2(system: "System | SystemKeys", about: str) -> float:
+    share = 1 - system.mu if about == "primary" else system.mu
+    return share * system.length_km**3 / system.time_s**2  # type: ignore[return-value]
+
+
+def expect_one_size(apoapsis_km: object, c3_km2_s2: object, prefix: str = "") -> None:
+    if apoapsis_km is None and c3_km2_s2 is None:
+        raise InputError("is missing; add it, or c3_km2_s2", f"{prefix}apoapsis_km")
+    if apoapsis_km is not None and c3_km2_s2 is not None:
+        raise InputError("apoapsis_km gives the energy as well; keep one", f"{prefix}c3_km2_s2")
+
+
+def _check_apoapsis(system: "System | SystemKeys", about: str, keys: names.Record) -> None:
+    lows, highs = bounds_of(keys["periapsis_km"]), bounds_of(keys["apoapsis_km"])
+    # Where the two ranges overlap the apses may swap, which would turn these angles half round.
+    is_turned = bool(keys.keys() & {"argument_deg", "anomaly_deg"})
+    for low_km, high_km in (*zip(lows, highs, strict=True), *[(lows[1], highs[0])] * is_turned):
+        if high_km < low_km:
+            problem = f"is {high_km:g} km, below the periapsis at {low_km:g} km"
+            remedy = "both are from the centre, and are equal in a circle"
+            raise InputError(f"{problem}; {remedy}", "apoapsis_km")
+    if highs[1] > (reach := reach_km(system, about)):
+        limit = f"the limit about {names.the_body(system, about)} is {reach:.0f} km"
+        problem = f"is {highs[1]:g} km, far outside the {about}'s reach; {limit}"
+        remedy = "Check the unit and the body, or give c3_km2_s2 or a state"
+        raise InputError(f"{problem}. {remedy}", "apoapsis_km")
+
+
+def _check_c3(system: "System | SystemKeys", about: str, keys: names.Record) -> None:
+    gm, reach = gm_km3_s2(system, about), reach_km(system, about)
+    (_, periapsis), (low, high) = bounds_of(keys["periapsis_km"]), bounds_of(keys["c3_km2_s2"])
+    if periapsis > reach:
+        problem = f"is {periapsis:g} km, far outside the {about}'s reach of {reach:.0f} km"
+        raise InputError(f"{problem}; check the unit and the body", "periapsis_km")
+    if low <= -gm / periapsis:
+        circle = f"a circle at that periapsis has {-gm / periapsis:.6g} km²/s²"
+        raise InputError(f"is {low:g}, but {circle}, and no orbit has less", "c3_km2_s2")
+    if high > names.FASTEST_KM_S**2:
+        raise InputError(f"is {high:g}; check that it is in km²/s²", "c3_km2_s2")
+    first, last = bounds_of(keys.get("anomaly_deg", 0.0))
+    has_apoapsis = (first - 180) // 360 != (last - 180) // 360
+    cosine = -1.0 if has_apoapsis else min(math.cos(math.radians(x)) for x in (first, last))
+    if 1 + (eccentricity := 1 + periapsis * high / gm) * cosine <= 0:
+        limit = f"{math.degrees(math.acos(-1 / eccentricity)):.4g}°"
+        raise InputError(f"must lie between the asymptotes, at ±{limit}", "anomaly_deg")
+
+
+def check_shape(
+    system: "System | SystemKeys", about: str, keys: names.Record, prefix: str = ""
 ) -> None:
-    """Raise `InputError` unless the apses are in order, above the body and within its reach.
+    """Raise `InputError` unless all the orbits that these `keys` allow exist, above the body.
 
     The error names its key after `prefix`.
     """
     radius, name = getattr(system, f"{about}_radius_km"), names.role_and_name(system, about)
-    for key, km in (("periapsis_km", low_km), ("apoapsis_km", high_km)):
-        if km <= radius:
-            problem = f"lies inside {name} (radius {radius:g} km), as it is from the centre"
-            raise InputError(
-                f"{problem}; for an altitude of {km:g} km, give {radius + km:g}", prefix + key
-            )
-    if high_km < low_km:
-        problem = f"is {high_km:g} km, below the periapsis at {low_km:g} km"
-        raise InputError(
-            f"{problem}; both are from the centre, and are equal in a circle",
-            f"{prefix}apoapsis_km",
-        )
-    scale = 1.0 if about == "primary" else (system.mu / 3) ** (1 / 3)
-    if high_km > (reach := _REACHES[about] * scale * system.length_km):
-        limit = f"the limit about {names.the_body(system, about)} is {reach:.0f} km"
-        problem = f"is {high_km:g} km, far outside the {about}'s reach; {limit}"
-        raise InputError(
-            f"{problem}. Check the unit and the body, or give a state", f"{prefix}apoapsis_km"
-        )
+    expect_one_size(keys.get("apoapsis_km"), keys.get("c3_km2_s2"), prefix)
+    try:
+        for key in (key for key in ("periapsis_km", "apoapsis_km") if key in keys):
+            if (km := bounds_of(keys[key])[0]) <= radius:
+                problem = f"lies inside {name} (radius {radius:g} km), as it is from the centre"
+                remedy = f"for an altitude of {km:g} km, give {radius + km:g}"
+                raise InputError(f"{problem}; {remedy}", key)
+        (_check_apoapsis if "apoapsis_km" in keys else _check_c3)(system, about, keys)
+    except InputError as error:
+        raise InputError(error.problem, prefix + error.key) from None

@@ -8,7 +8,7 @@ from jaxtyping import ArrayLike
 from lyapjax.dynamics.forces.harmonics import Harmonics
 from lyapjax.dynamics.forces.keys import gravity_fields, planet_names
 from lyapjax.dynamics.forces.planets import Planets
-from lyapjax.dynamics.model import Model
+from lyapjax.dynamics.model import Model, date_and_range
 from lyapjax.dynamics.pulsating import PulsatingFrame
 from lyapjax.dynamics.system import System
 
@@ -25,21 +25,23 @@ class Ephemeris(Model):
     {"earth": 8, "moon": 20}. In place of a degree, {"degree": 20, "file": path} reads a field of
     your own. `planets` names any of Mercury to Neptune. A spacecraft's area adds light pressure.
 
-    Results can be differentiated in `delay_days`, and a new date compiles nothing.
+    Results can be differentiated in `delay_days`, and a new date compiles nothing. If it is a
+    range, such as (0, 30), a transfer takes the best date within it.
     """
 
     def __init__(
         self,
         system: System,
         epoch: object,
-        delay_days: ArrayLike = 0.0,
+        delay_days: ArrayLike | Sequence[float] = 0.0,
         kernel: str | os.PathLike[str] | None = None,
         *,
         gravity: Mapping[str, int | Mapping[str, object]] | None = None,
         planets: Sequence[str] | None = None,
     ) -> None:
         fields, others = gravity_fields(gravity), planet_names(planets)
-        self.frame = PulsatingFrame(system, epoch, delay_days, kernel, (*fields, *others))
+        delay, self.date_range = date_and_range(delay_days, "delay_days")
+        self.frame = PulsatingFrame(system, epoch, delay, kernel, (*fields, *others))
         harmonics = (Harmonics(body, field) for body, field in fields.items())
         self.forces = (*harmonics, *[Planets(others)] * bool(others))
         self.strengths = (1.0,) * len(self.forces)

@@ -1,9 +1,11 @@
 """The time of flight, from whichever key gives it. This module does not import JAX."""
 
+from collections.abc import Sequence
 from typing import SupportsFloat
 
 from lyapjax.dynamics.epochs import Epoch, epoch_of, for_people
 from lyapjax.dynamics.names import SECONDS_A_DAY, positive
+from lyapjax.dynamics.ranges import is_range, pair_of
 from lyapjax.errors import InputError
 
 KEYS = ("time_of_flight", "time_of_flight_days", "arrival_date")
@@ -26,18 +28,6 @@ def time_key(time: object, days: object, date: object) -> str | None:
     if len(given) > 1:
         raise InputError(f"{given[0]} gives the time as well; keep one", given[1])
     return given[0] if given else None
-
-
-def is_range(value: object) -> bool:
-    return isinstance(value, list | tuple) or getattr(value, "ndim", 0) > 0
-
-
-def pair_of(value: object, key: str, wanted: str) -> tuple[object, object]:
-    """Return the two ends of a range. `wanted` says in an error what the key takes."""
-    pair = value.tolist() if hasattr(value, "tolist") else value
-    if not isinstance(pair, list | tuple) or len(pair) != 2:
-        raise InputError(f"must be {wanted}; got {value!r:.60}", key)
-    return pair[0], pair[1]
 
 
 def time_range(value: object, key: str) -> tuple[float, float]:
@@ -89,3 +79,19 @@ def given_times(
         return None, flight_time(positive(value, key) / unit, key)
     shortest, longest = time_range(value, key)
     return shortest / unit, flight_time(longest / unit, key)
+
+
+def expect_time_to_fly(days: float | None, waits: Sequence[float], latest_delay: float) -> None:
+    """Raise `InputError` if the shortest flight has no time left beside its waits.
+
+    `latest_delay` is by how many days a free departure may shorten it.
+    """
+    if days is not None and latest_delay >= days:
+        raise InputError(
+            "reaches to the arrival date, or past it; end it sooner", "model.delay_days"
+        )
+    if days is not None and sum(waits) >= (days - latest_delay) * (1 - 1e-12):
+        problem = (
+            f"has waits of {sum(waits):g} days in all, but the flight has {days - latest_delay:g}"
+        )
+        raise InputError(f"{problem}; its time of flight is that of the whole mission", "via")

@@ -19,6 +19,14 @@ _SAFETY = 10.0  # The next term of the series understates the error of a jump wi
 _AGREEMENT_KM = 1e-3
 
 
+class Ephemerides(NamedTuple):
+    """States at `seconds` after the `origin`, which is a whole second of TDB past J2000."""
+
+    origin: float
+    seconds: Seconds
+    states: StatesKm
+
+
 class Rule(NamedTuple):
     """The interpolation that a file names: Hermite's or Lagrange's, and its degree."""
 

@@ -16,16 +16,20 @@ from lyapjax.compiling.arrays import (
     State,
     States,
     Vector,
+    floats,
     interpolated,
+    is_traced,
     replaced,
     to_jax,
 )
 from lyapjax.dynamics.epochs import Epoch
 from lyapjax.dynamics.forces.force import Force
 from lyapjax.dynamics.forces.light_pressure import LightPressure
+from lyapjax.dynamics.forces.sun import Sun
 from lyapjax.dynamics.frame import Frame
-from lyapjax.dynamics.names import NEEDS_DATE, Record
+from lyapjax.dynamics.names import NEEDS_DATE, Record, finite
 from lyapjax.dynamics.pulsating import PulsatingFrame
+from lyapjax.dynamics.ranges import Range, is_range, number_or_range
 from lyapjax.dynamics.rotating import RotatingFrame
 from lyapjax.dynamics.system import System
 from lyapjax.errors import InputError
@@ -42,11 +46,15 @@ class Model(eqx.Module):
     """The acceleration of a coast is that of the `frame` plus Σ λₖ·aₖ over the `forces`.
 
     Each λₖ of `strengths` is a homotopy parameter, which is 1 in a model that a user holds.
+
+    The date of the departure is `delay_days` in the ephemeris, and `sun_deg` in the bicircular
+    model. If it has a `date_range`, a transfer chooses it, and the model holds the middle.
     """
 
     frame: Frame
     forces: tuple[Force, ...] = ()
     strengths: tuple[Scalar, ...] = ()
+    date_range: Range | None = eqx.field(static=True, default=None)
 
     __getattribute__ = object.__getattribute__  # As for a `Frame`.
 
@@ -111,6 +119,36 @@ class Model(eqx.Module):
     def date(self, time: Row = 0.0) -> Epoch:
         """Return the date at this time after the departure."""
         return self.pulsating.date(time)
+
+    @property
+    def _sun(self) -> Sun:
+        return next(force for force in self.forces if isinstance(force, Sun))
+
+    @property
+    def date_key(self) -> str:
+        return "delay_days" if self.is_dated else "sun_deg"
+
+    @property
+    def date_value(self) -> Scalar:
+        return self.delay_days if self.is_dated else self._sun.sun_deg
+
+    @property
+    def date_rate(self) -> Scalar:
+        """The change of `date_value` for a departure that is one unit of time later."""
+        return self.system.time_days if self.is_dated else -abs(self._sun.sun_rate) * 180 / np.pi
+
+    def on_date(self, value: Scalar) -> Self:
+        """Return the model with this one `date_value`, and no range."""
+        fixed = replaced(self, date_range=None)
+        if self.is_dated:
+            return fixed.with_frame(self.pulsating.delayed(value))
+        sun = replaced(self._sun, sun_deg=value)
+        return replaced(fixed, forces=tuple(sun if isinstance(x, Sun) else x for x in self.forces))
+
+    def later(self, time: float) -> Self:
+        """Return the model of a flight that departs this much later, but for a user's force."""
+        has_date = self.is_dated or any(isinstance(force, Sun) for force in self.forces)
+        return self.on_date(self.date_value + time * self.date_rate) if has_date else self
 
     def to_inertial(self, time: ArrayLike, states: ArrayLike) -> Float[jax.Array, "*batch 6"]:
         """Convert the frame's `states` at each `time` to km and km/s from the Earth, in ICRF."""
@@ -204,17 +242,28 @@ def _form(tree: PyTree) -> object:
     return structure, [np.shape(leaf) for leaf in leaves]
 
 
+def date_and_range(given: object, key: str) -> tuple[Scalar, Range | None]:
+    """Return a model's `date_value` and its `date_range`, from a number or a range."""
+    if is_traced(given) and is_range(given):
+        raise InputError("must be one number under jit, vmap or grad, and not a range", key)
+    found = floats(given) if is_traced(given) else number_or_range(given, key, finite)
+    return (sum(found) / 2, found) if isinstance(found, tuple) else (found, None)
+
+
 def cr3bp_model(system: System) -> Model:
     """Return the circular restricted three-body problem (CR3BP) of a system."""
     return Model(RotatingFrame(system))
 
 
-def as_model(given: object, key: str) -> Model:
+def as_model(given: object, key: str, may_be_free: bool = False) -> Model:
     """Return a user's model as a call should use it. A system stands for its CR3BP."""
     if isinstance(given, System):
         return cr3bp_model(given)
     if not isinstance(given, Model):
         raise InputError(
-            f"must be a lyapjax.System, Ephemeris or Perturbed, got {given!r:.60}", key
+            f"must be a lyapjax.System, Ephemeris, Bicircular or Perturbed, got {given!r:.60}", key
         )
+    if given.date_range and not may_be_free:
+        problem = "is a range, which only a transfer can choose from; give one value"
+        raise InputError(problem, given.date_key)
     return given.current() if given.forces else given

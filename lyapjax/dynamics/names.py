@@ -44,6 +44,14 @@ SIDES = ("+x", "-x", "+y", "-y", "+z", "-z")
 
 NEEDS_DATE = "needs a date; add model: {kind: ephemeris, epoch: 2028-01-12}, say"
 
+NO_PHASE_ON_A_DATE = (
+    "has no meaning on a date, where the orbit does not repeat; "
+    "remove it, or name the object's trajectory file instead"
+)
+
+IMPULSIVE = "impulsive"
+IMPULSES_IGNORE_SHADOW = "is for an electric engine, and not for impulses; remove it"
+
 LEAST_MU = 1e-15  # For orbits. Below it, the rounding of x = 1 is too coarse beside the secondary.
 MAX_POINTS = 1_000_000
 MAX_CROSSINGS = 1000
@@ -105,6 +113,22 @@ def positive(value: object, key: str) -> float:
     return number
 
 
+def thrust(value: object, key: str) -> float | str:
+    """Return a thrust, or the word for impulses."""
+    if isinstance(value, str) and value.strip().lower() == IMPULSIVE:
+        return IMPULSIVE
+    if isinstance(value, str):
+        raise InputError(f"must be a number, or '{IMPULSIVE}'; got {value!r:.60}", key)
+    return positive(value, key)
+
+
+def expect_no_route(has_route: bool, has_vias: bool) -> None:
+    """Raise `InputError` if a mission with impulses or vias asks for a route along manifolds."""
+    if has_route:
+        kind = "a via" if has_vias else "impulses"
+        raise InputError(f"is for one low-thrust leg, and not for {kind}; remove it", "route")
+
+
 def whole(value: object, key: str, least: int, most: int) -> int:
     number = finite(value, key)
     if number != int(number) or not least <= number <= most:
@@ -119,7 +143,7 @@ def mass_ratio(value: object, key: str) -> float:
     return mu
 
 
-def _zero_or_more(value: object, key: str, zero: str) -> float:
+def zero_or_more(value: object, key: str, zero: str) -> float:
     number = finite(value, key)
     if number < 0:
         raise InputError(f"must be 0 ({zero}) or more, got {number:g}", key)
@@ -127,15 +151,15 @@ def _zero_or_more(value: object, key: str, zero: str) -> float:
 
 
 def radius(value: object, key: str) -> float:
-    return _zero_or_more(value, key, "a point mass")
+    return zero_or_more(value, key, "a point mass")
 
 
 def area(value: object, key: str) -> float:
-    return _zero_or_more(value, key, "no light pressure")
+    return zero_or_more(value, key, "no light pressure")
 
 
 def days(value: object, key: str) -> float:
-    return _zero_or_more(value, key, "none")
+    return zero_or_more(value, key, "none")
 
 
 def duty_cycle(value: object, key: str) -> float:
@@ -243,7 +267,7 @@ def effort(value: object, key: str) -> float:
 
 
 def altitude(value: object, key: str) -> float:
-    return _zero_or_more(value, key, "the surface")
+    return zero_or_more(value, key, "the surface")
 
 
 def by_body(value: object, key: str) -> dict[str, object]:

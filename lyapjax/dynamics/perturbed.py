@@ -13,7 +13,7 @@ from lyapjax.errors import InputError
 class Perturbed(Model):
     """A model with the acceleration `force(t, state, mass, parameters)` added.
 
-    `system` is a `System`, for its CR3BP, an `Ephemeris`, or another `Perturbed`. The force is
+    `system` is a `System`, for its CR3BP, or any model, even a `Perturbed`. The force is
     written with `jax.numpy` for one state, and returns three numbers. `t` counts from the start
     of the flight. Off a date all is nondimensional and in the rotating frame, and `mass` is over
     the initial mass. On a date all is in km, s and kg, about the Earth on ICRF axes.
@@ -34,6 +34,7 @@ class Perturbed(Model):
         function = force if is_traced_already else jax.tree_util.Partial(force)
         whole = model.with_force(UserForce(function, numbers, 1.0 if model.is_dated else None))
         self.frame, self.forces, self.strengths = whole.frame, whole.forces, whole.strengths
+        self.date_range = model.date_range
 
     @property
     def _own(self) -> UserForce:

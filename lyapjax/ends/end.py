@@ -9,6 +9,7 @@ import numpy as np
 from lyapjax.compiling.arrays import Scalar, State, States, Vector, floats
 from lyapjax.dynamics.model import Model
 from lyapjax.dynamics.names import Record
+from lyapjax.dynamics.ranges import Range
 from lyapjax.dynamics.system import System
 from lyapjax.orbits.orbit import Orbit
 
@@ -64,6 +65,14 @@ class End(eqx.Module):
         """Return the end that takes this one's place while the search solves the CR3BP."""
         return self
 
+    def is_coast_in(self, model: Model) -> bool:
+        """Return whether the end's state, with its parameters held, is a coast of this model."""
+        return False
+
+    def later(self, time: float) -> Self:
+        """Return the end for a flight that starts this much later, in a model that does too."""
+        return self
+
     @property
     def longest_steps(self) -> Vector:
         """The longest step that Newton's method should take in each parameter."""
@@ -72,6 +81,10 @@ class End(eqx.Module):
     @property
     def span_of_times(self) -> tuple[float, float]:
         """The first and the last time at which the end is known."""
+        return -np.inf, np.inf
+
+    def span_in(self, model: Model) -> tuple[Scalar, Scalar]:
+        """Return the first and the last time at which a flight in this model may visit the end."""
         return -np.inf, np.inf
 
     @property
@@ -88,6 +101,10 @@ class End(eqx.Module):
     def name(self) -> str:
         """A short name, for a legend. `str` gives the whole description."""
         return type(self).__name__.lower()
+
+    def free_ranges(self, parameters: Vector) -> dict[str, tuple[float, Range]]:
+        """Return the value and the bounds of each field that is a range, by its key."""
+        return {}
 
     def outline(self) -> States | None:
         """Return a curve that shows the end in a plot, if it has one."""

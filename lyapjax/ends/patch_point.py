@@ -84,6 +84,10 @@ class PatchPoint(NamedTuple):
         """Return the patch point for the same orbit, with `revolutions` added to every phase."""
         return self._replace(phase=self.phase + revolutions, origin=self.origin + revolutions)
 
+    def heavier(self, factor: Scalar) -> Self:
+        """Return the patch point for masses that are all this many times as large."""
+        return self._replace(mass=self.mass * factor)
+
     def with_zero_offset(self) -> Self:
         """Return the patch point with zero offset: on the periodic orbit, as in the CR3BP."""
         return self._replace(fourier=0 * self.fourier, local=0 * self.local)

@@ -53,25 +53,32 @@ _POINTS = chebyshev.chebpts1(_TERMS - 1)
 _INTEGRAL = chebyshev.chebint(np.linalg.inv(chebyshev.chebvander(_POINTS, _TERMS - 2)))
 
 
-def _fit(orbit: Orbit, count: int) -> tuple[Pieces, Scalar]:
-    """Return a Chebyshev fit of the orbit in `count` pieces, and its relative error.
+def _fit(orbit: Orbit, count: int) -> tuple[Float[Array, "pieces terms 7"], Scalar]:
+    """Return a Chebyshev fit of the state and the time in `count` pieces, and its relative error.
 
     Fitting the slope, and not the state, keeps the tangent as accurate as the state.
     """
-    (nodes, _, span), mu = orbit._loop, floats(orbit.system.mu)
+    (nodes, times, span), mu = orbit._loop, floats(orbit.system.mu)
     xp, nearest = array_module(nodes, span, mu), np.arange(count) * NODES // count
     phases = (np.arange(count)[:, None] + np.append(0.0, _POINTS)[None] / 2) / count
     spans = (phases - nearest[:, None] / NODES).ravel() * span
     starts = xp.repeat(nodes[nearest], _TERMS, axis=0)
-    states = sundman_coast(mu, starts, spans)[0].reshape(count, _TERMS, 6)
+    points = xp.column_stack(sundman_coast(mu, starts, spans)).reshape(count, _TERMS, 7)
+    centres = points[:, :1] + times[nearest, None, None] * np.eye(7)[None, 6:]
+    states = points[..., :6]
 
     rows = xp.moveaxis(states[:, 1:], -1, 0)
     step = cr3bp.sundman_factor(rows, mu) * span / (2 * count)
-    slopes = xp.stack(cr3bp.drift(rows, mu), axis=-1) * step[..., None]
+    slopes = xp.stack([*cr3bp.drift(rows, mu), xp.ones_like(step)], axis=-1) * step[..., None]
     series = _INTEGRAL[None] @ slopes
     sizes = xp.stack(error_sizes(states[:, 0].T, cr3bp.centres(mu)), axis=-1)
-    pieces = to_powers(_TERMS)[None] @ series + states[:, :1] * np.eye(_TERMS)[None, :, :1]
-    return pieces, (abs(series[:, -2:]) / sizes[:, None]).max()
+    pieces = to_powers(_TERMS)[None] @ series + centres * np.eye(_TERMS)[None, :, :1]
+    return pieces, (abs(series[:, -2:, :6]) / sizes[:, None]).max()
+
+
+def time_pieces(orbit: Orbit, count: int) -> Float[Array, "pieces terms 1"]:
+    """Return the time since phase 0 along each of `count` pieces."""
+    return _fit(orbit, count)[0][..., 6:]
 
 
 def _on_piece(piece: Float[Array, "terms 6"], x: Scalar) -> State:
@@ -88,10 +95,15 @@ def _traced_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> 
     JAX's own rule would sum the terms for each column of a Jacobian, and give NaN at 0.
     """
     (piece, x), (d_piece, dx) = primals, tangents
-    change = jnp.zeros(6) if isinstance(d_piece, SymbolicZero) else _traced(d_piece, x)
+    change = jnp.zeros(piece.shape[1]) if isinstance(d_piece, SymbolicZero) else _traced(d_piece, x)
     if not isinstance(dx, SymbolicZero):
         change += stored(_traced(jnp.pad(derivative(piece), ((0, 1), (0, 0))), x)) * dx
     return _traced(piece, x), change
+
+
+def piece_at(piece: Float[Array, "terms columns"], x: Scalar) -> Vector:
+    """Return the value of one piece, whose variable `x` runs from −1 to 1."""
+    return (_traced if is_traced(piece, x) else _on_piece)(piece, x)
 
 
 class PeriodicEnd(End):
@@ -119,13 +131,13 @@ class PeriodicEnd(End):
             pieces, error = _fit(known, count)
         if is_traced(orbit) and not is_traced(known):
             pieces, _ = _fit(guarded, count)
-        return cls(pieces, guarded._loop.span, orbit)
+        return cls(pieces[..., :6], guarded._loop.span, orbit)
 
     def state(self, time: Scalar, parameters: Vector) -> State:
         xp, place = array_module(self.pieces, parameters), parameters[0] * len(self.pieces)
         nearest = xp.round(frozen(place))
         piece = xp.asarray(self.pieces)[nearest.astype(int) % len(self.pieces)]
-        return (_traced if xp is jnp else _on_piece)(piece, 2 * (place - nearest))
+        return piece_at(piece, 2 * (place - nearest))
 
     @property
     def longest_steps(self) -> Vector:
@@ -148,9 +160,11 @@ class PeriodicEnd(End):
         return outline(self.orbit)
 
     def check(self, system: System, key: str) -> None:
-        if is_traced(self, system) or not self.orbit.converged:
+        if is_traced(self, system) or not is_finite(self.span):
             return
-        if body := self.orbit.inside_body:
+        with jax.core.eval_context():  # A known orbit stays known inside a user's jit.
+            body = self.orbit.inside_body
+        if body:
             name = names.role_and_name(system, body)
             raise InputError(f"this orbit passes inside {name}; choose another size", key)
 
@@ -198,7 +212,7 @@ class PeriodicEnd(End):
 
     @classmethod
     def from_record(cls, record: Record, system: System) -> Self | None:
-        if record["period"] is None:
+        if record["period"] is None or "phase" in record:
             return None
         shapes = {"nodes": (NODES, 6), "times": (NODES + 1,), "span": ()}
         loop = Loop(*(stored_array(record["loop"][key], *shape) for key, shape in shapes.items()))

@@ -54,6 +54,6 @@ def dated_record(transfer: Transfer, nodes: Record) -> Record:
 def exports(transfer: Transfer, name: str, record: Record, flight: np.ndarray) -> dict[str, bytes]:
     """Return the OEM, the SPK and the files for GMAT, given result.json and flight.csv's rows."""
     table = tabulate(transfer, DEGREE)
-    files = {file: write(name, *table) for file, write in _EXPORTS.items()}
+    files = {file: write(name, table) for file, write in _EXPORTS.items()}
     for_gmat = gmat_files(name, record, flight, table)
     return files | {f"{GMAT_FOLDER}/{file}": data for file, data in for_gmat.items()}

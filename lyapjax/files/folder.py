@@ -20,13 +20,12 @@ from lyapjax.files.report import report_page
 from lyapjax.files.results import point_file, result_record, solution_record
 from lyapjax.files.writing import json_bytes, writable_folder, write_files
 from lyapjax.plots.axes import png
+from lyapjax.plots.histories import plot_control, plot_switching
 from lyapjax.plots.spirals import inertial_views, plot_apses, plot_inertial
 from lyapjax.plots.transfers import (
     close_up,
     is_spatial,
     plot_close_up,
-    plot_control,
-    plot_switching,
     plot_trajectory,
 )
 from lyapjax.search.close_passes import close_passes
@@ -84,7 +83,8 @@ def _pictures(transfer: Transfer) -> dict[str, bytes]:
     for body in (BODIES[k] for k in inertial_views(transfer)):
         pictures[f"inertial-{body}.png"] = png(partial(plot_inertial, transfer, about=body))
     if transfer._objective.has_switches:
-        pictures["switching.png"] = png(lambda ax: plot_switching(transfer, ax))
+        name = "primer.png" if transfer.spacecraft.is_impulsive else "switching.png"
+        pictures[name] = png(lambda ax: plot_switching(transfer, ax))
     if transfer.front is not None:
         pictures = {"front.png": png(transfer.front.plot), **pictures}
     return pictures

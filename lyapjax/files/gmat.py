@@ -4,13 +4,14 @@ The formats follow the source and the manual of GMAT R2026a, https://github.com/
 """
 
 import math
+from collections.abc import Sequence
 from itertools import pairwise
 
 import numpy as np
 from scipy.interpolate import CubicSpline
 
 from lyapjax.dynamics.epochs import in_tai, utc_before
-from lyapjax.dynamics.interpolation import Seconds, StatesKm
+from lyapjax.dynamics.interpolation import Ephemerides
 from lyapjax.dynamics.names import Record
 from lyapjax.files.gmat_script import FIELD_FILES, THRUST_FILE, script_lines
 from lyapjax.files.oem import gmat_oem_bytes
@@ -100,12 +101,12 @@ def _field_lines(field: Record, gm_km3_s2: float) -> list[str]:
 
 
 def gmat_files(
-    name: str, record: Record, flight: np.ndarray, table: tuple[float, Seconds, StatesKm]
+    name: str, record: Record, flight: np.ndarray, table: Sequence[Ephemerides]
 ) -> dict[str, bytes]:
     """Return the contents of a dated result's gmat/ folder, by file name.
 
     `record` is its result.json, `flight` has the rows of its flight.csv, and `table` has the
-    arguments of `oem_bytes`. A flight with no burn has no thrust history file, as GMAT refuses an
+    segments of its OEM. A flight with no burn has no thrust history file, as GMAT refuses an
     empty one. Only a user's gravity field needs a file.
     """
     craft, model = record["spacecraft"], record["model"]
@@ -121,4 +122,4 @@ def gmat_files(
         if isinstance(field, dict):
             texts[FIELD_FILES[body]] = _field_lines(field, model["gm_km3_s2"][body])
     files = {file: "\n".join([*lines, ""]).encode("ascii") for file, lines in texts.items()}
-    return {"trajectory.oem": gmat_oem_bytes(name, *table), **files}
+    return {"trajectory.oem": gmat_oem_bytes(name, table), **files}

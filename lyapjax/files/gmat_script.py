@@ -127,18 +127,52 @@ def _thrust(burns: list[str]) -> list[str]:
     ]
 
 
-def _legs(flight: np.ndarray) -> list[list[float]]:
-    """Return the seconds and the final state of each leg. A leg ends on a row, about once a day."""
+def _impulse(craft: Record) -> list[str]:
+    return [
+        "Create ImpulsiveBurn Kick;",
+        "Kick.CoordinateSystem = EarthMJ2000Eq;",
+        "Kick.DecrementMass = true;",
+        "Kick.Tank = {Tank};",
+        f"Kick.Isp = {craft['isp_s']!r};",
+        f"Kick.GravitationalAccel = {craft['g0']!r};",
+    ]
+
+
+def _legs(flight: np.ndarray, has_impulses: bool) -> list[list[float]]:
+    """Return the seconds and the final state of each leg. A leg ends on a row, about once a day.
+
+    An impulse is a leg of no length, and each row then ends with its change of velocity.
+    """
     times = flight[:, _TIME]
     span = max(SECONDS_A_DAY, times[-1] / _MOST_LEGS)
-    marks = np.append(np.arange(span, times[-1] - span / 2, span), times[-1])
-    rows = flight[np.unique(np.searchsorted(times, marks))]
-    return np.column_stack([np.diff(rows[:, _TIME], prepend=0), rows[:, _STATE]]).tolist()
+    marks = np.searchsorted(
+        times, np.append(np.arange(span, times[-1] - span / 2, span), times[-1])
+    )
+    kicked = np.flatnonzero(np.diff(times) == 0) if has_impulses else np.zeros(0, int)
+    rows = flight[np.unique([0, *marks, *kicked, *kicked + 1])]
+    changes = np.diff(rows, axis=0)
+    kicks = [changes[:, 4:7] * (changes[:, :1] == 0)] * has_impulses
+    return np.column_stack([changes[:, _TIME], rows[1:, _STATE], *kicks]).tolist()
 
 
-def _sequence(flight: np.ndarray, has_burns: bool) -> list[str]:
+def _flying(has_impulses: bool) -> list[str]:
+    propagate = "Propagate Prop(Sat) {Sat.ElapsedSecs = Seconds};"
+    if not has_impulses:
+        return [f"    {propagate}"]
+    kick = (f"        Kick.Element{k} = Plan(Leg, {7 + k});" for k in (1, 2, 3))
+    return [
+        "    If Seconds > 0;",
+        f"        {propagate}",
+        "    Else;",
+        *kick,
+        "        Maneuver Kick(Sat);",
+        "    EndIf;",
+    ]
+
+
+def _sequence(flight: np.ndarray, has_burns: bool, has_impulses: bool) -> list[str]:
     """Return the commands that fly each leg and report its miss, and then report the arrival."""
-    plan = _legs(flight)
+    plan = _legs(flight, has_impulses)
     misses = [f"(Sat.{key} - Plan(Leg, {k}))^2" for k, key in enumerate(_ELEMENTS, 2)]
     arrival = {f"Sat.{key}": flight[-1, k] for k, key in enumerate((*_ELEMENTS, "TotalMass"), 1)}
     return [
@@ -148,7 +182,8 @@ def _sequence(flight: np.ndarray, has_burns: bool) -> list[str]:
         "Create Variable Leg Before Seconds MissKm MissMetresPerSec;",
         "",
         "% Each row has a leg's length in seconds, and the state that lyapjax has at its end.",
-        f"Create Array Plan[{len(plan)}, 7];",
+        *["% A leg of no length is an impulse, whose vector in km/s ends the row."] * has_impulses,
+        f"Create Array Plan[{len(plan)}, {len(plan[0])}];",
         *(
             f"Plan({leg}, {k}) = {x!r};"
             for leg, row in enumerate(plan, 1)
@@ -162,7 +197,7 @@ def _sequence(flight: np.ndarray, has_burns: bool) -> list[str]:
         *(f"        Sat.{key} = Plan(Before, {k});" for k, key in enumerate(_ELEMENTS, 2)),
         "    EndIf;",
         "    Seconds = Plan(Leg, 1);",
-        "    Propagate Prop(Sat) {Sat.ElapsedSecs = Seconds};",
+        *_flying(has_impulses),
         f"    MissKm = sqrt({' + '.join(misses[:3])});",
         f"    MissMetresPerSec = 1000 * sqrt({' + '.join(misses[3:])});",
         "    Report Misses Sat.UTCGregorian MissKm MissMetresPerSec Sat.TotalMass;",
@@ -205,6 +240,7 @@ def script_lines(
         _spacecraft(craft, flight, day),
         _forces(model, craft),
         *([_thrust(burns)] if burns else []),
-        _sequence(flight, bool(burns)),
+        *([_impulse(craft)] if "impulses" in record else []),
+        _sequence(flight, bool(burns), "impulses" in record),
     ]
     return [line for section in sections for line in (*section, "")][:-1]

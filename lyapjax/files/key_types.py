@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Collection
 from functools import partial
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 from pydantic import (
     BaseModel,
@@ -13,12 +13,9 @@ from pydantic import (
     model_validator,
 )
 
-from lyapjax.dynamics import flight_times, names
+from lyapjax.dynamics import flight_times, names, ranges
 from lyapjax.errors import InputError
 from lyapjax.text import as_number
-
-if TYPE_CHECKING:
-    pass
 
 
 def number_of(value: object) -> object:
@@ -27,8 +24,15 @@ def number_of(value: object) -> object:
     return value if number is None else number
 
 
-def numeric(check: Callable[[object, str], float]) -> BeforeValidator:
+def numeric(check: Callable[[object, str], float | str]) -> BeforeValidator:
     return BeforeValidator(lambda value: check(number_of(value), ""))
+
+
+def free(check: Callable[[object, str], float]) -> BeforeValidator:
+    """Return the check of a number, or of a range in which the transfer chooses it."""
+    return BeforeValidator(
+        lambda value: ranges.number_or_range(value, "", lambda x, key: check(number_of(x), key))
+    )
 
 
 def word(options: Collection[str]) -> tuple[BeforeValidator, WithJsonSchema]:
@@ -50,6 +54,7 @@ def _times(value: object) -> float | tuple[float, float]:
 
 
 Finite = Annotated[float, numeric(names.finite)]
+Free = Annotated[float | ranges.Range, free(names.finite)]
 Positive = Annotated[float, Field(gt=0), numeric(names.positive)]
 Radius = Annotated[float, Field(ge=0), numeric(names.radius)]
 Times = Annotated[Positive | tuple[Positive, Positive], BeforeValidator(_times)]

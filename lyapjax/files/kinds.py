@@ -14,13 +14,16 @@ from pydantic import (
 
 from lyapjax.dynamics import conics, epochs, names
 from lyapjax.dynamics.forces.gravity_field import check_bundled
-from lyapjax.dynamics.forces.keys import degree, planet_names
+from lyapjax.dynamics.forces.keys import SUN_CHECKS, degree, planet_names
 from lyapjax.dynamics.names import Record
+from lyapjax.dynamics.ranges import Range
 from lyapjax.errors import InputError
 from lyapjax.files.key_types import (
     Finite,
+    Free,
     Keys,
     Positive,
+    free,
     number_of,
     numeric,
     six_numbers,
@@ -122,9 +125,12 @@ KEPLERIAN_KEYS = {
     "about": Annotated[
         str, WithJsonSchema({"anyOf": [{"enum": names.BODIES}, {"type": "string"}]})
     ],
-    **dict.fromkeys(("periapsis_km", "apoapsis_km"), Positive),
-    **{key: Annotated[float, numeric(check)] | None for key, check in conics.ANGLE_CHECKS.items()},
-    "raan_deg": Finite | None,
+    **{
+        k: Annotated[float | Range, free(check)] | None
+        for k, check in conics.ELEMENT_CHECKS.items()
+    },
+    "periapsis_km": Annotated[float | Range, free(names.positive)],
+    "raan_deg": Free | None,
     "axes": Annotated[str, *word(conics.AXES)] | None,
 }
 _TABLE_KEYS = {
@@ -134,13 +140,19 @@ _TABLE_KEYS = {
     "epoch": _EPOCH | None,
 }
 
+_ORBIT_FORMS: list[Record] = [
+    _FAMILY_KEYS,
+    {"state": _STATE, "period": _PERIOD},
+    {"state": _STATE, "period_days": Positive},
+    {"catalog": str, "row": _ROW},
+]
+
 # A mission's end is of the first kind that has its first key and takes all its others.
 ENDS = [
     kind("ends.periodic.PeriodicEnd", **_FAMILY_KEYS),
     kind("ends.fixed_state.FixedState", state=_STATE),
-    kind("ends.periodic.PeriodicEnd", state=_STATE, period=_PERIOD),
-    kind("ends.periodic.PeriodicEnd", state=_STATE, period_days=Positive),
-    kind("ends.periodic.PeriodicEnd", catalog=str, row=_ROW),
+    *(kind("ends.periodic.PeriodicEnd", **keys) for keys in _ORBIT_FORMS[1:]),
+    *(kind("ends.rendezvous.Rendezvous", **keys, phase=Finite) for keys in _ORBIT_FORMS),
     kind("ends.keplerian.Keplerian", **KEPLERIAN_KEYS),
     kind("ends.inertial.InertialState", state_km=_STATE, center=_CENTER | None),
     kind("ends.inertial.Trajectory", trajectory=str, object=str | int | None, **_TABLE_KEYS),
@@ -148,10 +160,15 @@ ENDS = [
 # By the name that a mission gives as the model's kind.
 MODELS = {
     "circular": kind("dynamics.model.cr3bp_model"),
+    "bicircular": kind(
+        "dynamics.bicircular.Bicircular",
+        sun_deg=Free | None,
+        **{key: Annotated[float, numeric(check)] | None for key, check in SUN_CHECKS.items()},
+    ),
     "ephemeris": kind(
         "dynamics.ephemeris.Ephemeris",
         epoch=_EPOCH,
-        delay_days=Finite | None,
+        delay_days=Free | None,
         kernel=str | None,
         gravity=GravityKeys | None,
         planets=_PLANETS | None,

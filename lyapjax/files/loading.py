@@ -9,8 +9,12 @@ from lyapjax.dynamics import names
 from lyapjax.dynamics.arguments import stored_array
 from lyapjax.dynamics.model import Model, as_model
 from lyapjax.dynamics.names import Record
+from lyapjax.dynamics.ranges import FreeParameter
 from lyapjax.dynamics.system import System
 from lyapjax.ends.end import End
+from lyapjax.ends.periodic import PeriodicEnd
+from lyapjax.ends.reference_trajectory import ReferenceTrajectory
+from lyapjax.ends.via import FreeRendezvous, Via
 from lyapjax.errors import InputError, Stage
 from lyapjax.files.kinds import ENDS, MODELS, built_model
 from lyapjax.files.ownership import RESULT_FILE
@@ -28,17 +32,18 @@ from lyapjax.indirect.arcs import COST, COSTATE, LENGTH, NODE_WIDTH, PHASE_POINT
 from lyapjax.indirect.extremal import Extremal
 from lyapjax.indirect.hamiltonian import ControlLaw
 from lyapjax.indirect.junction_lists import coast_edges
-from lyapjax.indirect.junctions import COAST_EDGE, TOUCH, Structure
+from lyapjax.indirect.junctions import TOUCH, Structure, is_edge
 from lyapjax.indirect.patch_points import (
     blank_patch_points,
     exact_patch_points,
     with_waits,
 )
-from lyapjax.indirect.problem import Parameters, Problem
+from lyapjax.indirect.problem import Parameters, Problem, with_visits
 from lyapjax.indirect.second_order import Optimality
+from lyapjax.indirect.vias import Visit
 from lyapjax.propulsion.coast import Coast
-from lyapjax.propulsion.objectives import OBJECTIVES, Objective
-from lyapjax.propulsion.spacecraft import Spacecraft, exhaust_speed, greatest_thrust
+from lyapjax.propulsion.objectives import OBJECTIVES, Objective, objective_of
+from lyapjax.propulsion.spacecraft import IMPULSIVE, Spacecraft, exhaust_speed, greatest_thrust
 from lyapjax.search.candidates import Survey
 from lyapjax.text import PathName
 from lyapjax.transfers.arguments import expect_usable_engine
@@ -71,12 +76,13 @@ def _stored_structure(solver: Record, arcs: int, bodies: int) -> Structure:
 
 def _with_coast_codes(problem: Problem, times: np.ndarray) -> Problem:
     """Give each junction at a forced coast, at these times, the code of its edge."""
-    edges, is_edge = coast_edges(problem), problem.structure.kinds == COAST_EDGE
-    is_real = edges.kinds == COAST_EDGE
-    if is_real.sum() != is_edge.sum() or not np.allclose(edges.times[is_real], times[is_edge]):
+    edges, is_own = coast_edges(problem), is_edge(problem.structure.kinds)
+    real = np.flatnonzero(is_edge(edges.kinds))
+    real = real[np.argsort(edges.times[real], stable=True)]
+    if len(real) != is_own.sum() or not np.allclose(edges.times[real], times[is_own]):
         raise ValueError("coast_nodes are not at the edges of the forced coasts")
     values = np.array(problem.structure.values)
-    values[is_edge] = edges.values[is_real]
+    values[is_own] = edges.values[real]
     return problem._replace(structure=problem.structure._replace(values=values))
 
 
@@ -96,6 +102,36 @@ def _stored_end(record: Record, system: System) -> End:
         if (end := kind.load().from_record(record, system)) is not None:
             return end
     raise InputError("has a kind of end that this version does not know; upgrade lyapjax")
+
+
+def _stored_via(record: Record, model: Model) -> Via:
+    end = _stored_end({key: x for key, x in record.items() if key != "reference"}, model.system)
+    if isinstance(end, PeriodicEnd) and model.is_dated:
+        end = ReferenceTrajectory.stored(end, model, record["reference"])
+    elif isinstance(end, PeriodicEnd):
+        end = FreeRendezvous(end)
+    return Via(end, stored_array(record["wait_days"], 2))
+
+
+def _with_vias(z: np.ndarray, problem: Problem, vias: tuple[Via, ...]) -> Problem:
+    """Give the problem its vias, whose times and parameters are the last of `z`."""
+    if not vias:
+        return problem
+    (nodes, values), rules = problem.split(z), problem.parameters
+    outer, *owns = np.split(
+        values,
+        np.cumsum([sum(end.count for end in problem.ends), *(1 + via.end.count for via in vias)]),
+    )  # type: ignore[union-attr]
+    days = problem.law.model.system.time_days
+    visits = [
+        Visit(via.end.bare(), tuple(own[1:]), own[0], via.wait_days / days)
+        for via, own in zip(vias, owns, strict=False)
+    ]
+    plain = problem._replace(parameters=Parameters.holding(outer))
+    whole = with_visits(np.append(nodes, outer), plain, visits)[1]
+    return whole.with_parameters(
+        held=rules.held, directions=rules.directions, is_free=rules.is_free
+    )
 
 
 def _stored_model(record: Record, given: Model | None) -> Model:
@@ -147,15 +183,18 @@ def from_record(record: Record, given: Model | None = None) -> Transfer:
         reach = f"this version reads up to format {known} for such a model and ends"
         raise InputError(f"is a result of format {record['format']}, and {reach}; upgrade lyapjax")
     solver, count = record["solver"], len(record["nodes"]["t"])
-    if (objective := OBJECTIVES.get(record["objective"])) is None:
+    if record["objective"] not in OBJECTIVES:
         raise ValueError(f"unknown objective {record['objective']!r}")
+    objective = objective_of(record["objective"], craft.is_impulsive)
+    vias = tuple(_stored_via(own, model) for own in record.get("via", ()))
     engine = greatest_thrust(craft, system), exhaust_speed(craft, system)
     coast = Coast.of(record["coast"]) if "coast" in record else None
     expect_usable_engine(craft, coast, model, None)
     blur = None if craft.thrust_in_shadow else 0.0
     law = ControlLaw(model, *engine, **_stored_cost(record, objective), blur=blur)
+    law = law._replace(impulses=IMPULSIVE if craft.is_impulsive else None)
 
-    nodes, slots = np.zeros((count, NODE_WIDTH)), phase_slots(ends)
+    nodes, slots = np.zeros((count, NODE_WIDTH)), phase_slots(ends, (via.end for via in vias))
     nodes[:, PHASE_POINT] = stored_array(record["nodes"]["y"], count, PHASE_POINT.stop)
     nodes[:, COSTATE] *= objective.cost_unit(law)
     nodes[:, TIME] = stored_array(record["nodes"]["t"], count)
@@ -174,7 +213,7 @@ def from_record(record: Record, given: Model | None = None) -> Transfer:
         patch_points=blank_patch_points(model, ends),
         coast=coast,
     )
-    problem = _with_coast_codes(problem, nodes[1:, TIME])
+    problem = _with_coast_codes(_with_vias(z, problem, vias), nodes[1:, TIME])
     problem = with_waits(
         problem.on(problem.structure), stored_array(solver.get("waits", (0, 0)), 2)
     )
@@ -198,9 +237,13 @@ def from_record(record: Record, given: Model | None = None) -> Transfer:
         Survey(**record["search"]) if record.get("search") else None,
         tuple(map(str, record.get("warnings", ()))),
         circular=Alternative(**record["circular"]) if "circular" in record else None,
+        free_times=tuple(
+            FreeParameter(**own | {"bounds": tuple(own["bounds"])})
+            for own in record.get("free_times", ())
+        ),
         softness=float(solver["softness"]),
     )
-    return assembled(craft, ends, objective, extremal, history)
+    return assembled(craft, ends, objective, extremal, history, vias=vias)
 
 
 def load(path: PathName, *, model: Model | System | None = None) -> Transfer:

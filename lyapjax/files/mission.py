@@ -26,7 +26,12 @@ from lyapjax.orbits import labels
 from lyapjax.text import PathName, beside, read_text
 
 MOST_BYTES = 2**20
-_RIVALS = (flight_times.KEYS, labels.GIVEN_SIZES, ("node_deg", "raan_deg"))
+_RIVALS = (
+    flight_times.KEYS,
+    labels.GIVEN_SIZES,
+    ("node_deg", "raan_deg"),
+    ("apoapsis_km", "c3_km2_s2"),
+)
 
 Checked = TypeVar("Checked", bound=BaseModel)
 
@@ -89,9 +94,9 @@ def with_values(data: Mapping[str, object], values: Mapping[str, object]) -> Rec
         holder: Any = result
         try:
             for parent in parents:
-                if holder.get(parent) is None:
+                if not isinstance(holder, list) and holder.get(parent) is None:
                     holder[parent] = {}
-                holder = holder[parent]
+                holder = holder[int(parent) if isinstance(holder, list) else parent]
             if isinstance(holder, list):
                 holder[int(last)] = value
                 continue
@@ -115,7 +120,7 @@ def named_files(mission: Mission) -> dict[str, Path]:
     given = {"model.kernel": keys.model and keys.model.kernel}
     for body, field in keys.model.gravity or () if keys.model else ():
         given[f"model.gravity.{body}.file"] = field and field.file
-    for name, end in (("departure", keys.departure), ("arrival", keys.arrival)):
+    for name, end in keys.ends.items():
         given |= {f"{name}.catalog": end.catalog, f"{name}.trajectory": end.trajectory}
     return {key: beside(mission.source.folder, name) for key, name in given.items() if name}
 
@@ -151,7 +156,7 @@ def check_mission(given: Record, source: Source) -> Mission:
     """Check a mission's keys, the files that it names and its date, and return it."""
     with source.blamed():
         keys = validated(MissionKeys, given)
-    for key, end in (("departure", keys.departure), ("arrival", keys.arrival)):
+    for key, end in keys.ends.items():
         if end.catalog is not None:
             with source.blamed(key):
                 catalog_row(end, keys.system.mu, source.folder)
@@ -192,7 +197,9 @@ def file_warnings(mission: Mission) -> Iterator[str]:
                 whole - file.origin + rest,
                 keys.has_range_of_times and name == "arrival",
             )
-            if file.segment_at(seconds) is None and not (varies or keys.sweep):
+            if file.segment_at(seconds) is None and not (
+                varies or keys.sweep or keys.free_date_key
+            ):
                 date = epochs.for_people(epochs.Epoch(whole, rest))
                 with mission.source.blamed(name):
                     raise InputError(f"is needed on {date}, but {file.coverage(seconds)}")

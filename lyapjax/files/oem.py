@@ -2,7 +2,7 @@
 
 import datetime
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -19,7 +19,7 @@ from lyapjax.dynamics.epochs import (
     scale_named,
     utc_before,
 )
-from lyapjax.dynamics.interpolation import Rule, Seconds, StatesKm, StateTable
+from lyapjax.dynamics.interpolation import Ephemerides, Rule, Seconds, StatesKm, StateTable
 from lyapjax.dynamics.tabulated import Segment, Tabulated
 from lyapjax.errors import InputError
 from lyapjax.files.conventions import (
@@ -126,12 +126,8 @@ def read_oem(text: str, wanted: Wanted) -> Tabulated:
     return Tabulated(own[0], origin or 0.0, kept, warnings)
 
 
-def _message(name: str, form: _Form, dates: Sequence[str], states: StatesKm) -> bytes:
-    lines = [
-        f"CCSDS_OEM_VERS = {form.version}",
-        f"COMMENT Designed by lyapjax {__version__}",
-        f"CREATION_DATE = {datetime.datetime.now(datetime.UTC):%Y-%m-%dT%H:%M:%S}",
-        "ORIGINATOR = LYAPJAX",
+def _segment(name: str, form: _Form, dates: Sequence[str], states: StatesKm) -> list[str]:
+    return [
         "",
         "META_START",
         f"OBJECT_NAME = {as_name(name, 80)}",
@@ -150,25 +146,43 @@ def _message(name: str, form: _Form, dates: Sequence[str], states: StatesKm) -> 
             for date, state in zip(dates, states.tolist(), strict=True)
         ),
     ]
+
+
+def _message(name: str, form: _Form, parts: Iterable[tuple[Sequence[str], StatesKm]]) -> bytes:
+    lines = [
+        f"CCSDS_OEM_VERS = {form.version}",
+        f"COMMENT Designed by lyapjax {__version__}",
+        f"CREATION_DATE = {datetime.datetime.now(datetime.UTC):%Y-%m-%dT%H:%M:%S}",
+        "ORIGINATOR = LYAPJAX",
+        *(line for part in parts for line in _segment(name, form, *part)),
+    ]
     return "".join(f"{line}\n" for line in lines).encode("ascii")
 
 
-def oem_bytes(name: str, origin: float, seconds: Seconds, states: StatesKm) -> bytes:
-    """Return an OEM of states from the Earth, at whole microseconds after `origin`.
+def oem_bytes(name: str, segments: Sequence[Ephemerides]) -> bytes:
+    """Return an OEM of states from the Earth, at whole microseconds.
 
     It is of version 2.0, which most tools read.
     """
-    dates = [calendar(Epoch(origin, second), 6) for second in seconds]
-    return _message(name, _Form("2.0", "ICRF", "TDB", "HERMITE"), dates, states)
+    parts = (
+        ([calendar(Epoch(origin, second), 6) for second in seconds], states)
+        for origin, seconds, states in segments
+    )
+    return _message(name, _Form("2.0", "ICRF", "TDB", "HERMITE"), parts)
 
 
-def gmat_oem_bytes(name: str, origin: float, seconds: Seconds, states: StatesKm) -> bytes:
+def _in_utc(origin: float, seconds: Seconds, states: StatesKm) -> tuple[list[str], StatesKm]:
+    dates, late = utc_before(origin, in_tai(origin, seconds), "us")
+    dates, kept = np.unique(dates, return_index=True)
+    moved = StateTable(seconds, states).by_rule(Rule(True, DEGREE), (seconds - late)[kept])
+    return [*map(str, dates)], moved
+
+
+def gmat_oem_bytes(name: str, segments: Sequence[Ephemerides]) -> bytes:
     """Return the trajectory of `oem_bytes` in the one form of OEM that GMAT reads.
 
     Each row moves back along the path to a whole microsecond of UTC that is in no leap second.
     The axes are only renamed, since GMAT also takes those of its own DE files for EME2000.
     """
-    dates, late = utc_before(origin, in_tai(origin, seconds), "us")
-    dates, kept = np.unique(dates, return_index=True)
-    moved = StateTable(seconds, states).by_rule(Rule(True, DEGREE), (seconds - late)[kept])
-    return _message(name, _Form("1.0", "EME2000", "UTC", "LAGRANGE"), [*map(str, dates)], moved)
+    parts = (_in_utc(*segment) for segment in segments)
+    return _message(name, _Form("1.0", "EME2000", "UTC", "LAGRANGE"), parts)

@@ -6,7 +6,7 @@ from collections.abc import Collection, Iterable
 from contextlib import suppress
 from pathlib import Path
 
-from lyapjax.dynamics.names import BODIES, Record
+from lyapjax.dynamics.names import BODIES, IMPULSIVE, Record
 from lyapjax.errors import InputError
 from lyapjax.files.gmat import GMAT_FILES
 from lyapjax.files.schema import MissionKeys
@@ -114,6 +114,7 @@ def expect_usable(output: PathName, keys: MissionKeys) -> Path:
     folder = writable_folder(output)
     points = sorted(path.name for path in folder.glob("front-[0-9][0-9].json"))
     usual = [RESULT_FILE, FAILURE_FILE, FLIGHT_FILE, *_ALWAYS, _SPATIAL, _SWITCHING, "close-up.png"]
+    usual += ["primer.png"] * (keys.spacecraft.thrust_n == IMPULSIVE)
     dated = [*_EXPORTS, *(f"{GMAT_FOLDER}/{name}" for name in GMAT_FILES)]
     usual += [*_views(BODIES), *dated * keys.is_dated]
     expect_replaceable(folder, usual + [*_FRONT, *points] * keys.has_range_of_times)

@@ -25,13 +25,17 @@ from lyapjax.indirect.patch_points import blank_patch_points
 from lyapjax.indirect.problem import Problem
 from lyapjax.propulsion.coast import Coast
 from lyapjax.propulsion.spacecraft import Spacecraft
+from lyapjax.transfers.arguments import with_one_date
 
 
 def prepare_solvers(mission: Mission) -> None:
     """Compile a mission's largest kernels for the usual number of arcs. Only the shapes matter."""
     keys, arcs = mission.keys, ARC_COUNTS[0]
     craft = Spacecraft(**keys.spacecraft.model_dump(exclude_none=True))
+    if keys.via:  # Each leg has ends of its own.
+        return
     model, coast = model_of(mission).for_spacecraft(craft), keys.coast and keys.coast.model_dump()
+    model = with_one_date(model, False)[0]
     departure, arrival = (
         end.form.load().shaped_like(model.system, **end.given)
         for end in (keys.departure, keys.arrival)
@@ -46,14 +50,17 @@ def prepare_solvers(mission: Mission) -> None:
     law = ControlLaw(cr3bp_model(model.system), 1.0, 1.0)
     problem = Problem.of(law, (first, second), Structure.smooth(arcs), 1.0)
     z = problem.defects
-    if keys.method == "auto" and keys.route is None:
-        prepare_relaxation((first, second))
-    follow_shot.prepare(z, problem, problem, STEPWISE)
+    if craft.is_impulsive:
+        problem = problem._replace(law=ControlLaw.impulsive(law.model, 1.0))
+    else:
+        if keys.method == "auto" and keys.route is None:
+            prepare_relaxation((first, second))
+        follow_shot.prepare(z, problem, problem, STEPWISE)
     for end in ends if model.is_dated else ():
         if isinstance(end, PeriodicEnd):
             reference_orbit_on.prepare(Place(end, model, 0.0, 0.0, 1.0), PatchPoint())
             patch_states_by_wait.prepare(Place(end, model, 0.0, 0.0, 1.0))
-    if coast or not model.is_cr3bp:
+    if coast or craft.is_impulsive or not model.is_cr3bp:
         real = problem.with_law(model=model, blur=None if craft.thrust_in_shadow else 0.0)._replace(
             ends=ends,
             patch_points=blank_patch_points(model, ends),

@@ -8,7 +8,7 @@ from string import Template
 
 from lyapjax import __version__
 from lyapjax.dynamics.names import Record
-from lyapjax.files import summary
+from lyapjax.files import events, summary
 from lyapjax.plots.scene import interactive_scene
 from lyapjax.plots.transfers import view_of
 from lyapjax.transfers.result import Transfer
@@ -61,14 +61,18 @@ def html_page(
 def report_page(transfer: Transfer, record: Record, title: str, pictures: dict[str, bytes]) -> str:
     """Return a transfer's report, with its pictures and plotly's script embedded."""
     tables = [
-        html_table("Burns", summary.burns(record), True),
-        html_table("Eclipses", summary.eclipses(record), True),
+        html_table("Timeline", events.timeline(record), True),
+        html_table("Δv budget", events.legs(record), True),
+        html_table("Impulses" if "impulses" in record else "Burns", events.burns(record), True),
+        html_table("Eclipses", events.eclipses(record), True),
         html_table("Optimality checks", summary.checks(record), False),
         html_table("Stages", summary.stages(record), True),
         html_table("Other local optima", summary.alternatives(record), True),
     ]
     if transfer.front is not None:
-        tables.insert(0, html_table("Front", summary.front(transfer.front.table()), True))
-    overview = html_table("Summary", summary.overview(record, transfer._ends), False)
+        tables.insert(0, html_table("Front", summary.front(transfer.front.table(), record), True))
+    overview = html_table(
+        "Summary", summary.overview(record, [*transfer._named_ends.values()]), False
+    )
     footer, scene = f"The 3-D view is in the {view_of(transfer)}.", interactive_scene(transfer)
     return html_page(title, overview, pictures, tables, record["mission"], footer, scene)

@@ -1,6 +1,7 @@
 """Writing result.json: a transfer, or a failure, as strict JSON."""
 
 import json
+from collections.abc import Iterable
 from pathlib import Path
 
 import numpy as np
@@ -18,26 +19,43 @@ from lyapjax.indirect.arcs import COST, COSTATE, LENGTH, PHASE_POINT, SPENT, STA
 from lyapjax.indirect.audit import touch_times
 from lyapjax.indirect.extremal import Extremal
 from lyapjax.indirect.hamiltonian import ControlLaw
-from lyapjax.indirect.junctions import COAST_EDGE, GRAZE, SHADOW_EDGE
+from lyapjax.indirect.junctions import COAST_EDGE, GRAZE, SHADOW_EDGE, VIA
 from lyapjax.indirect.patch_points import waits_of
 from lyapjax.indirect.problem import Problem
 from lyapjax.transfers.history import History
-from lyapjax.transfers.measures import burn_table, forced_coasts, fuel_sensitivities, measures
+from lyapjax.transfers.measures import (
+    burn_table,
+    forced_coasts,
+    fuel_sensitivities,
+    leg_table,
+    measures,
+)
 from lyapjax.transfers.result import Transfer, as_extremal
+from lyapjax.transfers.timeline import node_times
 
 FORMAT = 3  # The newest. A result is written in the oldest that can hold it.
 
 
 # The solver's key for the nodes of each of these kinds of junction.
-JUNCTION_KEYS = {COAST_EDGE: "coast_nodes", SHADOW_EDGE: "shadow_nodes", GRAZE: "graze_nodes"}
-_KEYS_OF_3 = {"smoothing", "coast", "waits", "duty_cycle", "thrust_in_shadow"}
+JUNCTION_KEYS = {
+    COAST_EDGE: "coast_nodes",
+    SHADOW_EDGE: "shadow_nodes",
+    GRAZE: "graze_nodes",
+    VIA: "via_nodes",
+}
+_KEYS_OF_3 = {"smoothing", "coast", "waits", "duty_cycle", "thrust_in_shadow", "impulses", "via"}
 
 
 def format_for(model: Model, ends: tuple[End, End], record: Record) -> int:
     """Return the oldest format whose readers would not misread this record."""
     limited = len(record["solver"].get("closest_nodes", ()))
     has_new_key = _KEYS_OF_3 & {*record, *record["solver"], *record["spacecraft"]}
-    if has_new_key or limited > 2 or len(model.forces) + model.is_dated > 1:
+    if (
+        has_new_key
+        or "sun_deg" in record.get("model", {})
+        or limited > 2
+        or len(model.forces) + model.is_dated > 1
+    ):
         return 3
     return max(2 if limited or not model.is_cr3bp else 1, *(end.result_format for end in ends))
 
@@ -61,14 +79,19 @@ def as_json(record: Record) -> Record:
     return json.loads(json.dumps(record, default=lambda array: np.asarray(array).tolist()))
 
 
-def phase_slots(ends: tuple[End, End]) -> np.ndarray:
-    """Marks the parameters among a file's phases, where an end that has none gets a held 0."""
-    return np.concatenate([np.ones(end.count, bool) if end.count else [False] for end in ends])
+def phase_slots(ends: tuple[End, End], vias: Iterable[End] = ()) -> np.ndarray:
+    """Mark the parameters among a file's phases, where an end that has none gets a held 0.
+
+    Each via adds its time, and then its own parameters.
+    """
+    outer = [np.ones(end.count, bool) if end.count else [False] for end in ends]
+    return np.concatenate([*outer, *(np.ones(1 + end.count, bool) for end in vias)])
 
 
 def _rules_record(extremal: Extremal) -> Record:
     """The rules as `pin @ (phases − held) + release @ gradient = 0`."""
-    slots, rules = phase_slots(extremal.problem.ends), extremal.problem.parameters
+    problem = extremal.problem
+    slots, rules = phase_slots(problem.ends, (one.end for one in problem.vias)), problem.parameters
     place = np.eye(len(slots))[slots]
     pin, release = (
         place.T @ (rules.directions * (rules.is_free == free)[:, None]) @ place
@@ -76,6 +99,25 @@ def _rules_record(extremal: Extremal) -> Record:
     )
     phases, held = extremal.parameters @ place, rules.held @ place
     return {"held": held, "pin": pin + np.diag(~slots), "release": release, "phases": phases}
+
+
+def _via_records(transfer: Transfer) -> Record:
+    extremal, records = as_extremal(transfer), []
+    nodes = extremal.nodes[1:][extremal.problem.structure.kinds == VIA]
+    for via, visit, stay, node in zip(
+        transfer._vias, extremal.problem.vias, transfer.via, nodes, strict=True
+    ):
+        own = via.end.record(node[STATE], visit.time, np.array(visit.parameters))
+        days = {"arrival_days": stay.arrival_days, "departure_days": stay.departure_days}
+        records.append(own | days | {"wait_days": [via.wait_days, via.longest_days]})
+    return {"via": records} if records else {}
+
+
+def _impulse_records(transfer: Transfer) -> Record:
+    if not transfer.spacecraft.is_impulsive:
+        return {}
+    pairs = zip(*map(np.asarray, transfer.impulses), strict=True)
+    return {"impulses": [{"t": max(t, 0.0), "delta_v_m_s": change} for t, change in pairs]}
 
 
 def solution_record(transfer: Transfer) -> Record:
@@ -89,7 +131,7 @@ def solution_record(transfer: Transfer) -> Record:
     y = np.array(nodes[:, PHASE_POINT])
     y[:, SPENT] = 1 - y[:, SPENT]
     y[:, COSTATE] /= transfer._objective.cost_unit(problem.law)
-    times = np.concatenate([[0.0], nodes[1:, TIME]])
+    times = node_times(extremal)
     burns = np.where(floats(transfer.burns) == nodes[0, TIME], 0.0, transfer.burns)
     limits, (bodies, touched) = _limits_record(problem), touch_times(extremal.z, problem)
     for kind, key in JUNCTION_KEYS.items():
@@ -113,6 +155,12 @@ def solution_record(transfer: Transfer) -> Record:
         "fuel_kg": transfer.fuel_kg,
         "delta_v_m_s": transfer.delta_v_m_s,
         **({} if transfer._objective.is_smooth else {"burns": burns}),
+        **_impulse_records(transfer),
+        **(
+            {"free_times": [one._asdict() for one in history.free_times]}
+            if history.free_times
+            else {}
+        ),
         "keep_out_km": dict(zip(keys, problem.limits * transfer.system.length_km, strict=True)),
         "touches": [{"body": keys[k], "t": t} for k, t in zip(bodies, touched, strict=True)],
         "warnings": history.warnings,
@@ -126,8 +174,9 @@ def solution_record(transfer: Transfer) -> Record:
         "mission": json.loads(history.mission or "null"),
         "departure": departure.record(nodes[0, STATE], 0.0, extremal.parameters[: departure.count]),
         "arrival": arrival.record(
-            nodes[-1, STATE], times[-1], extremal.parameters[departure.count :]
+            nodes[-1, STATE], times[-1], extremal.parameters[departure.count :][: arrival.count]
         ),
+        **_via_records(transfer),
         "nodes": {"t": times, "y": y},
         "solver": {
             **_cost_record(problem.law, history),
@@ -154,6 +203,9 @@ def result_record(transfer: Transfer) -> Record:
     bulk = {key: record.pop(key) for key in ("departure", "arrival", "nodes", "solver")}
     figures["sensitivities"] = fuel_sensitivities(transfer)
     figures |= {} if transfer._objective.is_smooth else {"burn_table": burn_table(transfer)}
+    figures["legs"] = leg_table(transfer)
+    if free := [one._asdict() for one in transfer.free_parameters]:
+        figures["free_parameters"] = as_json({"free": free})["free"]
     figures |= {"forced_coasts": forced_coasts(transfer).tolist()} if transfer.coast else {}
     if transfer.front is not None:
         figures["front"] = [point_file(number) for number in range(len(transfer.front))]

@@ -18,6 +18,7 @@ from lyapjax.ends.end import End
 from lyapjax.ends.fixed_state import FixedState
 from lyapjax.ends.inertial import Trajectory
 from lyapjax.ends.periodic import given_period
+from lyapjax.ends.via import Via
 from lyapjax.errors import InputError, SolveError
 from lyapjax.files.kinds import built_model
 from lyapjax.files.mission import (
@@ -42,7 +43,7 @@ from lyapjax.propulsion.coast import Coast
 from lyapjax.propulsion.spacecraft import Spacecraft
 from lyapjax.search.request import Request, Route
 from lyapjax.text import PathName
-from lyapjax.transfers.arguments import with_usable_ends
+from lyapjax.transfers.arguments import with_one_date, with_usable_ends
 from lyapjax.transfers.design import design
 from lyapjax.transfers.result import Transfer, with_history
 
@@ -54,7 +55,7 @@ def without_files(keys: EndKeys, system: System, folder: Path) -> EndKeys:
     if keys.catalog is None:
         return keys
     state, period = catalog_row(keys, float(system.mu), folder)
-    return EndKeys(state=state.tolist(), period=period)
+    return EndKeys(state=state.tolist(), period=period, phase=keys.phase)
 
 
 @lru_cache(maxsize=1024)  # The cases of a sweep mostly share their ends.
@@ -71,7 +72,7 @@ def model_of(mission: Mission) -> Model:
 
 
 def request_of(mission: Mission, each: Callable = map) -> Request:
-    """Return what a mission asks of the search. `each` maps a function over the two ends."""
+    """Return what a mission asks of the search. `each` maps a function over the ends."""
     keys, source = mission.keys, mission.source
     with source.blamed("model"):
         model = model_of(mission)
@@ -79,13 +80,17 @@ def request_of(mission: Mission, each: Callable = map) -> Request:
 
     def find(name: str) -> End:
         with source.blamed(name):
-            end = without_files(getattr(keys, name), system, source.folder)
+            end = without_files(EndKeys(**keys.ends[name].given), system, source.folder)
             if end.trajectory is not None:
                 return Trajectory.of(trajectory_file(end, source.folder))
             return _usable_end(end.model_dump_json(exclude_none=True), system)
 
-    departure, arrival = each(find, ("departure", "arrival"))
+    departure, arrival, *visited = each(find, [*keys.ends])
+    vias = tuple(
+        Via(end, via.wait_days or 0) for end, via in zip(visited, keys.via or (), strict=True)
+    )
     shortest, time = keys.times()
+    model, dates = with_one_date(model, keys.arrival_date is not None)
     craft = Spacecraft(**keys.spacecraft.model_dump(exclude_none=True))
     request = Request(
         model.for_spacecraft(craft),
@@ -102,6 +107,9 @@ def request_of(mission: Mission, each: Callable = map) -> Request:
         Coast.of(coast)
         if (coast := keys.coast and keys.coast.model_dump(exclude_none=True))
         else None,
+        vias=vias,
+        dates=dates,
+        holds_arrival=keys.arrival_date is not None,
     )
     with source.blamed():
         return with_usable_ends(request)

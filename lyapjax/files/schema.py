@@ -1,6 +1,6 @@
 """The keys of a mission file. The same models check a file and give its JSON Schema."""
 
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated, Literal
 
 from pydantic import (
     BeforeValidator,
@@ -10,17 +10,15 @@ from pydantic import (
     model_validator,
 )
 
-from lyapjax.dynamics import conics, epochs, flight_times, names
+from lyapjax.dynamics import conics, epochs, flight_times, names, ranges
+from lyapjax.dynamics.forces.keys import sun_constants
 from lyapjax.dynamics.names import Record
 from lyapjax.errors import InputError
-from lyapjax.files.key_types import Keys, Positive, Radius, Times, number_of, numeric, word
+from lyapjax.files.key_types import Keys, Positive, Radius, Times, free, number_of, numeric, word
 from lyapjax.files.kinds import ENDS, FORCES, KEPLERIAN_KEYS, MODELS, Kind, forces_among
 from lyapjax.orbits import labels
 from lyapjax.propulsion import coast_keys
-from lyapjax.propulsion.objectives import OBJECTIVES, Objective
-
-if TYPE_CHECKING:
-    pass
+from lyapjax.propulsion.objectives import OBJECTIVES, Objective, objective_of
 
 
 class SystemKeys(Keys):
@@ -45,7 +43,7 @@ class SpacecraftKeys(Keys):
     """Initial mass, greatest thrust and specific impulse. An area turns light pressure on."""
 
     mass_kg: Positive
-    thrust_n: Positive
+    thrust_n: Annotated[Annotated[float, Field(gt=0)] | Literal["impulsive"], numeric(names.thrust)]
     isp_s: Positive
     g0: Positive = names.STANDARD_GRAVITY
     duty_cycle: Annotated[float, Field(gt=0, le=1), numeric(names.duty_cycle)] | None = None
@@ -57,6 +55,8 @@ class SpacecraftKeys(Keys):
     def _has_area(self) -> "SpacecraftKeys":
         if self.reflectivity is not None and self.area_m2 is None:
             raise InputError("is missing, so reflectivity would do nothing; add it", "area_m2")
+        if self.thrust_n == names.IMPULSIVE and self.thrust_in_shadow is False:
+            raise InputError(names.IMPULSES_IGNORE_SHADOW, "thrust_in_shadow")
         return self
 
 
@@ -88,8 +88,9 @@ def _all_keys(kinds: list[Kind]) -> type[Keys]:
 class EndKeys(_all_keys(ENDS)):  # type: ignore[misc]
     """A periodic orbit, a fixed {state}, or a Keplerian {about, periapsis_km, apoapsis_km}.
 
+    In a Keplerian end, c3_km2_s2 may replace the apoapsis, and any element may be a range.
     A periodic orbit is {family, point, branch, SIZE}, {state, period}, {state, period_days} or
-    {catalog, row}. With a state, the period may be auto.
+    {catalog, row}. With a state, the period may be auto. With a phase, the end is an object on it.
     The ephemeris model also takes {state_km, center} and {trajectory, object}. A trajectory in a
     CSV may need {center, time_scale, frame, epoch}.
     """
@@ -130,6 +131,20 @@ class EndKeys(_all_keys(ENDS)):  # type: ignore[misc]
         return self
 
 
+class ViaKeys(EndKeys):
+    """An end to visit on the way. wait_days, a number or a range, is spent coasting there."""
+
+    wait_days: Annotated[float | ranges.Range, free(names.days)] | None = None
+
+    @property
+    def given(self) -> Record:
+        return self.model_dump(exclude_none=True, exclude={"wait_days"})
+
+
+def _listed(value: object) -> object:
+    return [value] if isinstance(value, dict) else value or None
+
+
 class ModelKeys(_all_keys([*MODELS.values(), *FORCES])):  # type: ignore[misc]
     """What the flight goes through."""
 
@@ -145,7 +160,7 @@ class ModelKeys(_all_keys([*MODELS.values(), *FORCES])):  # type: ignore[misc]
         for force, taken in forces_among(self.given):
             force.check(taken, next(iter(taken)))
             rest -= taken.keys()
-        for key in sorted(rest & {"gravity", "planets"}) if self.kind == "circular" else ():
+        for key in sorted(rest & {"gravity", "planets"}) if self.kind != "ephemeris" else ():
             raise InputError("needs a date; add kind: ephemeris and an epoch", key)
         MODELS[self.kind].check([key for key in self.given if key in rest], f"kind: {self.kind}")
         return self
@@ -186,7 +201,7 @@ def system_constants(value: object) -> object:
 def _dates(value: object) -> str | tuple[str, ...]:
     if not isinstance(value, list | tuple):
         return epochs.as_text(value, "")
-    pair = flight_times.pair_of(value, "", "a date, or the first and the last")
+    pair = ranges.pair_of(value, "", "a date, or the first and the last")
     return tuple(epochs.as_text(date, "") for date in pair)
 
 
@@ -206,6 +221,7 @@ class MissionKeys(Keys):
     ]
     spacecraft: SpacecraftKeys
     departure: EndKeys
+    via: Annotated[list[ViaKeys] | None, BeforeValidator(_listed)] = None
     arrival: EndKeys
     objective: Annotated[str, *word(OBJECTIVES)] = "energy"
     time_of_flight: Times | None = None
@@ -223,6 +239,13 @@ class MissionKeys(Keys):
     )
     sweep_start: Annotated[str, *word(names.SWEEP_STARTS)] | None = None
 
+    @model_validator(mode="before")
+    @classmethod
+    def _fuel_for_impulses(cls, given: object) -> object:
+        craft = given.get("spacecraft") if isinstance(given, dict) else None
+        thrust = str(craft.get("thrust_n")).strip().lower() if isinstance(craft, dict) else None
+        return {"objective": "fuel", **given} if thrust == names.IMPULSIVE else given  # type: ignore[dict-item]
+
     @field_validator("model", "effort", "sweep_start")
     @classmethod
     def _default_as_none(cls, value: object) -> object:
@@ -231,23 +254,35 @@ class MissionKeys(Keys):
 
     @property
     def minimised(self) -> Objective:
-        return OBJECTIVES[self.objective]
+        return objective_of(self.objective, self.spacecraft.thrust_n == names.IMPULSIVE)
+
+    @property
+    def ends(self) -> dict[str, EndKeys]:
+        """The departure, the arrival and any vias, by their dotted keys."""
+        vias = {f"via.{k}": via for k, via in enumerate(self.via or ())}
+        return {"departure": self.departure, "arrival": self.arrival, **vias}
+
+    @property
+    def free_date_key(self) -> str | None:
+        given = self.model.given if self.model else {}
+        free = (key for key in ("delay_days", "sun_deg") if ranges.is_range(given.get(key)))
+        return next((f"model.{key}" for key in free), None)
 
     @property
     def has_range_of_times(self) -> bool:
-        return flight_times.is_range(
-            self.time_of_flight or self.time_of_flight_days or self.arrival_date
-        )
+        return ranges.is_range(self.time_of_flight or self.time_of_flight_days or self.arrival_date)
 
     @property
     def is_dated(self) -> bool:
         return self.model is not None and self.model.kind == "ephemeris"
 
     def departure_date(self) -> epochs.Epoch | None:
+        """Return the date of the departure, or the first if it is free."""
         if self.model is None or not self.is_dated:
             return None
         whole, rest = epochs.epoch_of(self.model.epoch, "model.epoch")
-        return epochs.Epoch(whole, rest + (self.model.delay_days or 0) * names.SECONDS_A_DAY)
+        delay = ranges.bounds_of(self.model.delay_days or 0)[0]
+        return epochs.Epoch(whole, rest + delay * names.SECONDS_A_DAY)
 
     def times(self) -> tuple[float | None, float | None]:
         """Return the shortest and the longest nondimensional time of flight, if given."""
@@ -255,19 +290,35 @@ class MissionKeys(Keys):
         given = self.time_of_flight, self.time_of_flight_days, self.arrival_date
         return flight_times.given_times(*given, start, self.system.time_s / names.SECONDS_A_DAY)
 
+    def _expect_time_to_fly(self) -> None:
+        (shortest, longest), day = self.times(), names.SECONDS_A_DAY / self.system.time_s
+        first, last = ranges.bounds_of((self.model and self.model.delay_days) or 0)
+        waits = [ranges.bounds_of(via.wait_days or 0)[0] for via in self.via or ()]
+        if longest is not None and not self.minimised.has_free_time:
+            latest = (last - first) * (self.arrival_date is not None)
+            flight_times.expect_time_to_fly((shortest or longest) / day, waits, latest)
+
     @model_validator(mode="after")
     def _consistent(self) -> "MissionKeys":
-        time, craft = self.times()[1], self.spacecraft
+        time, craft, has_free_time = self.times()[1], self.spacecraft, self.minimised.has_free_time
         is_solar = names.is_solar(self.system) if self.is_dated else None
+        if self.model is not None and self.model.kind == "bicircular":
+            sun_constants(self.model.given, self.system.mu, "model.")
         if not self.is_dated and (craft.area_m2 is not None or craft.thrust_in_shadow is False):
             key = "thrust_in_shadow" if craft.area_m2 is None else "area_m2"
             raise InputError(names.NEEDS_DATE, f"spacecraft.{key}")
-        if self.coast is not None and time is not None and not self.minimised.has_free_time:
+        if self.coast is not None and time is not None and not has_free_time:
             days = time * self.system.time_s / names.SECONDS_A_DAY
             coast_keys.expect_time_to_thrust(self.coast.model_dump(exclude_none=True), days)
-        for key, end in (("departure", self.departure), ("arrival", self.arrival)):
+        self._expect_time_to_fly()
+        if self.via or craft.thrust_n == names.IMPULSIVE:
+            route = self.route and self.route.model_dump(exclude_none=True, exclude={"offset_km"})
+            names.expect_no_route(bool(route), bool(self.via))
+        for key, end in self.ends.items():
             for name in end.given.keys() & {"state_km", "trajectory"} if not self.is_dated else ():
                 raise InputError(names.NEEDS_DATE, f"{key}.{name}")
+            if end.phase is not None and self.is_dated:
+                raise InputError(names.NO_PHASE_ON_A_DATE, f"{key}.phase")
             if end.resonance is not None:
                 labels.resonant_period(end.resonance, self.system, f"{key}.resonance")
             if end.state is not None:
@@ -277,7 +328,7 @@ class MissionKeys(Keys):
             if end.about is not None:
                 about = conics.body(end.about, self.system, f"{key}.about")
                 conics.check_axes(end.axes or "frame", about, is_solar, f"{key}.axes")
-                conics.check_apses(self.system, about, end.periapsis_km, end.apoapsis_km, f"{key}.")
+                conics.check_shape(self.system, about, end.given, f"{key}.")
             if end.perilune_km is not None and end.perilune_km < self.system.secondary_radius_km:
                 radius = f"{self.system.secondary_radius_km:g} km"
                 body = names.role_and_name(self.system, "secondary")

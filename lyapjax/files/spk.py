@@ -4,7 +4,7 @@ import os
 import struct
 import tempfile
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
 from itertools import islice
@@ -14,7 +14,7 @@ from types import ModuleType
 import numpy as np
 
 from lyapjax.dynamics.epochs import from_extra
-from lyapjax.dynamics.interpolation import Seconds, StatesKm, StateTable
+from lyapjax.dynamics.interpolation import Ephemerides, Seconds, StatesKm, StateTable
 from lyapjax.dynamics.planetary import EARTH, open_daf
 from lyapjax.dynamics.tabulated import Segment, Tabulated
 from lyapjax.errors import InputError
@@ -146,13 +146,15 @@ def read_spk(path: Path, wanted: Wanted) -> Tabulated:
     return Tabulated(titles[craft], origin, segments)
 
 
-def spk_bytes(name: str, origin: float, seconds: Seconds, states: StatesKm) -> bytes:
-    """Return an SPK file of states from the Earth, as one Hermite segment (type 13)."""
-    dates, moved = origin + seconds, states.copy()
-    moved[:, :3] += (dates - origin - seconds)[:, None] * states[:, 3:]
+def spk_bytes(name: str, segments: Sequence[Ephemerides]) -> bytes:
+    """Return an SPK file of states from the Earth, in Hermite segments (type 13)."""
     with tempfile.TemporaryDirectory() as folder, _spice("the SPK file cannot be made") as spice:
         path, label = Path(folder, "trajectory.bsp"), as_name(name, 40)
-        handle, span = spice.spkopn(str(path), label, 0), (dates[0], dates[-1])
-        spice.spkw13(handle, CRAFT, EARTH, "J2000", *span, label, DEGREE, len(dates), moved, dates)
+        handle = spice.spkopn(str(path), label, 0)
+        for origin, seconds, states in segments:
+            dates, moved = origin + seconds, states.copy()
+            moved[:, :3] += (dates - origin - seconds)[:, None] * states[:, 3:]
+            own = dates[0], dates[-1], label, DEGREE, len(dates), moved, dates
+            spice.spkw13(handle, CRAFT, EARTH, "J2000", *own)
         spice.spkcls(handle)
         return path.read_bytes()

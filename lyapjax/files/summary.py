@@ -4,9 +4,9 @@ import math
 from collections.abc import Iterable, Mapping, Sequence
 
 from lyapjax.dynamics.conics import reference_plane
-from lyapjax.dynamics.names import BODIES, SECONDS_A_DAY, Record, duration, the_body
+from lyapjax.dynamics.names import BODIES, IMPULSIVE, SECONDS_A_DAY, Record, duration, the_body
 from lyapjax.dynamics.planetary import RADII_KM
-from lyapjax.propulsion.objectives import ENERGY, OBJECTIVES
+from lyapjax.propulsion.objectives import DELTA_V, ENERGY, OBJECTIVES
 
 Rows = Sequence[tuple[str, ...]]
 
@@ -19,12 +19,18 @@ def _days(record: Record) -> float:
     return record["system"]["time_s"] / SECONDS_A_DAY
 
 
+def cost_unit(record: Record) -> str:
+    return "units of speed" if "impulses" in record else "time units"
+
+
 def _model(record: Record) -> str:
     model, shown = record["model"], ["kind", "system", "epoch", "delay_days", "kernel", "gm_km3_s2"]
     pair = " and ".join(the_body(record["system"], body) for body in BODIES)
     name = f"{model['kind']}: the restricted three-body problem (CR3BP) of {pair}"
     if "epoch" in model:
         name = f"ephemeris: the Earth, the Moon and the Sun of {model['kernel'] or 'DE440'}"
+    if "sun_deg" in model:
+        name = f"bicircular: the CR3BP of {pair}, with a Sun on a circle"
     for body, own in model.get("gravity", {}).items():
         field = own if isinstance(own, int) else f"{own['degree']} of {own['name']:.40}"
         name += f"; the {body.title()}'s harmonics to degree {field}"
@@ -39,7 +45,8 @@ def _length(record: Record, time: float) -> str:
 
 
 def _spacecraft(craft: Record) -> str:
-    parts = [f"{craft['mass_kg']:g} kg, {craft['thrust_n']:g} N, Isp {craft['isp_s']:g} s"]
+    thrust = IMPULSIVE if craft["thrust_n"] == IMPULSIVE else f"{craft['thrust_n']:g} N"
+    parts = [f"{craft['mass_kg']:g} kg, {thrust}, Isp {craft['isp_s']:g} s"]
     parts += [f"a duty cycle of {craft['duty_cycle']:g}"] if "duty_cycle" in craft else []
     parts += ["no thrust in shadow"] * ("thrust_in_shadow" in craft)
     if "area_m2" in craft:
@@ -62,10 +69,11 @@ def _coasts(record: Record) -> Rows:
 
 def _angles(record: Record) -> Rows:
     """Return the angles at each Keplerian end, with the plane that they are from."""
-    rows = []
-    for key in (key for key in ("departure", "arrival") if "angles" in record[key]):
-        angles = (f"{name[:-4]} {x:.3f}°" for name, x in record[key]["angles"].items())
-        own = record[key]["elements"]
+    rows, vias = [], {f"via {k}": own for k, own in enumerate(record.get("via", ()))}
+    ends = {"departure": record["departure"], **vias, "arrival": record["arrival"]}
+    for key in (key for key, end in ends.items() if "angles" in end):
+        angles = (f"{name[:-4]} {x:.3f}°" for name, x in ends[key]["angles"].items())
+        own = ends[key]["elements"]
         plane = reference_plane(record["system"], own["about"], own.get("axes"))
         rows += [(f"Angles at the {key}", ", ".join(angles)), ("Those are from", plane)]
     return rows
@@ -109,6 +117,8 @@ def _altitudes(record: Record) -> str:
 
 def _costs(record: Record) -> Rows:
     """Return the cost, and the three costs of Chupin, Haberkorn and Trélat."""
+    if "impulses" in record:
+        return [("Cost", f"{record['cost']:.6g} units of speed: {DELTA_V.meaning}")]
     own, meaning = record["costs"], OBJECTIVES[record["objective"]].meaning
     return [
         ("Cost", f"{record['cost']:.6g} time units: {meaning}"),
@@ -121,8 +131,33 @@ def _costs(record: Record) -> Rows:
     ]
 
 
+def _stay(via: Record) -> str:
+    return "from day {arrival_days:.5g} to day {departure_days:.5g}".format(**via)
+
+
+def _peak(record: Record) -> tuple[str, str]:
+    if "impulses" in record:
+        return "Impulses", str(len(record["impulses"]))
+    craft = record["spacecraft"]
+    thrust_n = record["peak_throttle"] * craft["thrust_n"] * craft.get("duty_cycle", 1)
+    return "Peak thrust", f"{thrust_n:.4g} N"
+
+
+def _free_parameters(record: Record) -> Rows:
+    states = {
+        "zero slope": "the cost has zero slope there",
+        "not settled": "it is not settled, and the cost's slope is {slope:.3g}",
+    }
+    on_bound = "it is on its {status}, and the cost's slope is {slope:.3g}"
+    text = "{value:.7g}, within {bounds[0]:g} to {bounds[1]:g}; "
+    return [
+        (f"Free {one['key']}", (text + states.get(one["status"], on_bound)).format(**one))
+        for one in record.get("free_parameters", ())
+    ]
+
+
 def overview(record: Record, ends: Sequence[object]) -> Rows:
-    """Return a result's main figures. `ends` are the departure and the arrival, shown by `str`."""
+    """Return a result's main figures. `ends` are in the order met, and are shown by `str`."""
     craft, slopes, system = record["spacecraft"], record["sensitivities"], record["system"]
     smoothed = f", with a smoothing of {record['smoothing']:g}" if "smoothing" in record else ""
     rows = [
@@ -130,7 +165,8 @@ def overview(record: Record, ends: Sequence[object]) -> Rows:
         ("Model", _model(record)),
         *_dates(record),
         ("Departure", str(ends[0])),
-        ("Arrival", str(ends[1])),
+        *((f"Via {k}", f"{end}; {_stay(record['via'][k])}") for k, end in enumerate(ends[1:-1])),
+        ("Arrival", str(ends[-1])),
         ("Spacecraft", _spacecraft(craft)),
         *_coasts(record),
         (
@@ -141,17 +177,14 @@ def overview(record: Record, ends: Sequence[object]) -> Rows:
         ("Fuel", f"{record['fuel_kg']:.6g} kg"),
         ("Δv", f"{record['delta_v_m_s']:.6g} m/s"),
         *_beside_cr3bp(record),
-        (
-            "Peak thrust",
-            f"{record['peak_throttle'] * craft['thrust_n'] * craft.get('duty_cycle', 1):.4g} N",
-        ),
+        _peak(record),
         ("Least altitude", _altitudes(record)),
         *_shadows(record),
         *_costs(record),
     ]
     if about := [f"{x:.1f} about {the_body(system, k)}" for k, x in record["revolutions"].items()]:
         rows.append(("Revolutions", "; ".join(about)))
-    rows += _angles(record)
+    rows += [*_angles(record), *_free_parameters(record)]
     for key, name, unit in (
         ("fuel_kg_per_day", "time", "kg/day"),
         ("fuel_kg_per_n", "thrust", "kg/N"),
@@ -169,10 +202,10 @@ def overview(record: Record, ends: Sequence[object]) -> Rows:
     return [*rows, *(("Warning", warning) for warning in record["warnings"])]
 
 
-def front(table: Mapping[str, Iterable[float]]) -> Rows:
+def front(table: Mapping[str, Iterable[float]], record: Record) -> Rows:
     columns = (table[name] for name in ("days", "cost", "fuel_kg", "delta_v_m_s", "route"))
     rows = (tuple(f"{value:.6g}" for value in row) for row in zip(*columns, strict=True))
-    return [("Front, days", "Cost, time units", "Fuel, kg", "Δv, m/s", "Route"), *rows]
+    return [("Front, days", f"Cost, {cost_unit(record)}", "Fuel, kg", "Δv, m/s", "Route"), *rows]
 
 
 def checks(record: Record) -> Rows:
@@ -193,7 +226,7 @@ def checks(record: Record) -> Rows:
 
 
 def stages(record: Record) -> Rows:
-    return [("Stage", "Cost, time units", "Iterations", "Residual")] + [
+    return [("Stage", f"Cost, {cost_unit(record)}", "Iterations", "Residual")] + [
         (
             stage["name"],
             f"{stage['cost']:.6g}",
@@ -204,39 +237,11 @@ def stages(record: Record) -> Rows:
     ]
 
 
-def burns(record: Record) -> Rows:
-    dated = ["Date"] * ("dates" in record)
-    return [("Burn", *dated, "Start, day", "End, day", "Length", "Δv, m/s", "Fuel, kg")] + [
-        (
-            str(k),
-            *[x.get("date", "")] * len(dated),
-            f"{x['start_days']:.5f}",
-            f"{x['start_days'] + x['length_days']:.5f}",
-            duration(x["length_days"] * SECONDS_A_DAY),
-            f"{x['delta_v_m_s']:.5g}",
-            f"{x['fuel_kg']:.5g}",
-        )
-        for k, x in enumerate(record.get("burn_table", []), 1)
-    ]
-
-
-def eclipses(record: Record) -> Rows:
-    days = _days(record)
-    return [("Eclipse by the", "Kind", "Start", "Day", "Length")] + [
-        (
-            x["body"].title(),
-            x["kind"],
-            x["date"],
-            f"{x['start'] * days:.4f}",
-            _length(record, x["stop"] - x["start"]),
-        )
-        for x in record.get("eclipses", [])
-    ]
-
-
 def alternatives(record: Record) -> Rows:
     days = _days(record)
-    return [("Other optimum, from", "Cost, time units", "Fuel, kg", "Days", "Verdict")] + [
+    return [
+        ("Other optimum, from", f"Cost, {cost_unit(record)}", "Fuel, kg", "Days", "Verdict")
+    ] + [
         (
             x["source"],
             f"{x['cost']:.6g}",

@@ -1,7 +1,7 @@
 """The nodes of an extremal, and the flight of the arcs between them.
 
 A point is 16 numbers: those of a `PhasePoint`, the time, and the cost so far. A node adds the
-length of the arc that follows it, in Sundman time.
+length of the arc that follows it, in Sundman time. The length of an impulse is its Δv.
 """
 
 from typing import TypeAlias
@@ -21,6 +21,7 @@ from lyapjax.indirect.hamiltonian import (
     extremal_field,
     running_cost,
     switching_function,
+    time_rate,
 )
 from lyapjax.numerics import dop853
 from lyapjax.numerics.flow import JACOBIAN_LANES, flow, flow_with_jacobian
@@ -50,14 +51,21 @@ def _time_of(rows: Rows, law: ControlLaw) -> Row:
     return rows[TIME] if law.model.depends_on_time else 0.0
 
 
+def length_factor(time: Row, position: Rows, law: ControlLaw, mode: Row) -> Array:
+    """Return the factor from the rates that H gives to those in an arc's length."""
+    factor = law.model.frame.sundman_factor(time, position)
+    return factor + mode * (1 - factor) if law.impulses else factor
+
+
 @jax.jit  # Traced once, however many flows use it.
 def point_rates(rows: Rows, args: tuple[ControlLaw, Flag], mode: Row) -> list[Row]:
     """Return the rates of a point's 16 rows: in Sundman time, or if `args[1]` is False in time."""
     (law, in_sundman_time), y = args, PhasePoint.of(rows)
     time = _time_of(rows, law)
     rates = extremal_field(time, y, (law, mode))
-    factor = jnp.where(in_sundman_time, law.model.frame.sundman_factor(time, y.position), 1.0)
-    return [factor * rate for rate in (*rates.rows, 1.0, running_cost(time, y, rates, law, mode))]
+    factor = jnp.where(in_sundman_time, length_factor(time, y.position, law, mode), 1.0)
+    integrands = time_rate(law, mode), running_cost(time, y, rates, law, mode)
+    return [factor * rate for rate in (*rates.rows, *integrands)]
 
 
 def _sizes(rows: Rows, args: tuple[ControlLaw, Flag], mode: Row) -> list[Row]:

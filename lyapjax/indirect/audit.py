@@ -11,14 +11,18 @@ from lyapjax.compiling.arrays import Array, Flag, Scalar, Vector, array_module, 
 from lyapjax.dynamics.shadow import clearance
 from lyapjax.indirect.arcs import LENGTH, POINT, TIME, Points, switching_at
 from lyapjax.indirect.hamiltonian import FULL, OFF, SMOOTH, per_fuel_weight
-from lyapjax.indirect.junction_lists import SHADOW_SLACK
-from lyapjax.indirect.junctions import COAST_EDGE, SHADOW_EDGE, SWITCH
+from lyapjax.indirect.junction_lists import SHADOW_SLACK, is_arrival
+from lyapjax.indirect.junctions import SHADOW_EDGE, SWITCH, is_edge
 from lyapjax.indirect.last_coast import with_own_time
 from lyapjax.indirect.problem import Problem
 from lyapjax.indirect.sampling import node_sundman_times, points_after
 from lyapjax.indirect.shadow_passes import Passes, shadow_passes
+from lyapjax.propulsion.coast import INSTANT
 
 SWITCHING_SLACK = 2e-7
+# An impulse at a periapsis can be split over several revolutions for next to nothing, so the
+# equations for one more are all but singular. Once they fail, the primer may exceed 1 by this.
+NEUTRAL_SLACK = 1e-4
 LIMIT_SLACK = 1e-6  # Lets a row of touches stand for a boundary arc along the limit.
 _SAMPLES, _ROUNDS = 9, 4
 
@@ -57,9 +61,10 @@ class Audit(NamedTuple):
 
     @property
     def follows_switching(self) -> Flag:
-        return (
-            self.runs_forward & self.rests_when_it_must & (self.violations.max() < SWITCHING_SLACK)
-        )
+        return self.follows_within(SWITCHING_SLACK)
+
+    def follows_within(self, slack: float) -> Flag:
+        return self.runs_forward & self.rests_when_it_must & (self.violations.max() < slack)
 
 
 class _Brackets(NamedTuple):
@@ -72,22 +77,30 @@ class _Brackets(NamedTuple):
 
 
 def in_forced_coast(z: Vector, problem: Problem) -> Bool[Array, " arcs"]:
-    """Mark the arcs that lie in a forced coast."""
-    if problem.coast is None:
+    """Mark the arcs that lie in a forced coast or a wait. An impulse on its edge does not."""
+    if (rests := problem.rests) is None:
         return np.zeros(problem.arcs, bool)
     unit = problem.law.model.system.time_days
     days, final = problem.split(z)[0][:, TIME] * unit, with_own_time(z, problem).final_time * unit
-    return problem.coast.bars((days[1:] + days[:-1]) / 2, final)
+    middles = (days[1:] + days[:-1]) / 2
+    if not problem.law.impulses:
+        return rests.bars(middles, final)
+    # At the departure and at the arrival, only the side within the flight counts.
+    xp, instant = array_module(middles, final), INSTANT * (problem.structure.modes != OFF)
+    before, after = (xp.clip(middles + h, INSTANT, final - INSTANT) for h in (-instant, instant))
+    return rests.bars(before, final) & rests.bars(after, final)
 
 
 def _rests_when_it_must(z: Vector, problem: Problem) -> Flag:
     (modes, kinds, values), law = problem.structure, problem.law
     rests: Flag = True
-    if problem.coast is not None:
+    if (coast := problem.rests) is not None:
         final = with_own_time(z, problem).final_time * law.model.system.time_days
-        _, codes, bars, is_whole = problem.coast.edges(final, problem.arcs)
-        is_own = (kinds == COAST_EDGE)[None] & (values[None] == codes[:, None])
-        has_edges = is_whole & (is_own.any(axis=1) == (bars != 0)).all()
+        _, codes, bars, is_whole = coast.edges(final, problem.arcs)
+        is_own = is_edge(kinds)[None] & (values[None] == codes[:, None])
+        has_edges = (
+            is_whole & (is_own.any(axis=1) == (bars != 0) | is_arrival(codes, problem)).all()
+        )
         rests = has_edges & ((modes == OFF) | ~in_forced_coast(z, problem)).all()
     if law.blur is None:
         return rests

@@ -13,9 +13,11 @@ from lyapjax.indirect.arcs import TIME, Nodes, phase_point
 from lyapjax.indirect.hamiltonian import (
     ControlLaw,
     control_hamiltonian,
+    engine_hamiltonian,
     switching_function,
     usable_share,
 )
+from lyapjax.indirect.impulses import switching_rate
 
 
 def engine_jumps(later: Nodes, law: ControlLaw, modes: Vector) -> Vector:
@@ -24,6 +26,17 @@ def engine_jumps(later: Nodes, law: ControlLaw, modes: Vector) -> Vector:
     sigma = switching_function(time, y, law)
     after, before = (control_hamiltonian(sigma, law, own) for own in (following, modes))
     return usable_share(time, y, law) * (after - before)
+
+
+def engine_terms(points: Array, law: ControlLaw, modes: Vector, lengths: Vector) -> Vector:
+    """Return H on the arc beside each point, less that of a coast through the point.
+
+    `lengths` are those of the arcs: positive for one that ends there, and negative for one that
+    starts there. For an impulse, H is that of the coast on its other side.
+    """
+    if law.impulses:
+        return modes * lengths * switching_rate(points, law)
+    return engine_hamiltonian(points[:, TIME], phase_point(points), law, modes)
 
 
 class Shadow(NamedTuple):

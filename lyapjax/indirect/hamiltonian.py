@@ -6,6 +6,9 @@ Here a is the model's acceleration, f the thrust over the initial mass, L its ru
 the switching function. The costate q is the usual p times the objective's `cost_unit`, so that the
 unsaturated thrust of least energy is σ itself, whatever the engine. ν is 1, unless a blurred shadow
 takes part of the thrust. An exact shadow, like a forced coast, is an arc with the engine off.
+
+An impulse is the limit of a burn as the thrust grows: only the engine's term is left of H, and no
+time passes. There f is an acceleration, so that the cost is Σ|Δv| and q_v is Lawden's primer.
 """
 
 from typing import NamedTuple, Self
@@ -17,6 +20,7 @@ from lyapjax.compiling.arrays import Array, Row, Rows, Scalar, array_module
 from lyapjax.compiling.workarounds.fusion import shared
 from lyapjax.dynamics.model import Model
 from lyapjax.dynamics.shadow import lit_share
+from lyapjax.propulsion.spacecraft import IMPULSIVE, Impulsive
 
 # An arc's control mode: the throttle follows the switching function smoothly, or is off, or full.
 SMOOTH, OFF, FULL = -1.0, 0.0, 1.0
@@ -71,7 +75,7 @@ class ControlLaw(NamedTuple):
     arc is SMOOTH. All objectives differ only in these numbers, and so share one kernel.
 
     `blur` is None if the engine works in shadow. Otherwise it is that of `lit_share`, or 0 if the
-    edges of the shadows are exact, and so are junctions.
+    edges of the shadows are exact, and so are junctions. With `impulses`, each FULL arc is one.
     """
 
     model: Model
@@ -82,15 +86,29 @@ class ControlLaw(NamedTuple):
     fuel_weight: Scalar = 1.0
     time_weight: Scalar = 0.0
     blur: Scalar | None = None
+    impulses: Impulsive | None = None
+
+    @classmethod
+    def impulsive(cls, model: Model, exhaust: Scalar) -> Self:
+        return cls(model, 1.0, exhaust, homotopy=1.0, impulses=IMPULSIVE)
+
+
+def time_rate(law: ControlLaw, mode: Row) -> Row:
+    """Return 0 within an impulse, and 1 elsewhere."""
+    return 1 - mode if law.impulses else 1.0
 
 
 def switching_function(time: Row, y: PhasePoint, law: ControlLaw) -> Array:
-    """Return σ = |q_v|/m − q_m/exhaust, the gain in the Hamiltonian for a unit of thrust."""
+    """Return σ = |q_v|/m − q_m/exhaust, the gain in the Hamiltonian for a unit of thrust.
+
+    For a unit of Δv, as impulses need it, the gain is m times that.
+    """
     qx, qy, qz = y.q_velocity
     squares = shared(qx**2 + qy**2 + qz**2 + TINY**2)
     # A thrust does less in a frame that has grown.
     mass = (1 - y.spent) * law.model.frame.scale(time)
-    return shared(array_module(squares).sqrt(squares) / mass - y.q_mass / law.exhaust)
+    sigma = array_module(squares).sqrt(squares) / mass - y.q_mass / law.exhaust
+    return shared(sigma * (1 - y.spent) if law.impulses else sigma)
 
 
 def per_fuel_weight(law: ControlLaw) -> Scalar:
@@ -101,6 +119,8 @@ def per_fuel_weight(law: ControlLaw) -> Scalar:
 def control_hamiltonian(sigma: Array, law: ControlLaw, mode: Row) -> Array:
     """Return the greatest f·σ − L(f), over the thrusts f that the mode and the limit allow."""
     xp, limit = array_module(sigma, law, mode), law.thrust
+    if law.impulses:
+        return mode * limit * (sigma - law.fuel_weight)
     energy = xp.where(xp.abs(sigma) < limit, sigma**2 / 2, limit * (xp.abs(sigma) - limit / 2))
     # With no smoothing this branch is unused, but its slope must still be finite at a switch.
     ratio, square = sigma * per_fuel_weight(law), xp.where(law.smoothing > 0, law.smoothing**2, 1.0)
@@ -130,6 +150,7 @@ def hamiltonian(time: Row, y: PhasePoint, law: ControlLaw, mode: Row) -> Array:
     """Return H, maximised over the control."""
     rates = *y.velocity, *law.model.acceleration(time, y.position, y.velocity, 1 - y.spent)
     coasting = sum(q * rate for q, rate in zip((*y.q_position, *y.q_velocity), rates, strict=True))
+    coasting = time_rate(law, mode) * coasting if law.impulses else coasting
     return engine_hamiltonian(time, y, law, mode) + coasting - law.time_weight
 
 
@@ -149,6 +170,8 @@ def extremal_field(t: Row, y: PhasePoint, args: tuple[ControlLaw, Row]) -> Phase
 
 def running_cost(time: Row, y: PhasePoint, rates: PhasePoint, law: ControlLaw, mode: Row) -> Array:
     """Return L(f) plus the weight of time, for the thrust f at which `rates` spend the mass."""
+    if law.impulses:
+        return mode * law.thrust * law.fuel_weight + 0 * y.spent
     sigma, thrust = switching_function(time, y, law), law.exhaust * rates.spent
     return sigma * thrust - engine_hamiltonian(time, y, law, mode) + law.time_weight
 

@@ -11,13 +11,25 @@ from lyapjax.indirect import sampling
 from lyapjax.indirect.arcs import LENGTH, TIME
 from lyapjax.indirect.extremal import Extremal
 from lyapjax.indirect.hamiltonian import FULL, OFF
-from lyapjax.indirect.junctions import COAST_EDGE, CONTINUITY, GRAZE, SHADOW_EDGE, SWITCH, TOUCH
+from lyapjax.indirect.junctions import (
+    COAST_EDGE,
+    CONTINUITY,
+    GRAZE,
+    SHADOW_EDGE,
+    SWITCH,
+    TOUCH,
+    VIA,
+    is_edge,
+)
 from lyapjax.indirect.last_coast import with_own_time
 from lyapjax.indirect.problem import Problem
 from lyapjax.indirect.shadow_passes import Passes, shadow_passes
+from lyapjax.indirect.vias import arrival_code
+from lyapjax.propulsion.coast import INSTANT
 
 NEAR_LIMIT = 1.03  # A closest approach within this factor of its limit gets a node of its own.
 SHADOW_SLACK = 1e-7  # A burn may have this much less than no clearance.
+SEED = 1e-8  # The length of a new impulse, or of a new coast beside one.
 _SHALLOW = 2e-3  # A pass that is less deep in a shadow is taken for a graze, and not an eclipse.
 _LET_GO = 0.1  # A graze with this clearance needs no node.
 _SAME_EDGE = 5e-3  # In Sundman time.
@@ -64,22 +76,48 @@ def are_peaks(values: Vector, is_parted: Bool[Array, " arcs"]) -> Bool[Array, " 
     return xp.append(True, rises | is_parted[:-1]) & xp.append(~rises | is_parted[:-1], True)
 
 
+def is_arrival(codes: Vector, problem: Problem) -> Bool[Array, " edges"]:
+    """Mark the edges at which the flight reaches a via."""
+    own = np.array([arrival_code(number) for number in range(len(problem.vias))])
+    return (codes[:, None] == own[None]).any(axis=1)
+
+
 def coast_edges(problem: Problem) -> Junctions:
-    """Return the edges of the forced coasts, at ordinary times."""
-    if problem.coast is None:
+    """Return the edges of the forced coasts and of the waits, at ordinary times."""
+    if (coast := problem.rests) is None:
         return NO_JUNCTIONS
     unit = problem.law.model.system.time_days
     final = problem.final_time * unit
-    days, codes, bars, _ = problem.coast.edges(final, problem.arcs)
-    times = array_module(days, bars).where(bars != 0, days / unit, 0.0)
-    start = Junctions.of(CONTINUITY, np.zeros(1), 0.0, problem.coast.bars_the_start(final), 1.0)
-    return start.joined(Junctions.of(COAST_EDGE, times, codes, bars != 0, bars))
+    days, codes, bars, _ = coast.edges(final, problem.arcs)
+    xp, is_via = array_module(days, bars), is_arrival(codes, problem)
+    kinds = xp.where(is_via, VIA, xp.where(bars != 0, COAST_EDGE, CONTINUITY))
+    times = xp.where(kinds != CONTINUITY, days / unit, 0.0)
+    start = Junctions.of(CONTINUITY, np.zeros(1), 0.0, coast.bars_the_start(final), 1.0)
+    return start.joined(Junctions(times, kinds, codes, bars))
+
+
+def _beside_impulses(extremal: Extremal, edges: Junctions, places: Vector) -> Vector:
+    """Return the places of these edges, moved to put each impulse within a coast on its edge."""
+    (z, problem), xp, times = extremal[:2], array_module(extremal[:2]), extremal.nodes[:-1, TIME]
+    nodes, unit = sampling.node_sundman_times(z, problem), problem.law.model.system.time_days
+    assert problem.rests is not None
+    final = problem.final_time * unit
+    is_barred = problem.rests.bars(xp.clip(times * unit, INSTANT, final - INSTANT), final)
+    is_real = is_edge(edges.kinds) & (edges.bars != 0)
+    apart = xp.where(is_real[:, None], abs(edges.times[:, None] - times[None]), np.inf)
+    is_own = (apart == apart.min(axis=0)[None]) & (is_barred & (problem.structure.modes == FULL))[
+        None
+    ]
+    before = xp.where(is_own, nodes[None, :-1] + SEED, np.inf).min(axis=1)
+    after = xp.where(is_own, nodes[None, 1:] - SEED, -np.inf).max(axis=1)
+    is_moved = is_own.any(axis=1) & is_real
+    return xp.where(is_moved, xp.where(edges.bars < 0, before, after), places)
 
 
 def coast_junctions(extremal: Extremal) -> Junctions:
     """Return the edges of the forced coasts. One that is a node already stays where it is."""
     (z, problem), xp = extremal[:2], array_module(extremal[:2])
-    if problem.coast is None:
+    if problem.rests is None:
         return NO_JUNCTIONS
     edges, nodes = coast_edges(with_own_time(z, problem)), sampling.node_sundman_times(z, problem)
     times = xp.append(
@@ -89,9 +127,10 @@ def coast_junctions(extremal: Extremal) -> Junctions:
         nodes[:-1, None] + extremal.nodes[:-1, LENGTH:] * _FRACTIONS[None], nodes[-1]
     )
     order, (_, kinds, values) = xp.argsort(times), problem.structure
-    is_own = (kinds == COAST_EDGE)[None] & (values[None] == edges.values[:, None])
-    is_own &= (edges.kinds == COAST_EDGE)[:, None]
+    is_own = is_edge(kinds)[None] & (values[None] == edges.values[:, None])
+    is_own &= is_edge(edges.kinds)[:, None]
     found = xp.interp(edges.times, times[order], places[order]) * (edges.times > 0)
+    found = _beside_impulses(extremal, edges, found) if problem.law.impulses else found
     return edges._replace(
         times=xp.where(is_own.any(axis=1), nodes[1:][is_own.argmax(axis=1)], found)
     )
@@ -110,7 +149,7 @@ def _shadow_junctions(extremal: Extremal, is_exact: Flag, graze_below: Scalar) -
     (z, problem), xp, later = extremal[:2], array_module(extremal[:2]), extremal.nodes[1:]
     (modes, kinds, _), nodes = problem.structure, sampling.node_sundman_times(z, problem)[1:]
     passes = when(is_exact, lambda: shadow_passes(z, problem), Passes.none(problem.arcs))
-    is_edge, is_graze = kinds == SHADOW_EDGE, kinds == GRAZE
+    is_shadow, is_graze = kinds == SHADOW_EDGE, kinds == GRAZE
     is_near = clearance(problem.law.model.frame, later[:, TIME], later.T[:3]) < _LET_GO
     found = [Junctions.of(GRAZE, nodes, 0.0, is_graze & is_near)]
     for least, at, entry, exit in zip(*passes, strict=True):
@@ -118,10 +157,10 @@ def _shadow_junctions(extremal: Extremal, is_exact: Flag, graze_below: Scalar) -
         grazes = ~is_dark & (least < graze_below) & are_peaks(-least, xp.zeros_like(is_dark))
         found += [
             Junctions.of(
-                SHADOW_EDGE, _snapped(entry, nodes, is_edge & (modes != OFF)), 0, is_dark, 1
+                SHADOW_EDGE, _snapped(entry, nodes, is_shadow & (modes != OFF)), 0, is_dark, 1
             ),
             Junctions.of(
-                SHADOW_EDGE, _snapped(exit, nodes, is_edge & (modes == OFF)), 0, is_dark, -1
+                SHADOW_EDGE, _snapped(exit, nodes, is_shadow & (modes == OFF)), 0, is_dark, -1
             ),
             Junctions.of(GRAZE, _snapped(at, nodes, is_graze), 0.0, grazes),
         ]
@@ -142,7 +181,7 @@ def own_junctions(extremal: Extremal, blur: Scalar | None = None) -> Junctions:
     steps = xp.diff(xp.pad(xp.where(is_on, 1.0, 0.0), 1))
     squares = xp.stack(law.model.frame.squared_distances(later[:, TIME], later.T))
     is_close = (problem.touches & (squares < (NEAR_LIMIT * problem.limits[:, None]) ** 2)).any(0)
-    is_found_anew = xp.isin(kinds, np.array([SWITCH, COAST_EDGE, SHADOW_EDGE, GRAZE]))
+    is_found_anew = xp.isin(kinds, np.array([SWITCH, COAST_EDGE, SHADOW_EDGE, GRAZE, VIA]))
     others = Junctions(times[1:], kinds, values, 0 * values)
     others = others.only(xp.where(kinds == TOUCH, is_close, ~is_found_anew))
     found = Junctions.of(SWITCH, times, steps, steps != 0).joined(others, coast_junctions(extremal))

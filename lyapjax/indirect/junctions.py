@@ -14,21 +14,29 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from lyapjax.compiling.arrays import Array, Row, Scalar, Vector, array_module
+from lyapjax.dynamics.model import Model
+from lyapjax.dynamics.scales import error_sizes
 from lyapjax.indirect.arcs import (
+    COSTATE,
     LENGTH,
+    NODE_WIDTH,
     Q_POSITION,
     Q_STATE,
+    STATE,
     TIME,
     Nodes,
+    phase_point,
     switching_at,
 )
-from lyapjax.indirect.edges import Shadow, engine_jumps
+from lyapjax.indirect.edges import Shadow, engine_terms
 from lyapjax.indirect.hamiltonian import (
     OFF,
     SMOOTH,
     ControlLaw,
     per_fuel_weight,
 )
+from lyapjax.indirect.impulses import switching_rate
+from lyapjax.indirect.vias import Visit, held_waits, states_on
 from lyapjax.propulsion.coast import Coast
 
 
@@ -36,9 +44,10 @@ class AtJunctions(NamedTuple):
     """What the equations of the junctions may read. Each array has an entry for each junction.
 
     `nodes` are those just after the junctions, and `values` their numbers in the `Structure`.
-    `defects` is the value before less the value after, for each column of a node in `AMENDED`.
+    `defects` is the value before less the value after, for each column in `amended_columns`.
     `limits` are the least distances from the centres of the bodies, and `modes` are those of the
-    arcs before the junctions. There is a `shadow` only if the engine is off in it.
+    arcs before the junctions. There is a `shadow` only if the engine is off in it. `coast` has the
+    waits of the `vias` too. `softness` is for the Jacobian alone, as `shooting` explains.
     """
 
     nodes: Nodes
@@ -50,6 +59,15 @@ class AtJunctions(NamedTuple):
     coast: Coast | None
     final_time: Scalar
     shadow: Shadow | None
+    kinds: Int[Array, " junctions"]
+    vias: tuple[Visit, ...]
+    softness: Float[Array, "6 junctions"] | None = None
+
+    @property
+    def before(self) -> Nodes:
+        """The nodes as the arcs before the junctions reach them."""
+        columns = (self.nodes[:, k] + self.defects.get(k, 0.0) for k in range(NODE_WIDTH))
+        return jnp.stack([*columns], axis=1)
 
 
 class Junction(NamedTuple):
@@ -72,8 +90,16 @@ def _equal_lengths(at: AtJunctions) -> Row:
 
 
 def _at_threshold(at: AtJunctions) -> Row:
-    """Return S − 1, which is zero where the engine goes on or off."""
-    return switching_at(at.nodes, at.law) * per_fuel_weight(at.law) - 1
+    """Return S − 1, which is zero where the engine goes on or off.
+
+    After an impulse whose time is free, return dS/ds instead, where s is the Sundman time.
+    """
+    excess = switching_at(at.nodes, at.law) * per_fuel_weight(at.law) - 1
+    if not at.law.impulses:
+        return excess
+    factor = at.law.model.frame.sundman_factor(at.nodes[:, TIME], at.nodes.T[:3])
+    is_free = (at.modes != OFF) & (jnp.roll(at.kinds, 1) == SWITCH)
+    return jnp.where(is_free, factor * switching_rate(at.nodes, at.law), excess)
 
 
 def _at_time(at: AtJunctions) -> Row:
@@ -141,6 +167,45 @@ def _past_coast_edge(at: AtJunctions) -> Row:
     return at.nodes[:, TIME] - at.coast.days_of(at.values, at.final_time * days) / days
 
 
+def _edge_lagrangian(at: AtJunctions) -> Row:
+    """Return −(H⁺ − H⁻)·(t − t_edge), for the part of that jump which is the engine's."""
+    before, lengths = at.before, at.nodes[:, LENGTH]
+    jumps = engine_terms(at.nodes, at.law, jnp.roll(at.modes, -1), -lengths)
+    jumps -= engine_terms(before, at.law, at.modes, before[:, LENGTH])
+    return -jumps * _past_coast_edge(at)
+
+
+def _costate_jumps(at: AtJunctions) -> Float[Array, "6 junctions"]:
+    """Return q⁻ − q⁺, which is the multiplier of a constraint on the whole state."""
+    return jnp.stack([at.defects[column] for column in _Q_STATE])
+
+
+def _off_via(at: AtJunctions, codes: Vector) -> Float[Array, "6 junctions"]:
+    miss = at.nodes[:, STATE].T - states_on(at.vias, at.law.model, at.nodes[:, TIME], codes)
+    if at.softness is None:
+        return miss
+    return miss + at.softness * (_costate_jumps(at) - jax.lax.stop_gradient(_costate_jumps(at)))
+
+
+def _via_jump(at: AtJunctions) -> list[Row]:
+    """Replace the defects of q by the miss of the via's state, brought to a like scale."""
+    jumps, miss = _costate_jumps(at), _off_via(at, at.values)
+    nodes = jax.lax.stop_gradient(at.nodes)
+    sizes = jnp.stack(error_sizes(nodes.T, at.law.model.frame.centres(nodes[:, TIME])))
+    return list(miss * (jnp.abs(nodes[:, COSTATE]).max() + 1e-12) / sizes - jumps)
+
+
+def _via_lagrangian(at: AtJunctions) -> Row:
+    time, y, model = at.nodes[:, TIME], phase_point(at.nodes), at.law.model
+    states, motion = jax.jvp(
+        lambda time: states_on(at.vias, model, time, at.values), (time,), (jnp.ones_like(time),)
+    )
+    coasting = *y.velocity, *model.acceleration(time, y.position, y.velocity, 1 - y.spent)
+    drift = (jnp.stack(coasting) - motion) * jnp.asarray(_past_coast_edge(at))[None]
+    held = (_costate_jumps(at) * (states - at.nodes[:, STATE].T + drift)).sum(axis=0)
+    return held + _edge_lagrangian(at)
+
+
 def _shadow(at: AtJunctions) -> Shadow:
     assert at.shadow is not None
     return at.shadow
@@ -164,6 +229,7 @@ def _sees_shadow(at: AtJunctions) -> bool:
 
 
 _Q_POSITION = range(Q_POSITION.start, Q_POSITION.stop)
+_Q_STATE = range(Q_STATE.start, Q_STATE.stop)
 
 # A kind's code is its place in this list.
 KINDS = [
@@ -178,7 +244,7 @@ KINDS = [
     # A forced coast starts or stops. The value is the code of that edge. Only H jumps.
     Junction(
         _past_coast_edge,
-        lagrangian=lambda at: -engine_jumps(at.nodes, at.law, at.modes) * _past_coast_edge(at),
+        lagrangian=_edge_lagrangian,
         can_occur=lambda at: at.coast is not None,
     ),
     # The engine goes off or on at the edge of a shadow. g is scaled to what rounding allows.
@@ -198,11 +264,31 @@ KINDS = [
         _graze_lagrangian,
         _sees_shadow,
     ),
+    # The flight reaches a via. The value is the code of the edge at which its wait starts.
+    Junction(_past_coast_edge, _Q_STATE, _via_jump, _via_lagrangian, lambda at: bool(at.vias)),
 ]
-CONTINUITY, SWITCH, TOUCH, FIXED_TIME, COAST_EDGE, SHADOW_EDGE, GRAZE = range(7)
+CONTINUITY, SWITCH, TOUCH, FIXED_TIME, COAST_EDGE, SHADOW_EDGE, GRAZE, VIA = range(8)
 
-# The rows of an arc that may be more than a defect. That of its length holds the condition.
-AMENDED = (*sorted({column for kind in KINDS for column in kind.jumping}), LENGTH)
+
+def amended_columns(has_vias: bool) -> tuple[int, ...]:
+    """Return the rows of an arc that may be more than a defect. The last holds the condition."""
+    kinds = (kind for code, kind in enumerate(KINDS) if has_vias or code != VIA)
+    columns = {column for kind in kinds for column in kind.jumping}
+    return *sorted(columns | set(range(6 * has_vias))), LENGTH
+
+
+def is_edge(kinds: Int[Array, " junctions"]) -> Bool[Array, " junctions"]:
+    """Mark the junctions whose value is the code of an edge of a forced coast or a wait."""
+    return (kinds == COAST_EDGE) | (kinds == VIA)
+
+
+def waiting_on(
+    vias: tuple[Visit, ...], model: Model, kinds: Int[Array, " arcs"], values: Vector
+) -> Vector:
+    """Return for each arc the code of the via on whose own coast it is held, or else NaN."""
+    return held_waits(
+        vias, model, array_module(kinds, values).where(is_edge(kinds), values, np.nan)
+    )
 
 
 def has_jump(kinds: Int[Array, " junctions"]) -> Bool[Array, " junctions"]:
@@ -214,19 +300,28 @@ def _possible(at: AtJunctions) -> list[tuple[int, Junction]]:
     return [(code, kind) for code, kind in enumerate(KINDS) if kind.can_occur(at)]
 
 
-def junction_rows(at: AtJunctions, kinds: Int[Array, " junctions"]) -> jax.Array:
-    """Return the equations that take the place of the defects in the `AMENDED` rows."""
+def junction_rows(at: AtJunctions) -> jax.Array:
+    """Return the equations that take the place of the defects in the `amended_columns`."""
     rows = dict(at.defects)
     for code, kind in _possible(at):
-        rows[LENGTH] = jnp.where(kinds == code, kind.condition(at), rows[LENGTH])
+        rows[LENGTH] = jnp.where(at.kinds == code, kind.condition(at), rows[LENGTH])
         for column, change in zip(kind.jumping, kind.jump(at), strict=True):
-            rows[column] += jnp.where(kinds == code, change, 0.0)
-    return jnp.stack([rows[column] for column in AMENDED])
+            rows[column] += jnp.where(at.kinds == code, change, 0.0)
+    if at.vias:
+        codes, before = waiting_on(at.vias, at.law.model, at.kinds, at.values), at.before
+        miss = _off_via(at, codes)
+        for column, row in zip((*range(6), *_Q_STATE), (*miss, *before.T[Q_STATE]), strict=True):
+            rows[column] = jnp.where(jnp.isnan(codes), rows[column], row + 0 * rows[column])
+    return jnp.stack([rows[column] for column in amended_columns(bool(at.vias))])
 
 
-def junction_lagrangian(at: AtJunctions, kinds: Int[Array, " junctions"]) -> Scalar:
+def junction_lagrangian(at: AtJunctions) -> Scalar:
     """Return Σ ν·g over the junctions. Its slope in a parameter is part of that of the cost."""
-    terms = [jnp.where(kinds == code, kind.lagrangian(at), 0.0) for code, kind in _possible(at)]
+    terms = [jnp.where(at.kinds == code, kind.lagrangian(at), 0.0) for code, kind in _possible(at)]
+    if at.vias:
+        codes = waiting_on(at.vias, at.law.model, at.kinds, at.values)
+        held = -(_costate_jumps(at) * _off_via(at, codes)).sum(axis=0)
+        terms.append(jnp.where(jnp.isnan(codes), 0.0, held))
     return jnp.stack(terms).sum()
 
 

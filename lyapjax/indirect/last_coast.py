@@ -14,7 +14,7 @@ from jaxtyping import Bool, Float
 
 from lyapjax.compiling.arrays import Array, Scalar, Vector, array_module
 from lyapjax.indirect.arcs import LENGTH, NODE_WIDTH, TIME, Nodes
-from lyapjax.indirect.edges import engine_jumps
+from lyapjax.indirect.edges import engine_jumps, engine_terms
 from lyapjax.indirect.junctions import COAST_EDGE
 from lyapjax.indirect.problem import Problem
 from lyapjax.indirect.sliding import Blocks
@@ -33,6 +33,11 @@ def with_own_time(z: Vector, problem: Problem) -> Problem:
     return problem._replace(final_time=xp.where(problem.free_time, own, problem.final_time))
 
 
+def may_move_last_coast(problem: Problem) -> bool:
+    """Return whether the kernel must allow for a last coast and a free time together."""
+    return problem.coast is not None and not problem.law.impulses
+
+
 def _is_last_edge(problem: Problem) -> Bool[Array, " arcs"]:
     return (problem.structure.kinds == COAST_EDGE) & (problem.structure.values == LAST_EDGE)
 
@@ -41,7 +46,11 @@ def last_jump(nodes: Nodes, problem: Problem) -> Scalar:
     """Return H⁺ − H⁻ at the start of the last coast, or 0 if there is none."""
     if problem.coast is None:
         return 0.0
-    jumps = engine_jumps(nodes[1:], problem.law, problem.structure.modes)
+    law, modes = problem.law, problem.structure.modes
+    if law.impulses:  # None can follow this edge.
+        jumps = -engine_terms(nodes[1:], law, modes, nodes[:-1, LENGTH])
+    else:
+        jumps = engine_jumps(nodes[1:], law, modes)
     return (_is_last_edge(problem) * jumps).sum()
 
 
@@ -67,7 +76,7 @@ def factor_nodes(
     In J the edge has the jump of H for its equation, and the final time is held. With the two the
     other way round, J would be singular wherever the arrival itself coasts.
     """
-    if problem.coast is None:
+    if not may_move_last_coast(problem):
         return NodeFactors(factor_chain(start, *blocks, end))
     left, right = map(jnp.asarray, blocks)
     is_edge = (_is_last_edge(problem) & problem.free_time)[:, None]

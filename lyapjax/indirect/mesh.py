@@ -6,15 +6,22 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 from jaxtyping import Bool, Float
 
-from lyapjax.compiling.arrays import Array, Flag, Scalar, Vector, array_module, repeat
+from lyapjax.compiling.arrays import Array, Flag, Scalar, Vector, array_module, interpolated, repeat
 from lyapjax.dynamics.model import Model
 from lyapjax.errors import InputError
 from lyapjax.indirect import sampling
 from lyapjax.indirect.arcs import LENGTH, POINT, TIME, Points
 from lyapjax.indirect.extremal import Extremal
-from lyapjax.indirect.hamiltonian import FULL, OFF, SMOOTH
+from lyapjax.indirect.hamiltonian import FULL, OFF, SMOOTH, ControlLaw, time_rate
 from lyapjax.indirect.junction_lists import NO_JUNCTIONS, Junctions, coast_edges, own_junctions
-from lyapjax.indirect.junctions import COAST_EDGE, CONTINUITY, GRAZE, SHADOW_EDGE, SWITCH, Structure
+from lyapjax.indirect.junctions import (
+    CONTINUITY,
+    GRAZE,
+    SHADOW_EDGE,
+    SWITCH,
+    Structure,
+    is_edge,
+)
 from lyapjax.indirect.problem import Problem
 from lyapjax.orbits.coasting import TIGHT
 
@@ -60,7 +67,7 @@ def _phases(junctions: Junctions, length: Scalar, is_smooth: Flag) -> _Phases:
     is_long = xp.diff(columns[0], prepend=0.0) > _SHORTEST_PHASE
     is_long, ends, modes, kinds, values = kept(is_long, *columns)
     has_next = xp.append(is_long[1:], False)
-    at_change = xp.where((kinds == COAST_EDGE) | (kinds == SHADOW_EDGE), kinds, SWITCH)
+    at_change = xp.where(is_edge(kinds) | (kinds == SHADOW_EDGE), kinds, SWITCH)
     # A shadow matters only where the engine would be on.
     is_idle = (kinds == SHADOW_EDGE) | ((kinds == GRAZE) & (modes == OFF))
     kinds = xp.where(modes != xp.roll(modes, -1), at_change, xp.where(is_idle, CONTINUITY, kinds))
@@ -81,16 +88,19 @@ def _enough_arcs(lengths: Vector, spare: int = 0) -> int:
     return next((count for count in ARC_COUNTS if count >= needed), ARC_COUNTS[-1])
 
 
-def _mesh(phases: _Phases, arcs: int | None) -> tuple[Vector, Structure]:
+def _mesh(phases: _Phases, arcs: int | None, law: ControlLaw) -> tuple[Vector, Structure]:
     """Return the nodes' Sundman times, and the structure, for arcs of about equal lengths.
 
-    The times are NaN if there are more phases than `arcs`. With None there are enough.
+    The times are NaN if there are more phases than `arcs`. With None there are enough. An
+    impulse is one arc.
     """
     xp, (ends, lengths, own) = array_module(phases), phases
     arcs = _enough_arcs(lengths) if arcs is None else arcs
 
+    divisible = lengths * time_rate(law, own.modes)
+
     def one_more(counts: Array) -> Array:
-        return counts + (np.arange(len(counts)) == xp.argmax(lengths / xp.maximum(counts, 1)))
+        return counts + (np.arange(len(counts)) == xp.argmax(divisible / xp.maximum(counts, 1)))
 
     counts = repeat(xp, lambda counts: counts.sum() < arcs, one_more, xp.where(lengths > 0, 1, 0))
     stops = xp.cumsum(counts)
@@ -108,13 +118,26 @@ def _guess(problem: Problem, points: Points, times: Vector, parameters: Vector) 
     return Extremal(xp.append(nodes, parameters), problem)
 
 
+def until_an_arc_vanishes(old: Extremal, new: Extremal) -> Extremal:
+    """Return the point between two flights of one structure at which the first arc has no length.
+
+    This is the ratio test of an active-set method. Impulses enter the cost linearly, so dropping
+    all the negative ones at once would cycle. If no length is negative, return the `new` flight.
+    """
+    xp, before, after = array_module(old.z, new.z), old.nodes[:, LENGTH], new.nodes[:, LENGTH]
+    shares = xp.where(after < 0, before / xp.where(after < 0, before - after, 1.0), 1.0)
+    nodes, parameters = new.problem.split(interpolated(old.z, new.z, shares.min()))
+    lengths = xp.where((after < 0) & (shares <= shares.min() + 1e-6), 0.0, nodes[:, LENGTH])
+    return new._replace(z=xp.append(xp.column_stack([nodes[:, POINT], lengths]), parameters))
+
+
 def remeshed(
     extremal: Extremal, junctions: Junctions, is_smooth: Flag, arcs: int | None = None
 ) -> Extremal:
     """Return a guess along the extremal's flight, with these junctions. Pure, given `arcs`."""
     (z, old), xp = extremal[:2], array_module(extremal[:2])
     length = sampling.node_sundman_times(z, old)[-1]
-    times, structure = _mesh(_phases(junctions, length, is_smooth), arcs)
+    times, structure = _mesh(_phases(junctions, length, is_smooth), arcs, old.law)
     final_time = xp.where(old.free_time, extremal.nodes[-1, TIME], old.final_time)
     problem = old.on(structure)._replace(final_time=final_time, tol=TIGHT)
     new = _guess(problem, sampling.at_sundman_times(z, old, times), times, extremal.parameters)
@@ -139,6 +162,7 @@ def with_spare_arcs(extremal: Extremal) -> Extremal:
 def has_long_arcs(extremal: Extremal, may_grow: bool) -> Flag:
     """Return whether some arc has grown too long, and a new mesh would shorten it."""
     xp, lengths = array_module(extremal[:2]), extremal.nodes[:-1, LENGTH]
+    lengths = lengths * time_rate(extremal.problem.law, extremal.problem.structure.modes)
     plain = (extremal.problem.structure.kinds == CONTINUITY).sum()
     even = 0.0 if may_grow else lengths.sum() / plain
     return lengths.max() > 1.5 * xp.maximum(_LONGEST_ARC, even)
@@ -168,7 +192,7 @@ def lay_nodes(
     if not (needed := _needed_arcs(phases.lengths)) <= ARC_COUNTS[-1]:
         words = f"needs {needed:.0f} shooting arcs, and the limit is {ARC_COUNTS[-1]}; shorten it"
         raise InputError(words, "time_of_flight")
-    at, structure = _mesh(phases, None)
+    at, structure = _mesh(phases, None, problem.law)
     # With the junctions among the samples, a node at a touch gets the costate after its jump.
     sundman, first = np.unique(np.append(marks, sundman), return_index=True)
     node_times = np.interp(at, sundman, np.append(junctions.times, times)[first])

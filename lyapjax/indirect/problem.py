@@ -4,7 +4,7 @@ Its unknowns z are all the nodes, and then the parameters θ: those of the depar
 arrival, and any that are named.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple, Self, TypeAlias
 
 import jax
@@ -26,7 +26,8 @@ from lyapjax.ends.patch_point import PatchPoint
 from lyapjax.indirect.arcs import COST, NODE_WIDTH, TIME, Nodes
 from lyapjax.indirect.edges import Shadow
 from lyapjax.indirect.hamiltonian import ControlLaw
-from lyapjax.indirect.junctions import TOUCH, AtJunctions, Structure
+from lyapjax.indirect.junctions import TOUCH, AtJunctions, Structure, amended_columns, waiting_on
+from lyapjax.indirect.vias import Visit, with_waits
 from lyapjax.orbits.coasting import TIGHT
 from lyapjax.propulsion.coast import Coast
 
@@ -34,7 +35,7 @@ ROUGH = 1e-8  # The integration tolerance for what serves only as a guess.
 # The fields of a problem that a continuation moves along a straight line.
 _LINEAR = (
     *("ends", "patch_points", "end_offsets", "start_time", "start_mass", "final_time"),
-    *("altitudes_km", "intrusion", "proximal", "defects", "coast"),
+    *("altitudes_km", "intrusion", "proximal", "defects", "coast", "vias"),
 )
 
 PatchPoints: TypeAlias = tuple[PatchPoint | None, PatchPoint | None]
@@ -93,7 +94,8 @@ class Problem(NamedTuple):
     The flight leaves `ends[0]` at `start_time` with `start_mass`, and meets `ends[1]` at
     `final_time`. With `free_time`, transversality gives that time instead. The ends are bare. One
     that has a patch point lies on its reference orbit, and not on the periodic orbit itself. The
-    engine is off during each forced `coast`.
+    engine is off during each forced `coast`. On its way the flight visits the `vias`, whose times
+    and parameters are named parameters.
 
     Four fields are zero in a true problem. They make an easier one, which a continuation leads
     back from. `end_offsets` are added to the states of the ends, and `intrusion` is the fraction by
@@ -117,6 +119,7 @@ class Problem(NamedTuple):
     proximal: Proximal = Proximal.none(0)
     tol: Scalar = TIGHT
     coast: Coast | None = None
+    vias: tuple[Visit, ...] = ()
 
     @classmethod
     def of(
@@ -140,6 +143,27 @@ class Problem(NamedTuple):
         (_, kinds, values), bodies = self.structure, np.arange(len(self.law.model.frame.radii_km))
         return (kinds == TOUCH)[None] & (values[None] == bodies[:, None])
 
+    @property
+    def rests(self) -> Coast | None:
+        """The forced coasts, together with the waits at the vias."""
+        return with_waits(self.coast, self.vias, self.law.model.system.time_days)
+
+    @property
+    def amended(self) -> tuple[int, ...]:
+        return amended_columns(bool(self.vias))
+
+    @property
+    def is_waiting(self) -> Bool[Array, " arcs"]:
+        """Marks the arcs that are held on the coast of a via."""
+        if not self.vias:
+            return np.zeros(self.arcs, bool)
+        codes = waiting_on(self.vias, self.law.model, *self.structure[1:])
+        return ~array_module(codes).isnan(codes)
+
+    def proximal_offsets(self, later: Nodes) -> Float[Array, "arcs 3"]:
+        offsets = self.proximal.offsets(later)
+        return offsets * ~self.is_waiting[:, None] if self.vias else offsets
+
     def split(self, z: Vector) -> tuple[Nodes, Vector]:
         """Return the nodes and the parameters. Any count of nodes will do."""
         size = len(z) - len(self.parameters.held)
@@ -147,9 +171,9 @@ class Problem(NamedTuple):
 
     def at_junctions(self, later: Nodes, defects: Mapping[int, Vector]) -> AtJunctions:
         """Return what the junctions' equations read, given the nodes after the first."""
-        (modes, _, values), limits = self.structure, self.limits * (1 - self.intrusion)
+        (modes, kinds, values), limits = self.structure, self.limits * (1 - self.intrusion)
         shadow = None if self.law.blur is None else Shadow.at(later, self.law, modes)
-        own = modes, self.coast, self.final_time, shadow
+        own = modes, self.rests, self.final_time, shadow, kinds, self.vias
         return AtJunctions(later, defects, values, self.law, limits, *own)
 
     def cost(self, z: Vector) -> Scalar:
@@ -157,7 +181,7 @@ class Problem(NamedTuple):
         nodes = self.split(z)[0]
         return (
             nodes[-1, COST]
-            + self.proximal.weight / 2 * (self.proximal.offsets(nodes[1:]) ** 2).sum()
+            + self.proximal.weight / 2 * (self.proximal_offsets(nodes[1:]) ** 2).sum()
         )
 
     def on(self, structure: Structure) -> Self:
@@ -209,6 +233,17 @@ def with_parameter(
         names=Names((*old.names, name)),
     )
     return xp.append(z, value), problem._replace(parameters=new).on(problem.structure)
+
+
+def with_visits(z: Vector, problem: Problem, visits: Sequence[Visit]) -> tuple[Vector, Problem]:
+    """Give a problem its vias, and make the time and the parameters of each one more parameters."""
+    problem = problem._replace(vias=tuple(visits))
+    for number, visit in enumerate(visits):
+        first, last = visit.end.span_in(problem.law.model)
+        z, problem = with_parameter(z, problem, f"vias.{number}.time", first, last - visit.wait)
+        for k in range(visit.end.count):
+            z, problem = with_parameter(z, problem, f"vias.{number}.parameters.{k}")
+    return z, problem
 
 
 def between(start: Problem, target: Problem, fraction: Scalar) -> Problem:

@@ -53,9 +53,12 @@ def arcs_at(z: Vector, problem: Problem, times: Float[Array, "*batch"]) -> Int[A
     return xp.clip(xp.searchsorted(at_nodes, times, side="right") - 1, 0, len(at_nodes) - 2)
 
 
-def at_times(z: Vector, problem: Problem, times: Float[Array, "*batch"]) -> Points:
-    """Return the points of the extremal at these times."""
+def at_times(
+    z: Vector, problem: Problem, times: Float[Array, "*batch"], among: range | None = None
+) -> Points:
+    """Return the points of the extremal at these times, on any arc or else on one `among` these."""
     arcs = arcs_at(z, problem, times)
+    arcs = arcs if among is None else arcs.clip(among[0], among[-1])
     at_nodes = array_module(z, times).asarray(problem.split(z)[0][:, TIME])
     return _from_nodes(z, problem, arcs, times - at_nodes[arcs], in_sundman_time=False)
 

@@ -75,6 +75,8 @@ def second_order(extremal: Extremal) -> Optimality:
     """Test whether a solved extremal of least energy is a strict local minimum."""
     if extremal.is_ballistic:
         return Optimality(MINIMUM, "the flight needs no thrust, and no cost is below zero")
+    if extremal.problem.vias:
+        return Optimality(NOT_TESTED, "the test does not cover a flight with a via")
     if len(touch_times(extremal.z, extremal.problem)[1]):
         return Optimality(
             NOT_TESTED, "the test does not cover a flight that touches an altitude limit"

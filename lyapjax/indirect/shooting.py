@@ -2,6 +2,11 @@
 
 The rows are, in order: the departure; for each arc, its defects and the condition of its junction;
 the arrival; and the rules of the parameters.
+
+One impulse cannot steer all six states, so with held parameters the Jacobian may be singular where
+the whole is not. With impulses the Jacobian, and not the residual, is therefore that of soft ends:
+each may give by δ, at a cost of |δ|²/2ε. For a small ε, that hardly slows Newton's method. The
+parameters get a slight stiffness too, as a transfer between two circles can be turned for nothing.
 """
 
 from functools import partial
@@ -33,8 +38,14 @@ from lyapjax.indirect.arcs import (
     phase_point,
 )
 from lyapjax.indirect.hamiltonian import TINY, hamiltonian
-from lyapjax.indirect.junctions import AMENDED, junction_rows
-from lyapjax.indirect.last_coast import NodeFactors, factor_nodes, last_jump, with_own_time
+from lyapjax.indirect.junctions import junction_rows
+from lyapjax.indirect.last_coast import (
+    NodeFactors,
+    factor_nodes,
+    last_jump,
+    may_move_last_coast,
+    with_own_time,
+)
 from lyapjax.indirect.problem import Problem
 from lyapjax.indirect.sliding import Blocks, node_sizes, slid, straightened
 from lyapjax.indirect.transversality import boundary_gradient, end_points, interior_gradient
@@ -46,6 +57,8 @@ from lyapjax.orbits.coasting import TIGHT
 
 _GIVEN_AT_START = np.array([SPENT, TIME, COST])
 _DEPARTURE_ROWS = 6 + len(_GIVEN_AT_START)
+_SOFTNESS = 1e-9  # It is ε, for δ over the size of the state and the cost over the speed.
+_STIFFNESS = 1e-6  # Times the cost.
 HOPELESS = 0.7  # A node within this many radii of a body's centre fails the solve at once.
 
 
@@ -68,21 +81,29 @@ def _tolerance(nodes: Nodes, problem: Problem) -> Scalar:
     return jnp.clip(problem.tol / (coarsest**2 * sharpness), jnp.minimum(problem.tol, TIGHT))
 
 
-def _at_junctions(defects: Array, later: Nodes, problem: Problem) -> jax.Array:
-    """Return the junctions' equations, from the `AMENDED` rows of the defects."""
-    by_column = dict(zip(AMENDED, defects, strict=True))
-    for axis, offset in enumerate(problem.proximal.offsets(later).T):
+def _softness(nodes: Nodes, problem: Problem) -> Float[Array, "nodes 6"]:
+    sizes = node_sizes(jax.lax.stop_gradient(nodes), problem.law.model)
+    return _SOFTNESS * sizes**2 / sizes[:, -1:]
+
+
+def _at_junctions(
+    defects: Array, later: Nodes, problem: Problem, is_soft: bool = False
+) -> jax.Array:
+    """Return the junctions' equations, from the amended rows of the defects."""
+    by_column = dict(zip(problem.amended, defects, strict=True))
+    for axis, offset in enumerate(problem.proximal_offsets(later).T):
         by_column[Q_POSITION.start + axis] += problem.proximal.weight * offset
-    return junction_rows(problem.at_junctions(later, by_column), problem.structure.kinds)
+    at = problem.at_junctions(later, by_column)
+    return junction_rows(at._replace(softness=_softness(later, problem).T) if is_soft else at)
 
 
-def _amended(rows: Array) -> jax.Array:
-    return jnp.stack([rows[row] for row in AMENDED])
+def _amended(rows: Array, problem: Problem) -> jax.Array:
+    return jnp.stack([rows[row] for row in problem.amended])
 
 
-def _with_amended(rows: Array, amended: Array) -> jax.Array:
+def _with_amended(rows: Array, amended: Array, problem: Problem) -> jax.Array:
     whole = jnp.asarray(rows)
-    for row, own in zip(AMENDED, amended, strict=True):
+    for row, own in zip(problem.amended, amended, strict=True):
         whole = jax.lax.dynamic_update_index_in_dim(whole, own, row, 0)
     return whole
 
@@ -92,7 +113,8 @@ def _arc_rows(z: Vector, problem: Problem) -> Float[Array, "17 arcs"]:
     starts, tol = nodes[:-1].T, _tolerance(nodes, problem)
     out = fly_arcs(problem.law, starts[POINT], starts[LENGTH], problem.structure.modes, tol)
     defects = _defects(nodes, out, problem)
-    return _with_amended(defects, _at_junctions(_amended(defects), nodes[1:], problem))
+    rows = _at_junctions(_amended(defects, problem), nodes[1:], problem)
+    return _with_amended(defects, rows, problem)
 
 
 def _outer(z: Vector, problem: Problem) -> Vector:
@@ -129,7 +151,7 @@ def _in_order(ends: Vector, arcs: Float[Array, "17 arcs"]) -> Vector:
 
 
 def _whole(z: Vector, problem: Problem, ends: Vector, arcs: Array, gradient: Vector) -> Vector:
-    if problem.coast is not None:
+    if may_move_last_coast(problem):
         jump = last_jump(problem.split(z)[0], problem.at(z))
         ends = jnp.asarray(ends).at[-1].add(jnp.where(problem.free_time, -jump, 0.0))
     rows = _in_order(ends, arcs)
@@ -175,7 +197,10 @@ def _scales(z: Vector, problem: Problem) -> tuple[Vector, Vector]:
     arcs = jnp.concatenate([errors, rest], axis=1)
     squares = (end_points(_outer(z, problem), problem).tangents ** 2).sum(axis=(1, 2))
     is_named = np.arange(len(squares)) >= len(squares) - len(rules.names)
-    slopes = costate * jnp.sqrt(squares + TINY + is_named)
+    # The floor is for an element on a bound of its range, where its tangent vanishes.
+    slopes = costate * jnp.sqrt(
+        squares + (1e-3 * state[np.array([0, -1]), 0].min()) ** 2 + is_named
+    )
     ruled = jnp.abs(rules.directions) * jnp.where(rules.is_free[:, None], slopes[None], 10.0)
     equations = [
         arcs[0, STATE],
@@ -218,17 +243,20 @@ def _inverse(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
 
 def _linearised_arcs(nodes: Nodes, problem: Problem) -> tuple[Array, Blocks, Blocks]:
     """Return the arcs' rows, and the slopes of each arc's rows in its two nodes."""
-    tol, n = _tolerance(nodes, problem), len(AMENDED)
+    tol, n = _tolerance(nodes, problem), len(problem.amended)
     out, flown = arc_jacobians(problem.law, nodes[:-1], problem.structure.modes, tol)
     defects = _defects(nodes, out, problem)
     eye = np.eye(NODE_WIDTH)[..., None].repeat(problem.arcs, 2)
-    rows, back = jax.vjp(partial(_at_junctions, problem=problem), _amended(defects), nodes[1:])
+    equations = partial(_at_junctions, problem=problem, is_soft=bool(problem.law.impulses))
+    rows, back = jax.vjp(equations, _amended(defects, problem), nodes[1:])
     in_defects, in_later = map(stored, jax.vmap(back, out_axes=(1, 0))(eye[:n, :n]))
-    left = _with_amended(flown, inner_products(in_defects, stored(_amended(flown))))
-    direct = in_later.swapaxes(1, 2) - inner_products(in_defects, eye[list(AMENDED)])
-    right = _with_amended(-eye, direct)
+    left = _with_amended(
+        flown, inner_products(in_defects, stored(_amended(flown, problem))), problem
+    )
+    direct = in_later.swapaxes(1, 2) - inner_products(in_defects, eye[list(problem.amended)])
+    right = _with_amended(-eye, direct, problem)
     left, right = (stored(slopes.transpose(2, 0, 1)) for slopes in (left, right))
-    return _with_amended(defects, rows), left, right
+    return _with_amended(defects, rows, problem), left, right
 
 
 def _linearised(z: Vector, problem: Problem) -> tuple[Vector, Factors]:
@@ -242,6 +270,10 @@ def _linearised(z: Vector, problem: Problem) -> tuple[Vector, Factors]:
     )
     blocks = straightened(left, right, nodes[1:], problem)
     first, last = in_first[:_DEPARTURE_ROWS], in_last[_DEPARTURE_ROWS:]
+    if problem.law.impulses:
+        outer_softness = _softness(nodes[np.array([0, -1])], problem)
+        first = first.at[STATE, Q_STATE].add(-jnp.diag(outer_softness[0]))
+        last = last.at[STATE, Q_STATE].add(jnp.diag(outer_softness[1]))
     chain = factor_nodes(first, blocks, last, nodes, problem)
     n, named = len(parameters), len(problem.parameters.names)
     if not n:
@@ -264,6 +296,8 @@ def _linearised(z: Vector, problem: Problem) -> tuple[Vector, Factors]:
     pulls = jax.vmap(_in_order, (1, 0))(in_parameters, in_arcs)
     moves = jax.vmap(chain.solve)(-pulls)
     hessian = bends[:, nodes.size :] + times(moves[None], bends[:, : nodes.size])
+    if problem.law.impulses:
+        hessian += _STIFFNESS * jax.lax.stop_gradient(nodes[-1, COST]) * np.eye(n)
     border = _rule_rows(bends[:, : nodes.size], np.zeros((n, nodes.size)), problem)
     inverse = _inverse(_rule_rows(hessian, np.eye(n), problem))
     slopes = Slopes(gradient, (hessian + hessian.T) / 2, left)

@@ -82,7 +82,10 @@ def straightened(
     """
     # A touch has a true jump, and so has every node of a problem that has been made easier.
     is_eased = jnp.logical_or(problem.defects.any(), problem.proximal.weight > 0)
-    is_plain = ~(has_jump(problem.structure.kinds) | is_eased)[:, None]
+    is_special = has_jump(problem.structure.kinds) | is_eased | problem.is_waiting
+    if problem.law.impulses:
+        is_special |= problem.structure.modes != OFF
+    is_plain = ~is_special[:, None]
     rates, along = _sliding(later, problem.law, problem.structure.modes)
     reached = left[:, POINT, LENGTH]  # The rates at the end of each arc.
     turn = jnp.where(is_plain, _widened(reached - rates), 0.0)

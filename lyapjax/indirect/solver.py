@@ -14,13 +14,13 @@ import numpy as np
 
 from lyapjax.compiling.arrays import Scalar, array_module, is_traced, repeat, select, when
 from lyapjax.indirect.arcs import COST, SPENT, STATE, TIME
-from lyapjax.indirect.audit import Audit, audit
+from lyapjax.indirect.audit import NEUTRAL_SLACK, Audit, audit
 from lyapjax.indirect.descent import Descent, descend
 from lyapjax.indirect.extremal import Count, Extremal
 from lyapjax.indirect.homotopy import BRIEF, DIRECT, STEPWISE, advance
 from lyapjax.indirect.junction_lists import own_junctions
 from lyapjax.indirect.junctions import SWITCH
-from lyapjax.indirect.mesh import has_long_arcs, remeshed
+from lyapjax.indirect.mesh import has_long_arcs, remeshed, until_an_arc_vanishes
 from lyapjax.indirect.patch_points import exact_patch_points, halfway_back
 from lyapjax.indirect.problem import Problem, Proximal, between
 from lyapjax.indirect.sliding import node_sizes
@@ -225,10 +225,16 @@ def _turn(task: Task, now: State) -> State:
 
     is_usable = is_partway | extremal.solved
     found = when(is_usable, lambda: audit(*extremal[:2], only_verdicts=True), now.audit)
-    is_right = xp.logical_and(extremal.solved, found.keeps_out & found.follows_switching)
+    follows = found.follows_switching
+    if guess.problem.law.impulses:
+        follows |= now.has_failed & found.follows_within(NEUTRAL_SLACK)
+    is_right = xp.logical_and(extremal.solved, found.keeps_out & follows)
     is_right &= ~has_long_arcs(extremal, task.may_grow)
     corrections = now.corrections + xp.where(found.runs_forward, 1, 3)
-    corrects = is_usable & ~is_right & (corrections <= _MOST_CORRECTIONS)
+    most = _MOST_CORRECTIONS * (2 if guess.problem.law.impulses else 1)
+    corrects = is_usable & ~is_right & (corrections <= most)
+    if guess.problem.law.impulses:
+        extremal = until_an_arc_vanishes(guess, extremal)
     keeps = is_right & (is_minimum | ~is_sharp(guess.problem))
     is_at_fold = is_partway & found.runs_forward & found.keeps_out & ~is_sharp(guess.problem)
 

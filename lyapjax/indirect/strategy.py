@@ -81,6 +81,7 @@ class State(NamedTuple):
     the target. `stiffness` is the cost of its proximal term, over that of the flight, if every node
     moved by its distance from the nearer body. `was_smoothed` tells whether the loop has fallen
     back on a smooth throttle, and `is_sharpened` whether the kept solution is ready to be read.
+    `has_failed` tells whether any correction has.
     """
 
     step: Count
@@ -95,6 +96,7 @@ class State(NamedTuple):
     turns: Count = 0
     was_smoothed: Flag = np.False_
     is_sharpened: Flag = np.False_
+    has_failed: Flag = np.False_
 
     @property
     def is_correcting(self) -> np.bool_:
@@ -121,6 +123,8 @@ def has_exact_shadows(problem: Problem) -> np.bool_:
 
 def is_sharp(problem: Problem) -> np.bool_:
     """Return whether the problem has junctions that smoothing it would do away with."""
+    if problem.law.impulses:  # They have no smooth form, so they are only ever corrected.
+        return np.False_
     return is_bang_bang(problem) | has_exact_shadows(problem)
 
 
@@ -194,7 +198,11 @@ def after_failure(task: Task, now: State, was_correcting: Flag) -> State:
         (was_reading, xp.where(may_sharpen, SHARPEN, DONE)),
     ):
         step = xp.where(applies, wanted, step)
-    return now._replace(step=step, reach=xp.where(overshot, now.reach / 3, now.reach))
+    reach, has_failed = (
+        xp.where(overshot, now.reach / 3, now.reach),
+        now.has_failed | was_correcting,
+    )
+    return now._replace(step=step, reach=reach, has_failed=has_failed)
 
 
 def is_spent(task: Task, now: State) -> Flag:

@@ -6,14 +6,15 @@ from jaxtyping import Bool
 from lyapjax.compiling.arrays import Array, Vector, array_module
 from lyapjax.indirect import sampling
 from lyapjax.indirect.arcs import LENGTH, POINT, SPENT, TIME, Points, phase_point, switching_at
-from lyapjax.indirect.audit import LIMIT_SLACK, SWITCHING_SLACK, Audit
+from lyapjax.indirect.audit import LIMIT_SLACK, SWITCHING_SLACK, Audit, in_forced_coast
 from lyapjax.indirect.extremal import Extremal
 from lyapjax.indirect.hamiltonian import FULL, OFF, per_fuel_weight, usable_share
-from lyapjax.indirect.junction_lists import Junctions, are_peaks
-from lyapjax.indirect.junctions import SWITCH, TOUCH
+from lyapjax.indirect.junction_lists import SEED, Junctions, are_peaks
+from lyapjax.indirect.junctions import SWITCH, TOUCH, VIA, is_edge
 
 _SAMPLES = 60  # On each arc.
 _NEW_ARC = 0.02  # Half the length of a new burn or coast, over that of its arc or of all the burns.
+_SLIGHT = 0.01
 _LESSER = 0.1  # A violation below this share of the worst may go with it, and so waits.
 
 
@@ -44,7 +45,7 @@ def burns_of_smoothed(extremal: Extremal) -> Junctions:
     sundman = xp.append(0.0, xp.cumsum(xp.repeat(extremal.nodes[:-1, LENGTH] / _SAMPLES, _SAMPLES)))
     times, switching = points[:, TIME], switching_at(points, law) * per_fuel_weight(law)
     impulse = (points[:, SPENT] - points[0, SPENT]) * law.exhaust / law.thrust
-    if problem.coast is not None or law.blur is not None:
+    if problem.rests is not None or law.blur is not None:
         impulse = impulse + _forgone_impulse(extremal, points, switching)
 
     inner, final = switching[1:-1], len(times) - 1
@@ -67,6 +68,42 @@ def burns_of_smoothed(extremal: Extremal) -> Junctions:
     return _burns(xp.interp(starts, times, sundman), stops, is_used)
 
 
+def _missing_impulses(extremal: Extremal, places: Vector, violations: Vector) -> Junctions:
+    """Return a small impulse at the place of the arc whose violation is the worst.
+
+    But if that is slight, and S rises away from an impulse on an end or an edge, this one is set
+    free by a short coast on its other side. A second so near would make the equations singular.
+    """
+    (z, problem), xp = extremal[:2], array_module(extremal[:2], places)
+    (modes, kinds, _), nodes = problem.structure, sampling.node_sundman_times(z, problem)
+    near = sampling.along_arcs(z, problem, np.array([0.0, 1e-3, 1 - 1e-3, 1.0]))
+    level = switching_at(near, problem.law)
+    is_open = (modes == OFF) & ~in_forced_coast(z, problem)
+    is_tied_after, is_tied_before = (
+        (modes == FULL) & (k != SWITCH) for k in (kinds, xp.roll(kinds, 1))
+    )
+    rises_after = xp.append((is_open & (level[:, 1] > level[:, 0]))[1:], False)
+    rises_before = xp.append(False, (is_open & (level[:, 2] > level[:, 3]))[:-1])
+    is_slight = (violations.max() > 0) & (violations.max() < _SLIGHT)
+    delays, hastens = (
+        is_slight & is_tied_before & rises_after,
+        is_slight & is_tied_after & rises_before,
+    )
+    freed = _burns(nodes[:-1] + SEED, nodes[:-1], delays).joined(
+        _burns(nodes[1:], nodes[1:] - SEED, hastens)
+    )
+    # The audit places an extreme only to a thousandth of its arc, so one near an edge is on it.
+    reach = 3e-3 * xp.diff(nodes)
+    places = xp.where(is_edge(kinds) & (places > nodes[1:] - reach), nodes[1:], places)
+    places = xp.where(
+        is_edge(xp.roll(kinds, 1)) & (places < nodes[:-1] + reach), nodes[:-1], places
+    )
+    # At a via the primer jumps, so the impulse keeps to its own side.
+    starts, stops = xp.maximum(places - SEED, nodes[:-1]), xp.minimum(places + SEED, nodes[1:])
+    is_new = (violations > 0) & (violations == violations.max()) & ~(delays | hastens).any()
+    return freed.joined(_burns(starts, stops, is_new))
+
+
 def missing_junctions(extremal: Extremal, found: Audit) -> Junctions:
     """Return a touch at each pass that is too low, and a short burn or coast where S wants one.
 
@@ -87,7 +124,7 @@ def missing_junctions(extremal: Extremal, found: Audit) -> Junctions:
     noise = 2 * xp.where(kinds == SWITCH, misses, 0.0).max()
     least = xp.maximum(SWITCHING_SLACK + noise, _LESSER * found.violations.max())
     is_wrong = (found.violations >= least) & are_peaks(
-        found.violations, modes != xp.roll(modes, -1)
+        found.violations, (modes != xp.roll(modes, -1)) | (kinds == VIA)
     )
     burning = xp.where(modes == FULL, lengths, 0.0).sum()
     # A burn that ends before it starts, inside another, is a coast.
@@ -96,4 +133,8 @@ def missing_junctions(extremal: Extremal, found: Audit) -> Junctions:
     total = lengths.sum()
     places = xp.where(found.worst_at < 3e-3 * lengths, 0.0, found.worst_at)
     places = xp.where(places > total - 3e-3 * lengths, total, places)
-    return _burns(places - half, places + half, is_wrong).joined(*touches).only(found.runs_forward)
+    if law.impulses:
+        burns = _missing_impulses(extremal, places, is_wrong * found.violations)
+    else:
+        burns = _burns(places - half, places + half, is_wrong)
+    return burns.joined(*touches).only(found.runs_forward)

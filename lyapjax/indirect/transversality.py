@@ -12,23 +12,37 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float
 
-from lyapjax.compiling.arrays import Array, Row, Rows, Scalar, State, Vector, is_traced
+from lyapjax.compiling.arrays import (
+    Array,
+    Row,
+    Rows,
+    Scalar,
+    State,
+    Vector,
+    array_module,
+    is_traced,
+)
 from lyapjax.compiling.kernels import Kernel
 from lyapjax.indirect.arcs import (
     COST,
     LENGTH,
+    POINT,
     Q_MASS,
     Q_STATE,
     SPENT,
     TIME,
     extremal_ode,
+    fly_arcs,
+    length_factor,
     phase_point,
     point_rates,
 )
+from lyapjax.indirect.edges import engine_terms
 from lyapjax.indirect.hamiltonian import OFF, PhasePoint, hamiltonian
-from lyapjax.indirect.junctions import AMENDED, COAST_EDGE, junction_lagrangian
+from lyapjax.indirect.junctions import COAST_EDGE, is_edge, junction_lagrangian
 from lyapjax.indirect.last_coast import last_jump, with_own_time
 from lyapjax.indirect.problem import Problem
+from lyapjax.indirect.vias import arrival_code
 from lyapjax.numerics.elimination import eliminator
 from lyapjax.numerics.equations import directional_derivatives
 from lyapjax.numerics.flow import flow
@@ -101,34 +115,49 @@ def _with_parameter_rates(rows: Rows, args: tuple[Problem, Vector], mode: Row) -
         return hamiltonian(rows[TIME], PhasePoint.of(rows), problem.at(named).law, mode)
 
     rates = point_rates(rows, (problem.at(named).law, True), mode)[:COST]
-    return [*rates, *(-rates[TIME] * slope for slope in jax.jacfwd(value)(named).T)]
+    factor = length_factor(rows[TIME], rows[:3], problem.at(named).law, mode)
+    return [*rates, *(-factor * slope for slope in jax.jacfwd(value)(named).T)]
 
 
-def interior_gradient(z: Vector, problem: Problem) -> Vector:
-    """Return the part of ∂cost/∂θ that comes from the arcs and the junctions, for each named θ."""
-    nodes, (modes, kinds, _) = problem.split(z)[0], problem.structure
-    named, usual = z[len(z) - len(problem.parameters.names) :], extremal_ode(problem.law)
+def _along_arcs(z: Vector, problem: Problem) -> tuple[Float[Array, "rows arcs"], Vector]:
+    """Return the end of each arc, and −∫∂H/∂θ dt for each named θ."""
+    names, modes, starts = (
+        problem.parameters.names,
+        problem.structure.modes,
+        problem.split(z)[0][:-1].T,
+    )
+    if not any(name.startswith("law.") for name in names):
+        flown = fly_arcs(problem.law, starts[POINT], starts[LENGTH], modes, problem.tol)
+        return flown.y, np.zeros(len(names))
+    usual = extremal_ode(problem.law)
     ode = usual._replace(
         field=_with_parameter_rates,
         sizes=lambda rows, args, mode: usual.sizes(rows, (args[0].law, True), mode),
         step_limits=lambda rows, args, mode: usual.step_limits(rows, (args[0].law, True), mode),
-        integrals=len(named),
+        integrals=len(names),
     )
-    starts = nodes[:-1].T
-    args = problem.at(z), named
+    args = problem.at(z), z[len(z) - len(names) :]
     reached = flow(ode, starts[:COST], starts[LENGTH], args, problem.tol, None, (modes,)).y
-    defects = {column: reached[column] - nodes[1:, column] for column in AMENDED if column < COST}
+    return reached, reached[COST:].sum(axis=1)
+
+
+def interior_gradient(z: Vector, problem: Problem) -> Vector:
+    """Return the part of ∂cost/∂θ that comes from the arcs and the junctions, for each named θ."""
+    nodes, (reached, integrals) = problem.split(z)[0], _along_arcs(z, problem)
+    defects = {column: reached[column] - nodes[1:, column] for column in problem.amended[:-1]}
+    defects[LENGTH] = nodes[:-1, LENGTH] - nodes[1:, LENGTH]
 
     def lagrangian(named: Vector) -> Scalar:
         moved = with_own_time(z, problem.at(named))
-        return junction_lagrangian(moved.at_junctions(nodes[1:], defects), kinds)
+        return junction_lagrangian(moved.at_junctions(nodes[1:], defects))
 
-    return reached[COST:].sum(axis=1) + jax.jacfwd(lagrangian)(named)
+    return integrals + jax.jacfwd(lagrangian)(z[len(z) - len(problem.parameters.names) :])
 
 
 def _final_value(z: Vector, problem: Problem) -> Scalar:
-    nodes, mode = problem.split(z)[0], problem.structure.modes[-1]
-    value = hamiltonian(nodes[-1, TIME], phase_point(nodes[-1]), problem.law, mode)
+    nodes, law, modes = problem.split(z)[0], problem.law, problem.structure.modes
+    value = hamiltonian(nodes[-1, TIME], phase_point(nodes[-1]), law, OFF)
+    value += engine_terms(nodes[-1:], law, modes[-1:], nodes[-2:-1, LENGTH])[0]
     return value - last_jump(nodes, problem)
 
 
@@ -143,7 +172,7 @@ def final_hamiltonian(z: Vector, problem: Problem) -> Scalar:
 
     The cost falls at this rate as the flight gets longer.
     """
-    may_move = problem.ends[1].moves or problem.law.model.depends_on_time
+    may_move = problem.ends[1].moves or problem.law.model.depends_on_time or problem.law.impulses
     return (_relative_value if may_move else _final_value)(z, problem)
 
 
@@ -170,11 +199,26 @@ def _idle_parameter(z: Vector, problem: Problem) -> Bool[Array, " n"]:
     return is_idle & (jnp.arange(len(points.tangents)) == chosen)
 
 
+def _idle_via_times(problem: Problem) -> Bool[Array, " n"]:
+    """Mark the time of each via that is a coast, if the flight coasts before and after its wait."""
+    (modes, kinds, values), names = problem.structure, problem.parameters.names
+    xp, count = array_module(modes, kinds, values), len(problem.parameters.held)
+    is_cut, idle = (modes != OFF) | (xp.roll(modes, -1) != OFF), np.zeros(count, bool)
+    for number, visit in enumerate(problem.vias):
+        if visit.end.is_coast_in(problem.law.model):
+            is_own = is_edge(kinds) & (abs(values - arrival_code(number) - 0.5) < 1)
+            place = count - len(names) + names.index(f"vias.{number}.time")
+            idle = idle | ((np.arange(count) == place) & ~(is_own & is_cut).any())
+    return idle
+
+
 def free_parameters(z: Vector, problem: Problem) -> Bool[Array, " n"]:
     """Mark the parameters that the cost depends on. Coasts at both ends may take one away."""
-    free, (modes, kinds, _) = np.ones(len(problem.parameters.held), bool), problem.structure
-    is_timed = ((kinds[:-1] == COAST_EDGE) & (modes[:-1] != modes[1:])).any()
+    free, (modes, kinds, values) = ~_idle_via_times(problem), problem.structure
+    is_wait = (values >= arrival_code(0)) & (values < arrival_code(len(problem.vias)))
+    is_timed = (((kinds == COAST_EDGE) & ~is_wait)[:-1] & (modes[:-1] != modes[1:])).any()
     coasts = (modes[0] == OFF) & (modes[-1] == OFF) & ~is_timed
-    if any(end.count == 0 for end in problem.ends) or not (is_traced(coasts) or coasts):
+    is_tied = any(visit.end.moves and not visit.end.count for visit in problem.vias)
+    if is_tied or any(end.count == 0 for end in problem.ends) or not (is_traced(coasts) or coasts):
         return free
-    return ~(_idle_parameter(z, problem) & coasts)
+    return free & ~(_idle_parameter(z, problem) & coasts)

@@ -65,15 +65,17 @@ def flow_with_jacobian(
     plane: Plane | None = None,
     per_lane: tuple[Float[Array, " lanes"], ...] = (),
     varied: Sequence[int] = (),
+    skipped: int = 0,
 ) -> tuple[Flowed, Jacobians]:
     """Return the result of `flow`, and each lane's Jacobian at the time at which it stopped.
 
     The columns are the rows of `y0`, then the leaves of `(args, per_lane)` that `varied` numbers.
     A leaf of `args` has a column for each of its numbers, and one of `per_lane` has one in all.
+    The last rows of `y0` may be `skipped`, and then have no columns.
     """
 
     def run(lanes: PyTree) -> tuple[Flowed, Jacobians]:
-        return _vary(ode, _Batch(lanes[0], lanes[1], args, lanes[2], tol, plane), varied)
+        return _vary(ode, _Batch(lanes[0], lanes[1], args, lanes[2], tol, plane), varied, skipped)
 
     lanes = y0, duration, per_lane
     is_divisible = len(duration) % JACOBIAN_LANES == 0 and plane is None
@@ -104,12 +106,12 @@ def _flow(ode: Ode, batch: _Batch) -> Flowed:
     return _solve(ode, field, (batch.y0,), batch)[0]
 
 
-def _vary(ode: Ode, batch: _Batch, varied: Sequence[int]) -> tuple[Flowed, Jacobians]:
+def _vary(ode: Ode, batch: _Batch, varied: Sequence[int], skipped: int) -> tuple[Flowed, Jacobians]:
     """Integrate the variational equations beside the ODE."""
     (n, lanes), shared = batch.y0.shape, jax.tree.leaves(batch.args)
     shapes = [jnp.shape(shared[k]) if k < len(shared) else () for k in varied]
     edges = np.cumsum([n, *(np.prod(shape, dtype=int) for shape in shapes)])
-    identity = np.eye(edges[-1])
+    identity = np.delete(np.eye(edges[-1]), range(n - skipped, n), axis=0)
     units = [
         identity[:, first:last].reshape(-1, *shape)
         for first, last, shape in zip(edges, edges[1:], shapes, strict=False)
@@ -128,7 +130,7 @@ def _vary(ode: Ode, batch: _Batch, varied: Sequence[int]) -> tuple[Flowed, Jacob
         )
         return jax.vmap(along, out_axes=(None, 0))((tuple(state[1][:n]), units))
 
-    columns = jnp.broadcast_to(identity[:n, :, None], (n, len(identity), lanes))
+    columns = jnp.broadcast_to(identity.T[:n, :, None], (n, len(identity), lanes))
     out, (jacobian,) = _solve(ode, field, (batch.y0, columns), batch)
     return out, jacobian
 

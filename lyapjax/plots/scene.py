@@ -9,6 +9,7 @@ from lyapjax.plots.axes import Positions
 from lyapjax.plots.transfers import (
     end_outlines,
     flight,
+    impulse_places,
     reference_outlines,
     rests,
     thrust_arrows,
@@ -55,6 +56,11 @@ def interactive_scene(transfer: Transfer) -> Record:
         tails, vectors, _ = thrust_arrows(transfer, view, 0.08 * np.ptp(path, axis=1).max())
         thrust = np.stack([tails, tails + vectors, np.nan * tails], axis=2).reshape(3, -1)
     traces.append(_line(thrust, "thrust", axes.THRUST, 3, hoverinfo="skip"))
+    if transfer.spacecraft.is_impulsive:
+        mark = {"size": 5, "color": axes.THRUST, "symbol": "diamond"}
+        traces[-1] = _trace(
+            impulse_places(transfer, view), mode="markers", name="impulse", marker=mark
+        )
 
     drawn = np.concatenate([path, *(positions for *_, positions in orbits)], axis=1)
     bodies, points = axes.landmarks(view, drawn)

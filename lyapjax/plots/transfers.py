@@ -1,4 +1,4 @@
-"""Plots of a transfer's trajectory, control and switching function."""
+"""Plots of a transfer's trajectory."""
 
 import jax
 import numpy as np
@@ -10,7 +10,7 @@ from lyapjax.dynamics.shadow import clearance
 from lyapjax.ends.reference_orbit import densely_sampled
 from lyapjax.indirect.patch_points import places, reference_orbits
 from lyapjax.plots import axes
-from lyapjax.plots.axes import Positions, View, axes_or_new, finish_space, in_view, titled
+from lyapjax.plots.axes import Positions, View, axes_or_new, finish_space, in_view
 from lyapjax.transfers.inertial import ephemeris_of
 from lyapjax.transfers.measures import drawing_times, forced_coasts, spiralled_bodies
 from lyapjax.transfers.result import Transfer, as_extremal, expect_converged
@@ -18,7 +18,7 @@ from lyapjax.transfers.samples import Samples
 
 _NEAR = 0.5  # To the secondary, in units of the distance between the bodies.
 _BLOT = 0.2  # Ends that take up less than this share of a picture get a close-up.
-_RESTS = {"forced coast": "#8e5bb5", "eclipse": "#222222"}
+REST_COLOURS = {"forced coast": "#8e5bb5", "eclipse": "#222222", "wait": "#c9a227"}
 
 
 def flight(transfer: Transfer) -> Samples:
@@ -35,6 +35,9 @@ def headline(transfer: Transfer) -> str:
     """Return a transfer's objective, time and fuel, and its date if it has one."""
     figures = f"{transfer.time_of_flight_days:.4g} days, {transfer.fuel_kg:.4g} kg of fuel"
     date = f", from {for_people(transfer.model.date())[:10]}" if transfer.model.is_dated else ""
+    if transfer.spacecraft.is_impulsive:
+        days, speed = transfer.time_of_flight_days, transfer.delta_v_m_s
+        return f"Impulsive transfer: {days:.4g} days, a Δv of {speed:.5g} m/s{date}"
     return f"Least-{transfer.objective} transfer: {figures}{date}"
 
 
@@ -49,15 +52,22 @@ def is_spatial(transfer: Transfer) -> bool:
     return bool(np.abs(flight(transfer).state[:, 2]).max() > 1e-9)
 
 
+def waits(transfer: Transfer) -> np.ndarray:
+    """Return the times at which each wait at a via starts and stops."""
+    days = np.array([stay[1:] for stay in transfer.via]).reshape(-1, 2)
+    return days / float(transfer.system.time_days)
+
+
 def end_outlines(transfer: Transfer, view: View) -> list[tuple[str, str, Positions]]:
     """Return the name, colour and positions of each end that has a curve."""
     styles = (
         ("departure", axes.DEPARTURE, 0.0),
+        *(("via", REST_COLOURS["wait"], start) for start, _ in waits(transfer)),
         ("arrival", axes.ARRIVAL, float(transfer.time_of_flight)),
     )
     return [
         (f"{key}: {end.name}", colour, view.kilometres(curve, time))
-        for end, (key, colour, time) in zip(transfer._ends, styles, strict=True)
+        for end, (key, colour, time) in zip(transfer._named_ends.values(), styles, strict=True)
         if (curve := end.outline()) is not None
     ]
 
@@ -84,6 +94,11 @@ def thrust_arrows(
     return view.kilometres(at.state[shown], at.time[shown]), vectors, sizes.max()
 
 
+def impulse_places(transfer: Transfer, view: View) -> Positions:
+    times = np.asarray(transfer.impulses.t).clip(0, float(transfer.time_of_flight))
+    return view.kilometres(np.asarray(transfer.sample(times).state), times)
+
+
 def _draw_arrows(ax: Axes, transfer: Transfer, view: View, length_km: float) -> None:
     tails, vectors, peak = thrust_arrows(transfer, view, length_km)
     if peak > 0:
@@ -95,13 +110,18 @@ def _draw_arrows(ax: Axes, transfer: Transfer, view: View, length_km: float) -> 
 
 
 def rests(transfer: Transfer, at: Samples, path: Positions) -> list[tuple[str, str, Positions]]:
-    """Return the name, colour and part of the `path` of the forced coasts, and of the eclipses."""
-    times, spans = np.asarray(at.time), forced_coasts(transfer)
-    masks = {"forced coast": np.searchsorted(spans.ravel(), times, "right") % 2 == 1}
+    """Return the name, colour and part of the `path` of each kind of rest of the engine."""
+    times, spans = (
+        np.asarray(at.time),
+        {"forced coast": forced_coasts(transfer), "wait": waits(transfer)},
+    )
+    masks = {
+        name: np.searchsorted(own.ravel(), times, "right") % 2 == 1 for name, own in spans.items()
+    }
     if transfer.model.is_dated:
         masks["eclipse"] = np.less(clearance(ephemeris_of(transfer), times, at.state.T[:3]), 0)
     parts = ((name, np.where(own[None], path, np.nan)) for name, own in masks.items())
-    return [(name, _RESTS[name], part) for name, part in parts if np.isfinite(part).any()]
+    return [(name, REST_COLOURS[name], part) for name, part in parts if np.isfinite(part).any()]
 
 
 def draw_rests(ax: Axes, transfer: Transfer, at: Samples, path: Positions) -> None:
@@ -124,6 +144,20 @@ def _draw_flight(ax: Axes, transfer: Transfer, view: View, size_km: float | None
     else:
         ax.plot(*in_view(ax, path), color=axes.PATH, linewidth=1.1, label="transfer")
         _draw_arrows(ax, transfer, view, 0.08 * (size_km or np.ptp(path, axis=1).max()))
+    if transfer.spacecraft.is_impulsive:
+        star: Record = {
+            "markersize": 11,
+            "markeredgecolor": "k",
+            "markeredgewidth": 0.5,
+            "zorder": 5,
+        }
+        ax.plot(
+            *in_view(ax, impulse_places(transfer, view)),
+            "*",
+            color=axes.THRUST,
+            label="impulse",
+            **star,
+        )
     draw_rests(ax, transfer, at, path)
     axes.mark_ends(ax, path)
     return np.concatenate([path, *(positions for *_, positions in orbits)], axis=1)
@@ -162,50 +196,3 @@ def plot_close_up(transfer: Transfer, corners: Positions, ax: Axes) -> Axes:
     finish_space(ax, view, corners, f"Close-up. {headline(transfer)}")
     ax.set_adjustable("box")
     return ax
-
-
-def _finish_history(ax: Axes, transfer: Transfer, label: str, detail: str) -> Axes:
-    ax.set(xlabel=time_label(transfer), ylabel=label)
-    ax.grid(alpha=0.2)
-    return titled(ax, headline(transfer), detail)
-
-
-def _shade_rests(ax: Axes, transfer: Transfer) -> None:
-    eclipses = [one[2:] for one in (transfer.eclipses if transfer.model.is_dated else ())]
-    for name, spans in (("forced coast", forced_coasts(transfer)), ("eclipse", eclipses)):
-        for index, span in enumerate(np.multiply(spans, float(transfer.system.time_days))):
-            ax.axvspan(*span, color=_RESTS[name], alpha=0.35, label=None if index else name)
-
-
-def plot_control(transfer: Transfer, ax: Axes | None = None) -> Axes:
-    """Draw the thrust and its components against time, with eclipses and forced coasts shaded."""
-    at, ax = flight(transfer), axes_or_new(ax)
-    days = at.time * transfer.system.time_days
-    ax.plot(
-        days, np.linalg.norm(at.thrust_n, axis=1), color=axes.PATH, linewidth=1.8, label="magnitude"
-    )
-    for name, component in zip("xyz", at.thrust_n.T, strict=True):
-        if np.abs(component).max() > 1e-9 * np.abs(at.thrust_n).max():
-            ax.plot(days, component, linewidth=1, label=name)
-    if at.throttle.max() > 0.2:
-        ax.axhline(
-            float(transfer.spacecraft.usable_thrust_n),
-            color=axes.BODY,
-            linestyle=":",
-            label="engine's limit",
-        )
-    _shade_rests(ax, transfer)
-    return _finish_history(ax, transfer, "thrust, N", "Thrust, on the axes of the rotating frame")
-
-
-def plot_switching(transfer: Transfer, ax: Axes | None = None) -> Axes:
-    at, ax, days = flight(transfer), axes_or_new(ax), transfer.system.time_days
-    ax.plot(at.time * days, at.switching, color=axes.PATH, label="switching function")
-    if (level := transfer._objective.full_thrust_at) is not None:
-        ax.axhline(level, color=axes.BODY, linestyle=":", label="full thrust above this")
-    for index, (on, off) in enumerate(np.asarray(transfer.burns) * days):
-        ax.axvspan(
-            on, off, color=axes.THRUST, alpha=0.4, linewidth=1, label=None if index else "burn"
-        )
-    _shade_rests(ax, transfer)
-    return _finish_history(ax, transfer, "S, nondimensional", "Switching function")

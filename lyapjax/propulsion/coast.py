@@ -11,7 +11,8 @@ from lyapjax.dynamics.names import Record
 from lyapjax.propulsion.coast_keys import MOST_COASTS, checked_keys
 
 LAST_EDGE = 1  # The code of the edge at which the last coast starts.
-_INSTANT = 1e-8  # In days. Edges that lie closer are one.
+FIRST_SPAN = 2  # That of the start of the first span.
+INSTANT = 1e-8  # In days. Edges that lie closer are one.
 
 
 class Edges(NamedTuple):
@@ -100,12 +101,12 @@ class Coast(NamedTuple):
         codes = np.append(np.arange(2 + listed), -1 - np.arange(2 * count)).astype(float)
         ways = np.append([-1.0, 1.0], np.tile([1.0, -1.0], listed // 2 + count))
         days = self.days_of(codes, final_days)
-        before, after = (1.0 * self.bars(days + h, final_days) for h in (-_INSTANT, _INSTANT))
-        is_edge = (after - before == ways) & (days > _INSTANT) & (days < final_days - _INSTANT)
+        before, after = (1.0 * self.bars(days + h, final_days) for h in (-INSTANT, INSTANT))
+        is_edge = (after - before == ways) & (days > INSTANT) & (days < final_days - INSTANT)
         order = xp.argsort(xp.where(is_edge, days, np.inf), stable=True)
         days, codes, bars = (xp.asarray(own)[order] for own in (days, codes, is_edge * ways))
-        is_new = xp.append(True, xp.diff(days) > _INSTANT)
+        is_new = xp.append(True, xp.diff(days) > INSTANT)
         return Edges(days, codes, bars * is_new, needed <= count)
 
     def bars_the_start(self, final_days: Scalar) -> Flag:
-        return self.bars(2 * _INSTANT, final_days)
+        return self.bars(2 * INSTANT, final_days)

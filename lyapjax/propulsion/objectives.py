@@ -3,6 +3,8 @@
 from collections.abc import Callable
 from typing import TYPE_CHECKING, NamedTuple
 
+from lyapjax.errors import InputError
+
 if TYPE_CHECKING:
     from lyapjax.compiling.arrays import Scalar
     from lyapjax.indirect.hamiltonian import ControlLaw
@@ -41,8 +43,20 @@ FUEL = Objective(
     full_thrust_at=1.0,
     has_switches=True,
 )
+DELTA_V = FUEL._replace(meaning="the sum of the impulses, Σ|Δv|")
 TIME_OF_FLIGHT = Objective(
     "time", "the time of flight", lambda law: law.time_weight, None, has_free_time=True
 )
 
 OBJECTIVES = {objective.name: objective for objective in (ENERGY, FUEL, TIME_OF_FLIGHT)}
+
+
+def objective_of(name: str | None, is_impulsive: bool) -> Objective:
+    """Return the objective of this name. By default it is energy, and with impulses fuel."""
+    if not is_impulsive:
+        return OBJECTIVES[name or ENERGY.name]
+    if name not in (None, FUEL.name):
+        cause = "is infinite" if name == ENERGY.name else "is 0"
+        problem = f"cannot be {name} with impulses, as the least {name} then {cause}"
+        raise InputError(f"{problem}; ask for fuel, or give a thrust", "objective")
+    return DELTA_V

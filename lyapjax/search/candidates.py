@@ -8,6 +8,7 @@ import numpy as np
 from lyapjax.direct.collocation.mesh import Path
 from lyapjax.direct.equinoctial.descent import Descent
 from lyapjax.direct.equinoctial.spiral import Spiral, longitudes
+from lyapjax.ends.end import End
 from lyapjax.indirect.extremal import Extremal
 from lyapjax.indirect.second_order import Optimality
 
@@ -17,6 +18,7 @@ class Optimum(NamedTuple):
 
     `estimate` is the cost that the direct method predicted, if one was used. `smooth` is the
     solution with a smooth throttle from which one of least fuel or least time was continued.
+    `via_ends` are those of its problem's vias, but whole and not bare.
     """
 
     extremal: Extremal
@@ -25,6 +27,7 @@ class Optimum(NamedTuple):
     finds: int = 1
     estimate: float = np.inf
     smooth: Extremal | None = None
+    via_ends: tuple[End, ...] = ()
 
     @property
     def cost(self) -> float:

@@ -10,6 +10,7 @@ from lyapjax.direct.collocation.relaxation import Relaxation
 from lyapjax.direct.equinoctial.descent import Descent
 from lyapjax.indirect.strategy import Budget
 from lyapjax.numerics.continuation import Plan
+from lyapjax.numerics.equations import Stopping
 from lyapjax.propulsion.objectives import Objective
 
 _PENALTY = 20.0  # The weight of thrust over the limit, where the limit must be kept.
@@ -216,6 +217,74 @@ class RouteOptions(NamedTuple):
     longest_trial: float = 30.0  # The longest time tried, unless twice the given guess is longer.
 
 
+class DescentStage(NamedTuple):
+    """One stage of the descent of impulsive flights, which keeps this `share` of the guesses.
+
+    `smoothings` are its first and its last. It may start on a new mesh, and with new patch points.
+    """
+
+    share: float
+    iterations: int
+    smoothings: tuple[float, float]
+    remeshes: bool = False
+    rejoins: bool = False
+
+
+class ImpulseOptions(NamedTuple):
+    """The search for impulsive transfers."""
+
+    times: int = 48  # The steps of the grid on which coasts are sampled.
+    dates: int = 24  # The departures that are drawn from a range of dates.
+    prompt_share: float = 0.7  # Of the coasts, whose impulse is on the end itself.
+    longest_coast: float = 90.0  # In Sundman time.
+    coasts_per_guess: int = 25  # From each end, in each generation.
+    generations: int = 4
+    bred_share: float = 0.6  # Of a generation, which are changed copies of good coasts.
+    coast_length: float = 1.0  # Between two nodes, in Sundman time.
+    nodes: tuple[int, int] = (14, 100)
+    flight_times: tuple[float, ...] = (3.0, 14.0, 20.0)
+    guesses: tuple[int, ...] = (96, 200, 320)  # In a round, for each of those times of flight.
+    least_kept: int = 6
+    # The shares of a time limit after which matching stops, and after which the fewest are kept.
+    time_shares: tuple[float, float] = (0.15, 0.3)
+    stages: tuple[DescentStage, ...] = (
+        DescentStage(1.0, 12, (3e-2, 5e-3)),
+        DescentStage(0.3, 24, (5e-3, 1e-3), remeshes=True),
+        DescentStage(0.1, 40, (1e-3, 2e-4), remeshes=True),
+        DescentStage(0.04, 40, (1e-3, 5e-5), remeshes=True, rejoins=True),
+        DescentStage(0.025, 60, (5e-5, 2e-6), rejoins=True),
+    )
+    slight_cost: float = 1e-3  # Of the system's speed. A cheaper flight descends further, exactly:
+    slight_stages: tuple[DescentStage, ...] = (DescentStage(1.0, 24, (1e-2, 1e-5)),) * 3
+    ballistic_cost: float = 1e-9  # A flight that is then cheaper still needs no impulse.
+    shots: int = 3  # So many flights are made exact even if they seem dearer than the best,
+    shooting_margin: float = 1.02  # by up to this factor.
+    low_thrust_margin: float = 1.3  # The same, for a flight that is a guess for low thrust.
+    budget: Budget = Budget(
+        Plan(shortest_step=0.02, iterations=90, stopping=Stopping(iterations=25)), 25, 600
+    )
+
+
+class ViaOptions(NamedTuple):
+    """The search for a mission with vias."""
+
+    chains: int = 2  # Of legs, for each unit of effort.
+    spare_chains: int = 2  # These are tried only if none has led to a transfer.
+    evenness: float = 4.0  # The concentration of the Dirichlet distribution of the time's shares.
+    budget: Budget = Budget(Plan(iterations=300), moves=80, iterations=3000)
+
+
+class DateOptions(NamedTuple):
+    """The search for a low-thrust mission whose date is free. Times are nondimensional."""
+
+    apart: float = 1.7  # Between the dates that get a search.
+    most_searches: int = 4  # For each unit of effort.
+    step: float = 0.22  # Of the grid of dates.
+    most_steps: int = 90
+    margin: float = 1.6  # A route is dropped where it costs this many times the best of any date.
+    descents: int = 3  # The cheapest local minima on the grid, which move to their best dates.
+
+
 class ParetoOptions(NamedTuple):
     """The Pareto front of cost against time of flight."""
 
@@ -289,11 +358,20 @@ class SearchOptions(NamedTuple):
     population: PopulationOptions = PopulationOptions()
     selection: SelectionOptions = SelectionOptions()
     spirals: SpiralOptions = SpiralOptions()
+    impulses: ImpulseOptions = ImpulseOptions()
+    vias: ViaOptions = ViaOptions()
+    dates: DateOptions = DateOptions()
     routes: RouteOptions = RouteOptions()
     pareto: ParetoOptions = ParetoOptions()
     waits: WaitOptions = WaitOptions()
     time_limit: TimeLimitOptions = TimeLimitOptions()
     budgets: Budgets = Budgets()
+
+    def for_impulses(self, is_dated: bool) -> "SearchOptions":
+        """Return the options for impulses. Most of their Δv is often the same on every route."""
+        pareto = self.pareto._replace(least_gain=2e-5, most_steps=8 if is_dated else 20)
+        budget = self.waits.budget._replace(iterations=120, passes_folds=False)
+        return self._replace(pareto=pareto, waits=self.waits._replace(optima=1, budget=budget))
 
     def under_perturbation(self) -> "SearchOptions":
         """Return the options for a model other than the CR3BP.

@@ -24,8 +24,10 @@ from lyapjax.search.request import Request
 _LONGEST = 3.0  # For least time, the model is tabulated this many times as far as the CR3BP's time.
 
 
-def _expect_covered(request: Request) -> None:
+def expect_covered(request: Request) -> None:
     """Raise `InputError` if the ephemeris lacks the dates of the flight or its reference orbits."""
+    for delay in request.dates or ():
+        expect_covered(request._replace(model=request.model.on_date(delay), dates=None))
     frame = request.model.pulsating
     for end, times, way in zip(request.ends, request.end_times, (-1, 1), strict=True):
         try:
@@ -43,7 +45,7 @@ def cr3bp_approximation(request: Request) -> Request:
     Raise `InputError` if the ephemeris lacks its dates.
     """
     if request.model.is_dated:
-        _expect_covered(request)
+        expect_covered(request)
     departure, arrival = (
         end.cr3bp_approximation(request.model, times)
         for end, times in zip(request.ends, request.end_times, strict=True)

@@ -15,11 +15,13 @@ from lyapjax.direct.perturbation import Perturbation
 from lyapjax.direct.perturbed_end import PerturbedEnd
 from lyapjax.dynamics import names
 from lyapjax.dynamics.model import Model, cr3bp_model
+from lyapjax.dynamics.ranges import Range
 from lyapjax.dynamics.system import System
 from lyapjax.ends.end import End, Times
 from lyapjax.ends.minimum_norm import Place
 from lyapjax.ends.periodic import PeriodicEnd
 from lyapjax.ends.reference_orbit import reference_orbit_on
+from lyapjax.ends.via import Via
 from lyapjax.indirect.hamiltonian import ControlLaw
 from lyapjax.indirect.junctions import Structure
 from lyapjax.indirect.problem import Problem
@@ -75,6 +77,8 @@ class Request(NamedTuple):
     For least time, `time` is only a first guess. With `shortest`, any time from that to `time` will
     do. `least_altitude_km` has the limit above each body that was given one. If the request
     `is_approximation`, it stands in the CR3BP for a mission in another model or with a `coast`.
+    `dates` bound the model's `date_value`, if that is free. With `holds_arrival`, the times are
+    those from the model's own date, and so shrink as the departure is delayed.
 
     For such a mission the direct methods work in non-uniform time, between the `perturbed_ends`.
     Those are tabulated for arrivals within `span_of_times`. `finished` gathers the optima as they
@@ -93,6 +97,9 @@ class Request(NamedTuple):
     least_altitude_km: Mapping[str, float] = {}
     time_limit_s: float | None = None
     coast: Coast | None = None
+    vias: tuple[Via, ...] = ()
+    dates: Range | None = None
+    holds_arrival: bool = False
     is_approximation: bool = False
     options: SearchOptions = SearchOptions()
     perturbed_ends: tuple[PerturbedEnd, PerturbedEnd] | None = None
@@ -106,8 +113,9 @@ class Request(NamedTuple):
 
     @property
     def needs_approximation(self) -> bool:
-        """Whether it is more than the CR3BP with an engine that may always thrust."""
-        return not self.model.is_cr3bp or self.coast is not None
+        """Whether its search starts in the CR3BP, with an engine that may always thrust."""
+        is_plain = self.model.is_cr3bp and self.coast is None
+        return not (is_plain or self.spacecraft.is_impulsive or self.vias or self.dates)
 
     @property
     def blur(self) -> float | None:
@@ -119,6 +127,16 @@ class Request(NamedTuple):
         """The forced coasts that the direct methods see. The last needs a known time of flight."""
         is_known = not self.objective.has_free_time and self.shortest is None
         return self.coast if is_known or not self.coast else self.coast._replace(last_days=0.0)
+
+    def clipped_time(self, time: float, model: Model) -> float:
+        """Return the nearest time of flight that is allowed, on this model's date."""
+        delay = 0.0
+        if self.holds_arrival and self.dates:
+            delay = float((model.date_value - self.model.date_value) / model.date_rate)
+        return (
+            float(np.clip(time + delay, self.shortest or self.nominal_time, self.nominal_time))
+            - delay
+        )
 
     def coasting_time(self, time: float) -> float:
         """Return how much of a flight of this length the forced coasts take."""
@@ -134,6 +152,10 @@ class Request(NamedTuple):
         return self.departure, self.arrival
 
     @property
+    def via_ends(self) -> tuple[End, ...]:
+        return tuple(via.end for via in self.vias)
+
+    @property
     def end_times(self) -> tuple[Times, Times]:
         """The times at which the departure and the arrival may be met."""
         if self.time is None or self.objective.has_free_time:
@@ -147,7 +169,8 @@ class Request(NamedTuple):
         if self.time is not None:
             return self.time
         periods = (np.pi / 2 if end.orbit is None else float(end.orbit.period) for end in self.ends)
-        return sum(periods) + self.options.routes.spare_time
+        waits = sum(via.wait_days for via in self.vias) / self.system.time_days
+        return (sum(periods) + self.options.routes.spare_time) * (1 + len(self.vias)) + float(waits)
 
     @property
     def orbits(self) -> list[Orbit]:

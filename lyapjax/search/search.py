@@ -1,6 +1,7 @@
 """The entry to the search, and the diagnosis of its failures."""
 
 from contextlib import suppress
+from functools import partial
 
 from lyapjax import deadline, progress
 from lyapjax.deadline import OutOfTime
@@ -9,12 +10,17 @@ from lyapjax.indirect.arcs import SPENT
 from lyapjax.propulsion.objectives import TIME_OF_FLIGHT
 from lyapjax.search import stages
 from lyapjax.search.candidates import Optimum, Outcome, Survey, distinct
+from lyapjax.search.dates import find_on_dates
+from lyapjax.search.impulses.low_thrust import find_low_energy, is_low_energy
+from lyapjax.search.impulses.search import find_impulsive
 from lyapjax.search.methods import find_in_model, find_optima
+from lyapjax.search.perturbed import cr3bp_approximation
 from lyapjax.search.reference_orbits import on_best_reference_orbits
 from lyapjax.search.request import Request, Route
 from lyapjax.search.spirals.edelbaum import edelbaum_estimate
 from lyapjax.search.spirals.search import quick_advice
 from lyapjax.search.stages import TooWeakError
+from lyapjax.search.vias import find_with_vias
 
 
 def _time_needed(request: Request, throttle: float) -> float:
@@ -131,6 +137,27 @@ def _in_model(request: Request, method: str, approximation: Request) -> Outcome:
     raise _with_advice(approximation, method, failure) from None
 
 
+def _part(method: str, request: Request) -> Outcome:
+    """Search for one leg of a mission, or for the mission on one of its dates."""
+    approximation = cr3bp_approximation(request) if request.needs_approximation else None
+    return _any_mission(request, method, approximation)
+
+
+def _any_mission(request: Request, method: str, approximation: Request | None) -> Outcome:
+    """Choose the search that suits the mission's engine, its vias and its dates."""
+    if request.spacecraft.is_impulsive and not request.vias:
+        return find_impulsive(request)
+    if not request.vias and is_low_energy(request) and (own := find_low_energy(request)).found:
+        return own
+    if request.dates:
+        return find_on_dates(request, partial(_part, method))
+    if request.vias:
+        return find_with_vias(request, partial(_part, method))
+    if approximation is None:
+        return _in_cr3bp(request, method)
+    return _in_model(request, method, approximation)
+
+
 def _out_of_time(request: Request) -> SolveError:
     reason = f"no transfer was finished within the time limit of {request.time_limit_s:g} s"
     advice = "Raise time_limit_s, or remove it. A first run also spends some of it on compiling."
@@ -146,9 +173,7 @@ def search(request: Request, method: str, approximation: Request | None) -> tupl
     request = request._replace(finished=[])
     with deadline.limited(request.time_limit_s) as limit:
         try:
-            if approximation is None:
-                return _in_cr3bp(request, method), limit.has_cut
-            return _in_model(request, method, approximation), limit.has_cut
+            return _any_mission(request, method, approximation), limit.has_cut
         except OutOfTime:
             found = distinct(request.finished or ())
         except SolveError as error:

@@ -47,6 +47,8 @@ _STAGES = (
     "full thrust",
     "shadows",
     "stays",
+    "impulses",
+    "vias",
 )
 
 

@@ -60,14 +60,20 @@ class Grid(NamedTuple):
     def searches_each_case(self) -> bool:
         """Whether every case needs its own search, and cannot be continued from a neighbour.
 
-        That holds for a range of times, as the best time in it differs from case to case.
+        That holds for a range of times, as the best time in it differs from case to case. It holds
+        for a free date too.
         """
         keys = self.mission.keys
         is_range = keys.has_range_of_times and self.time_axis not in (
             "time_of_flight",
             "time_of_flight_days",
         )
-        return keys.sweep_start == "search" or (is_range and not keys.minimised.has_free_time)
+        is_free = keys.free_date_key not in (None, *self.axes)
+        return (
+            keys.sweep_start == "search"
+            or is_free
+            or (is_range and not keys.minimised.has_free_time)
+        )
 
     def is_continuous(self, key: str) -> bool:
         """Return whether a solution can be continued in this key. Other keys steer the search."""

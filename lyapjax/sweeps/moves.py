@@ -24,6 +24,8 @@ from lyapjax.search.request import Request
 from lyapjax.sweeps.grid import Grid, Index
 from lyapjax.sweeps.prediction import prediction
 from lyapjax.transfers.continuation import BUDGET, Nearby, solution, start_and_target
+from lyapjax.transfers.history import History
+from lyapjax.transfers.nearby_vias import nearby_vias
 from lyapjax.transfers.result import Transfer, as_extremal
 
 Result = TypeVar("Result")
@@ -75,15 +77,17 @@ def _lane(start: Transfer, to: Request, is_traced: bool = False) -> tuple[Extrem
     time = None if to.objective.has_free_time else to.time
     altitudes = dict(zip(BODIES, to.altitudes_km, strict=True))
     extremal = with_spare_arcs(as_extremal(start)) if is_traced else as_extremal(start)
-    nearby = Nearby(to.model, to.spacecraft, time, altitudes, coast=to.coast)
+    vias = nearby_vias(start._vias, to.vias, (start.model, to.model)) or None
+    nearby = Nearby(to.model, to.spacecraft, time, altitudes, coast=to.coast, vias=vias)
     return start_and_target(extremal, start._ends, to.ends, nearby)
 
 
-def _as_transfer(to: Request, extremal: Extremal) -> Transfer | None:
+def _as_transfer(start: Transfer, to: Request, extremal: Extremal) -> Transfer | None:
     """It keeps NumPy's arrays: making JAX's would take as long as the solve."""
     z, problem, solved, error = extremal[:4]
     parts = to.spacecraft, solved, error, to.ends, z, problem, int(Verdict.CONVERGED)
-    return Transfer(problem.law.model, *parts, to.objective.name) if solved else None  # type: ignore[arg-type]
+    rest = to.objective.name, History(), nearby_vias(start._vias, to.vias, (start.model, to.model))
+    return Transfer(problem.law.model, *parts, *rest) if solved else None  # type: ignore[arg-type]
 
 
 def predicted(
@@ -94,18 +98,18 @@ def predicted(
         return None
     start, target = _lane(found[0], to)
     guess = Extremal(start.z + found[1], target, start.solved)
-    return _as_transfer(to, solution(guess, target, _AT_ONCE)[0])
+    return _as_transfer(found[0], to, solution(guess, target, _AT_ONCE)[0])
 
 
 def waiting(transfer: Transfer, request: Request) -> Transfer:
     """Return a continued case with its own best waits, in place of those of its neighbour."""
     old = as_extremal(transfer)
     new = with_best_waits(request, old, request.options.waits._replace(trials=2, least_gain=0.01))
-    return transfer if new is old else _as_transfer(request, new) or transfer
+    return transfer if new is old else _as_transfer(transfer, request, new) or transfer
 
 
 def _refined(start: Transfer, to: Request) -> Transfer | None:
-    return _as_transfer(to, solution(*_lane(start, to), _BUDGET)[0])
+    return _as_transfer(start, to, solution(*_lane(start, to), _BUDGET)[0])
 
 
 def refine_all(pairs: list[tuple[Transfer, Request]], chunk: int) -> list[Transfer | None]:
@@ -118,4 +122,4 @@ def refine_all(pairs: list[tuple[Transfer, Request]], chunk: int) -> list[Transf
     lanes = {k: lane for k, lane in made if not isinstance(lane, LyapjaxError)}
     found = guarded(_in_chunks, [*lanes.values()], chunk)
     solved = {} if isinstance(found, LyapjaxError) else dict(zip(lanes, found, strict=True))
-    return [_as_transfer(to, solved[k]) if k in solved else None for k, (_, to) in enumerate(pairs)]
+    return [_as_transfer(*pair, solved[k]) if k in solved else None for k, pair in enumerate(pairs)]

@@ -24,6 +24,9 @@ TABLE = "sweep.csv"
 FIGURES = ("cost", "fuel_kg", "delta_v_m_s", "days", "residual")
 COLUMNS = ("status", *FIGURES, "found_by", "reason", "case")
 DATES = ("departure_date", "arrival_date")
+CHOSEN_DELAY = (
+    "Chose model.delay_days"  # With a free date, the reason starts with this and the value.
+)
 _BLANKS = ("", "nan", "na", "#n/a")
 
 _log = logging.getLogger("lyapjax")
@@ -47,6 +50,11 @@ def dates_of(grid: Grid, row: Cells) -> list[str]:
     if (model := grid.mission.keys.model) is None or not grid.mission.keys.is_dated:
         return []
     own, (whole, rest) = dict(zip((*grid.axes, *COLUMNS), row, strict=True)), epoch_of(model.epoch)
+    if grid.mission.keys.free_date_key not in (None, *grid.axes):
+        chosen = re.match(rf"{CHOSEN_DELAY} (\S+)\.(?: |$)", str(own["reason"]))
+        if chosen is None:
+            return ["", ""]
+        own["model.delay_days"] = chosen[1]
     delay = float(own.get("model.delay_days", model.delay_days or 0))
     days = [delay] if own["days"] == "" else [delay, delay + float(own["days"])]
     dates = [for_people(Epoch(whole, rest + day * names.SECONDS_A_DAY)) for day in days]

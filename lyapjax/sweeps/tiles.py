@@ -170,7 +170,10 @@ def _row(grid: Grid, index: Index, outcome: Transfer | LyapjaxError) -> Cells:
         )
         is_front = outcome._history.source == _FRONT
         found_by = "search" if outcome.stages else "front" if is_front else "neighbour"
-        warnings = " ".join(outcome.warnings)
+        dates = (one for one in outcome._history.free_times if one.key.startswith("model."))
+        warnings = " ".join(
+            [*(f"Chose {one.key} {one.value:.9g}." for one in dates), *outcome.warnings]
+        )
         cells: Cells = ["converged", *map(float, figures), found_by, warnings]
     else:
         reason = " ".join(str(outcome).removeprefix(grid.mission.source.name).lstrip(",: ").split())
@@ -197,4 +200,4 @@ def solve_case(job: Job, number: int) -> Transfer:
         as_extremal(outcome),
         outcome._history,
     )
-    return with_mission(assembled(*parts), job.grid.case(index))
+    return with_mission(assembled(*parts, vias=outcome._vias), job.grid.case(index))

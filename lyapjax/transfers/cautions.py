@@ -11,7 +11,7 @@ from lyapjax.ends.end import End
 from lyapjax.indirect.arcs import SPENT, TIME
 from lyapjax.indirect.audit import audit
 from lyapjax.indirect.extremal import Extremal
-from lyapjax.search.candidates import Survey
+from lyapjax.search.candidates import Optimum, Survey
 from lyapjax.search.reference_orbits import large_deviations
 from lyapjax.search.request import Request
 
@@ -35,11 +35,23 @@ def end_warnings(model: Model, ends: Sequence[End], times: Sequence[float | None
     ]
 
 
+def via_warnings(found: Optimum) -> tuple[str, ...]:
+    problem = found.extremal.problem
+    return tuple(
+        f"At via {number}: {warning}"
+        for number, (end, visit) in enumerate(zip(found.via_ends, problem.vias, strict=True))
+        for warning in end.warnings(problem.law.model, float(visit.time))
+    )
+
+
 def _low_passes(request: Request, extremal: Extremal) -> Iterator[str]:
     """Yield a warning for each low pass, below both ends, of a body with no altitude limit."""
-    system, frame, ends = request.system, request.model.frame, extremal.nodes[[0, -1]]
+    system, frame, ends = request.system, extremal.problem.law.model.frame, extremal.nodes[[0, -1]]
     at_ends = np.sqrt(frame.squared_distances(ends[:, TIME], ends.T)).min(axis=1)
-    at_ends[:2] = np.min([at_ends[:2], *(end.least_distances(system) for end in request.ends)], 0)
+    at_ends[:2] = np.min(
+        [at_ends[:2], *(end.least_distances(system) for end in (*request.ends, *request.via_ends))],
+        0,
+    )
     distances = audit(extremal.z, extremal.problem).least_distances
     for k, (body, radius_km) in enumerate(frame.radii_km.items()):
         height = distances[k] * system.length_km - radius_km
@@ -55,8 +67,13 @@ def cautions(
     request: Request, extremal: Extremal, survey: Survey | None = None, was_cut: bool = False
 ) -> tuple[str, ...]:
     """Return warnings of the ends, low passes, spent mass, an unfinished path and a cut search."""
-    found = end_warnings(request.model, request.ends, (0.0, extremal.final_time))
+    found = end_warnings(extremal.problem.law.model, request.ends, (0.0, extremal.final_time))
     found += _low_passes(request, extremal)
+    if extremal.problem.law.impulses and (excess := audit(*extremal[:2]).violations.max()) > 1e-6:
+        found.append(
+            f"The primer exceeds 1 by {excess:.1e} where no impulse could be added. "
+            "One there would save at most that share of the Δv."
+        )
     if (spent := extremal.nodes[-1, SPENT]) > _MOST_SPENT:
         found.append(
             f"The flight burns {100 * spent:.2f}% of the spacecraft's mass, "

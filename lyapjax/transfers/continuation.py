@@ -24,6 +24,7 @@ from lyapjax.dynamics.names import BODIES
 from lyapjax.ends.end import End
 from lyapjax.ends.nearest import nearest_parameters
 from lyapjax.ends.patch_point import PatchPoint
+from lyapjax.ends.via import Via
 from lyapjax.errors import InputError
 from lyapjax.indirect.arcs import STATE, TIME
 from lyapjax.indirect.extremal import Count, Extremal
@@ -33,6 +34,7 @@ from lyapjax.indirect.solver import continued
 from lyapjax.indirect.strategy import Budget
 from lyapjax.indirect.thrust_limits import NO_SHADOW, with_limits
 from lyapjax.indirect.verdict import Verdict
+from lyapjax.indirect.vias import Visit
 from lyapjax.numerics.continuation import Plan
 from lyapjax.propulsion.coast import Coast
 from lyapjax.propulsion.spacecraft import Spacecraft, exhaust_speed, greatest_thrust
@@ -51,6 +53,7 @@ class Nearby(NamedTuple):
     altitudes_km: Mapping[str, Scalar]
     smoothing: Scalar | None = None
     coast: Coast | None = None
+    vias: tuple[Via, ...] | None = None
 
 
 def settled_parts(problem: Problem) -> dict[str, PyTree]:
@@ -69,7 +72,7 @@ def solution(
 ) -> tuple[Extremal, Count]:
     """Return the extremal of `target`, `solved` only if it is a true transfer, and a verdict."""
     is_sound = is_finite(
-        (target.law, target.ends, target.final_time, target.altitudes_km, target.coast)
+        (target.law, target.ends, target.final_time, target.altitudes_km, target.coast, target.vias)
     )
     start = start._replace(solved=start.solved & is_sound & is_finite(start.z))
     solve = partial(_solution, budget, rejoins, not is_traced(start, target))
@@ -77,7 +80,7 @@ def solution(
     z, parts, error, verdict = plain_call(solve, like, start, target)
     verdict = array_module(is_sound, verdict).where(is_sound, verdict, int(Verdict.BAD_INPUT))
     solved: Flag = verdict == Verdict.CONVERGED
-    return Extremal(z, target._replace(**parts), solved, error), verdict
+    return Extremal(z, target._replace(**parts).at(z), solved, error), verdict
 
 
 def _in_form_of(start: Extremal, model: Model) -> Extremal:
@@ -127,7 +130,10 @@ def _same_kind(extremal: Extremal, side: int, old: End, new: End) -> _Side:
         start, target, shift = old.continued_to(new)
     except InputError as error:
         raise InputError(error.problem, ("departure", "arrival")[side]) from None
-    own, patch = slice(count, None) if side else slice(count), problem.patch_points[side]
+    own, patch = (
+        slice(count, count + old.count) if side else slice(count),
+        problem.patch_points[side],
+    )
     values = extremal.parameters[own] + shift, problem.parameters.held[own] + shift
     return _Side(
         frozen(start.bare()), target.bare(), *values, patch and patch.shifted(shift[0]), np.zeros(6)
@@ -154,17 +160,42 @@ def _with_ends(
         for k in (0, 1)
     )
     xp = array_module(extremal.z, first[2:], last[2:])
-    held = xp.concatenate([first.held, last.held])
+    rules, count = extremal.problem.parameters, old[0].count + old[1].count
+    held = xp.concatenate([first.held, last.held, rules.held[count:]])
+    if not all(are_alike):
+        blank, own = Parameters.holding(held), first.start.count + last.start.count
+        lower, upper = (
+            xp.append(a[:own], b[count:]) for a, b in zip(blank[3:5], rules[3:5], strict=True)
+        )
+        rules = blank._replace(lower=lower, upper=upper, names=rules.names)
     problem = extremal.problem._replace(
         ends=(first.start, last.start),
-        parameters=extremal.problem.parameters._replace(held=held)
-        if all(are_alike)
-        else Parameters.holding(held),
+        parameters=rules._replace(held=held),
         patch_points=(first.patch_point, last.patch_point),
         end_offsets=xp.stack([first.offset, last.offset]),
     )
-    z = xp.concatenate([extremal.nodes.ravel(), first.parameters, last.parameters])
+    z = xp.concatenate(
+        [extremal.nodes.ravel(), first.parameters, last.parameters, extremal.parameters[count:]]
+    )
     return Extremal(z, problem.on(problem.structure), extremal.solved), (first.target, last.target)
+
+
+def _visits(problem: Problem, model: Model, vias: tuple[Via, ...] | None) -> tuple[Visit, ...]:
+    """Return a problem's visits with the ends and the waits of these vias, if any are given."""
+    if vias is None:
+        return problem.vias
+    pairs, days = zip(problem.vias, vias, strict=True), model.system.time_days
+    return tuple(old._replace(end=via.end.bare(), wait=via.wait_days / days) for old, via in pairs)
+
+
+def _with_spans(problem: Problem) -> Problem:
+    """Return the problem whose vias are reached and left while their ends are known."""
+    (*_, lower, upper, names), xp = problem.parameters, array_module(frozen(problem))
+    for number, visit in enumerate(frozen(problem.vias)):
+        is_own = np.arange(-len(lower), 0) == names.index(f"vias.{number}.time") - len(names)
+        first, last = visit.end.span_in(frozen(problem.law.model))
+        lower, upper = xp.where(is_own, first, lower), xp.where(is_own, last - visit.wait, upper)
+    return problem.with_parameters(lower=lower, upper=upper)
 
 
 def start_and_target(
@@ -174,13 +205,20 @@ def start_and_target(
 
     `old_ends` are the transfer's own, not bare. Only the target has derivatives.
     """
+    if to.spacecraft.is_impulsive != bool(extremal.problem.law.impulses):
+        problem = "cannot change between impulses and a finite thrust; search anew"
+        raise InputError(problem, "spacecraft.thrust_n")
     model, start = to.model.for_spacecraft(to.spacecraft), Extremal(*frozen(extremal[:3]))
     start = _without_shadows(start) if to.spacecraft.thrust_in_shadow else start
     start = _in_form_of(start, frozen(model))
     start, new_ends = _with_ends(start, old_ends, ends)
     # With no thrust the costate is zero under any weight, and the last one may be rounding error.
     law = start.problem.law
-    weight = select(start.is_ballistic & (law.homotopy > 0), 0.01 * law.thrust, law.fuel_weight)
+    weight = select(
+        start.is_ballistic & (law.homotopy > 0) & (not law.impulses),
+        0.01 * law.thrust,
+        law.fuel_weight,
+    )
     old = start.problem.with_law(fuel_weight=weight)
     primary, secondary = map(to.altitudes_km.get, BODIES, old.altitudes_km)
     target = old.with_law(
@@ -191,9 +229,11 @@ def start_and_target(
     )
     blur = None if to.spacecraft.thrust_in_shadow else 0.0
     old, target = with_limits(old, target, to.coast or old.coast, blur)
-    return start._replace(problem=old), target._replace(
+    target = target._replace(
+        vias=_visits(old, model, to.vias),
         ends=new_ends,
         final_time=old.final_time if to.time is None else to.time,
         altitudes_km=(primary, secondary),
         end_offsets=np.zeros((2, 6)),
     )
+    return start._replace(problem=old), _with_spans(target) if target.vias else target

@@ -9,24 +9,26 @@ import numpy as np
 
 from lyapjax import progress
 from lyapjax.compiling.arrays import is_traced
-from lyapjax.dynamics import flight_times, names
+from lyapjax.dynamics import flight_times, names, ranges
 from lyapjax.dynamics.arguments import expect
 from lyapjax.dynamics.model import Model, cr3bp_model
 from lyapjax.dynamics.names import Record
 from lyapjax.dynamics.system import System
 from lyapjax.ends.fixed_state import FixedState
+from lyapjax.ends.via import Via
 from lyapjax.errors import InputError, SolveError
 from lyapjax.indirect.arcs import SPENT, STATE
 from lyapjax.indirect.problem import Parameters
 from lyapjax.orbits.manifolds.tubes import expect_orbit
 from lyapjax.orbits.orbit import Orbit
 from lyapjax.propulsion.coast import Coast
-from lyapjax.propulsion.objectives import OBJECTIVES
+from lyapjax.propulsion.objectives import OBJECTIVES, Objective, objective_of
 from lyapjax.propulsion.spacecraft import Spacecraft
 from lyapjax.search import stages
 from lyapjax.search.candidates import Optimum, distinct
+from lyapjax.search.free_times import free_times, within_a_turn
 from lyapjax.search.pareto.windows import non_dominated
-from lyapjax.search.perturbed import cr3bp_approximation
+from lyapjax.search.perturbed import cr3bp_approximation, expect_covered
 from lyapjax.search.request import Request, Route
 from lyapjax.search.search import search
 from lyapjax.transfers.arguments import (
@@ -35,12 +37,15 @@ from lyapjax.transfers.arguments import (
     GivenDates,
     GivenEnd,
     GivenTime,
+    GivenVias,
     as_end,
+    as_vias,
     given_model,
     systems_of,
+    with_one_date,
     with_usable_ends,
 )
-from lyapjax.transfers.cautions import cautions, end_warnings, log_warnings
+from lyapjax.transfers.cautions import cautions, end_warnings, log_warnings, via_warnings
 from lyapjax.transfers.front import Front
 from lyapjax.transfers.history import Alternative, History
 from lyapjax.transfers.result import Transfer, assembled, with_history
@@ -50,9 +55,15 @@ _MOST_ALTERNATIVES = 12
 _log = logging.getLogger("lyapjax")
 
 
-def _as_transfer(request: Request, found: Optimum, **history: object) -> Transfer:
-    own = History(found.source, found.extremal.stages, found.optimality)
-    made = assembled(request.spacecraft, request.ends, request.objective, found.extremal, own)
+def _as_transfer(
+    request: Request, found: Optimum, is_best: bool = False, **history: object
+) -> Transfer:
+    """Return an optimum as a transfer. Only the best of a front has chosen its time of flight."""
+    extremal = within_a_turn(request, found.extremal)
+    times = free_times(request, extremal, is_best and request.spacecraft.is_impulsive)
+    own = History(found.source, extremal.stages, found.optimality, free_times=tuple(times))
+    vias = tuple(map(Via.visiting, request.vias, found.via_ends))
+    made = assembled(request.spacecraft, request.ends, request.objective, extremal, own, vias=vias)
     return with_history(made, **history)
 
 
@@ -94,9 +105,18 @@ def design(
     if request.objective.has_free_time and request.shortest is not None:
         _log.warning("For least time, a range of times only gives a first guess: its longest.")
         request = request._replace(shortest=None)
-    fixed = [times.likely if times.is_fixed else None for times in request.end_times]
+    if method == "staged" and (request.spacecraft.is_impulsive or request.vias):
+        raise InputError("can be staged only for one low-thrust leg; remove it", "method")
+    if request.spacecraft.is_impulsive:
+        request = request._replace(options=request.options.for_impulses(request.model.is_dated))
+    fixed = [
+        times.likely if times.is_fixed and not request.dates else None
+        for times in request.end_times
+    ]
     known = end_warnings(request.model, request.ends, fixed)
     log_warnings(known)  # The user need not wait for these.
+    if request.model.is_dated:
+        expect_covered(request)
     approximation = cr3bp_approximation(request) if request.needs_approximation else None
     dated = approximation if request.model.is_dated else None
     try:
@@ -117,10 +137,12 @@ def design(
         _log.info("  %s: a cost of %.6g time units after %d iterations", *stage[:3])
     others = (one for one in found if all(one is not point for point in (*shorter, best)))
     alternatives = tuple(_alternative(request, one) for one in islice(others, _MOST_ALTERNATIVES))
-    warnings = cautions(request, best.extremal, survey, was_cut)
+    warnings = cautions(request, best.extremal, survey, was_cut) + via_warnings(best)
     log_warnings(warning for warning in warnings if warning not in known)
     stages.note_best(request, [best])
-    made = _as_transfer(request, best, alternatives=alternatives, survey=survey, warnings=warnings)
+    made = _as_transfer(
+        request, best, True, alternatives=alternatives, survey=survey, warnings=warnings
+    )
     in_cr3bp = _best_circular(dated)
     made = with_history(made, circular=in_cr3bp and _alternative(request, in_cr3bp))
     if request.shortest is None:
@@ -142,12 +164,17 @@ def _as_route(route: Route | Record | None) -> Route:
     return route
 
 
+def _objective(name: str | None, craft: Spacecraft) -> Objective:
+    chosen = None if name is None else names.choice(name, OBJECTIVES, "objective")
+    return objective_of(chosen, craft.is_impulsive)
+
+
 def transfer(
     departure: GivenEnd,
     arrival: GivenEnd,
     spacecraft: Spacecraft,
     *,
-    objective: str = "energy",
+    objective: str | None = None,
     time_of_flight: GivenTime = None,
     time_of_flight_days: GivenTime = None,
     arrival_date: GivenDates = None,
@@ -155,6 +182,7 @@ def transfer(
     time_limit_s: float | None = None,
     least_altitude_km: GivenAltitudes = None,
     coast: GivenCoast = None,
+    via: GivenVias = None,
     route: Route | Record | None = None,
     method: str = "auto",
     system: System | None = None,
@@ -162,9 +190,12 @@ def transfer(
 ) -> Transfer:
     """Search for the best flight of `spacecraft` from `departure` to `arrival`.
 
-    Each end is an `Orbit`, with its phase free, a `Keplerian` orbit, or a fixed state. In the
-    ephemeris it may also be an `InertialState`, or what `read_trajectory` gives.
-    `objective` is "energy", "fuel" or "time". Give at most one of `time_of_flight`,
+    Each end is an `Orbit`, with its phase free, a `Rendezvous`, a `Keplerian` orbit, or a fixed
+    state. In the ephemeris it may also be an `InertialState`, or what `read_trajectory` gives.
+    `via` lists ends to visit on the way, each alone or as a `Via` with its wait. `objective` is
+    "energy", which is the default, "fuel" or "time". With impulses it is always "fuel".
+
+    Give at most one of `time_of_flight`,
     `time_of_flight_days` and, on a date, `arrival_date`; for "time" it is only a first guess. With
     a pair of times or dates, the result is the best in that range, and has a `front`. `effort`
     scales the work of the search. After about `time_limit_s` it returns the best that it has
@@ -172,15 +203,15 @@ def transfer(
     "secondary" to one. `coast` forbids thrust, and maps any of "first_days", "last_days",
     "between_days", "every_days" and "for_days" to its value, as a mission file does.
     `route` narrows the search, and `method="staged"` takes the paper's steps.
-    `model` is what the flight goes through, an `Ephemeris` or a `Perturbed`; by default it is the
-    CR3BP of `system`, or else of the orbits.
+    `model` is what the flight goes through, an `Ephemeris`, a `Bicircular` or a `Perturbed`; by
+    default it is the CR3BP of `system`, or else of the orbits.
 
     The search is bounded, and with no time limit it is deterministic. It raises `SolveError` if it
     finds nothing.
     """
     flown = None if model is None else given_model(model, system)
     times = time_of_flight, time_of_flight_days
-    limits = least_altitude_km, coast
+    limits = least_altitude_km, coast, via
     if is_traced(departure, arrival, spacecraft, times, system, flown, effort, limits):
         raise InputError("transfer() searches, so it cannot be traced; use refine on its result")
     expect(spacecraft, Spacecraft, "spacecraft")
@@ -194,6 +225,7 @@ def transfer(
         expect(system, System, "system")
         flown = cr3bp_model(system)
     system, spacecraft = jax.tree.map(float, (flown.system, spacecraft))
+    flown, dates = with_one_date(flown, arrival_date is not None)
     start = flown.date() if flown.is_dated else None
     shortest, time = flight_times.given_times(*times, arrival_date, start, system.time_days)
     request = Request(
@@ -201,7 +233,7 @@ def transfer(
         spacecraft,
         as_end(departure, system, "departure"),
         as_end(arrival, system, "arrival"),
-        OBJECTIVES[names.choice(objective, OBJECTIVES, "objective")],
+        _objective(objective, spacecraft),
         time,
         _as_route(route),
         shortest,
@@ -209,6 +241,9 @@ def transfer(
         names.altitudes(least_altitude_km),
         None if time_limit_s is None else names.positive(time_limit_s, "time_limit_s"),
         Coast.of(coast) if coast not in (None, {}) else None,
+        as_vias(via, system),
+        dates,
+        arrival_date is not None,
     )
     return design(with_usable_ends(request), names.choice(method, names.METHODS, "method"))
 
@@ -218,7 +253,7 @@ def front(
     arrival: GivenEnd,
     spacecraft: Spacecraft,
     *,
-    objective: str = "energy",
+    objective: str | None = None,
     time_of_flight: GivenTime = None,
     time_of_flight_days: GivenTime = None,
     arrival_date: GivenDates = None,
@@ -226,6 +261,7 @@ def front(
     time_limit_s: float | None = None,
     least_altitude_km: GivenAltitudes = None,
     coast: GivenCoast = None,
+    via: GivenVias = None,
     route: Route | Record | None = None,
     method: str = "auto",
     system: System | None = None,
@@ -235,17 +271,18 @@ def front(
 
     `time_of_flight`, `time_of_flight_days` or `arrival_date` must be a pair, such as (20, 60), and
     `objective` is "energy" or "fuel". `departure`, `arrival`, `spacecraft`, `effort`,
-    `time_limit_s`, `least_altitude_km`, `coast`, `route`, `method`, `system` and `model` are as
-    in `transfer`.
+    `time_limit_s`, `least_altitude_km`, `coast`, `via`, `route`, `method`, `system` and `model`
+    are as in `transfer`.
     """
     arguments = dict(locals())
     key = (
         flight_times.time_key(time_of_flight, time_of_flight_days, arrival_date)
         or "time_of_flight_days"
     )
-    if not flight_times.is_range(arguments[key]):
+    if not ranges.is_range(arguments[key]):
         raise InputError("must be the shortest and the longest time, such as (20, 60)", key)
-    if OBJECTIVES[names.choice(objective, OBJECTIVES, "objective")].has_free_time:
+    expect(spacecraft, Spacecraft, "spacecraft")
+    if _objective(objective, spacecraft).has_free_time:
         raise InputError("must be energy or fuel; for least time, call transfer", "objective")
     found = transfer(**arguments).front
     assert found is not None

@@ -6,7 +6,8 @@ from jaxtyping import Bool, Float, Int
 from lyapjax.indirect import sampling
 from lyapjax.indirect.arcs import LENGTH, POINT, Q_VELOCITY, SPENT, STATE, TIME
 from lyapjax.indirect.extremal import Extremal
-from lyapjax.indirect.hamiltonian import TINY
+from lyapjax.indirect.hamiltonian import OFF, TINY
+from lyapjax.indirect.junctions import VIA
 from lyapjax.numerics.elimination import times
 from lyapjax.transfers.inertial import graded
 from lyapjax.transfers.result import Transfer, as_extremal
@@ -30,12 +31,12 @@ def _rows(transfer: Transfer, arcs: Int[np.ndarray, " rows"], fractions: np.ndar
     law, nodes, modes = extremal.problem.law, extremal.nodes, extremal.problem.structure.modes[arcs]
     flown = sampling.points_after(law, nodes[arcs, POINT], fractions * nodes[arcs, LENGTH], modes)
     points = np.where(fractions[:, None] < 1, flown, nodes[arcs + 1, POINT])
-    states, primers = points[:, STATE], points[:, Q_VELOCITY]
+    states, primers = points[:, STATE], flown[:, Q_VELOCITY]
     if law.model.is_dated:
         frame, at = law.model.pulsating, points[:, TIME]
         states = np.asarray(frame.inertial(at, states))
         primers = np.asarray(times(frame.transformation(at).axes, primers))
-    throttles = sampling.read(law, points, modes).thrust / law.thrust
+    throttles = sampling.read(law, flown, modes).thrust / law.thrust
     sizes = np.sqrt((primers**2).sum(axis=1) + TINY**2)
     columns = (
         (points[:, TIME] - nodes[0, TIME]) * system.time_s,
@@ -51,7 +52,8 @@ def _first_places(extremal: Extremal) -> tuple[Int[np.ndarray, " rows"], np.ndar
     modes, nodes = extremal.problem.structure.modes, extremal.nodes
     # A burn or a coast that lasts no time has no rows.
     kept = np.flatnonzero(np.diff(nodes[:, TIME]) > 10 * _SHORTEST_STEP * extremal.final_time)
-    is_last = np.append(np.diff(modes[kept]) != 0, True)
+    visits = np.append(0, np.cumsum(extremal.problem.structure.kinds == VIA))
+    is_last = np.append((np.diff(modes[kept]) != 0) | (np.diff(visits[kept]) != 0), True)
     steps = np.maximum(np.ceil(nodes[kept, LENGTH] / _LONGEST_STEP), 3).astype(int)
     fractions = [np.arange(n + last) / n for n, last in zip(steps, is_last, strict=True)]
     return np.repeat(kept, steps + is_last), np.concatenate(fractions)
@@ -68,12 +70,26 @@ def _cubic_thrusts(rows: _Rows, is_jump: Bool[np.ndarray, " steps"], at: np.ndar
     return np.einsum("nk,nkj->nj", np.where(is_own, 1.0, ratios).prod(axis=2), stencils[..., 8:])
 
 
+def _impulsive_rows(transfer: Transfer) -> _Rows:
+    """Return rows along each coast, and one before each impulse."""
+    extremal = as_extremal(transfer)
+    is_coast, lengths = extremal.problem.structure.modes == OFF, extremal.nodes[:-1, LENGTH]
+    steps = np.where(is_coast, np.ceil(lengths / _LONGEST_STEP), 1).astype(int)
+    arcs = np.append(np.repeat(np.arange(len(steps)), steps), len(steps) - 1)
+    rows = _rows(transfer, arcs, np.concatenate([*(np.arange(n) / n for n in steps), [1.0]]))
+    for row in np.flatnonzero(~is_coast[arcs[:-1]]):
+        rows[row + 1, :4] = rows[row, :4]
+    return rows
+
+
 def flight_rows(transfer: Transfer) -> _Rows:
     """Return rows of `COLUMNS`, so close that a cubic spline through the thrust flies the path.
 
-    Where the thrust jumps, two rows have one time. On a date the vectors are about the Earth on
-    ICRF axes, and otherwise in the rotating frame.
+    Where the thrust or the velocity jumps, two rows have one time. On a date the vectors are about
+    the Earth on ICRF axes, and otherwise in the rotating frame.
     """
+    if transfer.spacecraft.is_impulsive:
+        return _impulsive_rows(transfer)
     craft, (arcs, fractions) = transfer.spacecraft, _first_places(as_extremal(transfer))
     rows = _rows(transfer, arcs, fractions)
     impulse = float(transfer.fuel_kg) * craft.isp_s * craft.g0

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, NamedTuple
 
+from lyapjax.dynamics.ranges import FreeParameter
 from lyapjax.errors import Stage
 from lyapjax.indirect.second_order import Optimality
 from lyapjax.search.candidates import Survey
@@ -34,4 +35,5 @@ class History:
     warnings: tuple[str, ...] = ()
     front: "Front | None" = None
     circular: Alternative | None = None
+    free_times: tuple[FreeParameter, ...] = ()
     softness: float = 1.0  # A result file has one even where nothing is smoothed, and it is kept.

@@ -18,8 +18,8 @@ from lyapjax.dynamics.scales import squared_distances
 from lyapjax.indirect import sampling
 from lyapjax.indirect.arcs import COSTATE, LENGTH, SPENT, STATE, TIME, phase_point
 from lyapjax.indirect.audit import audit
-from lyapjax.indirect.hamiltonian import TINY
-from lyapjax.indirect.junctions import COAST_EDGE, GRAZE, SHADOW_EDGE
+from lyapjax.indirect.hamiltonian import FULL, TINY, time_rate
+from lyapjax.indirect.junctions import COAST_EDGE, GRAZE, SHADOW_EDGE, VIA
 from lyapjax.indirect.problem import Problem
 from lyapjax.indirect.sensitivity import slopes_along
 from lyapjax.indirect.transversality import boundary_gradient, end_points
@@ -27,6 +27,7 @@ from lyapjax.numerics import elimination
 from lyapjax.propulsion.coast_keys import merged_spans
 from lyapjax.search.spirals.bound_orbits import bound_body
 from lyapjax.transfers.result import Transfer, as_extremal
+from lyapjax.transfers.timeline import node_times, spent_at_vias
 
 _GAUSS_POINTS = 40
 
@@ -36,7 +37,7 @@ def drawing_times(transfer: Transfer, count: int = 1500) -> Vector:
     extremal = as_extremal(transfer)
     fractions = np.linspace(1e-7, 1 - 1e-7, max(12, count // extremal.problem.arcs))
     times = sampling.along_arcs(extremal.z, extremal.problem, fractions)[..., TIME].ravel()
-    return np.clip(times, 0, extremal.final_time)
+    return np.maximum.accumulate(np.clip(times, 0, extremal.final_time))
 
 
 def forced_coasts(transfer: Transfer) -> Float[np.ndarray, "coasts 2"]:
@@ -45,25 +46,52 @@ def forced_coasts(transfer: Transfer) -> Float[np.ndarray, "coasts 2"]:
     return merged_spans(transfer.coast, days) / float(transfer.system.time_days)
 
 
+def _spending(transfer: Transfer, first: float, last: float) -> Record:
+    """Return the Δv and the fuel between two values of the mass spent."""
+    craft = transfer.spacecraft
+    return {
+        "delta_v_m_s": float(craft.isp_s * craft.g0 * np.log1p((last - first) / (1 - last))),
+        "fuel_kg": float(craft.mass_kg * (last - first)),
+    }
+
+
 def burn_table(transfer: Transfer) -> list[Record]:
     """Return each burn's start, its length, its Δv and its fuel, and on a date its date."""
-    nodes, craft, model = as_extremal(transfer).nodes, transfer.spacecraft, transfer.model
-    burns, unit = np.asarray(transfer.burns), float(transfer.system.time_days)
-    spent = np.interp(burns, nodes[:, TIME], nodes[:, SPENT])
+    extremal, model, unit = as_extremal(transfer), transfer.model, float(transfer.system.time_days)
+    (modes, kinds, _), times = extremal.problem.structure, node_times(extremal).tolist()
+    is_parted = (np.diff(modes) != 0) | (kinds[:-1] == VIA)
+    starts = np.flatnonzero((modes == FULL) & np.append(True, is_parted))
+    stops = np.flatnonzero((modes == FULL) & np.append(is_parted, True)) + 1
     return [
         {
-            **({"date": for_people(model.date(on))} if model.is_dated else {}),
-            "start_days": max(on, 0.0) * unit,
-            "length_days": (off - on) * unit,
-            "delta_v_m_s": float(craft.isp_s * craft.g0 * np.log1p((last - first) / (1 - last))),
-            "fuel_kg": float(craft.mass_kg * (last - first)),
+            **({"date": for_people(model.date(times[on]))} if model.is_dated else {}),
+            "start_days": times[on] * unit,
+            "length_days": (times[off] - times[on]) * unit,
+            **_spending(transfer, *extremal.nodes[[on, off], SPENT]),
         }
-        for (on, off), (first, last) in zip(burns.tolist(), spent, strict=True)
+        for on, off in zip(starts, stops, strict=True)
+    ]
+
+
+def leg_table(transfer: Transfer) -> list[Record]:
+    """Return the ends, the days, the Δv and the fuel of each leg. Without a via there is one."""
+    keys, spent = [*transfer._named_ends], spent_at_vias(as_extremal(transfer))
+    starts = [0.0, *(float(stay.departure_days) for stay in transfer.via)]
+    stops = [
+        *(float(stay.arrival_days) for stay in transfer.via),
+        float(transfer.time_of_flight_days),
+    ]
+    return [
+        {"from": keys[k], "to": keys[k + 1], "start_days": start, "stop_days": stop}
+        | _spending(transfer, spent[k], spent[k + 1])
+        for k, (start, stop) in enumerate(zip(starts, stops, strict=True))
     ]
 
 
 def spiralled_bodies(transfer: Transfer) -> list[int]:
     """Return the bodies about which the flight spirals: 0 is the primary, and 1 the secondary."""
+    if transfer.spacecraft.is_impulsive:
+        return []
     ends, mu = as_extremal(transfer).nodes[[0, -1], STATE], float(transfer.system.mu)
     found = dict.fromkeys(bound_body(np.asarray(state)[:, None], mu)[0] for state in ends)
     return [body for body in found if body is not None]
@@ -112,7 +140,9 @@ def _transversality(z: Vector, problem: Problem) -> Scalar:
     """Return the largest transversality residual |q·∂x/∂θ|, for a tangent of unit length."""
     points = end_points(z, problem)
     lengths = (points.tangents**2).sum(axis=(1, 2)) ** 0.5
-    return (jnp.abs(boundary_gradient(z, problem, points)) / (lengths + TINY)).max(initial=0.0)
+    slopes = jnp.abs(boundary_gradient(z, problem, points)) / (lengths + TINY)
+    # On a bound the tangent vanishes, and the parameters of vias have none at the ends.
+    return jnp.where(lengths > 1e-6, slopes, 0.0).max(initial=0.0)
 
 
 def _still_to_come(terms: Float[Array, "arcs points"]) -> Float[Array, "arcs points"]:
@@ -136,6 +166,7 @@ def measures(transfer: Transfer) -> Record:
         / 2
         * extremal.nodes[:-1, LENGTH:]
         * law.model.frame.sundman_factor(points[..., TIME], y.position)
+        * time_rate(law, mode)
     )
     second = float((dt * (reading.thrust / (1 - y.spent)) ** 2).sum())
 
@@ -149,8 +180,10 @@ def measures(transfer: Transfer) -> Record:
     final = reading.hamiltonian + _still_to_come(dt * reading.hamiltonian_rate)
     # H jumps at a touch of a body that moves, and at a forced coast or a shadow.
     jumps = extremal.problem.touches.any(axis=0) & law.model.is_dated
-    jumps |= np.isin(extremal.problem.structure.kinds, (COAST_EDGE, SHADOW_EDGE, GRAZE))
-    stretches = np.split(final, np.flatnonzero(jumps) + 1)
+    jumps |= np.isin(extremal.problem.structure.kinds, (COAST_EDGE, SHADOW_EDGE, GRAZE, VIA))
+    is_impulse = (mode[:, 0] == FULL) & bool(law.impulses)
+    jumps |= is_impulse | np.roll(is_impulse, -1) | extremal.problem.is_waiting
+    stretches = [own for own in np.split(final, np.flatnonzero(jumps) + 1) if len(own)]
     scale = np.abs(extremal.nodes[:, COSTATE]).max() + TINY
     distances_km = found.least_distances * system.length_km
     return {
@@ -181,7 +214,7 @@ def fuel_sensitivities(transfer: Transfer) -> dict[str, float | None]:
     problem, law = extremal.problem, extremal.problem.law
     values = {
         "fuel_kg_per_day": problem.final_time * transfer.system.time_days,
-        "fuel_kg_per_n": craft.thrust_n,
+        "fuel_kg_per_n": np.nan if isinstance(craft.thrust_n, str) else craft.thrust_n,
         "fuel_kg_per_isp_s": craft.isp_s,
     }
     changes = [
@@ -197,6 +230,6 @@ def fuel_sensitivities(transfer: Transfer) -> dict[str, float | None]:
     ):  # With no thrust, the fuel has a corner.
         spent[0] = np.nan
     return {
-        key: float(craft.mass_kg * slope / value) if np.isfinite(slope) else None
+        key: float(craft.mass_kg * slope / value) if np.isfinite(slope / value) else None
         for (key, value), slope in zip(values.items(), spent, strict=True)
     }

@@ -20,10 +20,11 @@ from lyapjax.compiling.arrays import (
 )
 from lyapjax.dynamics import flight_times, names
 from lyapjax.dynamics.arguments import checked, expect
-from lyapjax.dynamics.model import Model
+from lyapjax.dynamics.model import Model, as_model
 from lyapjax.dynamics.system import System
 from lyapjax.ends.end import End, Times
 from lyapjax.ends.periodic import PeriodicEnd
+from lyapjax.ends.via import Via
 from lyapjax.errors import InputError
 from lyapjax.indirect.arcs import SPENT, STATE, TIME
 from lyapjax.indirect.mesh import with_spare_arcs
@@ -37,7 +38,9 @@ from lyapjax.transfers.arguments import (
     GivenCoast,
     GivenDate,
     GivenEnd,
+    GivenVias,
     as_end,
+    as_vias,
     expect_usable_engine,
     given_model,
     in_model,
@@ -46,6 +49,7 @@ from lyapjax.transfers.arguments import (
 )
 from lyapjax.transfers.cautions import end_warnings, log_warnings
 from lyapjax.transfers.continuation import Nearby, settled_parts, solution, start_and_target
+from lyapjax.transfers.nearby_vias import nearby_vias
 from lyapjax.transfers.result import Transfer, as_extremal, assembled, with_history
 
 _MOST_SMOOTHING = 1.0
@@ -58,6 +62,18 @@ def _new_end(old: End, given: GivenEnd | None, model: Model, moved: bool, key: s
     if model.is_dated and isinstance(new, PeriodicEnd) and is_traced(new):
         raise InputError("must be known, and not traced, for a reference orbit on a date", key)
     return new
+
+
+def _new_vias(
+    transfer: Transfer, given: GivenVias, model: Model, moved: bool
+) -> tuple[Via, ...] | None:
+    new = as_vias(given, model.system)
+    if given is None:
+        ends = (
+            (via, via.end.in_system(model.system) if moved else via.end) for via in transfer._vias
+        )  # type: ignore[union-attr]
+        new = tuple(via.visiting(end) for via, end in ends)
+    return nearby_vias(transfer._vias, new, (transfer.model, model)) or None
 
 
 def _delayed(model: Model, days: ArrayLike) -> Model:
@@ -118,6 +134,10 @@ def _new_altitudes(given: GivenAltitudes) -> Mapping[str, Scalar]:
 def _new_smoothing(transfer: Transfer, given: ArrayLike | None) -> Scalar | None:
     if given is None:
         return None
+    if transfer.spacecraft.is_impulsive:
+        raise InputError(
+            "rounds off the switches of a finite thrust; impulses have none", "smoothing"
+        )
     if not transfer._objective.has_switches:
         problem = f"rounds off the switches of least fuel, and this is least {transfer.objective}"
         raise InputError(problem, "smoothing")
@@ -129,10 +149,10 @@ def _new_smoothing(transfer: Transfer, given: ArrayLike | None) -> Scalar | None
 
 def _is_valid(to: Nearby) -> Flag:
     """Return whether the numbers are in their ranges. Traced ones escape the checks that raise."""
-    craft, time, altitudes, smoothing, coast = frozen(to[1:])
+    craft, time, altitudes, smoothing, coast, vias = frozen(to[1:])
     signs = [leaf > 0 for leaf in jax.tree.leaves((replaced(craft, area_m2=None), time))]
     signs += [(leaf >= 0).all() for leaf in jax.tree.leaves((craft, altitudes, smoothing, coast))]
-    signs += [craft.duty_cycle <= 1]
+    signs += [craft.duty_cycle <= 1, *(via.wait_days >= 0 for via in vias or ())]
     if coast is not None:
         spans = coast.between_days
         signs += [coast.for_days < coast.every_days, (spans[:, 0] <= spans[:, 1]).all()]
@@ -170,8 +190,10 @@ def _refined(transfer: Transfer, ends: tuple[End, End], to: Nearby, valid: Flag)
     z, sound = select(found.solved, (found.z, target), (start.z, start.problem))
     z = differentiable(z, following_forces(z, sound))
     z = select(found.solved, z, np.full(len(z), np.nan))
-    extremal = found._replace(z=z, problem=target)
-    return assembled(craft, ends, transfer._objective, extremal, verdict=verdict)
+    extremal = found._replace(z=z, problem=target.at(z))
+    return assembled(
+        craft, ends, transfer._objective, extremal, verdict=verdict, vias=to.vias or ()
+    )
 
 
 def _with_end_warnings(transfer: Transfer) -> Transfer:
@@ -192,6 +214,7 @@ def refine(
     arrival_date: GivenDate | None = None,
     least_altitude_km: GivenAltitudes = None,
     coast: GivenCoast = None,
+    via: GivenVias = None,
     spacecraft: Spacecraft | None = None,
     departure: GivenEnd | None = None,
     arrival: GivenEnd | None = None,
@@ -202,13 +225,15 @@ def refine(
 ) -> Transfer:
     """Continue a solved `transfer` to a nearby problem. What is not given stays as it was.
 
-    `time_of_flight`, `time_of_flight_days`, `arrival_date`, `least_altitude_km`, `coast`,
+    `time_of_flight`, `time_of_flight_days`, `arrival_date`, `least_altitude_km`, `coast`, `via`,
     `spacecraft`, `departure` and `arrival` are as in the function `transfer`. A `coast` replaces
     all the old ones, so an empty mapping removes them. An end may be of another kind, such as a
     state in place of an orbit. In a new `system`, which a new model or orbit also brings with it,
     each old orbit keeps the size that it was asked by. A `System` as the `model` means its CR3BP.
     In the ephemeris, `delay_days` replaces the model's own, and so counts from its epoch. Burns,
-    eclipses, and touches of an altitude limit come and go as they must.
+    impulses, eclipses, and touches of an altitude limit come and go as they must. The free elements
+    of the ends and the times of the vias move to their best values. A date or a time of flight that
+    was chosen from a range is held.
 
     For least fuel, a `smoothing` ρ from 0 to 1 rounds off the switches, so that the result is
     smooth in every argument. The throttle is then about ½ + ½(S − 1)/√((S − 1)² + ρ²), where S is
@@ -225,7 +250,7 @@ def refine(
     craft = transfer.spacecraft if spacecraft is None else spacecraft
     expect(craft, Spacecraft, "spacecraft")
     if model is not None:
-        flown = given_model(model, system)
+        flown = as_model(given_model(model, system), "model")
     else:
         brought = systems_of(departure, arrival)
         system = system if system is not None else next(iter(brought), transfer.system)
@@ -237,6 +262,11 @@ def refine(
 
     altitudes, width = _new_altitudes(least_altitude_km), _new_smoothing(transfer, smoothing)
     to = Nearby(flown, craft, time, altitudes, width, None if coast is None else Coast.of(coast))
+    to = to._replace(
+        vias=_new_vias(
+            transfer, via, flown.for_spacecraft(craft) if transfer._vias else flown, moved
+        )
+    )
     known = None if transfer._objective.has_free_time else transfer._last(TIME)
     expect_usable_engine(
         craft, to.coast or transfer._problem.coast, flown, known if time is None else time

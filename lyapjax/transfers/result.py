@@ -22,8 +22,10 @@ from lyapjax.compiling.arrays import (
 )
 from lyapjax.dynamics.model import Model
 from lyapjax.dynamics.names import Record
+from lyapjax.dynamics.ranges import FreeParameter
 from lyapjax.dynamics.system import System
 from lyapjax.ends.end import End
+from lyapjax.ends.via import Via
 from lyapjax.errors import InputError, Stage
 from lyapjax.indirect.arcs import (
     COST,
@@ -38,11 +40,12 @@ from lyapjax.indirect.second_order import Optimality
 from lyapjax.indirect.transversality import final_hamiltonian
 from lyapjax.indirect.verdict import REASONS, Verdict
 from lyapjax.orbits.orbit import Orbit
-from lyapjax.propulsion.objectives import OBJECTIVES, Objective
+from lyapjax.propulsion.objectives import Objective, objective_of
 from lyapjax.propulsion.spacecraft import Spacecraft
 from lyapjax.search.candidates import Survey
 from lyapjax.transfers.history import Alternative, History
 from lyapjax.transfers.samples import TIME_SLACK, Samples, samples_of, stm_of
+from lyapjax.transfers.timeline import Impulses, Stop, free_elements, free_waits, impulses_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -70,6 +73,7 @@ class Transfer(eqx.Module):
     _verdict: Int[Array, ""]
     objective: str = eqx.field(static=True)
     _history: History = eqx.field(static=True, default=History())
+    _vias: tuple[Via, ...] = ()
 
     # Equinox's own bound methods hash their arrays, so `jax.jit(transfer.sample)` would raise.
     __getattribute__ = object.__getattribute__
@@ -99,7 +103,7 @@ class Transfer(eqx.Module):
     def cost(self) -> Float[Array, ""]:
         """∫|u|²dt, ∫|u|dt or the time of flight, as the objective is energy, fuel or time.
 
-        With a smoothing, it is the integral of the smoothed cost.
+        With a smoothing, it is the integral of the smoothed cost. With impulses it is Σ|Δv|.
         """
         return to_jax(self._last(COST) / self._unit)
 
@@ -133,6 +137,31 @@ class Transfer(eqx.Module):
         first, xp = xp.argsort(~is_edge, stable=True)[..., : 2 * count], array_module(times, modes)
         edges = xp.take_along_axis(xp.where(is_edge, times, np.nan), first, axis=-1)
         return to_jax(edges.reshape(*modes.shape[:-1], count, 2))
+
+    @property
+    def impulses(self) -> Impulses:
+        """The times `t` and the vectors `delta_v_m_s` of its impulses, with NaN as in `burns`."""
+        modes = frozen(self._problem.structure.modes)
+        most = modes.shape[-1] // 2 if is_traced(modes) else int((modes == FULL).sum(-1).max())
+        count = most * self.spacecraft.is_impulsive
+        return to_jax(self._each(lambda one: impulses_of(as_extremal(one), count)))
+
+    @property
+    def via(self) -> tuple[Stop, ...]:
+        """For each via, its `end`, and the `arrival_days` and `departure_days` of its wait."""
+        names, days, stops = self._problem.parameters.names, self.system.time_days, []
+        for number, (via, visit) in enumerate(zip(self._vias, self._problem.vias, strict=True)):
+            time = floats(self._unknowns)[..., names.index(f"vias.{number}.time") - len(names)]
+            stops.append(Stop(via.end.given, *to_jax((time * days, (time + visit.wait) * days))))
+        return tuple(stops)
+
+    @property
+    def free_parameters(self) -> tuple[FreeParameter, ...]:
+        """Each number that was a range: its `key`, `value`, `bounds`, `slope` and `status`."""
+        expect_converged(self, "asked for its free parameters")
+        extremal, longest = as_extremal(self), [float(via.longest_days) for via in self._vias]
+        elements = free_elements(extremal, self._named_ends, self._unit)
+        return (*self._history.free_times, *elements, *free_waits(extremal, longest, self._unit))
 
     @property
     def coast(self) -> Record:
@@ -224,13 +253,13 @@ class Transfer(eqx.Module):
 
     def plot_control(self, ax: "Axes | None" = None) -> "Axes":
         """Draw the thrust against time, and return the matplotlib axes."""
-        from lyapjax.plots.transfers import plot_control
+        from lyapjax.plots.histories import plot_control
 
         return plot_control(self, ax)
 
     def plot_switching(self, ax: "Axes | None" = None) -> "Axes":
-        """Draw the switching function against time, and return the matplotlib axes."""
-        from lyapjax.plots.transfers import plot_switching
+        """Draw the switching function against time, or with impulses the primer's size."""
+        from lyapjax.plots.histories import plot_switching
 
         return plot_switching(self, ax)
 
@@ -305,7 +334,13 @@ class Transfer(eqx.Module):
 
     @property
     def _objective(self) -> Objective:
-        return OBJECTIVES[self.objective]
+        return objective_of(self.objective, self.spacecraft.is_impulsive)
+
+    @property
+    def _named_ends(self) -> dict[str, End]:
+        """The ends in the order in which they are met, by their keys in a mission."""
+        vias: dict[str, End] = {f"via.{k}": via.end for k, via in enumerate(self._vias)}
+        return {"departure": self._ends[0], **vias, "arrival": self._ends[1]}
 
     @property
     def _unit(self) -> Scalar:
@@ -337,13 +372,14 @@ def assembled(
     extremal: Extremal,
     history: History | None = None,
     verdict: Count = int(Verdict.CONVERGED),
+    vias: tuple[Via, ...] = (),
 ) -> Transfer:
     """Return the transfer that an extremal solves between these `ends`, which are not bare."""
     leaves, structure = jax.tree.flatten(to_numpy((*extremal[:4], verdict)))
     arrays = map(to_jax, leaves) if is_traced(leaves) else to_jax(leaves)
     z, problem, converged, residual, code = jax.tree.unflatten(structure, arrays)
     own = extremal.problem.law.model, spacecraft, converged, residual, ends, z, problem, code
-    return Transfer(*own, objective.name, history or History())
+    return Transfer(*own, objective.name, history or History(), vias)
 
 
 def with_history(transfer: Transfer, **changes: object) -> Transfer:

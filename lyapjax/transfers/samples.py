@@ -7,18 +7,23 @@ from jaxtyping import Float
 
 from lyapjax.compiling.arrays import Array, Scalar, array_module
 from lyapjax.dynamics.names import SECONDS_A_DAY
+from lyapjax.errors import InputError
 from lyapjax.indirect import sampling
-from lyapjax.indirect.arcs import COSTATE, Q_VELOCITY, SPENT, STATE, TIME, switching_at
+from lyapjax.indirect.arcs import COSTATE, POINT, Q_VELOCITY, SPENT, STATE, TIME, switching_at
 from lyapjax.indirect.extremal import Extremal
 from lyapjax.indirect.hamiltonian import TINY
 from lyapjax.indirect.transition import transition_matrices
 from lyapjax.propulsion.spacecraft import Spacecraft
 
 TIME_SLACK = 1e-9  # A time this far outside the flight is still on it.
+_INSTANT = 1e-12
 
 
 class Samples(eqx.Module):
-    """A transfer at some times. `costate` is (p_r, p_v, p_m), and `switching` is S."""
+    """A transfer at some times. `costate` is (p_r, p_v, p_m), and `switching` is S.
+
+    With impulses the thrust is 0, and S is the size of the primer vector.
+    """
 
     time: Float[jax.Array, "*batch"]
     state: Float[jax.Array, "*batch 6"]
@@ -78,6 +83,10 @@ def samples_of(extremal: Extremal, craft: Spacecraft, unit: Scalar, times: Array
     (at, is_inside), (z, problem) = _on_flight(extremal, times), extremal[:2]
     xp, law, points = array_module(z, problem, times), problem.law, extremal.at(at)
     modes = xp.asarray(problem.structure.modes)[sampling.arcs_at(z, problem, at)]
+    if law.impulses:  # The first and the last time are on the ends, outside any impulse.
+        (first, last), modes = extremal.nodes[np.array([0, -1]), POINT], 0 * modes
+        points = xp.where((at <= first[TIME] + _INSTANT)[..., None], first, points)
+        points = xp.where((at >= last[TIME] - _INSTANT)[..., None], last, points)
     throttle, primers = (
         sampling.read(law, points, modes).thrust / law.thrust,
         points[..., Q_VELOCITY],
@@ -97,6 +106,9 @@ def samples_of(extremal: Extremal, craft: Spacecraft, unit: Scalar, times: Array
 
 def stm_of(extremal: Extremal, unit: Scalar, times: Array) -> Float[Array, "*batch 14 14"]:
     """Return the state transition matrices in the mass and in p, not the mass spent and q. Pure."""
+    if extremal.problem.law.impulses or extremal.problem.vias:
+        cause = "the costate does not fix the size of an impulse, or its own jump at a via"
+        raise InputError(f"stm is for one leg of finite thrust, as {cause}; use propagate")
     (at, is_inside), xp = _on_flight(extremal, times), array_module(unit)
     factors = xp.concatenate([np.ones(6), -np.ones(1), xp.full(7, 1 / unit)])
     ratios = (factors[:, None] / factors[None]).reshape(*[1] * times.ndim, 14, 14)

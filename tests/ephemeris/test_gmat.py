@@ -61,7 +61,7 @@ def files_of(flight, date="2028-01-12T06:30:00.0004", scale="utc", craft=(), nam
         "spacecraft": {"isp_s": 2000, "g0": 9.8, **dict(craft)},
         "model": {"kernel": None, "gm_km3_s2": GM, **model},
     }
-    files = gmat_files(name, record, flight, (epoch // 1, TABLE_S + epoch % 1, circle(TABLE_S)))
+    files = gmat_files(name, record, flight, [(epoch // 1, TABLE_S + epoch % 1, circle(TABLE_S))])
     assert set(files) <= set(GMAT_FILES)
     return {file: data.decode("ascii") for file, data in files.items()}
 

@@ -1,4 +1,4 @@
-"""The checks of a model's `gravity` and `planets`, which mission files and Python calls share.
+"""The checks of the keys of a model's forces, which mission files and Python calls share.
 
 This module does not import JAX.
 """
@@ -12,6 +12,29 @@ from lyapjax.dynamics.planetary import PLANET_GM
 from lyapjax.errors import InputError
 
 _FILE_KEYS = ("degree", "file")
+_EARTH_MOON_SUN = {"sun_mass": 328900.541, "sun_distance": 388.811143, "sun_rate": -0.925195985}
+
+
+def _sun_mass(value: object, key: str) -> float:
+    return names.zero_or_more(value, key, "no Sun")
+
+
+def _sun_distance(value: object, key: str) -> float:
+    if (distance := names.finite(value, key)) <= 1:
+        raise InputError(f"must exceed 1, the distance of the two bodies; got {distance:g}", key)
+    return distance
+
+
+SUN_CHECKS = {"sun_mass": _sun_mass, "sun_distance": _sun_distance, "sun_rate": names.finite}
+
+
+def sun_constants(given: names.Record, mu: float | None, prefix: str = "") -> names.Record:
+    """Return the constants of the bicircular model. Only the Earth and the Moon have defaults."""
+    missing = [key for key in SUN_CHECKS if given.get(key) is None]
+    if missing and mu is not None and abs(mu / names.SYSTEMS["earth-moon"][0] - 1) > 0.02:
+        problem = "is missing, and its default is that of the Earth and the Moon; add it"
+        raise InputError(problem, prefix + missing[0])
+    return {key: _EARTH_MOON_SUN[key] if key in missing else given[key] for key in SUN_CHECKS}
 
 
 def degree(value: object, key: str) -> int:

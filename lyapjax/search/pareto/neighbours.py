@@ -9,6 +9,7 @@ from lyapjax.indirect.second_order import second_order
 from lyapjax.indirect.solver import continued
 from lyapjax.indirect.transversality import final_hamiltonian
 from lyapjax.search.candidates import Optimum
+from lyapjax.search.free_times import at_best_times
 from lyapjax.search.pareto.windows import best_by, front_times
 from lyapjax.search.request import Request
 
@@ -26,7 +27,10 @@ def _at_time(request: Request, move: tuple[Optimum, float]) -> Optimum | None:
     extremal = record(extremal, "time of flight", request.objective.cost_unit(extremal.problem.law))
     verdict = second_order(extremal) if request.objective.is_smooth else found.optimality
     estimate = found.estimate * extremal.stages[-1].cost / found.cost
-    return request.noted(Optimum(extremal, found.source, verdict, 0, estimate))
+    moved = request.noted(
+        Optimum(extremal, found.source, verdict, 0, estimate, None, found.via_ends)
+    )
+    return at_best_times(request, moved, frees_time=False)
 
 
 def _predicted_cost(request: Request, found: Optimum, time: float) -> float:

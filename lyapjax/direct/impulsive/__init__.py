@@ -1,0 +1,1 @@
+"""A direct method for impulses: multiple shooting, with an impulse at every node."""

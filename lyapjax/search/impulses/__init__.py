@@ -1,0 +1,1 @@
+"""The search for impulsive transfers: match coasts from the two ends, and optimise the joins."""

@@ -3,10 +3,11 @@
 The rows are, in order: the departure; for each arc, its defects and the condition of its junction;
 the arrival; and the rules of the parameters.
 
-One impulse cannot steer all six states, so with held parameters the Jacobian may be singular where
-the whole is not. With impulses the Jacobian, and not the residual, is therefore that of soft ends:
-each may give by δ, at a cost of |δ|²/2ε. For a small ε, that hardly slows Newton's method. The
-parameters get a slight stiffness too, as a transfer between two circles can be turned for nothing.
+With held parameters the Jacobian may be singular where the whole is not: one impulse cannot steer
+all six states, and a leg of least time cannot be shortened. With impulses or vias the Jacobian, and
+not the residual, is therefore that of soft ends. Each may give by δ, at a cost of |δ|²/2ε, which
+for a small ε hardly slows Newton's method. With impulses the parameters get a slight stiffness too,
+as a transfer between two circles can be turned for nothing.
 """
 
 from functools import partial
@@ -79,6 +80,10 @@ def _tolerance(nodes: Nodes, problem: Problem) -> Scalar:
     # So it is where a smoothed throttle switches sharply, since error control underrates that.
     sharpness = jnp.where((law.homotopy > 0) & problem.structure.is_smooth, 1e4, 1.0)
     return jnp.clip(problem.tol / (coarsest**2 * sharpness), jnp.minimum(problem.tol, TIGHT))
+
+
+def _is_soft(problem: Problem) -> bool:
+    return bool(problem.law.impulses or problem.vias)
 
 
 def _softness(nodes: Nodes, problem: Problem) -> Float[Array, "nodes 6"]:
@@ -247,7 +252,7 @@ def _linearised_arcs(nodes: Nodes, problem: Problem) -> tuple[Array, Blocks, Blo
     out, flown = arc_jacobians(problem.law, nodes[:-1], problem.structure.modes, tol)
     defects = _defects(nodes, out, problem)
     eye = np.eye(NODE_WIDTH)[..., None].repeat(problem.arcs, 2)
-    equations = partial(_at_junctions, problem=problem, is_soft=bool(problem.law.impulses))
+    equations = partial(_at_junctions, problem=problem, is_soft=_is_soft(problem))
     rows, back = jax.vjp(equations, _amended(defects, problem), nodes[1:])
     in_defects, in_later = map(stored, jax.vmap(back, out_axes=(1, 0))(eye[:n, :n]))
     left = _with_amended(
@@ -270,7 +275,7 @@ def _linearised(z: Vector, problem: Problem) -> tuple[Vector, Factors]:
     )
     blocks = straightened(left, right, nodes[1:], problem)
     first, last = in_first[:_DEPARTURE_ROWS], in_last[_DEPARTURE_ROWS:]
-    if problem.law.impulses:
+    if _is_soft(problem):
         outer_softness = _softness(nodes[np.array([0, -1])], problem)
         first = first.at[STATE, Q_STATE].add(-jnp.diag(outer_softness[0]))
         last = last.at[STATE, Q_STATE].add(jnp.diag(outer_softness[1]))

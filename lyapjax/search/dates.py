@@ -54,9 +54,14 @@ def _walk(
     return reached
 
 
+def _with_waits(request: Request, found: Optimum) -> Optimum:
+    with progress.muted():
+        return on_best_reference_orbits(request, [found])[0]
+
+
 def _settled(request: Request, found: Optimum) -> Optimum:
     moved = at_best_times(request, found)
-    waiting = on_best_reference_orbits(request, [moved])[0]
+    waiting = _with_waits(request, moved)
     return moved if waiting is moved else at_best_times(request, waiting)
 
 
@@ -100,6 +105,10 @@ def find_on_dates(request: Request, search: Callable[[Request], Outcome]) -> Out
             best |= dict(reached)
             least[[*best]] = [one.cost for one in best.values()]
     progress.report("Descending to the best date")
+    # The best waits of the reference orbits change from date to date.
+    near = [k for k in np.argsort(least)[: options.waits].tolist() if k in best]
+    waiting = in_threads(partial(_with_waits, request), [best[k] for k in near])
+    best |= dict(zip(near, waiting, strict=True))
     settled = in_threads(partial(_settled, request), _local_minima(best)[: options.descents])
     found: Sequence[Optimum] = [*settled, *(one for own in outcomes.values() for one in own.found)]
     if request.shortest is not None:

@@ -245,8 +245,7 @@ class ImpulseOptions(NamedTuple):
     flight_times: tuple[float, ...] = (3.0, 14.0, 20.0)
     guesses: tuple[int, ...] = (96, 200, 320)  # In a round, for each of those times of flight.
     least_kept: int = 6
-    # The shares of a time limit after which matching stops, and after which the fewest are kept.
-    time_shares: tuple[float, float] = (0.15, 0.3)
+    matching_share: float = 0.1  # Of a time limit, after which no more coasts are drawn.
     stages: tuple[DescentStage, ...] = (
         DescentStage(1.0, 12, (3e-2, 5e-3)),
         DescentStage(0.3, 24, (5e-3, 1e-3), remeshes=True),
@@ -282,6 +281,7 @@ class DateOptions(NamedTuple):
     step: float = 0.22  # Of the grid of dates.
     most_steps: int = 90
     margin: float = 1.6  # A route is dropped where it costs this many times the best of any date.
+    waits: int = 6  # The cheapest dates of the grid, on which the reference orbits are chosen anew.
     descents: int = 3  # The cheapest local minima on the grid, which move to their best dates.
 
 

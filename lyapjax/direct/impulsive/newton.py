@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Float, PyTree
 from scipy.linalg import lapack
 
+from lyapjax import deadline
 from lyapjax.direct.impulsive.coasts import TIME, Points, coasted, linearised
 from lyapjax.direct.impulsive.merit import Blocks, Merit, uneven
 from lyapjax.direct.impulsive.transcription import (
@@ -30,6 +31,7 @@ _PARAMETER_STEP = 1e-6
 _PARAMETER_SIZE = 0.2
 _SETTLED_DAMPING, _MOST_DAMPING = 1e-5, 1e6
 _NOISE = 5e8  # Times the flow's tolerance: a smaller cost would make the last smoothing mere noise.
+_HURRY, _FEW = 0.3, 4  # After this share of a time limit, only so many flights go on.
 _SETTLED = 0.02  # A step that gains less than this share of the smoothing is the last.
 
 Steps = tuple[Float[np.ndarray, "flights n 8"], Float[np.ndarray, "flights count"]]
@@ -270,6 +272,8 @@ def descended(
             is_done = _iterate(Merit.at(problem, now, share * scale), own, now)
             _put(flights, active, own)
             goes_on = ~is_done | ((progress < 1) & np.isfinite(own.costs))
+            if deadline.has_used(_HURRY):
+                goes_on &= own.costs <= np.sort(own.costs)[:_FEW].max()
             if not goes_on.any():
                 break
             active, own, now = active[goes_on], own.taken(goes_on), now.taken(goes_on)

@@ -97,7 +97,7 @@ def matched(
     """
     sides, best, size = list[Coasts](), None, count * options.coasts_per_guess
     for _ in range(options.generations):
-        if best is not None and deadline.has_used(options.time_shares[0]):
+        if best is not None and deadline.has_used(options.matching_share):
             break
         genes = [random.random((size, gene_count(problem, side))) for side in (0, 1)]
         if best is not None:

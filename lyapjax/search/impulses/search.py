@@ -5,7 +5,7 @@ from functools import partial
 import jax
 import numpy as np
 
-from lyapjax import deadline, progress
+from lyapjax import progress
 from lyapjax.compiling.arrays import is_finite, replaced
 from lyapjax.compiling.devices import in_threads
 from lyapjax.direct.impulsive.coasts import TIME, Space
@@ -116,8 +116,7 @@ def best_flights(request: Request, problem: Transcription, seed: int) -> tuple[F
     for stage in options.stages:
         if flights is None or not np.isfinite(flights.costs).any():
             return None, count
-        kept = 0 if deadline.has_used(options.time_shares[1]) else round(stage.share * count)
-        flights = _unlike(problem, flights, max(kept, options.least_kept))
+        flights = _unlike(problem, flights, max(round(stage.share * count), options.least_kept))
         flights = _remeshed(problem, flights, options) if stage.remeshes else flights
         if stage.rejoins and any(flights.patch_points):
             flights = _on_reference_orbits(request, problem, flights)

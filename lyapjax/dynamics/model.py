@@ -16,6 +16,7 @@ from lyapjax.compiling.arrays import (
     State,
     States,
     Vector,
+    array_module,
     floats,
     interpolated,
     is_traced,
@@ -135,7 +136,10 @@ class Model(eqx.Module):
     @property
     def date_rate(self) -> Scalar:
         """The change of `date_value` for a departure that is one unit of time later."""
-        return self.system.time_days if self.is_dated else -abs(self._sun.sun_rate) * 180 / np.pi
+        if self.is_dated:
+            return self.system.time_days
+        rate = self._sun.sun_rate
+        return -array_module(rate).abs(rate) * 180 / np.pi
 
     def on_date(self, value: Scalar) -> Self:
         """Return the model with this one `date_value`, and no range."""

@@ -132,8 +132,10 @@ class Keplerian(End):
         """Whether it is circular, whether it is equatorial, and whether it is open."""
         own = frozen((self.system, self.periapsis_km, self.apoapsis_km, self.c3_km2_s2))
         (system, low, high, c3), tilt = own, frozen(self.inclination_deg)
-        is_equatorial = tilt is not None and (abs(tilt - 90) >= 90 - 1e-7).all() & (tilt.ndim == 0)
+        from_polar = 0.0 if tilt is None or np.ndim(tilt) else array_module(tilt).abs(tilt - 90)
+        is_equatorial = from_polar >= 90 - 1e-7
         if c3 is None:
+            assert high is not None
             return np.max(high) <= np.min(low) * (1 + 1e-9), is_equatorial, False
         at_reach = -2 * conics.gm_km3_s2(system, self.about) / conics.reach_km(system, self.about)
         return False, is_equatorial, self.anomaly_deg is None and np.max(c3) > at_reach

@@ -168,7 +168,7 @@ def extremal_field(t: Row, y: PhasePoint, args: tuple[ControlLaw, Row]) -> Phase
     )
 
 
-def running_cost(time: Row, y: PhasePoint, rates: PhasePoint, law: ControlLaw, mode: Row) -> Array:
+def running_cost(time: Row, y: PhasePoint, rates: PhasePoint, law: ControlLaw, mode: Row) -> Row:
     """Return L(f) plus the weight of time, for the thrust f at which `rates` spend the mass."""
     if law.impulses:
         return mode * law.thrust * law.fuel_weight + 0 * y.spent

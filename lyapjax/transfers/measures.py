@@ -46,7 +46,7 @@ def forced_coasts(transfer: Transfer) -> Float[np.ndarray, "coasts 2"]:
     return merged_spans(transfer.coast, days) / float(transfer.system.time_days)
 
 
-def _spending(transfer: Transfer, first: float, last: float) -> Record:
+def _spending(transfer: Transfer, first: Scalar, last: Scalar) -> Record:
     """Return the Δv and the fuel between two values of the mass spent."""
     craft = transfer.spacecraft
     return {

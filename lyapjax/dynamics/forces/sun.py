@@ -29,7 +29,7 @@ class Sun(Force):
         self, frame: Frame, time: Row, position: Rows, velocity: Rows, mass: Row
     ) -> Rows:
         xp, (x, y, z) = array_module(self, time, position), position
-        angle = np.pi / 180 * self.sun_deg - abs(self.sun_rate) * time
+        angle = np.pi / 180 * self.sun_deg - xp.abs(self.sun_rate) * time
         sx, sy = (shared(self.sun_distance * part(angle)) for part in (xp.cos, xp.sin))
         square = shared((sx - x) ** 2 + (sy - y) ** 2 + z**2)
         direct = shared(self.sun_mass / (square * xp.sqrt(square)))

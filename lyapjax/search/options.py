@@ -245,7 +245,8 @@ class ImpulseOptions(NamedTuple):
     flight_times: tuple[float, ...] = (3.0, 14.0, 20.0)
     guesses: tuple[int, ...] = (96, 200, 320)  # In a round, for each of those times of flight.
     least_kept: int = 6
-    matching_share: float = 0.1  # Of a time limit, after which no more coasts are drawn.
+    matching_share: float = 0.1  # Of a time limit, after which no more coasts are drawn,
+    descent_share: float = 0.4  # and after which a stage gets a third of its iterations.
     stages: tuple[DescentStage, ...] = (
         DescentStage(1.0, 12, (3e-2, 5e-3)),
         DescentStage(0.3, 24, (5e-3, 1e-3), remeshes=True),

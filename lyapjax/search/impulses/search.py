@@ -5,7 +5,7 @@ from functools import partial
 import jax
 import numpy as np
 
-from lyapjax import progress
+from lyapjax import deadline, progress
 from lyapjax.compiling.arrays import is_finite, replaced
 from lyapjax.compiling.devices import in_threads
 from lyapjax.direct.impulsive.coasts import TIME, Space
@@ -120,7 +120,8 @@ def best_flights(request: Request, problem: Transcription, seed: int) -> tuple[F
         flights = _remeshed(problem, flights, options) if stage.remeshes else flights
         if stage.rejoins and any(flights.patch_points):
             flights = _on_reference_orbits(request, problem, flights)
-        flights = descended(problem, flights, stage.iterations, stage.smoothings)
+        iterations = stage.iterations // (3 if deadline.has_used(options.descent_share) else 1)
+        flights = descended(problem, flights, iterations, stage.smoothings)
     return flights and _unlike(problem, flights, count), count
 
 

@@ -185,9 +185,10 @@ def extended(tmp_path_factory):
     for name, after, line in (
         ("files/kinds.py", "\nFORCES: list[Kind] = [\n", force_line),
         ("files/kinds.py", "\nENDS = [\n", end_line),
-        ("indirect/junctions.py", "        _sees_shadow,\n    ),\n]", junction),
+        ("indirect/junctions.py", "bool(at.vias)),\n]", junction),
     ):
         text = (package / name).read_text("utf-8")
+        assert text.count(after) == 1
         whole = f"{after[:-1]}{line}]" if after.endswith("]") else after + line
         (package / name).write_text(text.replace(after, whole), "utf-8")
     return folder
@@ -198,13 +199,14 @@ import json, sys, numpy as np, lyapjax as lj
 from lyapjax.files.results import solution_record
 from lyapjax.indirect import mesh, sampling
 from lyapjax.indirect.homotopy import solve
+from lyapjax.indirect.junctions import KINDS
 from lyapjax.indirect.solver import Budget, continued
 from lyapjax.transfers.result import as_extremal, assembled
 best = lj.load(sys.argv[1])
 free = as_extremal(best)
 node = 3 + abs(free.nodes[3:-3, 2]).argmin()
 at = sampling.node_sundman_times(*free[:2])[node : node + 1]
-held = solve(mesh.remeshed(free, mesh.Junctions.of(7, at, free.nodes[node, 14]), True))
+held = solve(mesh.remeshed(free, mesh.Junctions.of(len(KINDS) - 1, at, free.nodes[node, 14]), True))
 held = continued(held, held.problem._replace(final_time=1.01 * free.final_time), Budget()).minimum
 record = solution_record(assembled(best.spacecraft, best._ends, best._objective, held))
 print(json.dumps([free.nodes[node, [14, 2]].tolist(), record]))

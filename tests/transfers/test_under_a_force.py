@@ -190,7 +190,7 @@ def test_a_nan_on_the_way_is_the_forces_fault(search, solved, paper, bad, messag
 
 def test_the_model_must_be_one_and_agree_with_the_system(search, earth_moon):
     with pytest.raises(
-        lj.InputError, match=r"model: must be a lyapjax\.System, Ephemeris or Perturbed"
+        lj.InputError, match=r"model: must be a lyapjax\.System, Ephemeris, Bicircular or Perturbed"
     ):
         search(model=force)
     with pytest.raises(lj.InputError, match="system: differs from the model's own"):

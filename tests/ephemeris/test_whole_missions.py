@@ -27,8 +27,8 @@ def lunar(tmp_path_factory):
             "apoapsis_km": 1837,
             "inclination_deg": 90,
         },
-        "coast": {"last_days": 0.3},
-        "time_of_flight_days": 5,
+        "coast": {"last_days": 0.01},
+        "time_of_flight_days": 4,
         "effort": 0.4,
     }
     folder = tmp_path_factory.mktemp("dated")

@@ -301,21 +301,25 @@ def errors(record: Record, amend: Callable[[Rate], Rate]) -> Checks:
     return found
 
 
+def exceeded(checks: Checks) -> list[str]:
+    """Return the name and the value of each check that is over its limit, or is NaN."""
+    return [f"{name} {value:.1e}" for name, (value, limit) in checks.items() if not value <= limit]
+
+
 def faults(record: Record, amend: Callable[[Rate], Rate] = lambda rate: rate) -> list[str]:
     """`amend` turns the circular problem's `extremal_rate` into that of another model."""
     if record["status"] != "converged":
         return [f"status {record['status']}"]
-    return [
-        f"{name} {value:.1e}"
-        for name, (value, limit) in errors(
-            record, lambda rate: with_sun(record)(amend(rate))
-        ).items()
-        if not value <= limit
-    ]
+    return exceeded(errors(record, lambda rate: with_sun(record)(amend(rate))))
 
 
-if __name__ == "__main__":
-    verdicts = {name: faults(json.loads(Path(name).read_text())) for name in sys.argv[1:]}
+def main(faults_of: Callable[[Record], list[str]]) -> None:
+    """Print the faults of each file on the command line, and exit with 1 if there are any."""
+    verdicts = {name: faults_of(json.loads(Path(name).read_text())) for name in sys.argv[1:]}
     for name, found in verdicts.items():
         print(f"{name}: {', '.join(found) or 'ok'}")
     sys.exit(any(verdicts.values()))
+
+
+if __name__ == "__main__":
+    main(faults)

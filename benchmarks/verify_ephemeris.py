@@ -4,7 +4,6 @@ The flight is flown again about the Earth, on inertial axes, where lyapjax never
 """
 
 import json
-import sys
 from collections.abc import Callable
 from functools import partial
 from itertools import pairwise
@@ -351,12 +350,8 @@ def errors(record: Record) -> Checks:
 
 
 def faults(record: Record) -> list[str]:
-    checks = errors(record).items()
-    return [f"{name} {value:.1e}" for name, (value, limit) in checks if not value <= limit]
+    return verify.exceeded(errors(record))
 
 
 if __name__ == "__main__":
-    verdicts = {name: faults(json.loads(Path(name).read_text())) for name in sys.argv[1:]}
-    for name, found in verdicts.items():
-        print(f"{name}: {', '.join(found) or 'ok'}")
-    sys.exit(any(verdicts.values()))
+    verify.main(faults)

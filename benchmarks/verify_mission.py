@@ -4,11 +4,8 @@ The conditions are those of docs/method.md: Lawden's on the primer, the jumps at
 slope at each free parameter. A flight on a date is flown about the Earth on inertial axes.
 """
 
-import json
-import sys
 from functools import cached_property
 from itertools import pairwise
-from pathlib import Path
 
 import numpy as np
 from scipy.optimize import OptimizeResult
@@ -315,12 +312,8 @@ def errors(record: Record) -> Checks:
 
 
 def faults(record: Record) -> list[str]:
-    checks = errors(record).items()
-    return [f"{name} {value:.1e}" for name, (value, limit) in checks if not value <= limit]
+    return verify.exceeded(errors(record))
 
 
 if __name__ == "__main__":
-    verdicts = {name: faults(json.loads(Path(name).read_text())) for name in sys.argv[1:]}
-    for name, found in verdicts.items():
-        print(f"{name}: {', '.join(found) or 'ok'}")
-    sys.exit(any(verdicts.values()))
+    verify.main(faults)

@@ -2,13 +2,9 @@
 
 from lyapjax.dynamics.epochs import Epoch, for_people
 from lyapjax.dynamics.names import SECONDS_A_DAY, Record, duration, the_body
-from lyapjax.files.summary import Rows
+from lyapjax.files.summary import Rows, time_days, time_in_words
 
 _MOST_BURNS = 20  # A timeline lists no more one by one.
-
-
-def _days(record: Record) -> float:
-    return record["system"]["time_s"] / SECONDS_A_DAY
 
 
 def _named(key: str) -> str:
@@ -38,7 +34,7 @@ def timeline(record: Record) -> Rows:
         inner = _burn_events(record, own) + [
             (day, f"Pass of {the_body(record['system'], touch['body'])} at the altitude limit")
             for touch in record["touches"]
-            if leg["start_days"] < (day := touch["t"] * _days(record)) <= leg["stop_days"]
+            if leg["start_days"] < (day := touch["t"] * time_days(record)) <= leg["stop_days"]
         ]
         events += [(leg["start_days"], f"Leave {_named(leg['from'])}"), *sorted(inner)]
         events.append((leg["stop_days"], f"Reach {_named(leg['to'])}"))
@@ -97,14 +93,14 @@ def burns(record: Record) -> Rows:
 
 
 def eclipses(record: Record) -> Rows:
-    days = _days(record)
+    days = time_days(record)
     return [("Eclipse by the", "Kind", "Start", "Day", "Length")] + [
         (
             x["body"].title(),
             x["kind"],
             x["date"],
             f"{x['start'] * days:.4f}",
-            duration((x["stop"] - x["start"]) * record["system"]["time_s"]),
+            time_in_words(record, x["stop"] - x["start"]),
         )
         for x in record.get("eclipses", [])
     ]

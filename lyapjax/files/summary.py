@@ -15,7 +15,7 @@ _SEARCH = (
 )
 
 
-def _days(record: Record) -> float:
+def time_days(record: Record) -> float:
     return record["system"]["time_s"] / SECONDS_A_DAY
 
 
@@ -40,7 +40,7 @@ def _model(record: Record) -> str:
     return f"{name}; {own[:190]}" if own else name
 
 
-def _length(record: Record, time: float) -> str:
+def time_in_words(record: Record, time: float) -> str:
     return duration(time * record["system"]["time_s"])
 
 
@@ -57,8 +57,10 @@ def _spacecraft(craft: Record) -> str:
 def _coasts(record: Record) -> Rows:
     if not (spans := record.get("forced_coasts")):
         return []
-    listed = ", ".join(f"{a * _days(record):.4g} to {b * _days(record):.4g}" for a, b in spans[:4])
-    total = _length(record, sum(stop - start for start, stop in spans))
+    listed = ", ".join(
+        f"{a * time_days(record):.4g} to {b * time_days(record):.4g}" for a, b in spans[:4]
+    )
+    total = time_in_words(record, sum(stop - start for start, stop in spans))
     return [
         (
             "Forced coasts",
@@ -90,7 +92,7 @@ def _dates(record: Record) -> Rows:
 def _beside_cr3bp(record: Record) -> Rows:
     if (own := record.get("circular")) is None:
         return []
-    craft, days = record["spacecraft"], own["time_of_flight"] * _days(record)
+    craft, days = record["spacecraft"], own["time_of_flight"] * time_days(record)
     speed = -craft["isp_s"] * craft["g0"] * math.log1p(-own["fuel_kg"] / craft["mass_kg"])
     figures = f"{own['fuel_kg']:.6g} kg of fuel, a Δv of {speed:.6g} m/s, {days:.6g} days"
     return [("In the circular model", f"{figures}, a cost of {own['cost']:.6g} time units")]
@@ -100,7 +102,7 @@ def _shadows(record: Record) -> Rows:
     if "eclipses" not in record:
         return []
     lengths = [one["stop"] - one["start"] for one in record["eclipses"]]
-    some = f"{len(lengths)}, of up to {_length(record, max(lengths, default=0))}"
+    some = f"{len(lengths)}, of up to {time_in_words(record, max(lengths, default=0))}"
     engine = "off" if "thrust_in_shadow" in record["spacecraft"] else "not cut"
     return [("Eclipses", f"{some}; the engine was {engine} in them" if lengths else "none")]
 
@@ -172,7 +174,7 @@ def overview(record: Record, ends: Sequence[object]) -> Rows:
         (
             "Time of flight",
             f"{record['time_of_flight_days']:.6g} days "
-            f"({record['time_of_flight']:.8g} time units of {_days(record):.5g} days)",
+            f"({record['time_of_flight']:.8g} time units of {time_days(record):.5g} days)",
         ),
         ("Fuel", f"{record['fuel_kg']:.6g} kg"),
         ("Δv", f"{record['delta_v_m_s']:.6g} m/s"),
@@ -194,7 +196,7 @@ def overview(record: Record, ends: Sequence[object]) -> Rows:
             rows.append((f"∂fuel/∂{name}", f"{slopes[key]:.4g} {unit}"))
     for body in record["least_distance_km"]:
         times = (x["t"] for x in record["touches"] if x["body"] == body)
-        if days := ", ".join(f"{time * _days(record):.4g}" for time in times):
+        if days := ", ".join(f"{time * time_days(record):.4g}" for time in times):
             rows.append(("At the altitude limit", f"of {the_body(system, body)}, on day {days}"))
     rows.append(("Optimality", "{verdict}: {reason}".format(**record["optimality"])))
     if record["search"] is not None:
@@ -238,7 +240,7 @@ def stages(record: Record) -> Rows:
 
 
 def alternatives(record: Record) -> Rows:
-    days = _days(record)
+    days = time_days(record)
     return [
         ("Other optimum, from", f"Cost, {cost_unit(record)}", "Fuel, kg", "Days", "Verdict")
     ] + [

@@ -73,9 +73,8 @@ def _local_minima(best: dict[int, Optimum]) -> list[Optimum]:
 def find_on_dates(request: Request, search: Callable[[Request], Outcome]) -> Outcome:
     """Search a range of dates. `search` finds the optima of a mission on one date."""
     assert request.dates is not None
-    model, options = request.model, request.options.dates
-    rate = float(model.date_rate) or np.inf
-    first, last = np.sort((np.array(request.dates) - model.date_value) / rate)
+    options = request.options.dates
+    first, last = sorted(map(request.delay_to, request.dates))
     grid = np.linspace(
         first, last, int(np.clip((last - first) / options.step, 2, options.most_steps)) + 1
     )

@@ -42,8 +42,8 @@ class Times(NamedTuple):
             cls(request, np.zeros((2, 2))).values(problem)[:, None].repeat(2, 1),
             request.model,
         )
-        if request.dates and (rate := float(model.date_rate)):
-            bounds[0] = np.sort((np.array(request.dates) - model.date_value) / rate)
+        if request.dates and model.date_rate:
+            bounds[0] = sorted(map(request.delay_to, request.dates))
             if not model.is_dated and request.dates[1] - request.dates[0] >= 360:
                 bounds[0] = -np.inf, np.inf
         # A reference orbit differs from date to date, which puts fine ripples in the cost.
@@ -52,9 +52,7 @@ class Times(NamedTuple):
         return cls(request, bounds)
 
     def values(self, problem: Problem) -> np.ndarray:
-        own, delay = self.request.model, 0.0
-        if self.request.dates and own.date_rate:
-            delay = float((problem.law.model.date_value - own.date_value) / own.date_rate)
+        delay = self.request.delay_to(problem.law.model.date_value) if self.request.dates else 0.0
         return np.array([delay, problem.final_time + self.request.holds_arrival * delay])
 
     def problem_at(self, problem: Problem, values: np.ndarray) -> Problem:
@@ -88,14 +86,14 @@ def _updated(hessian: np.ndarray, step: np.ndarray, change: np.ndarray) -> np.nd
     return hessian + (both - miss @ step * np.outer(step, step) / square) / square
 
 
-def descended(times: Times, start: Extremal) -> tuple[Extremal, bool]:
-    """Return the extremal at a local minimum in the free times, and whether it got there."""
+def descended(times: Times, start: Extremal) -> Extremal:
+    """Return the extremal at a local minimum in the free times, or as near as the descent got."""
     (low, high), best, radius, hessian = times.bounds.T, start, _PROBE, np.zeros((2, 2))
     values, slopes = times.values(start.problem), times.slopes(start)
     for _ in range(_MOST_MOVES):
         is_free = np.where(slopes > 0, values > low + 1e-12, values < high - 1e-12) & (low < high)
         if not abs(slopes[is_free]).max(initial=0.0) > _LEVEL * best.cost:
-            return best, bool(np.isfinite(slopes).all())
+            break
         if radius < _SHORTEST_MOVE:
             break
         bends, ways = np.linalg.eigh(hessian[np.ix_(is_free, is_free)])
@@ -115,7 +113,7 @@ def descended(times: Times, start: Extremal) -> tuple[Extremal, bool]:
             radius = min(max(radius, 4 * abs(step).max()), _LONGEST_MOVE)
         else:
             radius = abs(step).max() / 3
-    return best, False
+    return best
 
 
 def within_a_turn(request: Request, extremal: Extremal) -> Extremal:
@@ -159,7 +157,7 @@ def at_best_times(request: Request, found: Optimum, frees_time: bool = True) -> 
     times = Times.of(request, start.problem, frees_time and not request.objective.has_free_time)
     if start.is_ballistic or not (times.bounds[:, 0] < times.bounds[:, 1]).any():
         return found
-    extremal = descended(times, start)[0]
+    extremal = descended(times, start)
     if extremal is start:
         return found
     name, unit = "free date" if request.dates else "free time", request.objective.cost_unit

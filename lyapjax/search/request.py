@@ -128,11 +128,14 @@ class Request(NamedTuple):
         is_known = not self.objective.has_free_time and self.shortest is None
         return self.coast if is_known or not self.coast else self.coast._replace(last_days=0.0)
 
+    def delay_to(self, date_value: Scalar) -> float:
+        """Return the time from the model's own date to this one, or 0 if its Sun stands still."""
+        rate = float(self.model.date_rate) or np.inf
+        return float((date_value - self.model.date_value) / rate)
+
     def clipped_time(self, time: float, model: Model) -> float:
         """Return the nearest time of flight that is allowed, on this model's date."""
-        delay = 0.0
-        if self.holds_arrival and self.dates:
-            delay = float((model.date_value - self.model.date_value) / model.date_rate)
+        delay = self.delay_to(model.date_value) if self.holds_arrival and self.dates else 0.0
         return (
             float(np.clip(time + delay, self.shortest or self.nominal_time, self.nominal_time))
             - delay

@@ -12,7 +12,7 @@ from lyapjax.direct.equinoctial.mesh import with_more_revolutions
 from lyapjax.dynamics.model import cr3bp_model
 from lyapjax.ends.periodic import PeriodicEnd
 from lyapjax.files.mission import single_mission
-from lyapjax.files.running import request_of
+from lyapjax.files.solving import request_of
 from lyapjax.indirect.extremal import Extremal
 from lyapjax.indirect.homotopy import solve
 from lyapjax.indirect.mesh import on_equal_arcs

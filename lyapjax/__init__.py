@@ -13,6 +13,10 @@ from lyapjax.compiling.workarounds.flags import tune_cpu
 from lyapjax.errors import InputError, LyapjaxError, SolveError
 
 if TYPE_CHECKING:
+    from lyapjax.analysis.dispersions import Dispersions, dispersions
+    from lyapjax.analysis.missed_thrust import MissedThrust, missed_thrust
+    from lyapjax.analysis.replanning import replan
+    from lyapjax.analysis.station_keeping import StationKeeping, station_keeping
     from lyapjax.dynamics.bicircular import Bicircular
     from lyapjax.dynamics.ephemeris import Ephemeris
     from lyapjax.dynamics.perturbed import Perturbed
@@ -23,7 +27,7 @@ if TYPE_CHECKING:
     from lyapjax.ends.via import Via
     from lyapjax.files.catalog import Catalog, read_catalog
     from lyapjax.files.loading import load
-    from lyapjax.files.running import run
+    from lyapjax.files.runs import run
     from lyapjax.files.trajectories import read_trajectory
     from lyapjax.orbits.correction import refine_orbit
     from lyapjax.orbits.families import Family, family, orbit
@@ -39,15 +43,21 @@ if TYPE_CHECKING:
     from lyapjax.sweeps.table import Sweep, load_sweep
     from lyapjax.transfers.design import front, transfer
     from lyapjax.transfers.front import Front
+    from lyapjax.transfers.reference_orbit import ReferenceOrbit, reference_orbit
     from lyapjax.transfers.refine import refine
     from lyapjax.transfers.result import Transfer
 
 __version__ = "0.2.0"
 
 _HOMES = {
+    "analysis.dispersions": ("Dispersions", "dispersions"),
+    "analysis.missed_thrust": ("MissedThrust", "missed_thrust"),
+    "analysis.replanning": ("replan",),
+    "analysis.station_keeping": ("StationKeeping", "station_keeping"),
+    "transfers.reference_orbit": ("ReferenceOrbit", "reference_orbit"),
     "files.catalog": ("Catalog", "read_catalog"),
     "files.loading": ("load",),
-    "files.running": ("run",),
+    "files.runs": ("run",),
     "files.trajectories": ("read_trajectory",),
     "orbits.manifolds.connections": ("Connection", "connections"),
     "orbits.manifolds.tubes": ("Tube", "manifold"),
@@ -76,12 +86,14 @@ _HOMES = {
 }
 
 __all__ = [
-    "Arc", "Bicircular", "Catalog", "Connection", "Ephemeris", "Family", "Front", "InertialState",
-    "InputError", "Keplerian", "LyapjaxError", "Orbit", "Perturbed", "Rendezvous", "Route",
-    "Section", "SolveError", "Spacecraft", "Status", "Sweep", "System", "Trajectory", "Transfer",
-    "Tube", "Via", "connections", "correct_orbit", "family", "front", "load", "load_sweep",
-    "manifold", "orbit", "propagate", "read_catalog", "read_trajectory", "refine", "refine_orbit",
-    "run", "sweep", "transfer", "tune_cpu",
+    "Arc", "Bicircular", "Catalog", "Connection", "Dispersions", "Ephemeris", "Family", "Front",
+    "InertialState", "InputError", "Keplerian", "LyapjaxError", "MissedThrust", "Orbit",
+    "Perturbed", "ReferenceOrbit", "Rendezvous", "Route", "Section", "SolveError", "Spacecraft",
+    "StationKeeping", "Status", "Sweep", "System", "Trajectory", "Transfer", "Tube", "Via",
+    "connections", "correct_orbit", "dispersions", "family", "front", "load", "load_sweep",
+    "manifold", "missed_thrust", "orbit", "propagate", "read_catalog", "read_trajectory",
+    "reference_orbit", "refine", "refine_orbit", "replan", "run", "station_keeping", "sweep",
+    "transfer", "tune_cpu",
 ]  # fmt: skip
 
 enable_float64()

@@ -29,7 +29,9 @@ class _Status:
     def log(self, is_repeat: bool) -> None:
         """Log the status. A repeat has the attribute `progress`, so that a bar can show it."""
         self.logged = time.monotonic()
-        line = f"[{self.logged - self.started:3.0f} s] {self.task}; {self.fuel}"
+        line = f"[{self.logged - self.started:3.0f} s] {self.task}" + f"; {self.fuel}" * bool(
+            self.fuel
+        )
         _log.info("%s", line, extra={"progress": self.steps} if is_repeat else {})
 
 
@@ -85,6 +87,12 @@ def report(task: str, steps: tuple[int, int] | None = None) -> None:
     if isinstance(status := _status.get(), _Status):
         status.task, status.steps = task, steps or (0, None)
         status.log(is_repeat=steps is not None)
+
+
+def without_fuel() -> None:
+    """Leave the best fuel out of the lines that follow, as no transfer is being sought."""
+    if isinstance(status := _status.get(), _Status):
+        status.fuel = ""
 
 
 def found_fuel(kg: float, is_estimate: bool = False) -> None:

@@ -43,6 +43,10 @@ def _option(text: str, metavar: str = "NUMBER") -> OptionInfo:
     return typer.Option(help=text, metavar=metavar)
 
 
+Workers = Annotated[int | None, _option("Start a Dask cluster of N on loopback.", "N")]
+Scheduler = Annotated[str | None, _option("Join this Dask cluster.", "ADDRESS")]
+
+
 def _changes(settings: list[str] | None) -> Record:
     from lyapjax.files.yaml_data import parse
 
@@ -77,24 +81,56 @@ def _options(
 
 @app.command()
 def run(
-    mission: MissionFile, output: Output = None, settings: Changes = None, device: Device = None
+    mission: MissionFile,
+    output: Output = None,
+    settings: Changes = None,
+    device: Device = None,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
 ) -> None:
-    """Solve a mission, print a summary and write the result folder."""
+    """Solve and analyse a mission, print a summary and write the result folder."""
     from lyapjax.files.mission import single_mission
     from lyapjax.files.writing import writable_folder
 
     checked = single_mission(mission, _changes(settings))
     folder = writable_folder(output or Path("results", mission.stem))
     with prepare(device, logging.INFO), terminal.progress_bar(), orderly_termination():
+        from lyapjax.analysis.study import Execution
         from lyapjax.files.preparing import prepare_output, prepare_solvers
-        from lyapjax.files.running import run_into
+        from lyapjax.files.runs import run_into, solved_for
+        from lyapjax.parallel.cluster import checked_workers
 
+        how = Execution(checked_workers(workers, scheduler), scheduler, device)
         # The solvers take longest, and their tracing should share Python with as little as it can.
         run_ahead(partial(prepare_solvers, checked))
         later = partial(run_ahead, partial(prepare_output, checked))
-        best, record = run_into(checked, folder, later)
+        best, record = run_into(checked, folder, how, partial(solved_for, checked, on_ends=later))
     terminal.print_summary(best, record)
     terminal.say(f"Open {folder / 'report.html'}")
+
+
+@app.command()
+def replan(
+    result: Annotated[Path, typer.Argument(metavar="RESULT", help="The plan's result folder.")],
+    at_days: Annotated[float, _option("The days since the plan's departure.", "D")],
+    output: Annotated[Path, typer.Option("-o", "--output", metavar="DIR", help="A new folder.")],
+    trajectory: Annotated[
+        Path | None,
+        _option("A navigator's OEM, or other trajectory file. Default: the plan.", "FILE"),
+    ] = None,
+    wanted: Annotated[
+        str | None, typer.Option("--object", metavar="NAME", help="Its object, if it has several.")
+    ] = None,
+    mass_kg: Annotated[float | None, _option("The mass then. Default: the plan's.", "M")] = None,
+    device: Device = None,
+) -> None:
+    """Plan anew from a day of a result, to the same arrival, and write a result folder."""
+    with prepare(device, logging.INFO), terminal.progress_bar(), orderly_termination():
+        from lyapjax.files.replans import replan_into
+
+        best, record = replan_into(result, output, at_days, trajectory, wanted, mass_kg)
+    terminal.print_summary(best, record)
+    terminal.say(f"Open {output / 'report.html'}")
 
 
 @app.command()
@@ -209,7 +245,7 @@ def orbit(
     with prepare(None, logging.WARNING):
         from lyapjax.dynamics.system import System
         from lyapjax.ends.periodic import orbit_from_keys
-        from lyapjax.files.running import without_files
+        from lyapjax.files.solving import without_files
 
         bodies = System(**constants.model_dump())
         found = orbit_from_keys(bodies, without_files(end, bodies, Path()).given)
@@ -223,8 +259,8 @@ def sweep(
     ],
     output: Output = None,
     settings: Changes = None,
-    workers: Annotated[int | None, _option("Start a Dask cluster of N on loopback.", "N")] = None,
-    scheduler: Annotated[str | None, _option("Join this Dask cluster.", "ADDRESS")] = None,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
     device: Device = None,
     case: Annotated[
         int | None, _option("Also write this row's whole result, in case-N/.", "N")
@@ -242,6 +278,8 @@ def sweep(
         if own.exists():
             expect_usable(own, grid.mission.keys)
     with prepare(None if scheduler or workers else device, logging.INFO), terminal.progress_bar():
+        from lyapjax.analysis.study import Execution
+        from lyapjax.files.analyses import analysed
         from lyapjax.sweeps import driver, words
 
         result = driver.sweep(
@@ -250,7 +288,8 @@ def sweep(
         if case is not None:
             with progress.tracked():
                 progress.report(f"Solving case {case} again, for its whole result")
-                result.transfer(case).save(folder / f"case-{case}")
+                whole = analysed(result.transfer(case), grid.mission, Execution(workers, scheduler))
+                whole.save(folder / f"case-{case}")
     converged = int((result.table["status"] == "converged").sum())
     print(f"{converged} of {grid.size} cases converged: {folder / 'sweep.csv'}")
     if not converged:

@@ -4,19 +4,21 @@ import codecs
 import json
 import logging
 import sys
+import textwrap
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import TYPE_CHECKING
 
 from lyapjax.dynamics import names
-from lyapjax.files import events, summary
+from lyapjax.files import analysis_words, events, summary
 from lyapjax.orbits import labels
 
 if TYPE_CHECKING:
     from rich.progress import Progress
 
     from lyapjax.orbits.orbit import Orbit
+    from lyapjax.transfers.reference_orbit import ReferenceOrbit
     from lyapjax.transfers.result import Transfer
 
 _MOST_ROWS = 45  # Of a table in the terminal. A front has fewer points.
@@ -52,20 +54,30 @@ def print_rows(rows: summary.Rows) -> None:
         )
 
 
-def print_summary(best: "Transfer", record: names.Record) -> None:
-    print_rows(summary.overview(record, [*best._named_ends.values()]))
-    last = (
-        summary.alternatives(record)
-        if best.front is None
-        else summary.front(best.front.table(), record)
-    )
-    legs = events.legs(record) if "via" in record else ()
-    for rows in (legs, events.burns(record), events.eclipses(record), last):
+def _print_tables(*tables: summary.Rows) -> None:
+    for rows in tables:
         if len(rows) > 1:
             print()
             print_rows(rows[: 1 + _MOST_ROWS])
         if len(rows) > 1 + _MOST_ROWS:
             print(f"… and {len(rows) - 1 - _MOST_ROWS} more, in report.html")
+
+
+def print_summary(best: "Transfer | ReferenceOrbit", record: names.Record) -> None:
+    from lyapjax.transfers.reference_orbit import ReferenceOrbit
+
+    if isinstance(best, ReferenceOrbit):
+        print_rows(summary.orbit_overview(record, str(best._end)))
+        _print_tables(events.eclipses(record))
+    else:
+        print_rows(summary.overview(record, [*best._named_ends.values()]))
+        front = best.front and summary.front(best.front.table(), record)
+        legs = events.legs(record) if "via" in record else ()
+        _print_tables(legs, events.burns(record), events.eclipses(record))
+        _print_tables(front or summary.alternatives(record))
+    for section in analysis_words.sections(record).values():
+        print(f"\n{textwrap.fill(f'{section.title}. {section.answer}', 100)}")
+        print_rows(section.rows)
 
 
 def print_orbit(orbit: "Orbit", as_json: bool) -> None:

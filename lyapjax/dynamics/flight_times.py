@@ -10,6 +10,7 @@ from lyapjax.errors import InputError
 
 KEYS = ("time_of_flight", "time_of_flight_days", "arrival_date")
 LONGEST = 200.0  # In time units.
+LONGEST_ORBIT_DAYS = 1830.0  # Five years.
 
 
 def flight_time(value: object, key: str) -> float:
@@ -20,6 +21,15 @@ def flight_time(value: object, key: str) -> float:
             f"is {time:g} time units, and the limit is {LONGEST:g}; check the unit", key
         )
     return time
+
+
+def orbit_days(value: object, key: str) -> float:
+    """Return the days for which an orbit on a date is asked, which have a limit of their own."""
+    days = positive(value, key)
+    if days > LONGEST_ORBIT_DAYS:
+        limit = f"the limit for an orbit is five years, or {LONGEST_ORBIT_DAYS:g}"
+        raise InputError(f"is {days:g} days, and {limit}", key)
+    return days
 
 
 def time_key(time: object, days: object, date: object) -> str | None:
@@ -79,6 +89,18 @@ def given_times(
         return None, flight_time(positive(value, key) / unit, key)
     shortest, longest = time_range(value, key)
     return shortest / unit, flight_time(longest / unit, key)
+
+
+def given_orbit_days(
+    time: object, days: object, date: object, start: Epoch, time_days: float
+) -> float:
+    """Return the days of an orbit on a date, from whichever of the `KEYS` gives them."""
+    if (key := time_key(time, days, date)) is None:
+        raise InputError("is missing; add the days for which to follow the orbit", KEYS[1])
+    value = _days_of(date, start) if date is not None else days or time
+    if is_range(value):
+        raise InputError("must be one value for an orbit, and not a range", key)
+    return orbit_days(positive(value, key) * (time_days if time else 1), key)
 
 
 def expect_time_to_fly(days: float | None, waits: Sequence[float], latest_delay: float) -> None:

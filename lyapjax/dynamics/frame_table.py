@@ -204,15 +204,18 @@ def _extra(
     return _through(points, np.concatenate([matrices, angles[..., None]], axis=-1))
 
 
-def table_for(kernel: str | None, date: float, is_solar: bool, extras: Iterable[str]) -> Table:
+def table_for(
+    kernel: str | None, date: float, is_solar: bool, extras: Iterable[str], is_long: bool = False
+) -> Table:
     """Return a table that reaches at least 512 days before the date and 1024 days after it.
 
     It reaches twice as far if `is_solar`. `extras` names the planets and the bodies' axes wanted.
+    A table that `is_long` starts closer to the date, and so reaches past five years.
     """
     file, length = planetary.kernel_file(kernel), (4 if is_solar else 2) * SECONDS_A_DAY
     first = planetary.planets_at(file, date).span[0]
-    blocks = (date - first) // (_BLOCK * length) - 1
-    key = file, first + blocks * _BLOCK * length, length, is_solar
+    block = (_BLOCK // 16 * (1 + 3 * is_solar) if is_long else _BLOCK) * length
+    key = file, first + ((date - first) // block - 1) * block, length, is_solar
     table = _table(*key)
     return table._replace(extras={**table.extras, **{name: _extra(*key, name) for name in extras}})
 

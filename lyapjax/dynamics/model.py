@@ -126,6 +126,11 @@ class Model(eqx.Module):
         return next(force for force in self.forces if isinstance(force, Sun))
 
     @property
+    def has_date(self) -> bool:
+        """Whether the model has a `date_value`, as the ephemeris and the bicircular one do."""
+        return self.is_dated or any(isinstance(force, Sun) for force in self.forces)
+
+    @property
     def date_key(self) -> str:
         return "delay_days" if self.is_dated else "sun_deg"
 
@@ -149,10 +154,14 @@ class Model(eqx.Module):
         sun = replaced(self._sun, sun_deg=value)
         return replaced(fixed, forces=tuple(sun if isinstance(x, Sun) else x for x in self.forces))
 
-    def later(self, time: float) -> Self:
-        """Return the model of a flight that departs this much later, but for a user's force."""
-        has_date = self.is_dated or any(isinstance(force, Sun) for force in self.forces)
-        return self.on_date(self.date_value + time * self.date_rate) if has_date else self
+    def later(self, time: Scalar) -> Self:
+        """Return the model of a flight that departs this much later."""
+        return self.on_date(self.date_value + time * self.date_rate) if self.has_date else self
+
+    def resumed_at(self, time: Scalar) -> Self:
+        """Return the model of the rest of a flight, whose own time is 0 at this one."""
+        model = self.later(time)
+        return replaced(model, forces=tuple(force.resumed_at(time) for force in model.forces))
 
     def to_inertial(self, time: ArrayLike, states: ArrayLike) -> Float[jax.Array, "*batch 6"]:
         """Convert the frame's `states` at each `time` to km and km/s from the Earth, in ICRF."""

@@ -132,6 +132,14 @@ class PulsatingFrame(RotatingFrame):
         """Return the frame with another `delay_days`, and the same years of the kernel."""
         return replaced(self, delay_days=days)
 
+    def reaching(self, time: float) -> Self:
+        """Return the frame with a table that starts later, if its own ends too near this time."""
+        date, table = float(sum(self.date())), self._table
+        if sum(self.date(1.1 * time + np.pi)) < table.span[1]:
+            return self
+        later = frame_table.table_for(self.kernel, date, self.is_solar, table.extras, True)
+        return replaced(self, _table=later)
+
     def expect_covered(self, time: float, what: str) -> None:
         """Raise `InputError` if this time is beyond the kernel, or the part of it that is held."""
         date, (first, last) = float(sum(self.date(time))), self._table.span

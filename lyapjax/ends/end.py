@@ -69,7 +69,7 @@ class End(eqx.Module):
         """Return whether the end's state, with its parameters held, is a coast of this model."""
         return False
 
-    def later(self, time: float) -> Self:
+    def later(self, time: Scalar) -> Self:
         """Return the end for a flight that starts this much later, in a model that does too."""
         return self
 

@@ -50,7 +50,7 @@ _DISPLACEMENT, _DELAY, _PASSED, _MULTIPLIER, _WIDTH = slice(0, 6), 6, 7, slice(8
 UNKNOWNS = (_ARCS + 1) * _WIDTH
 
 
-class ReferenceOrbit(NamedTuple):
+class ReferenceNodes(NamedTuple):
     """The nodes of a reference orbit, in the order that leads away from the flight."""
 
     times: Float[Array, " nodes"]
@@ -67,7 +67,7 @@ class Correction(NamedTuple):
 
     model: Model
     mass: Scalar
-    orbit: ReferenceOrbit
+    orbit: ReferenceNodes
     sizes: Float[Array, "nodes 6"]
     jacobians: Float[Array, "arcs 6 6"]
     lengths: Float[Array, " arcs"]
@@ -96,7 +96,7 @@ MODEL_COAST = Ode(
 )
 
 
-def reference_of(z: Vector, problem: Correction) -> ReferenceOrbit:
+def reference_of(z: Vector, problem: Correction) -> ReferenceNodes:
     """Return the times and the states of the nodes that the unknowns `z` describe."""
     nodes = z.reshape(-1, _WIDTH)
     times, unscaled = (
@@ -105,7 +105,7 @@ def reference_of(z: Vector, problem: Correction) -> ReferenceOrbit:
     )
     # By Kepler's third law, velocities scale as l^−1.5 with the distance l between the two bodies.
     speed_scale = jnp.asarray(problem.model.frame.scale(times))[:, None] ** -1.5
-    return ReferenceOrbit(
+    return ReferenceNodes(
         times, jnp.concatenate([unscaled[:, :3], speed_scale * unscaled[:, 3:]], axis=1)
     )
 
@@ -179,14 +179,14 @@ def correction_at(place: Place, wait: Scalar, change: Vector) -> Correction:
     out, slopes = flow_with_jacobian(SUNDMAN_COAST, states[:-1].T, lengths, mu, TIGHT)
     jacobians = slopes[:6].transpose(2, 0, 1) * sizes[:-1, None] / sizes[1:, :, None]
     elapsed = jnp.append(0.0, jnp.cumsum(out.y[6]))
-    orbit = ReferenceOrbit(time + (elapsed - elapsed[WAIT_ARCS]), states)
+    orbit = ReferenceNodes(time + (elapsed - elapsed[WAIT_ARCS]), states)
     weights = steps / step * jnp.clip((REVOLUTIONS - wait - along) / step + 1, _LATE_WEIGHT, 1)
     return Correction(model, mass, orbit, sizes, jacobians, lengths, weights, TIGHT)
 
 
-def outer_nodes(reference: ReferenceOrbit) -> ReferenceOrbit:
+def outer_nodes(reference: ReferenceNodes) -> ReferenceNodes:
     """Return the nodes from the patch point on."""
-    return ReferenceOrbit(*(column[WAIT_ARCS:] for column in reference))
+    return ReferenceNodes(*(column[WAIT_ARCS:] for column in reference))
 
 
 def corrected(problem: Correction, guess: Vector, is_cold: Flag, is_exact: Flag) -> Path:

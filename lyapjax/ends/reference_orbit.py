@@ -30,12 +30,13 @@ from lyapjax.ends.minimum_norm import (
     UNKNOWNS,
     WAIT_ARCS,
     Place,
-    ReferenceOrbit,
+    ReferenceNodes,
     corrected,
     correction_at,
     outer_nodes,
     reference_of,
 )
+from lyapjax.ends.multiple_revolutions import deviation_from
 from lyapjax.ends.patch_point import PatchPoint, changes_for, near_count, quadratic_through
 from lyapjax.ends.periodic import PeriodicEnd
 from lyapjax.numerics.flow import flow
@@ -50,7 +51,7 @@ _DEVIATION_MARGIN = 0.95  # For the error of the cubics between the nodes, and o
 _FRACTIONS = np.linspace(0, 1, 5)[:, None, None]
 
 
-def _strays(end: PeriodicEnd, reference: ReferenceOrbit) -> Flag:
+def _strays(end: PeriodicEnd, reference: ReferenceNodes) -> Flag:
     """Return whether the cubic Hermite curves through the nodes come near the limit, or pass it."""
     loop = jax.vmap(end.state, (None, 0))(0.0, np.arange(256)[:, None] / 256)[:, :3]
     start, stop, s = reference.states[None, :-1], reference.states[None, 1:], _FRACTIONS
@@ -73,7 +74,7 @@ class _Solves(NamedTuple):
     wait: Scalar
     z: Float[Array, "changes size"]
     offsets: Float[Array, "changes 6"]
-    first: ReferenceOrbit
+    first: ReferenceNodes
 
 
 def _next_solve(place: Place, now: _Solves) -> _Solves:
@@ -110,13 +111,13 @@ def _solves(place: Place, wait: Scalar, is_enough: Callable[[State], Flag]) -> _
         return (now.number < wanted) & jnp.isfinite(now.z[0, 0])
 
     blanks = jnp.zeros((count, UNKNOWNS)), jnp.zeros((count, 6))
-    none = ReferenceOrbit(jnp.zeros(nodes), jnp.zeros((nodes, 6)))
+    none = ReferenceNodes(jnp.zeros(nodes), jnp.zeros((nodes, 6)))
     start = _Solves(jnp.array(0), jnp.array(True), jnp.asarray(wait, float), *blanks, none)
     return jax.lax.while_loop(goes_on, partial(_next_solve, place), start)
 
 
 @Kernel
-def reference_orbit_on(place: Place, old: PatchPoint) -> tuple[ReferenceOrbit, PatchPoint]:
+def reference_orbit_on(place: Place, old: PatchPoint) -> tuple[ReferenceNodes, PatchPoint]:
     """Return the reference orbit that joins the flight at this place, and its patch point.
 
     Both are NaN if none is found. The patch point keeps the wait of the `old` one, as far as the
@@ -171,18 +172,15 @@ def _reference_lanes(args: tuple[Model, Scalar], lengths: Vector, points: Array)
     return flow(MODEL_COAST, points, lengths, args, TIGHT).y
 
 
-def densely_sampled(reference: ReferenceOrbit, place: Place) -> ReferenceOrbit:
+def densely_sampled(reference: ReferenceNodes, place: Place) -> ReferenceNodes:
     """Return the reference orbit of a place, sampled finely enough to draw."""
     length = place.direction * REVOLUTIONS / OUTER_ARCS * place.end.span
     lengths = np.tile(np.linspace(0, length, 28), OUTER_ARCS)
     starts = np.repeat(np.column_stack([reference.states, reference.times])[:-1], 28, axis=0)
     points = map_lanes(_reference_lanes, (place.model, floats(place.mass)), lengths, starts)
-    return ReferenceOrbit(points[:, 6], points[:, :6])
+    return ReferenceNodes(points[:, 6], points[:, :6])
 
 
-def deviation(reference: ReferenceOrbit, place: Place) -> float:
+def deviation(reference: ReferenceNodes, place: Place) -> float:
     """Return the greatest distance from the periodic orbit, over that orbit's largest extent."""
-    loop = np.asarray(place.end.outline())[:, :3]
-    path = densely_sampled(reference, place).states[:, None, :3]
-    farthest = np.linalg.norm(path - loop[None], axis=-1).min(axis=1).max()
-    return float(farthest / np.ptp(loop, axis=0).max())
+    return deviation_from(place.end, densely_sampled(reference, place).states)

@@ -1,14 +1,11 @@
-"""A coast in the ephemeris that follows a periodic orbit for any number of revolutions.
+"""The end that stands for a periodic via on a date: a coast that follows that orbit.
 
-It serves a via on a date. Its nodes start on the periodic orbit, and get the minimum-norm
-correction that removes their defects, as the model is continued from the CR3BP. Unlike the
-reference orbit of a departure or an arrival, it is found once, and the flight then chooses only
-when to join it.
+Unlike the reference orbit of a departure or an arrival, it is found once, and the flight then
+chooses only when to join it.
 """
 
 from typing import ClassVar, Self
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
@@ -19,21 +16,17 @@ from lyapjax.dynamics.model import Model
 from lyapjax.dynamics.names import Record
 from lyapjax.dynamics.system import System
 from lyapjax.ends.end import End
-from lyapjax.ends.minimum_norm import MODEL_COAST, Place
+from lyapjax.ends.minimum_norm import MODEL_COAST
+from lyapjax.ends.multiple_revolutions import deviation_from
 from lyapjax.ends.periodic import PeriodicEnd
 from lyapjax.ends.reference_orbit import MOST_DEVIATION
-from lyapjax.numerics.events import AT_END
-from lyapjax.numerics.flow import flow, flow_with_jacobian
+from lyapjax.numerics.flow import flow
 from lyapjax.numerics.lanes import map_lanes
 from lyapjax.numerics.polynomials import Piecewise, fitted
-from lyapjax.orbits.coasting import COAST, TIGHT, sundman_coast
-from lyapjax.orbits.correction import unknown_sizes
+from lyapjax.orbits.coasting import COAST, TIGHT
 
 Points = Float[np.ndarray, "nodes 7"]  # A state, and then its time.
 
-_ARC = 0.7  # In Sundman time.
-_TIME_SIZE = 10.0  # A node's time is all but free.
-_SHORTEST_STEP = 0.01  # Of the homotopy parameter.
 _FIT = np.full(6, 2e-11)
 _TIMED_COAST = MODEL_COAST._replace(
     field=lambda rows, args: COAST.field(rows, *args),
@@ -41,62 +34,8 @@ _TIMED_COAST = MODEL_COAST._replace(
 )
 
 
-def _sloped_lanes(args: tuple[Model, Scalar], lengths: Vector, rows: Array) -> tuple[Array, Array]:
-    out, slopes = flow_with_jacobian(MODEL_COAST, rows, lengths, args, TIGHT)
-    return out.y + jnp.where(out.status == AT_END, 0.0, jnp.nan)[None], slopes.swapaxes(0, 1)
-
-
 def _timed_lanes(args: tuple[Model, Scalar], durations: Vector, rows: Array) -> Array:
     return flow(_TIMED_COAST, rows, durations, args, TIGHT).y
-
-
-def _corrected(place: Place, orbit: Points, points: Points, length: float) -> Points | None:
-    """Return the coast nearest to the periodic `orbit`, by Gauss-Newton steps from `points`."""
-    from scipy import sparse  # Slow to import.
-    from scipy.sparse.linalg import spsolve
-
-    count, mu = len(orbit), place.model.system.mu
-    sizes = np.column_stack([unknown_sizes(orbit[:, :6], mu), np.full(count, _TIME_SIZE)])
-    sizes[np.argmin(abs(orbit[:, 6] - place.time)), 6] = 1e-3
-    args, lengths = (place.model, np.asarray(place.mass, float)), np.full(count - 1, length)
-    for iteration in range(16):
-        ends, slopes = map_lanes(_sloped_lanes, args, lengths, points[:-1])
-        defects = (ends - points[1:]) / sizes[1:]
-        if not (error := abs(defects).max()) < 10:
-            return None
-        if error < 5e-12:
-            return points
-        blocks = sparse.block_diag(slopes * sizes[:-1, None] / sizes[1:, :, None])
-        shape = 7 * count - 7, 7 * count
-        jacobian = blocks @ sparse.eye(*shape) - sparse.eye(*shape, 7)
-        # By Kepler's third law, velocities scale as l^−1.5 with the distance of the two bodies.
-        nearest = orbit.copy()
-        nearest[:, 3:6] *= np.reshape(place.model.frame.scale(points[:, 6]), (-1, 1)) ** -1.5
-        away = ((points - nearest) / sizes).ravel() * (iteration < 4)  # The rest only close it.
-        pulls = spsolve((jacobian @ jacobian.T).tocsc(), jacobian @ away - defects.ravel())
-        points = points + sizes * (jacobian.T @ pulls - away).reshape(-1, 7)
-    return None
-
-
-def followed(place: Place, before: float, after: float) -> Points | None:
-    """Return the nodes of a coast through the place's phase, for so many revolutions each way."""
-    end, model = place.end, place.model
-    steps = int(np.ceil(end.span / _ARC))
-    first, length = int(np.ceil(before * steps)), float(end.span) / steps
-    phases = place.phase + np.arange(-first, np.ceil(after * steps) + 1) / steps
-    states = np.array([end.state(0.0, phase[None]) for phase in phases])
-    elapsed = sundman_coast(model.system.mu, states, np.full(len(states), length))[1]
-    times = np.cumsum(elapsed) - elapsed
-    points = orbit = np.column_stack([states, place.time + times - times[first]])
-    reached, step = 0.0, 0.5
-    while reached < 1 and step > _SHORTEST_STEP:
-        fraction = min(reached + step, 1.0)
-        partway = place._replace(model=model.as_cr3bp().between(model, fraction))
-        if (new := _corrected(partway, orbit, points, length)) is None:
-            step /= 3
-        else:
-            points, reached, step = new, fraction, 1.5 * step
-    return points if reached == 1 else None
 
 
 class ReferenceTrajectory(End):
@@ -160,12 +99,7 @@ class ReferenceTrajectory(End):
         return self._whole[0].outline()
 
     def warnings(self, model: Model, time: float) -> tuple[str, ...]:
-        loop, spans = np.asarray(self.outline())[:, :3], np.unique(self._pieces.spans)
-        path = np.asarray(self._pieces.at(spans))[:, None, :3]
-        far = (
-            np.linalg.norm(path - loop[None], axis=-1).min(axis=1).max()
-            / np.ptp(loop, axis=0).max()
-        )
+        far = deviation_from(self._whole[0], self._pieces.at(np.unique(self._pieces.spans)))
         text = (
             f"its reference orbit strays from the periodic one by {far:.0%} of that one's extent."
         )

@@ -50,7 +50,7 @@ class Rendezvous(End):
         self.period = orbit.orbit._loop.times[-1]
         self._times = time_pieces(orbit.orbit, len(orbit.pieces))
 
-    def _revolutions(self, time: Scalar) -> Array:
+    def revolutions(self, time: Scalar) -> Array:
         """Return the object's phase in Sundman time, which is the parameter of its orbit's end."""
         xp, count = array_module(self, time), len(self._times)
         since = self.phase * self.period + time
@@ -67,7 +67,7 @@ class Rendezvous(End):
         return (nearest + x / 2) / count
 
     def state(self, time: Scalar, parameters: Vector) -> State:
-        return self.periodic.state(time, self._revolutions(time)[None])
+        return self.periodic.state(time, self.revolutions(time)[None])
 
     def in_model(self, model: Model, times: Times | None) -> Self:
         if model.is_dated:
@@ -77,7 +77,7 @@ class Rendezvous(End):
     def is_coast_in(self, model: Model) -> bool:
         return model.is_cr3bp
 
-    def later(self, time: float) -> Self:
+    def later(self, time: Scalar) -> Self:
         return replaced(self, phase=self.phase + time / self.period)
 
     @property

@@ -30,6 +30,10 @@ class FreeRendezvous(Rendezvous):
     def in_system(self, system: System) -> Self:
         return type(self)(self.periodic.in_system(system))
 
+    def later(self, time: Scalar) -> Self:
+        """Return the end itself, as the set of all objects on an orbit does not change."""
+        return self
+
     def continued_to(self, target: Self) -> tuple[Self, Self, Vector]:
         return self, target, np.zeros(0)
 
@@ -73,6 +77,7 @@ class Via(eqx.Module):
     ) -> None:
         if isinstance(end, Orbit):
             end = PeriodicEnd.on(end)
+        end = getattr(end, "_trajectory", end)  # That of a `ReferenceOrbit`, from a higher layer.
         self.end = end if isinstance(end, End) else FixedState(as_states(end, "end"))
         waits = checked_range(wait_days, names.days, "wait_days")
         self.wait_days, self.longest_days = array_module(waits).broadcast_to(waits, (2,))

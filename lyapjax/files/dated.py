@@ -37,18 +37,21 @@ def _inertial(transfer: Transfer, nodes: Record) -> Record:
     return record
 
 
-def dated_record(transfer: Transfer, nodes: Record) -> Record:
-    """Return the dates, the eclipses and the inertial states. `nodes` are those of result.json."""
+def dates_and_eclipses(transfer: Transfer) -> Record:
     frame = ephemeris_of(transfer)
 
     def date(time: float) -> str:
         return for_people(frame.date(time))
 
     return {
-        "dates": {"departure": date(0.0), "arrival": date(nodes["t"][-1])},
+        "dates": {"departure": date(0.0), "arrival": date(float(transfer.time_of_flight))},
         "eclipses": [{**one._asdict(), "date": date(one.start)} for one in eclipses(transfer)],
-        "inertial": _inertial(transfer, nodes),
     }
+
+
+def dated_record(transfer: Transfer, nodes: Record) -> Record:
+    """Return the dates, the eclipses and the inertial states. `nodes` are those of result.json."""
+    return dates_and_eclipses(transfer) | {"inertial": _inertial(transfer, nodes)}
 
 
 def exports(transfer: Transfer, name: str, record: Record, flight: np.ndarray) -> dict[str, bytes]:

@@ -7,18 +7,23 @@ from functools import partial
 
 import numpy as np
 
+from lyapjax.analysis.study import Analysis
 from lyapjax.dynamics.names import BODIES, Record
+from lyapjax.files.analyses import analysis_record, table_csv, with_analyses
 from lyapjax.files.dated import exports
 from lyapjax.files.ownership import (
     FLIGHT_FILE,
     GMAT_FOLDER,
     RESULT_FILE,
+    analysis_files,
     checksum,
     expect_replaceable,
 )
-from lyapjax.files.report import report_page
+from lyapjax.files.reference_orbits import orbit_record
+from lyapjax.files.report import orbit_page, report_page
 from lyapjax.files.results import point_file, result_record, solution_record
-from lyapjax.files.writing import json_bytes, writable_folder, write_files
+from lyapjax.files.writing import csv_bytes, json_bytes, writable_folder, write_files
+from lyapjax.indirect.arcs import TIME
 from lyapjax.plots.axes import png
 from lyapjax.plots.histories import plot_control, plot_switching
 from lyapjax.plots.spirals import inertial_views, plot_apses, plot_inertial
@@ -33,6 +38,7 @@ from lyapjax.text import PathName
 from lyapjax.transfers.flight import COLUMNS, flight_rows
 from lyapjax.transfers.front import Front
 from lyapjax.transfers.measures import drawing_times, spiralled_bodies
+from lyapjax.transfers.reference_orbit import ReferenceOrbit
 from lyapjax.transfers.result import Transfer, expect_converged
 
 _SAMPLES = 2001
@@ -56,17 +62,12 @@ def _table_times(transfer: Transfer) -> np.ndarray:
     return times[np.append(np.diff(times) > 1e-13 * even[-1], True)]
 
 
-def _trajectory_csv(transfer: Transfer) -> bytes:
-    columns = transfer.sample(_table_times(transfer)).table()
+def _trajectory_csv(transfer: Transfer, times: np.ndarray) -> bytes:
+    columns = transfer.sample(times).table()
     table = np.column_stack([columns[name] for name in _HEADER.split(",")])
     text = io.BytesIO()
     np.savetxt(text, table, fmt="%.15g", delimiter=",", header=_HEADER, comments="")
     return text.getvalue()
-
-
-def _csv(*rows: Iterable[object]) -> bytes:
-    """Return rows as comma-separated lines, with every digit of each number."""
-    return "".join(",".join(map(str, row)) + "\n" for row in rows).encode()
 
 
 def _pictures(transfer: Transfer) -> dict[str, bytes]:
@@ -93,24 +94,66 @@ def _pictures(transfer: Transfer) -> dict[str, bytes]:
 def _front_files(front: Front) -> dict[str, bytes]:
     points = {point_file(k): json_bytes(solution_record(one)) for k, one in enumerate(front)}
     table = {name: column.tolist() for name, column in front.table().items()} | {"file": points}
-    return points | {"front.csv": _csv(table, *zip(*table.values(), strict=True))}
+    return points | {"front.csv": csv_bytes(table, *zip(*table.values(), strict=True))}
+
+
+def _analysis_parts(analyses: Iterable[Analysis]) -> tuple[Record, dict[str, bytes]]:
+    """Return what some analyses add to result.json, and their files."""
+    record, files = {one.name: analysis_record(one) for one in analyses}, dict[str, bytes]()
+    for one in analyses:
+        files.update(zip(analysis_files(one.name), (table_csv(one), png(one.plot)), strict=True))
+    return {"analysis": record} if record else {}, files
+
+
+def _flight_files(
+    flown: Transfer, times: np.ndarray, title: str, record: Record
+) -> dict[str, bytes]:
+    """Return the tables of a flight, and on a date its files for other tools."""
+    flight = flight_rows(flown)
+    files = {
+        "trajectory.csv": _trajectory_csv(flown, times),
+        FLIGHT_FILE: csv_bytes(COLUMNS, *flight.tolist()),
+    }
+    return files | (exports(flown, title, record, flight) if flown.model.is_dated else {})
+
+
+def _transfer_contents(transfer: Transfer, title: str) -> tuple[Record, dict[str, bytes]]:
+    (figures, files), pictures = _analysis_parts(transfer.analysis.values()), _pictures(transfer)
+    record = result_record(transfer) | figures
+    page = report_page(transfer, record, title, pictures, files)
+    files |= {**pictures, "report.html": page.encode(errors="replace")}
+    files |= {} if transfer.front is None else _front_files(transfer.front)
+    return record, files | _flight_files(transfer, _table_times(transfer), title, record)
+
+
+def _orbit_contents(held: ReferenceOrbit, title: str) -> tuple[Record, dict[str, bytes]]:
+    figures, files = _analysis_parts(held.analysis.values())
+    pictures = {"trajectory.png": png(held.plot), "trajectory-3d.png": png(held.plot, "3d")}
+    record, times = orbit_record(held) | figures, held._points[:, TIME].clip(0, held.time_of_flight)
+    page = orbit_page(str(held._end), record, title, pictures, files)
+    files |= {**pictures, "report.html": page.encode(errors="replace")}
+    return record, files | _flight_files(held._coast, times, title, record)
 
 
 def save(
-    transfer: Transfer, folder: PathName, title: str = "Low-thrust transfer", is_kept: bool = False
+    result: Transfer | ReferenceOrbit,
+    folder: PathName,
+    title: str | None = None,
+    is_kept: bool = False,
+    analyses: Iterable[Analysis] = (),
 ) -> Record:
     """Write the folder, result.json last, and return what is in that.
 
     A result that `is_kept` from a failed run is marked so, and a later run may remove it.
     """
-    expect_converged(transfer, "saved")
-    path, record, pictures = writable_folder(folder), result_record(transfer), _pictures(transfer)
-    page = report_page(transfer, record, title, pictures).encode(errors="replace")
-    files = {"trajectory.csv": _trajectory_csv(transfer), **pictures, "report.html": page}
-    flight = flight_rows(transfer)
-    files[FLIGHT_FILE] = _csv(COLUMNS, *flight.tolist())
-    files |= {} if transfer.front is None else _front_files(transfer.front)
-    files |= exports(transfer, title, record, flight) if transfer.model.is_dated else {}
+    more = analyses if isinstance(analyses, Iterable) else [analyses]
+    if isinstance(result, Transfer):
+        expect_converged(result, "saved")
+        path, transfer = writable_folder(folder), with_analyses(result, more)
+        record, files = _transfer_contents(transfer, title or "Low-thrust transfer")
+    else:
+        path, held = writable_folder(folder), with_analyses(result, more)
+        record, files = _orbit_contents(held, title or "Reference orbit")
     earlier = expect_replaceable(path, [*files, RESULT_FILE])
     record |= {"kept": True} if is_kept else {}
     record["files"] = {name: checksum(data) for name, data in files.items()}

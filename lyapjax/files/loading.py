@@ -16,8 +16,10 @@ from lyapjax.ends.periodic import PeriodicEnd
 from lyapjax.ends.reference_trajectory import ReferenceTrajectory
 from lyapjax.ends.via import FreeRendezvous, Via
 from lyapjax.errors import InputError, Stage
+from lyapjax.files.analyses import stored_analyses, with_analyses
 from lyapjax.files.kinds import ENDS, MODELS, built_model
 from lyapjax.files.ownership import RESULT_FILE
+from lyapjax.files.reference_orbits import stored_orbit
 from lyapjax.files.results import (
     FORMAT,
     JUNCTION_KEYS,
@@ -49,7 +51,8 @@ from lyapjax.text import PathName
 from lyapjax.transfers.arguments import expect_usable_engine
 from lyapjax.transfers.front import Front
 from lyapjax.transfers.history import Alternative, History
-from lyapjax.transfers.result import Transfer, assembled, with_history
+from lyapjax.transfers.reference_orbit import ReferenceOrbit
+from lyapjax.transfers.result import Transfer, as_extremal, assembled, with_history
 
 
 def _stored_cost(record: Record, objective: Objective) -> Record:
@@ -246,9 +249,20 @@ def from_record(record: Record, given: Model | None = None) -> Transfer:
     return assembled(craft, ends, objective, extremal, history, vias=vias)
 
 
-def load(path: PathName, *, model: Model | System | None = None) -> Transfer:
-    """The transfer at `path`, a result folder or a result.json, to be sampled, plotted or refined.
+def stored_result(record: Record, given: Model | None = None) -> Transfer | ReferenceOrbit:
+    """Return the transfer or the orbit of a result's record."""
+    if "orbit" not in record:
+        return from_record(record, given)
+    held = stored_orbit(record, _stored_model(record, given))
+    if given is not None or record["model"].get("kernel"):
+        _expect_same_flight(as_extremal(held._coast))
+    return held
 
+
+def load(path: PathName, *, model: Model | System | None = None) -> Transfer | ReferenceOrbit:
+    """Return the transfer or the orbit at `path`, which is a result folder or a result.json.
+
+    It has any front and analyses whose files are beside it.
     A file holds no code, so one that was solved under a `Perturbed` needs that `model` again.
     """
     given = None if model is None else as_model(model, "model")
@@ -262,7 +276,8 @@ def load(path: PathName, *, model: Model | System | None = None) -> Transfer:
         failure = f"stage '{record.get('stage')}' failed: {record.get('reason')}"
         raise InputError(f"{file}: holds no transfer; {failure}")
     try:
-        found, count = from_record(record, given), len(record.get("front", ()))
+        found, count = stored_result(record, given), len(record.get("front", ()))
+        found = with_analyses(found, stored_analyses(found, record, Path(file).parent))  # type: ignore[type-var]
     except InputError as error:
         raise InputError(f"{file}: {'is not a whole result: ' * bool(error.key)}{error}") from None
     except (AttributeError, KeyError, TypeError, ValueError) as error:
@@ -270,8 +285,20 @@ def load(path: PathName, *, model: Model | System | None = None) -> Transfer:
         raise InputError(f"{file}: is not a whole result: {cause}") from None
     files = [Path(file).with_name(point_file(number)) for number in range(count)]
     # A result.json that was copied alone is still a transfer.
-    if not files or Path(file) in files or not all(map(Path.exists, files)):
+    if (
+        isinstance(found, ReferenceOrbit)
+        or not files
+        or Path(file) in files
+        or not all(map(Path.exists, files))
+    ):
         return found
-    points = [load(point, model=given) for point in files]
+    points = [load_transfer(point, given) for point in files]
     is_own = points[-1].cost == found.cost
     return with_history(found, front=Front(points)) if is_own else found
+
+
+def load_transfer(path: PathName, model: Model | None = None) -> Transfer:
+    """Return the result at `path`, or raise `InputError` if it is an orbit's."""
+    if isinstance(found := load(path, model=model), ReferenceOrbit):
+        raise InputError(f"{path}: holds an orbit on a date, and not a transfer")
+    return found

@@ -4,6 +4,7 @@ This module does not import JAX.
 """
 
 import copy
+import hashlib
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
@@ -125,6 +126,15 @@ def named_files(mission: Mission) -> dict[str, Path]:
     return {key: beside(mission.source.folder, name) for key, name in given.items() if name}
 
 
+def file_digests(mission: Mission, endings: tuple[str, ...]) -> list[str]:
+    """Return the SHA-256 of each file that the mission names by a key with one of these endings."""
+    digests = []
+    for path in (path for key, path in named_files(mission).items() if key.endswith(endings)):
+        with open(path, "rb") as file:
+            digests.append(hashlib.file_digest(file, "sha256").hexdigest())
+    return digests
+
+
 def model_keys(mission: Mission) -> Record:
     """Return the keys of the mission's model but its kind, with the paths of the files it names."""
     files = {key: str(path) for key, path in named_files(mission).items() if key[:6] == "model."}
@@ -191,7 +201,7 @@ def file_warnings(mission: Mission) -> Iterator[str]:
     """Yield the warnings of the trajectory files; raise `InputError` if one lacks its date."""
     keys = mission.keys
     for name, (whole, rest) in _fixed_dates(mission.keys).items():
-        if (end := getattr(mission.keys, name)).trajectory is not None:
+        if (end := keys.ends.get(name)) and end.trajectory is not None:
             file = trajectory_file(end, mission.source.folder)
             seconds, varies = (
                 whole - file.origin + rest,

@@ -15,6 +15,7 @@ from lyapjax.text import PathName
 
 RESULT_FILE, FAILURE_FILE = "result.json", "failure.json"
 FLIGHT_FILE, CIRCULAR_FOLDER, GMAT_FOLDER = "flight.csv", "circular", "gmat"
+UNFINISHED_FILE = ".unfinished-analysis"
 _ALWAYS = ("trajectory.csv", "trajectory.png", "control.png", "report.html")
 _SPATIAL, _SWITCHING, _FRONT = "trajectory-3d.png", "switching.png", ("front.csv", "front.png")
 _EXPORTS = ("trajectory.oem", "trajectory.bsp")
@@ -26,6 +27,12 @@ def checksum(content: bytes) -> str:
     An OEM's date of creation is left out, so that the same flight gives the same result.json.
     """
     return hashlib.sha256(re.sub(rb"CREATION_DATE = \S+", b"", content)).hexdigest()[:16]
+
+
+def analysis_files(name: str) -> tuple[str, str]:
+    """Return the names of an analysis's table and picture."""
+    stem = name.replace("_", "-")
+    return f"{stem}.csv", f"{stem}.png"
 
 
 def _is_spatial(record: Record) -> bool:
@@ -109,13 +116,18 @@ def expect_free_for_circular(folder: Path) -> Path:
     return inner
 
 
+def usual_files(is_impulsive: bool, is_dated: bool) -> list[str]:
+    """Return the files that the result of one transfer may have."""
+    usual = [RESULT_FILE, FAILURE_FILE, FLIGHT_FILE, *_ALWAYS, _SPATIAL, _SWITCHING, "close-up.png"]
+    dated = [*_EXPORTS, *(f"{GMAT_FOLDER}/{name}" for name in GMAT_FILES)]
+    return [*usual, *["primer.png"] * is_impulsive, *_views(BODIES), *dated * is_dated]
+
+
 def expect_usable(output: PathName, keys: MissionKeys) -> Path:
     """Return a folder for a mission's result, or raise `InputError` before any solve is lost."""
     folder = writable_folder(output)
     points = sorted(path.name for path in folder.glob("front-[0-9][0-9].json"))
-    usual = [RESULT_FILE, FAILURE_FILE, FLIGHT_FILE, *_ALWAYS, _SPATIAL, _SWITCHING, "close-up.png"]
-    usual += ["primer.png"] * (keys.spacecraft.thrust_n == IMPULSIVE)
-    dated = [*_EXPORTS, *(f"{GMAT_FOLDER}/{name}" for name in GMAT_FILES)]
-    usual += [*_views(BODIES), *dated * keys.is_dated]
-    expect_replaceable(folder, usual + [*_FRONT, *points] * keys.has_range_of_times)
+    names = usual_files(keys.spacecraft.thrust_n == IMPULSIVE, keys.is_dated)
+    names += [file for name in keys.analyses for file in analysis_files(name)]
+    expect_replaceable(folder, names + [*_FRONT, *points] * keys.has_range_of_times)
     return folder

@@ -14,7 +14,7 @@ from lyapjax.ends.patch_point import PatchPoint
 from lyapjax.ends.periodic import PeriodicEnd
 from lyapjax.ends.reference_orbit import patch_states_by_wait, reference_orbit_on
 from lyapjax.files.mission import Mission
-from lyapjax.files.running import model_of
+from lyapjax.files.solving import model_of
 from lyapjax.indirect import sampling
 from lyapjax.indirect.arcs import POINT
 from lyapjax.indirect.hamiltonian import OFF, ControlLaw
@@ -32,13 +32,12 @@ def prepare_solvers(mission: Mission) -> None:
     """Compile a mission's largest kernels for the usual number of arcs. Only the shapes matter."""
     keys, arcs = mission.keys, ARC_COUNTS[0]
     craft = Spacecraft(**keys.spacecraft.model_dump(exclude_none=True))
-    if keys.via:  # Each leg has ends of its own.
+    if keys.via or keys.orbit:  # Each leg has ends of its own, and an orbit has none.
         return
     model, coast = model_of(mission).for_spacecraft(craft), keys.coast and keys.coast.model_dump()
     model = with_one_date(model, False)[0]
     departure, arrival = (
-        end.form.load().shaped_like(model.system, **end.given)
-        for end in (keys.departure, keys.arrival)
+        end.form.load().shaped_like(model.system, **end.given) for end in keys.ends.values()
     )
     ends = departure, arrival
     first, second = (

@@ -10,10 +10,12 @@ from pydantic import (
     model_validator,
 )
 
+from lyapjax.analysis.keys import expect_few_steps
 from lyapjax.dynamics import conics, epochs, flight_times, names, ranges
 from lyapjax.dynamics.forces.keys import sun_constants
 from lyapjax.dynamics.names import Record
 from lyapjax.errors import InputError
+from lyapjax.files.analysis_keys import AnalysisKeys
 from lyapjax.files.key_types import Keys, Positive, Radius, Times, free, number_of, numeric, word
 from lyapjax.files.kinds import ENDS, FORCES, KEPLERIAN_KEYS, MODELS, Kind, forces_among
 from lyapjax.orbits import labels
@@ -63,7 +65,8 @@ class SpacecraftKeys(Keys):
 class CoastKeys(Keys):
     """Times with no thrust, in days since the departure. They may overlap.
 
-    every_days coasts for the last for_days of each such span.
+    every_days coasts for the last for_days of each such span. The departure is offset_days
+    into the first.
     """
 
     first_days: float | None = None
@@ -71,6 +74,7 @@ class CoastKeys(Keys):
     between_days: list[tuple[float, float]] | None = None
     every_days: float | None = None
     for_days: float | None = None
+    offset_days: float | None = None
 
 
 def _coast(value: object) -> Record:
@@ -210,6 +214,7 @@ _SystemName = Annotated[str, word(names.SYSTEMS)[1]]
 _Altitudes = Annotated[
     AltitudeKeys, BeforeValidator(altitude_keys, json_schema_input_type=float | AltitudeKeys)
 ]
+_ONLY_FOR_TRANSFERS = "departure", "arrival", "via", "coast", "route", "least_altitude_km", "sweep"
 
 
 class MissionKeys(Keys):
@@ -220,9 +225,10 @@ class MissionKeys(Keys):
         BeforeValidator(system_constants, json_schema_input_type=_SystemName | SystemKeys),
     ]
     spacecraft: SpacecraftKeys
-    departure: EndKeys
+    departure: EndKeys | None = None
     via: Annotated[list[ViaKeys] | None, BeforeValidator(_listed)] = None
-    arrival: EndKeys
+    arrival: EndKeys | None = None
+    orbit: EndKeys | None = None
     objective: Annotated[str, *word(OBJECTIVES)] = "energy"
     time_of_flight: Times | None = None
     time_of_flight_days: Times | None = None
@@ -234,6 +240,7 @@ class MissionKeys(Keys):
     route: RouteKeys | None = None
     method: Annotated[str, *word(names.METHODS)] = "auto"
     model: ModelKeys | None = None
+    analysis: AnalysisKeys | None = None
     sweep: Record | None = Field(
         None, description="Dotted keys, each with a list of values or {from, to, count}"
     )
@@ -258,9 +265,22 @@ class MissionKeys(Keys):
 
     @property
     def ends(self) -> dict[str, EndKeys]:
-        """The departure, the arrival and any vias, by their dotted keys."""
+        """The departure, the arrival and any vias, or else the orbit, by their dotted keys."""
         vias = {f"via.{k}": via for k, via in enumerate(self.via or ())}
-        return {"departure": self.departure, "arrival": self.arrival, **vias}
+        outer = {"departure": self.departure, "arrival": self.arrival, "orbit": self.orbit}
+        return {key: end for key, end in outer.items() if end is not None} | vias
+
+    @property
+    def analyses(self) -> dict[str, Record]:
+        """The keys of each analysis that is asked for, by its name."""
+        return self.analysis.model_dump(exclude_none=True) if self.analysis else {}
+
+    @property
+    def orbit_days(self) -> float:
+        """The days for which the `orbit` is to be followed."""
+        given = self.time_of_flight, self.time_of_flight_days, self.arrival_date
+        time_days, start = self.system.time_s / names.SECONDS_A_DAY, self.departure_date()
+        return flight_times.given_orbit_days(*given, flight_times.expect_dated(start), time_days)
 
     @property
     def free_date_key(self) -> str | None:
@@ -286,6 +306,8 @@ class MissionKeys(Keys):
 
     def times(self) -> tuple[float | None, float | None]:
         """Return the shortest and the longest nondimensional time of flight, if given."""
+        if self.orbit is not None:
+            return None, self.orbit_days * names.SECONDS_A_DAY / self.system.time_s
         start = self.departure_date() if self.arrival_date else None
         given = self.time_of_flight, self.time_of_flight_days, self.arrival_date
         return flight_times.given_times(*given, start, self.system.time_s / names.SECONDS_A_DAY)
@@ -298,8 +320,36 @@ class MissionKeys(Keys):
             latest = (last - first) * (self.arrival_date is not None)
             flight_times.expect_time_to_fly((shortest or longest) / day, waits, latest)
 
+    def _expect_ends_or_orbit(self) -> None:
+        if self.orbit is None:
+            for key in (key for key in ("departure", "arrival") if key not in self.ends):
+                raise InputError("is missing; add it", key)
+            return
+        for key in (key for key in _ONLY_FOR_TRANSFERS if getattr(self, key)):
+            raise InputError("is for a transfer, and not for an orbit; remove one of them", key)
+        if not self.is_dated:
+            raise InputError(names.NEEDS_DATE, "orbit")
+        if not self.orbit.given.keys() & {"family", "catalog", "period", "period_days"}:
+            raise InputError(
+                "must be a periodic orbit, such as {family: dro, period_days: 14}", "orbit"
+            )
+        if self.free_date_key:
+            raise InputError("must be one number for an orbit, and not a range", self.free_date_key)
+
+    def _expect_possible_analyses(self, time: float | None) -> None:
+        for name, keys in self.analyses.items():
+            if (name == "station_keeping") != (self.orbit is not None):
+                needs = (
+                    "a departure and an arrival" if self.orbit else "an orbit in place of the ends"
+                )
+                raise InputError(f"needs a mission with {needs}", f"analysis.{name}")
+            if time is not None and not self.minimised.has_free_time:
+                days = time * self.system.time_s / names.SECONDS_A_DAY
+                expect_few_steps(keys["every_days"], days, f"analysis.{name}.every_days")
+
     @model_validator(mode="after")
     def _consistent(self) -> "MissionKeys":
+        self._expect_ends_or_orbit()
         time, craft, has_free_time = self.times()[1], self.spacecraft, self.minimised.has_free_time
         is_solar = names.is_solar(self.system) if self.is_dated else None
         if self.model is not None and self.model.kind == "bicircular":
@@ -311,13 +361,14 @@ class MissionKeys(Keys):
             days = time * self.system.time_s / names.SECONDS_A_DAY
             coast_keys.expect_time_to_thrust(self.coast.model_dump(exclude_none=True), days)
         self._expect_time_to_fly()
+        self._expect_possible_analyses(time)
         if self.via or craft.thrust_n == names.IMPULSIVE:
             route = self.route and self.route.model_dump(exclude_none=True, exclude={"offset_km"})
             names.expect_no_route(bool(route), bool(self.via))
         for key, end in self.ends.items():
             for name in end.given.keys() & {"state_km", "trajectory"} if not self.is_dated else ():
                 raise InputError(names.NEEDS_DATE, f"{key}.{name}")
-            if end.phase is not None and self.is_dated:
+            if end.phase is not None and self.is_dated and key != "orbit":
                 raise InputError(names.NO_PHASE_ON_A_DATE, f"{key}.phase")
             if end.resonance is not None:
                 labels.resonant_period(end.resonance, self.system, f"{key}.resonance")

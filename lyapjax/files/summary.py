@@ -104,7 +104,8 @@ def _shadows(record: Record) -> Rows:
     lengths = [one["stop"] - one["start"] for one in record["eclipses"]]
     some = f"{len(lengths)}, of up to {time_in_words(record, max(lengths, default=0))}"
     engine = "off" if "thrust_in_shadow" in record["spacecraft"] else "not cut"
-    return [("Eclipses", f"{some}; the engine was {engine} in them" if lengths else "none")]
+    some += "" if "orbit" in record else f"; the engine was {engine} in them"
+    return [("Eclipses", some if lengths else "none")]
 
 
 def _altitudes(record: Record) -> str:
@@ -113,7 +114,7 @@ def _altitudes(record: Record) -> str:
     return "; ".join(
         f"{distance - radii[body]:,.0f} km above {the_body(system, body)}"
         for body, distance in record["least_distance_km"].items()
-        if body != "primary" or body in record["revolutions"]
+        if body != "primary" or body in record.get("revolutions", ())
     )
 
 
@@ -202,6 +203,21 @@ def overview(record: Record, ends: Sequence[object]) -> Rows:
     if record["search"] is not None:
         rows.append(("Search", _SEARCH.format(**record["search"])))
     return [*rows, *(("Warning", warning) for warning in record["warnings"])]
+
+
+def orbit_overview(record: Record, name: str) -> Rows:
+    """Return the main figures of an orbit on a date, whose periodic orbit has this `name`."""
+    return [
+        ("Periodic orbit", f"{name}, from phase {record['orbit']['phase']:g}"),
+        ("Model", _model(record)),
+        *_dates(record),
+        ("Spacecraft", _spacecraft(record["spacecraft"])),
+        ("Coast", f"{record['time_of_flight_days']:.6g} days, with no burn"),
+        ("Keeps within", f"{record['deviation']:.1%} of the periodic orbit's extent from it"),
+        ("Least altitude", _altitudes(record)),
+        *_shadows(record),
+        *(("Warning", warning) for warning in record["warnings"]),
+    ]
 
 
 def front(table: Mapping[str, Iterable[float]], record: Record) -> Rows:

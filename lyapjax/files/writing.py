@@ -5,6 +5,7 @@ import os
 import re
 import tempfile
 import uuid
+from collections.abc import Iterable
 from pathlib import Path
 
 from lyapjax.dynamics.names import Record
@@ -49,6 +50,11 @@ def write_files(folder: Path, contents: dict[str, bytes]) -> None:
     finally:
         for part in aside.values():
             part.unlink(missing_ok=True)
+
+
+def csv_bytes(*rows: Iterable[object]) -> bytes:
+    """Return rows as comma-separated lines, with every digit of each number."""
+    return "".join(",".join(map(str, row)) + "\n" for row in rows).encode()
 
 
 def json_bytes(record: Record) -> bytes:

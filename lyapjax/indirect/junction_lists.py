@@ -19,6 +19,7 @@ from lyapjax.indirect.junctions import (
     SWITCH,
     TOUCH,
     VIA,
+    Structure,
     is_edge,
 )
 from lyapjax.indirect.last_coast import with_own_time
@@ -94,6 +95,19 @@ def coast_edges(problem: Problem) -> Junctions:
     times = xp.where(kinds != CONTINUITY, days / unit, 0.0)
     start = Junctions.of(CONTINUITY, np.zeros(1), 0.0, coast.bars_the_start(final), 1.0)
     return start.joined(Junctions(times, kinds, codes, bars))
+
+
+def with_edge_codes(problem: Problem, times: Vector) -> Problem:
+    """Give each junction at a forced coast the code of the edge nearest to its time in `times`."""
+    if problem.rests is None:
+        return problem
+    unit, (modes, kinds, values) = problem.law.model.system.time_days, problem.structure
+    days, codes, bars, _ = problem.rests.edges(problem.final_time * unit, problem.arcs)
+    # Of several edges at one time, one that starts or stops a coast counts.
+    apart = abs(times[:, None] * unit - days[None]) + 100 * INSTANT * (bars[None] == 0)
+    xp = array_module(apart, kinds, values)
+    values = xp.where(kinds == COAST_EDGE, xp.asarray(codes)[apart.argmin(axis=1)], values)
+    return problem._replace(structure=Structure(modes, kinds, values))
 
 
 def _beside_impulses(extremal: Extremal, edges: Junctions, places: Vector) -> Vector:

@@ -11,7 +11,7 @@ from lyapjax.compiling.arrays import Array, Flag, Scalar, Vector, array_module, 
 from lyapjax.dynamics.forces.force import Force
 from lyapjax.dynamics.model import Model
 from lyapjax.ends.end import End
-from lyapjax.ends.minimum_norm import Place, ReferenceOrbit
+from lyapjax.ends.minimum_norm import Place, ReferenceNodes
 from lyapjax.ends.patch_point import PatchPoint
 from lyapjax.ends.periodic import PeriodicEnd
 from lyapjax.ends.reference_orbit import quadratic_slope, reference_orbit_on
@@ -62,7 +62,7 @@ def with_waits(problem: Problem, waits: Vector) -> Problem:
     return problem._replace(patch_points=(first, second))
 
 
-def reference_orbits(z: Vector, problem: Problem) -> dict[int, tuple[ReferenceOrbit, PatchPoint]]:
+def reference_orbits(z: Vector, problem: Problem) -> dict[int, tuple[ReferenceNodes, PatchPoint]]:
     """Return each reference orbit with its patch point, by the number of its end."""
     found = places(z, problem).items()
     return {k: reference_orbit_on(place, _patch_point(problem, k)) for k, place in found}

@@ -59,6 +59,13 @@ class EndPoints(NamedTuple):
     by_mass: Float[Array, "2 6"]
 
 
+def end_state(problem: Problem, side: int, time: Scalar, parameters: Vector, mass: Scalar) -> State:
+    """Return the state of the departure, for side 0, or of the arrival, with any patch point."""
+    model, patch = problem.law.model, problem.patch_points[side]
+    on_end = problem.ends[side].state_in(model, time, parameters)
+    return on_end if patch is None else on_end + patch.offset(model, time, parameters[0], mass)
+
+
 @jax.jit  # Traced once, however many equations use it.
 def end_points(z: Vector, problem: Problem) -> EndPoints:
     """Return the ends at the parameters of `z`, and at the times and masses of its outer nodes."""
@@ -69,12 +76,8 @@ def end_points(z: Vector, problem: Problem) -> EndPoints:
         owns = values[1 : 1 + count], values[1 + count : 1 + count + problem.ends[1].count]
 
         def state(side: int) -> State:
-            model, patch, time = moved.law.model, moved.patch_points[side], nodes[-side, TIME]
-            on_end = moved.ends[side].state_in(model, time + values[0], owns[side])
-            if patch is None:
-                return on_end
-            mass = 1 - nodes[-side, SPENT] + heavier
-            return on_end + patch.offset(model, time + values[0], owns[side][0], mass)
+            time, mass = nodes[-side, TIME] + values[0], 1 - nodes[-side, SPENT] + heavier
+            return end_state(moved, side, time, owns[side], mass)
 
         return jnp.stack([state(0), state(1)]) + moved.end_offsets
 

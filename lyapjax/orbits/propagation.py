@@ -77,7 +77,7 @@ class _Stops(NamedTuple):
 
 
 def _rows(model: Model, starts: Array) -> jax.Array:
-    """Return the rows of `COAST`. A start is a state, and then its time unless that is 0."""
+    """Return the rows of `COAST`, for starts as `coasted` takes them."""
     return jnp.pad(starts, ((0, 7 - len(starts)), (0, 0)))[: 6 + model.depends_on_time]
 
 
@@ -93,7 +93,8 @@ def _stm_lanes(shared: Shared, duration: Vector, starts: Array) -> _Stops:
     return _Stops(out.y[:6], out.time, out.status, stm)
 
 
-def _coasted(shared: Shared, durations: Vector, starts: Array, stm: bool) -> _Stops:
+def coasted(shared: Shared, durations: Vector, starts: Array, stm: bool) -> _Stops:
+    """Coast from each start, which is a state, and then its time unless that is 0."""
     if not stm:
         return map_lanes(_coast_lanes, shared, durations, starts)
     varied = map_lanes(_stm_lanes, shared, durations, starts)
@@ -116,7 +117,7 @@ def _every_crossing(
             xp.where(flies, durations - now.time, 0.0),
             xp.column_stack([now.state, now.time]),
         )
-        leg = _coasted((model, tol, plane._replace(crossing=crossing)), left, starts, stm)
+        leg = coasted((model, tol, plane._replace(crossing=crossing)), left, starts, stm)
         status = xp.where(flies, leg.status, now.status)
         new = _Stops(leg.state, now.time + leg.time, status, leg.stm @ now.stm if stm else None)  # type: ignore[operator]
 
@@ -212,7 +213,7 @@ def propagate(
     shared = model, floats(tolerance), plane_of(until)
     starts = xp.broadcast_to(starts, (*batch, 6)).reshape(-1, 6)
     if crossings is None:
-        out = last = _coasted(shared, durations, starts, stm)
+        out = last = coasted(shared, durations, starts, stm)
     else:
         out, last = _every_crossing(shared, durations, starts, stm, crossings)
     if is_traced(last.status) or (last.status == events.FAILED).any():

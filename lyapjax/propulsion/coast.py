@@ -5,7 +5,17 @@ from typing import NamedTuple, Self
 import numpy as np
 from jaxtyping import Bool, Float
 
-from lyapjax.compiling.arrays import Array, Flag, Row, Scalar, Vector, array_module, frozen
+from lyapjax.compiling.arrays import (
+    Array,
+    Flag,
+    Row,
+    Scalar,
+    Vector,
+    array_module,
+    frozen,
+    is_traced,
+    select,
+)
 from lyapjax.dynamics.arguments import checked
 from lyapjax.dynamics.names import Record
 from lyapjax.propulsion.coast_keys import MOST_COASTS, checked_keys
@@ -40,6 +50,7 @@ class Coast(NamedTuple):
     between_days: Float[Array, "spans 2"] = np.zeros((4, 2))
     every_days: Scalar = 1.0
     for_days: Scalar = 0.0
+    offset_days: Scalar = 0.0
 
     @classmethod
     def of(cls, given: object) -> Self:
@@ -60,7 +71,8 @@ class Coast(NamedTuple):
         spans = np.asarray(self.between_days)
         keys = {key: np.asarray(value).tolist() for key, value in self._asdict().items()}
         keys["between_days"] = spans[spans[:, 1] > spans[:, 0]].tolist()
-        keys["every_days"] *= bool(self.for_days)
+        for key in ("every_days", "offset_days"):
+            keys[key] *= bool(self.for_days)
         return {key: value for key, value in keys.items() if value}
 
     def leading_to(self, target: Self) -> Self:
@@ -74,6 +86,27 @@ class Coast(NamedTuple):
         return self._replace(
             between_days=xp.where(spans[:, 1:] > spans[:, :1], spans, middles),
             every_days=xp.where(self.for_days > 0, self.every_days, other.every_days),
+            offset_days=xp.where(self.for_days > 0, self.offset_days, other.offset_days),
+        )
+
+    def later(self, days: Scalar) -> Self:
+        """Return what is left of the coasts after so many days, counted from then."""
+        xp = array_module(self, days)
+        return self._replace(
+            first_days=xp.maximum(self.first_days - days, 0.0),
+            between_days=xp.maximum(self.between_days - days, 0.0),
+            offset_days=(self.offset_days + days) % self.every_days,
+        )
+
+    def joined(self, other: Self) -> Self:
+        """Return both sets of coasts together. If both recur, only the other's do."""
+        xp, spans = array_module(self, other), other.between_days
+        recurring = type(self)(0.0, 0.0, spans, *select(other.for_days > 0, other[3:], self[3:]))
+        is_empty = not is_traced(spans) and not spans.any()
+        return recurring._replace(
+            first_days=xp.maximum(self.first_days, other.first_days),
+            last_days=xp.maximum(self.last_days, other.last_days),
+            between_days=xp.concatenate([self.between_days, spans[: 0 if is_empty else None]]),
         )
 
     def bars(self, days: Row, final_days: Scalar) -> Bool[Array, "*batch"]:
@@ -82,20 +115,22 @@ class Coast(NamedTuple):
         starts, stops = self.between_days.T.reshape(2, -1, *[1] * days.ndim)
         is_listed = ((days[None] > starts) & (days[None] < stops)).any(axis=0)
         is_outer = (days < self.first_days) | (days > final_days - self.last_days)
-        return is_listed | is_outer | (days % self.every_days > self.every_days - self.for_days)
+        within = (days + self.offset_days) % self.every_days
+        return is_listed | is_outer | (within > self.every_days - self.for_days)
 
     def days_of(self, codes: Vector, final_days: Scalar) -> Vector:
         """Return the days of the edges with these codes."""
         xp = array_module(self, codes, final_days)
         outer = xp.stack([xp.asarray(self.first_days), xp.asarray(final_days - self.last_days)])
         listed, k = xp.append(outer, self.between_days), -1 - frozen(codes).astype(int)
-        recurring = (k // 2 + 1) * self.every_days - (1 - k % 2) * self.for_days
+        recurring = (k // 2 + 1) * self.every_days - (1 - k % 2) * self.for_days - self.offset_days
         return xp.where(k < 0, listed[xp.clip(-1 - k, 0, len(listed) - 1)], recurring)
 
     def edges(self, final_days: Scalar, traced_count: int) -> Edges:
         """Return the edges. Under a trace, only `traced_count` recurring coasts are listed."""
         xp = array_module(self, final_days)
-        needed = xp.where(self.for_days > 0, xp.nan_to_num(final_days / self.every_days), 0.0)
+        spans = xp.nan_to_num((final_days + self.offset_days) / self.every_days)
+        needed = xp.where(self.for_days > 0, spans, 0.0)
         count = traced_count if xp is not np else int(np.ceil(min(needed, 4 * MOST_COASTS)))
         listed = self.between_days.size
         codes = np.append(np.arange(2 + listed), -1 - np.arange(2 * count)).astype(float)

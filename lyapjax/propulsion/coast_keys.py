@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 
 Check = Callable[[object, str], float]
 
-KEYS = ("first_days", "last_days", "between_days", "every_days", "for_days")
+KEYS = ("first_days", "last_days", "between_days", "every_days", "for_days", "offset_days")
 MOST_COASTS = 500  # Each takes two of the shooting's arcs.
 
 
@@ -61,13 +61,16 @@ def checked_keys(
         if is_less(stop, start):
             problem = f"has [{start:g}, {stop:g}], which ends before it starts"
             raise InputError(problem, "coast.between_days")
-    for key, other in (KEYS[3:], KEYS[:2:-1]):
+    for key, other in (KEYS[3:5], KEYS[4:2:-1], ("offset_days", "every_days")):
         if key in keys and other not in keys:
             raise InputError(f"is missing; add it, or remove {key}", f"coast.{other}")
     every, length = keys.get("every_days"), keys.get("for_days")
     if isinstance(every, float) and isinstance(length, float) and length >= every:
         problem = f"is {length:g} of every {every:g} days, so the coast covers the whole flight"
         raise InputError(problem, "coast.for_days")
+    offset = keys.get("offset_days")
+    if is_less(every, offset):
+        raise InputError(f"must be at most every_days, {every:g}", "coast.offset_days")
     return keys
 
 
@@ -79,7 +82,7 @@ def merged_spans(keys: Record, days: float) -> Float[np.ndarray, "spans 2"]:
         if (count := days / keys["every_days"]) > MOST_COASTS:
             problem = f"makes {count:.0f} coasts, and the limit is {MOST_COASTS}"
             raise InputError(f"{problem}; give a duty_cycle instead", "coast.every_days")
-        stops = keys["every_days"] * np.arange(1, count + 1)
+        stops = keys["every_days"] * np.arange(1, count + 2) - keys.get("offset_days", 0.0)
         spans += np.column_stack([stops - length, stops]).tolist()
     merged: list[list[float]] = []
     for start, stop in sorted(np.clip(spans, 0, days).tolist()):

@@ -5,15 +5,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lyapjax.compiling.arrays import Vector, replaced
+from lyapjax.compiling.arrays import replaced
 from lyapjax.ends.end import End, Times
 from lyapjax.indirect import sampling
 from lyapjax.indirect.arcs import COST, COSTATE, LENGTH, POINT, Q_MASS, SPENT, STATE, TIME, Nodes
 from lyapjax.indirect.extremal import Extremal
 from lyapjax.indirect.hamiltonian import OFF, ControlLaw
+from lyapjax.indirect.junction_lists import with_edge_codes
 from lyapjax.indirect.junctions import COAST_EDGE, VIA, Structure
 from lyapjax.indirect.mesh import on_equal_arcs
-from lyapjax.indirect.problem import Parameters, Problem, with_visits
+from lyapjax.indirect.problem import Parameters, with_visits
 from lyapjax.indirect.vias import Visit, arrival_code
 from lyapjax.propulsion.coast import Coast
 from lyapjax.propulsion.coast_keys import merged_spans
@@ -57,7 +58,7 @@ def leg_request(
     """Return the mission that flies between two ends and two times, with this share of the mass."""
     craft = replaced(request.spacecraft, mass_kg=mass * request.spacecraft.mass_kg)
     leg = request._replace(
-        model=request.model.later(start).for_spacecraft(craft),
+        model=request.model.resumed_at(start).for_spacecraft(craft),
         spacecraft=craft,
         time=stop - start,
         coast=_later_coast(request, start, stop),
@@ -108,17 +109,6 @@ def _in_whole(request: Request, law: ControlLaw, leg: Leg) -> Nodes:
     return nodes
 
 
-def _with_codes(structure: Structure, problem: Problem, times: Vector) -> Structure:
-    """Give each edge of a forced coast, at these times, the code that it has in the problem."""
-    assert problem.rests is not None
-    unit = problem.law.model.system.time_days
-    days, codes, *_ = problem.rests.edges(problem.final_time * unit, problem.arcs)
-    nearest = codes[np.argmin(np.abs(times[:, None] * unit - days[None]), axis=1)]
-    return structure._replace(
-        values=np.where(structure.kinds == COAST_EDGE, nearest, structure.values)
-    )
-
-
 def joined(request: Request, legs: Sequence[Leg], visits: Sequence[Visit]) -> Extremal:
     """Return a guess for the whole mission, which flies these legs and waits between them."""
     first, last = legs[0].extremal, legs[-1].extremal
@@ -159,4 +149,4 @@ def joined(request: Request, legs: Sequence[Leg], visits: Sequence[Visit]) -> Ex
         coast=request.coast,
     )
     z, problem = with_visits(np.append(nodes, outer), problem.on(structure), visits)
-    return on_equal_arcs(Extremal(z, problem.on(_with_codes(structure, problem, nodes[1:, TIME]))))
+    return on_equal_arcs(Extremal(z, with_edge_codes(problem, nodes[1:, TIME])))

@@ -82,7 +82,8 @@ class Request(NamedTuple):
 
     For such a mission the direct methods work in non-uniform time, between the `perturbed_ends`.
     Those are tabulated for arrivals within `span_of_times`. `finished` gathers the optima as they
-    come, for a search that runs out of time.
+    come, for a search that runs out of time. If the request `wants_advice`, warnings are logged,
+    and a failed search goes on to try remedies.
     """
 
     model: Model
@@ -105,6 +106,7 @@ class Request(NamedTuple):
     perturbed_ends: tuple[PerturbedEnd, PerturbedEnd] | None = None
     span_of_times: tuple[float, float] | None = None
     finished: list[Optimum] | None = None
+    wants_advice: bool = True
 
     @property
     def altitudes_km(self) -> tuple[float, float]:

@@ -75,6 +75,8 @@ def _diagnosed(request: Request, method: str, error: SolveError) -> SolveError:
 
 def _with_advice(request: Request, method: str, error: SolveError) -> SolveError:
     """Return a failure with advice that has been tried in the CR3BP, if there is time for that."""
+    if not request.wants_advice:
+        return error
     if not request.objective.has_free_time:
         with suppress(OutOfTime):
             return _diagnosed(request._replace(finished=None), method, error)

@@ -14,8 +14,9 @@ from lyapjax.compiling.arrays import Vector
 from lyapjax.ends.end import End
 from lyapjax.ends.fixed_state import FixedState
 from lyapjax.ends.minimum_norm import Place
+from lyapjax.ends.multiple_revolutions import LENGTH, followed
 from lyapjax.ends.periodic import PeriodicEnd
-from lyapjax.ends.reference_trajectory import ReferenceTrajectory, followed
+from lyapjax.ends.reference_trajectory import ReferenceTrajectory
 from lyapjax.ends.via import FreeRendezvous
 from lyapjax.errors import SolveError
 from lyapjax.indirect.arcs import STATE
@@ -61,11 +62,11 @@ def _visit(
         end = FreeRendezvous(given)
         return Visit(end.bare(), (end.phase_through(float(own[0]), time),), time, wait), end
     place = Place(given, request.model, time, float(own[0]), 1.0, mass)
-    after = wait / float(given.orbit.period) + _SPARE_REVOLUTIONS
-    if (nodes := followed(place, _SPARE_REVOLUTIONS, after)) is None:
+    spare = _SPARE_REVOLUTIONS * float(given.orbit.period)
+    if (nodes := followed(place, spare, wait + spare)) is None:
         reason = f"no coast was found that follows the orbit of via {number} for its wait"
         raise SolveError("vias", reason, "Try another date, or a shorter wait.")
-    reference = ReferenceTrajectory.through(given, request.model, nodes, mass)
+    reference = ReferenceTrajectory.through(given, request.model, nodes[:, :LENGTH], mass)
     return Visit(reference.bare(), (), time, wait), reference
 
 

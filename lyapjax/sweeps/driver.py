@@ -4,29 +4,30 @@ import logging
 import math
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import ExitStack
+from functools import partial
 from pathlib import Path
 
 from filelock import FileLock, Timeout
 
 from lyapjax import __version__
 from lyapjax.compiling.devices import on_device, platform
-from lyapjax.dynamics import names
 from lyapjax.errors import InputError
 from lyapjax.files.mission import read_mission
 from lyapjax.files.writing import writable_folder
+from lyapjax.parallel import cluster, executors
 from lyapjax.progress import found_fuel, report, tracked
-from lyapjax.sweeps import cluster, executors, table
+from lyapjax.sweeps import table
 from lyapjax.sweeps.grid import Grid, grid_of
 from lyapjax.sweeps.job import Job, new_job
 from lyapjax.sweeps.rows import COLUMNS, TABLE, Cells, Saved, append_rows, read_rows, rewrite_rows
+from lyapjax.sweeps.shipping import ShippedJob
 from lyapjax.sweeps.table import Sweep
-from lyapjax.sweeps.worker import share_gpus
+from lyapjax.sweeps.tiles import solve_tile
 from lyapjax.text import PathName
 
 # Cases in a tile.
 _CPU_TILE = 64
 _ACCELERATOR_TILE = 256
-MOST_WORKERS = 256
 
 _log = logging.getLogger("lyapjax")
 
@@ -108,9 +109,11 @@ def sweep(
     called with the number of cases done and the number in all.
     """
     grid = grid_of(read_mission(mission, changes))
-    if workers is not None and scheduler is not None:
-        raise InputError("cannot be given with workers; keep one", "scheduler")
-    workers = None if workers is None else names.whole(workers, "workers", 1, MOST_WORKERS)
+    if grid.mission.keys.analyses:
+        _log.warning(
+            "A sweep's rows have no analysis. That is run only for a whole case, by --case."
+        )
+    workers = cluster.checked_workers(workers, scheduler)
     folder, saved = None if output is None else writable_folder(output), Saved({}, [], {})
 
     def count_rows() -> None:
@@ -121,8 +124,6 @@ def sweep(
     with ExitStack() as stack:
         stack.enter_context(tracked())
         job = None
-        if workers is not None:
-            share_gpus()
         if scheduler is None:  # Otherwise the device is the workers', and need not be here.
             stack.enter_context(on_device(device))
         if folder is not None:
@@ -146,9 +147,9 @@ def sweep(
         known = set(saved.rows)
         tiles = (x for x in grid.tiles(job.tile_shape) if not known.issuperset(map(grid.number, x)))
         for finished in (
-            cluster.on_cluster(client, job, tiles, device)
+            cluster.on_cluster(client, ShippedJob(job), tiles, device)
             if client
-            else executors.on_devices(job, tiles)
+            else executors.on_devices(partial(solve_tile, job), tiles)
         ):
             fresh = [row for row in finished if int(row[-1]) not in known]
             if folder is not None:

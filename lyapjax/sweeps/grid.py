@@ -138,6 +138,8 @@ def grid_of(mission: Mission) -> Grid:
             raise InputError("is missing; add, say, sweep: {spacecraft.thrust_n: [0.2, 0.3]}")
     for key, given in mission.keys.sweep.items():
         with source.blamed(f"sweep.{key}"):
+            if key.startswith("analysis."):
+                raise InputError("does not change the transfer; run each value with --set")
             axes[key] = _axis(given)
             if (size := math.prod(map(len, axes.values()))) > MOST_CASES:
                 raise InputError(

@@ -8,7 +8,7 @@ from lyapjax import progress
 from lyapjax.dynamics.names import Record
 from lyapjax.errors import LyapjaxError
 from lyapjax.files.results import solution_record
-from lyapjax.files.running import solve_mission
+from lyapjax.files.solving import solve_mission
 from lyapjax.sweeps.grid import Grid, Index
 from lyapjax.sweeps.moves import guarded
 

@@ -1,6 +1,5 @@
 """A sweep's result, and the sweep.json that says which sweep a folder holds."""
 
-import hashlib
 import logging
 import math
 import os
@@ -15,7 +14,7 @@ from lyapjax.dynamics import names
 from lyapjax.dynamics.epochs import epoch_of
 from lyapjax.dynamics.names import Record
 from lyapjax.errors import InputError
-from lyapjax.files.mission import Mission, Source, catalog_row, named_files, validated
+from lyapjax.files.mission import Mission, Source, catalog_row, file_digests, named_files, validated
 from lyapjax.files.schema import MissionKeys
 from lyapjax.files.writing import json_bytes, read_json, write_files
 from lyapjax.sweeps import words
@@ -42,26 +41,18 @@ MANIFEST, PICTURE, REPORT = "sweep.json", "sweep.png", "report.html"
 _log = logging.getLogger("lyapjax")
 
 
-def _digest(path: Path) -> str:
-    with open(path, "rb") as file:
-        return hashlib.file_digest(file, "sha256").hexdigest()
-
-
 def identity(grid: Grid) -> Record:
     """Return what makes two sweeps the same, however they are spelt."""
     keys, folder = grid.mission.keys, grid.mission.source.folder
     rows = [
         catalog_row(end, keys.system.mu, folder)
-        for end in (keys.departure, keys.arrival)
+        for end in (keys.ends["departure"], keys.ends["arrival"])
         if end.catalog
     ]
-    files = named_files(grid.mission)
-    digests = [
-        _digest(path) for key, path in files.items() if key.endswith((".trajectory", ".file"))
-    ]
+    digests = file_digests(grid.mission, (".trajectory", ".file"))
     return {
         **({"trajectory_files": digests} if digests else {}),
-        "mission": keys.model_dump(mode="json", exclude={"sweep"}, exclude_none=True),
+        "mission": keys.model_dump(mode="json", exclude={"sweep", "analysis"}, exclude_none=True),
         "axes": [[key, values] for key, values in grid.axes.items()],
         "catalog_rows": [[*state.tolist(), float(period)] for state, period in rows],
     }

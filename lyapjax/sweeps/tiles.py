@@ -17,7 +17,7 @@ from lyapjax.compiling.devices import platform
 from lyapjax.dynamics.names import Record
 from lyapjax.errors import InputError, LyapjaxError
 from lyapjax.files.loading import from_record
-from lyapjax.files.running import request_of, solve_mission, with_mission
+from lyapjax.files.solving import request_of, solve_mission, with_mission
 from lyapjax.search.request import Request
 from lyapjax.sweeps.exchange import exchanged, is_better
 from lyapjax.sweeps.grid import Grid, Index

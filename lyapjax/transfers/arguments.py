@@ -26,8 +26,9 @@ from lyapjax.propulsion.coast import Coast
 from lyapjax.propulsion.coast_keys import expect_time_to_thrust
 from lyapjax.propulsion.spacecraft import Spacecraft
 from lyapjax.search.request import Request
+from lyapjax.transfers.reference_orbit import ReferenceOrbit
 
-GivenEnd: TypeAlias = Orbit | End | ArrayLike
+GivenEnd: TypeAlias = Orbit | ReferenceOrbit | End | ArrayLike
 GivenTime: TypeAlias = ArrayLike | Sequence[float] | None
 GivenDate: TypeAlias = str | datetime.date  # Or a date of NumPy or astropy.
 GivenDates: TypeAlias = GivenDate | Sequence[GivenDate] | None
@@ -44,6 +45,7 @@ def as_end(given: GivenEnd, system: System, key: str) -> End:
             raise InputError(f"is an orbit for mu = {own.mu}, not {system.mu}", key)
     if isinstance(given, Orbit):
         given = PeriodicEnd.on(Orbit(system, given.loop, given.label))
+    given = given._trajectory if isinstance(given, ReferenceOrbit) else given
     end = given if isinstance(given, End) else FixedState(as_states(given, key))
     end.check(system, key)
     return end

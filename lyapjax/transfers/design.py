@@ -138,7 +138,7 @@ def design(
     others = (one for one in found if all(one is not point for point in (*shorter, best)))
     alternatives = tuple(_alternative(request, one) for one in islice(others, _MOST_ALTERNATIVES))
     warnings = cautions(request, best.extremal, survey, was_cut) + via_warnings(best)
-    log_warnings(warning for warning in warnings if warning not in known)
+    log_warnings(one for one in warnings if one not in known and request.wants_advice)
     stages.note_best(request, [best])
     made = _as_transfer(
         request, best, True, alternatives=alternatives, survey=survey, warnings=warnings
@@ -201,7 +201,7 @@ def transfer(
     scales the work of the search. After about `time_limit_s` it returns the best that it has
     finished. `least_altitude_km` is a limit above both bodies, or a mapping from "primary" or
     "secondary" to one. `coast` forbids thrust, and maps any of "first_days", "last_days",
-    "between_days", "every_days" and "for_days" to its value, as a mission file does.
+    "between_days", "every_days", "for_days" and "offset_days" to its value, as a mission file does.
     `route` narrows the search, and `method="staged"` takes the paper's steps.
     `model` is what the flight goes through, an `Ephemeris`, a `Bicircular` or a `Perturbed`; by
     default it is the CR3BP of `system`, or else of the orbits.

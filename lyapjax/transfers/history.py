@@ -9,6 +9,7 @@ from lyapjax.indirect.second_order import Optimality
 from lyapjax.search.candidates import Survey
 
 if TYPE_CHECKING:
+    from lyapjax.analysis.study import Analysis
     from lyapjax.transfers.front import Front
 
 
@@ -36,4 +37,5 @@ class History:
     front: "Front | None" = None
     circular: Alternative | None = None
     free_times: tuple[FreeParameter, ...] = ()
+    analyses: "tuple[Analysis, ...]" = ()
     softness: float = 1.0  # A result file has one even where nothing is smoothed, and it is kept.

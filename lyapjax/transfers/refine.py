@@ -268,8 +268,11 @@ def refine(
         )
     )
     known = None if transfer._objective.has_free_time else transfer._last(TIME)
+    known = known if time is None else time
+    is_ballistic = frozen(as_extremal(transfer)).is_ballistic
+    needs_thrust = is_traced(is_ballistic) or not is_ballistic
     expect_usable_engine(
-        craft, to.coast or transfer._problem.coast, flown, known if time is None else time
+        craft, to.coast or transfer._problem.coast, flown, known if needs_thrust else None
     )
     valid = _is_valid(to)
     to = cut_off(to, valid)

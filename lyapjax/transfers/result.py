@@ -1,6 +1,6 @@
 """A solved transfer."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from os import PathLike
 from typing import TYPE_CHECKING
@@ -50,6 +50,7 @@ from lyapjax.transfers.timeline import Impulses, Stop, free_elements, free_waits
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+    from lyapjax.analysis.study import Analysis
     from lyapjax.transfers.eclipses import Eclipse
     from lyapjax.transfers.front import Front
 
@@ -218,6 +219,11 @@ class Transfer(eqx.Module):
         """The front of which this is the best, if it was sought in a range of times."""
         return self._history.front
 
+    @property
+    def analysis(self) -> "dict[str, Analysis]":
+        """The analyses that its mission file asked for, by name."""
+        return {one.name: one for one in self._history.analyses}
+
     def sample(self, times: ArrayLike) -> Samples:
         """Return the flight at nondimensional times from 0 to `time_of_flight`.
 
@@ -278,14 +284,15 @@ class Transfer(eqx.Module):
 
         return plot_apses(self, ax, about)
 
-    def save(self, folder: str | PathLike[str]) -> None:
+    def save(self, folder: str | PathLike[str], analyses: "Iterable[Analysis]" = ()) -> None:
         """Write the result folder: result.json, two tables, plots and report.html.
 
-        A transfer in the ephemeris also gets trajectory.oem, trajectory.bsp and gmat/.
+        A transfer in the ephemeris also gets trajectory.oem, trajectory.bsp and gmat/. Each of
+        the `analyses` of it adds its table, its picture and a section of the report.
         """
         from lyapjax.files.folder import save
 
-        save(self, folder)
+        save(self, folder, analyses=analyses)
 
     def __len__(self) -> int:
         if not np.ndim(self.converged):

@@ -14,7 +14,7 @@ from lyapjax.direct.collocation import mesh, relaxation, segments
 from lyapjax.direct.collocation.inverse_dynamics import Dynamics, Segment
 from lyapjax.direct.collocation.levenberg_marquardt import relax
 from lyapjax.files.mission import single_mission
-from lyapjax.files.running import request_of
+from lyapjax.files.solving import request_of
 from lyapjax.indirect.arcs import Q_VELOCITY, TIME
 from lyapjax.indirect.solver import proximally
 from lyapjax.search.population.costates import extremal_along

@@ -143,7 +143,7 @@ def test_a_keplerian_ends_angles_are_from_its_axes(name, about, axes):
 
 def test_a_users_field_is_found_beside_the_mission_and_kept_in_its_record(tmp_path):
     from lyapjax.files.kinds import built_model
-    from lyapjax.files.running import model_of
+    from lyapjax.files.solving import model_of
 
     header = (
         "product_type gravity_field\nearth_gravity_constant 3.986004415E+14\nradius 6378136.3\n"

@@ -11,7 +11,7 @@ import pytest
 import lyapjax as lj
 from benchmarks import verify_ephemeris, verify_flight
 from lyapjax.files.mission import read_mission
-from lyapjax.files.running import request_of
+from lyapjax.files.solving import request_of
 from tests.ephemeris.test_flights import faults
 from tests.helpers import CONFIGS, ROOT, approx
 

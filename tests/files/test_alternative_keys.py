@@ -4,7 +4,7 @@ import pytest
 
 import lyapjax as lj
 from lyapjax.files.mission import read_mission
-from lyapjax.files.running import request_of
+from lyapjax.files.solving import request_of
 from lyapjax.sweeps.grid import grid_of
 from tests.helpers import approx
 

@@ -5,7 +5,7 @@ import pytest
 
 import lyapjax as lj
 from lyapjax.files.mission import named_files, read_mission
-from lyapjax.files.running import request_of
+from lyapjax.files.solving import request_of
 from tests.helpers import CONFIGS, approx
 
 # The numbers of one L2 southern halo orbit of JPL's catalog.

@@ -1,7 +1,7 @@
 """The search reads its tuning from the request."""
 
 from lyapjax.files.mission import single_mission
-from lyapjax.files.running import request_of
+from lyapjax.files.solving import request_of
 from lyapjax.search.options import ParetoOptions, SearchOptions
 from lyapjax.search.pareto.windows import front_times
 

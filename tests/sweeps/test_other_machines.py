@@ -15,7 +15,7 @@ from filelock import FileLock
 
 import lyapjax as lj
 from lyapjax.files.mission import read_mission
-from lyapjax.sweeps import cluster
+from lyapjax.parallel import cluster
 from lyapjax.sweeps.table import read_job, write_job
 from tests.files.test_catalog import DOWNLOAD
 from tests.helpers import CONFIGS, DATA, approx

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, ClassVar, Self
 
 import equinox as eqx
 
-from lyapjax.compiling.arrays import Row, Rows, States, Vector
+from lyapjax.compiling.arrays import Row, Rows, Scalar, States, Vector
 from lyapjax.dynamics.frame import Frame
 from lyapjax.dynamics.names import Record
 
@@ -31,6 +31,13 @@ class Force(eqx.Module):
 
     def for_spacecraft(self, craft: "Spacecraft") -> Self:
         """Return the force with whatever numbers it needs of the spacecraft."""
+        return self
+
+    def resumed_at(self, time: Scalar) -> Self:
+        """Return the force for the rest of a flight, whose own time is 0 at this one.
+
+        Only a force that reads the time itself, and not the frame's date, needs to change.
+        """
         return self
 
     def longest_steps(self, frame: Frame, time: Row, position: Rows, velocity: Rows) -> list[Row]:

@@ -1,29 +1,40 @@
-"""Solving tiles on a Dask cluster, whose machines may share nothing with this one."""
+"""Running independent tasks on a Dask cluster, whose machines may share nothing with this one."""
 
 import logging
 import pickle
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from concurrent import futures
 from contextlib import ExitStack
 from typing import TYPE_CHECKING
 
 from lyapjax import __version__
+from lyapjax.dynamics import names
 from lyapjax.errors import InputError, SolveError
-from lyapjax.files.mission import named_files
-from lyapjax.sweeps.executors import as_finished
-from lyapjax.sweeps.grid import Index
-from lyapjax.sweeps.job import Job
-from lyapjax.sweeps.rows import Cells
+from lyapjax.parallel.executors import Outcome, Task, as_finished
+from lyapjax.parallel.worker import share_gpus
 
 if TYPE_CHECKING:
     from distributed import Client
 
 # The scheduler unpickles each task, and need not have lyapjax. So a task is `eval` of this.
-_TASK = "__import__('pkgutil').resolve_name('lyapjax.sweeps.worker:solve')(parcel, tile)"
+_TASK = "__import__('pkgutil').resolve_name('lyapjax.parallel.worker:run')(parcel, task)"
 _SAVED = "The finished rows are saved; run the same command to resume."
 
+MOST_WORKERS = 256
+
 _log = logging.getLogger("lyapjax")
+
+
+def checked_workers(workers: int | None, scheduler: str | None) -> int | None:
+    """Return the count of workers to start. They will share any GPUs with this process."""
+    if workers is None:
+        return None
+    if scheduler is not None:
+        raise InputError("cannot be given with workers; keep one", "scheduler")
+    count = names.whole(workers, "workers", 1, MOST_WORKERS)
+    share_gpus()
+    return count
 
 
 def dask_client(stack: ExitStack, workers: int | None, scheduler: str | None) -> "Client":
@@ -48,21 +59,20 @@ def dask_client(stack: ExitStack, workers: int | None, scheduler: str | None) ->
 
 
 def on_cluster(
-    client: "Client", job: Job, tiles: Iterable[list[Index]], device: str | None
-) -> Iterator[list[Cells]]:
-    """Yield the rows of each tile, as the cluster's workers finish them.
+    client: "Client", solve: Callable[[Task], Outcome], tasks: Iterable[Task], device: str | None
+) -> Iterator[Outcome]:
+    """Yield `solve` of each task, as the cluster's workers finish them.
 
-    The mission's files go with the job. Dask gives a dead worker's tiles to another.
+    `solve` is pickled, and each worker keeps one copy. Dask gives a dead worker's tasks to another.
     """
     from distributed import KilledWorker
 
-    files = {key: path.read_bytes() for key, path in named_files(job.grid.mission).items()}
     # As a task's result it is sent to each worker once, and is made again if it is lost.
-    parcel = client.submit(bytes, pickle.dumps((job, files, device)), pure=False)
+    parcel = client.submit(bytes, pickle.dumps((solve, device)), pure=False)
     executor, versions, next_word = client.get_executor(pure=False), {__version__}, 0.0
 
-    def submit(tile: list[Index]) -> futures.Future:
-        return executor.submit(eval, _TASK, {"parcel": parcel, "tile": pickle.dumps(tile)})
+    def submit(task: Task) -> futures.Future:
+        return executor.submit(eval, _TASK, {"parcel": parcel, "task": pickle.dumps(task)})
 
     def window() -> int:
         nonlocal next_word
@@ -73,14 +83,14 @@ def on_cluster(
         return 2 * max(1, threads)
 
     try:
-        for version, rows in as_finished(submit, tiles, window):
+        for version, outcome in as_finished(submit, tasks, window):
             if version not in versions:
                 versions.add(version)
                 words = "A worker has lyapjax %s, and this is %s; its rows may differ."
                 _log.warning(words, version, __version__)
-            yield rows
+            yield outcome
     except (KilledWorker, futures.CancelledError, OSError) as error:
-        raise SolveError("cluster", f"the cluster lost a tile: {error!r:.200}", _SAVED) from None
+        raise SolveError("cluster", f"the cluster lost a task: {error!r:.200}", _SAVED) from None
     except Exception as error:  # A case's own failure is a row, so this is the worker's.
         advice = f"Each worker needs lyapjax {__version__}, with the same extras. {_SAVED}"
         raise SolveError("cluster", f"a worker cannot run: {error!r:.300}", advice) from error

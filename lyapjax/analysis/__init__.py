@@ -1,0 +1,1 @@
+"""What may go wrong in flight: replanning, missed thrust, dispersions and station-keeping."""

@@ -1,0 +1,272 @@
+"""Replanning many samples at once, each near the same plan.
+
+This is sequential convex programming, with the Jacobians of the plan itself. On segment k, with the
+defect eₖ and the throttle wₖ, the nodes must move by δxₖ₊₁ = Aₖ·δxₖ + Bₖ·δwₖ + eₖ. That has a
+solution only if Σ λₖ·(Bₖ·δwₖ + eₖ) = 0 for each solution λ of the adjoint equations that meets
+transversality. Those are few, and the same for all samples. So each iteration is a small cone
+program, in which burns come and go freely, and one banded solve for the nodes.
+
+The cost has the plan's own primer vector as its linear term. So the plan is the exact solution if
+nothing has changed, and the cost of a small change is right to first order.
+"""
+
+from functools import cached_property, partial
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Bool, Float
+from scipy import linalg
+
+from lyapjax.analysis.segments import INSTANT, NOTHING, Nodes, Segments, fly, segments_of
+from lyapjax.compiling.arrays import Array, Vector
+from lyapjax.compiling.kernels import Kernel
+from lyapjax.dynamics.scales import error_sizes
+from lyapjax.indirect.audit import touch_times
+from lyapjax.indirect.junctions import VIA
+from lyapjax.indirect.problem import Problem
+from lyapjax.indirect.transversality import end_state
+from lyapjax.numerics.cone_program import ConeProgram, solve_cone_program
+from lyapjax.transfers.result import Transfer, as_extremal
+
+Lanes = Bool[np.ndarray, " lanes"]
+Blocks = Float[np.ndarray, "segments 6 6"]
+
+_DEFECT = 1e-10  # Relative to the size of the state, in a flight that has converged.
+_MOST_ITERATIONS = 20
+_PROXIMAL = 0.02  # The weight of ½|w − w̄|² beside that of |w|, which makes w unique.
+_SPARE = 0.1  # A fix needs this share of an interval's full thrust to spare, before its target.
+_STEPS = np.repeat([1e-6, 1e-4], [6, 3])  # Of the differences, in the state and in the throttle.
+
+
+class Flight(NamedTuple):
+    """For each lane, the nodes and the throttles of a whole flight, and the arrival's parameters."""
+
+    nodes: Nodes
+    throttles: Float[np.ndarray, "segments 3 lanes"]
+    parameters: Float[np.ndarray, "count lanes"]
+
+
+class _Linearised(NamedTuple):
+    """The linear equations from one fix on, in states that are divided by their sizes.
+
+    A node may move only along the columns of its `freedoms`. `cholesky` is the banded
+    factor of the normal equations, and `adjoints` are the solutions λ.
+    """
+
+    transitions: Blocks
+    freedoms: Blocks
+    cholesky: Float[np.ndarray, "12 unknowns"]
+    adjoints: Float[np.ndarray, "segments 6 equations"]
+
+    @classmethod
+    def of(cls, transitions: Blocks, freedoms: Blocks) -> "_Linearised":
+        """Return the factors. `freedoms` are those of the node after each segment."""
+        onward = np.concatenate([transitions[1:] @ freedoms[:-1], np.zeros((1, 6, 6))])
+        is_held = ~freedoms.any(axis=1)
+        own = freedoms.mT @ freedoms + onward.mT @ onward + is_held[:, None] * np.eye(6)[None]
+        below = -np.roll(freedoms, -1, axis=0).mT @ onward
+        columns = np.concatenate([own, below, np.zeros_like(own)], axis=1)
+        bands = np.stack([columns[:, j : j + 12, j] for j in range(6)], axis=1).reshape(-1, 12)
+        found = cls(transitions, freedoms, linalg.cholesky_banded(bands.T, lower=True), own)
+        # What least squares leaves of any defects is a solution of the adjoint equations.
+        adjoints = np.random.default_rng(0).normal(size=(len(own), 6, is_held.sum()))
+        for _ in range(2):
+            left = found.leftover(adjoints).reshape(-1, adjoints.shape[-1])
+            adjoints = np.linalg.qr(left)[0].reshape(adjoints.shape)
+        return found._replace(adjoints=adjoints)
+
+    def moves(self, defects: Float[np.ndarray, "segments 6 lanes"]) -> np.ndarray:
+        """Return the moves of the later nodes along their freedoms that best remove the defects."""
+        pulls = defects.copy()
+        pulls[:-1] -= self.transitions[1:].mT @ defects[1:]
+        pulls = (self.freedoms.mT @ pulls).reshape(-1, defects.shape[-1])
+        found = linalg.cho_solve_banded((self.cholesky, True), pulls, check_finite=False)
+        return found.reshape(defects.shape)
+
+    def leftover(self, defects: Float[np.ndarray, "segments 6 lanes"]) -> np.ndarray:
+        shifts = self.freedoms @ self.moves(defects)
+        left = defects - shifts
+        left[1:] += self.transitions[1:] @ shifts[:-1]
+        return left
+
+
+@partial(Kernel, optimise=False)
+def arrival_states(
+    problem: Problem, parameters: Float[Array, "count lanes"], masses: Vector
+) -> Float[Array, "6 lanes"]:
+    """Return the state of the arrival, for each lane's parameters and final mass."""
+    state = partial(end_state, problem, 1, problem.final_time)
+    return jax.vmap(state, (1, 0), 1)(parameters, masses)
+
+
+class Guidance:
+    """The means to replan `lanes` samples at a time, at the fixes of a plan.
+
+    `fixes` maps the number of each navigation fix to its time in the plan. Those that would come
+    too late to correct anything are dropped. `intervals` has each one that is kept, with the first
+    segment after it and the first after the next.
+    """
+
+    def __init__(self, plan: Transfer, fixes: dict[int, float], every: float, lanes: int) -> None:
+        self.plan, self.lanes, self._extremal = plan, lanes, as_extremal(plan)
+        self.segments: Segments = segments_of(plan, np.array([*fixes.values()]))
+        self._every, self._systems = every, dict[int, tuple[_Linearised, ConeProgram]]()
+        problem, times = self._extremal.problem, self.segments.times
+        self._problem = problem._replace(final_time=times[-1])
+        visits = np.flatnonzero(problem.structure.kinds == VIA) + 1
+        self._targets = np.append(np.searchsorted(self.segments.arcs, visits), len(times) - 1)
+        centres = problem.law.model.frame.centres(times)
+        self._sizes = np.column_stack(error_sizes(self.segments.states.T, centres))
+
+        nodes = {number: self.segments.node_at(time) for number, time in fixes.items()}
+        kept = {k: node for k, node in nodes.items() if node == 0 or self._can_correct(node)}
+        stops = [*kept.values(), len(times) - 1][1:]
+        self.intervals = [(*pair, stop) for pair, stop in zip(kept.items(), stops, strict=True)]
+
+    def _can_correct(self, node: int) -> bool:
+        """Return whether the engine has time to spare before the next via or the arrival."""
+        segments, later = self.segments, self._targets[self._targets > node]
+        spare = 1 - np.linalg.norm(segments.terms[:, 0], axis=1) * (not self._problem.free_time)
+        spare *= segments.durations * segments.is_allowed
+        return len(later) > 0 and spare[node : later[0]].sum() >= _SPARE * self._every
+
+    def nominal(self) -> Flight:
+        """Return the plan itself in each lane."""
+        count, segments = self._problem.ends[1].count, self.segments
+        own = self._extremal.parameters[self._problem.ends[0].count :][:count]
+        parts = np.pad(segments.states, ((0, 0), (0, 1))), segments.terms[:, 0], own
+        return Flight(*(np.repeat(part[..., None], self.lanes, axis=-1) for part in parts))
+
+    def target(self, flight: Flight, spent: Vector) -> Float[np.ndarray, "6 lanes"]:
+        """Return the state on the arrival for which each lane aims."""
+        return np.asarray(arrival_states(self._problem, flight.parameters, 1 - spent))
+
+    @cached_property
+    def _jacobians(self) -> tuple[Blocks, Float[np.ndarray, "segments 6 3"]]:
+        """A and B, by central differences. They only steer the iteration, whose flight is exact."""
+        count, segments, base = len(_STEPS), self.segments, self.nominal()
+        probes = np.hstack([np.diag(_STEPS), -np.diag(_STEPS)])
+        probes = np.pad(probes, ((0, 0), (0, -2 * count % self.lanes)))
+        ends, no_limit, base.nodes[:, 6] = [], np.full(self.lanes, np.inf), self._spent[:, None]
+        for own in np.split(probes, probes.shape[1] // self.lanes, axis=1):
+            nodes = base.nodes.copy()
+            nodes[:, :6] += self._sizes[..., None] * own[None, :6]
+            terms = segments.terms_for(base.throttles + own[None, 6:], 0)
+            ends.append(fly(segments, 0, nodes, terms, no_limit, carried=NOTHING))
+        flown = np.concatenate(ends, axis=-1)[:, :6] / self._sizes[1:, :, None]
+        slopes = (flown[..., :count] - flown[..., count : 2 * count]) / (2 * _STEPS[None, None])
+        return slopes[..., :6], slopes[..., 6:]
+
+    @cached_property
+    def _spent(self) -> Vector:
+        base = self.nominal()
+        ends = fly(self.segments, 0, base.nodes, self.segments.terms_for(base.throttles, 0))
+        return np.append(0.0, ends[:, 6, 0])
+
+    @cached_property
+    def _arrival_freedom(self) -> tuple[Float[np.ndarray, "6 6"], Float[np.ndarray, "count 6"]]:
+        """The directions in which the last node may move, and the parameters' changes."""
+        base, spent = self.nominal(), np.full(self.lanes, self._spent[-1])
+        steps = 1e-6 * np.eye(len(base.parameters), self.lanes)
+        above, below = (
+            self.target(base._replace(parameters=base.parameters + h), spent)
+            for h in (steps, -steps)
+        )
+        tangents = (above - below)[:, : len(steps)] / (2e-6 * self._sizes[-1, :, None])
+        directions, lengths, _ = np.linalg.svd(np.pad(tangents, ((0, 0), (0, 6))))
+        directions = directions * (lengths > 1e-3)[None]  # An element on a bound stays there.
+        return directions, np.linalg.pinv(tangents, 1e-9) @ directions
+
+    def _freedoms(self, first: int) -> Blocks:
+        """Return how each node after `first` may move. A via is held, and so is a touch's height."""
+        segments, frame = self.segments, self._problem.law.model.frame
+        found = np.tile(np.eye(6), (len(segments.times), 1, 1))
+        for body, time in zip(*touch_times(*self._extremal[:2]), strict=True):
+            if time > segments.times[first] + 2 * _SPARE * self._every:
+                node = segments.node_at(float(time))
+                outward = segments.states[node, :3] - np.array(frame.centres(time)[body])
+                found[node, :3, :3] = np.linalg.svd(outward[:, None])[0] * [[0, 1, 1]]
+        found[self._targets], found[-1] = 0.0, self._arrival_freedom[0]
+        return found[first + 1 :]
+
+    def _system(self, first: int) -> tuple[_Linearised, ConeProgram]:
+        """Return the linear equations from a fix on, and the cone program for their throttles."""
+        if first not in self._systems:
+            transitions, controls = (own[first:] for own in self._jacobians)
+            linear = _Linearised.of(transitions, self._freedoms(first))
+            self._systems[first] = self._with_program(linear, controls, first)
+        return self._systems[first]
+
+    def _with_program(
+        self, linear: _Linearised, controls: np.ndarray, first: int
+    ) -> tuple[_Linearised, ConeProgram]:
+        segments, is_energy = self.segments, self.plan._objective.is_smooth
+        weights = segments.is_allowed * (1.0 if segments.engine.impulses else segments.durations)
+        weights = weights[first:] * (weights[first:] > INSTANT / 10)
+        inverses = np.divide(1, weights, np.zeros(len(weights)), where=weights > 0)
+        rows = controls.mT @ linear.adjoints * inverses[:, None, None]
+        # With orthonormal rows, the equations have one scale. Those out of reach are left out.
+        scaled = (rows * np.sqrt(weights / (weights.sum() or 1))[:, None, None]).reshape(
+            -1, rows.shape[-1]
+        )
+        _, sizes, turn = np.linalg.svd(scaled, full_matrices=False)
+        change = turn.T * np.divide(1, sizes, 0 * sizes, where=sizes > 1e-9 * sizes.max())[None]
+
+        linear_cost, quadratic_cost = (0.0, 2.0) if is_energy else (1.0, _PROXIMAL)
+        planned, primers = segments.terms[first:, 0], segments.primers[first:]
+        sizes, switching = (np.linalg.norm(x, axis=1, keepdims=True) for x in (planned, primers))
+        # The gain is a subgradient of the cost at the plan's throttle, which makes that optimal.
+        level = linear_cost + is_energy * quadratic_cost * sizes
+        wanted = np.clip(switching, level * (sizes > 0), np.where(sizes < 1 - 1e-9, level, np.inf))
+        ways = np.where(sizes > 0, planned / (sizes + 1e-300), primers / (switching + 1e-300))
+        gains = wanted * ways + (not is_energy) * quadratic_cost * planned
+
+        spare = (0, max(64, 2 ** int(np.ceil(np.log2(len(weights))))) - len(weights))
+        program = ConeProgram(
+            np.pad(weights, spare),
+            linear_cost,
+            quadratic_cost,
+            np.pad(gains.T * (weights > 0)[None], ((0, 0), spare)),
+            np.pad((rows @ change).swapaxes(0, 1), ((0, 0), spare, (0, 0))),
+        )
+        return linear._replace(adjoints=linear.adjoints @ change), program
+
+    def replanned(
+        self, old: Flight, first: int, start: Nodes, is_wanted: Lanes
+    ) -> tuple[Flight, Lanes]:
+        """Return each wanted lane's flight from `start` at node `first`, and which converged."""
+        if self._problem.free_time:  # The segments have fixed times.
+            return old, np.zeros(self.lanes, bool)
+        (linear, program), segments = self._system(first), self.segments
+        flight = Flight(*(part.copy() for part in old))
+        nodes, throttles, sizes = (
+            flight.nodes[first:],
+            flight.throttles[first:],
+            self._sizes[first + 1 :, :, None],
+        )
+        controls, is_used = self._jacobians[1][first:], program.weights[: len(throttles)] > 0
+        nodes[0], is_done, last_error = start, np.zeros(self.lanes, bool), np.inf
+        for iteration in range(_MOST_ITERATIONS):
+            ends = fly(segments, first, nodes, segments.terms_for(throttles, first))
+            nodes[-1, :6] = self.target(flight, ends[-1, 6])
+            defects = (ends[:, :6] - nodes[1:, :6]) / sizes
+            error = abs(defects).max(axis=(0, 1))
+            is_done |= is_wanted & (error < _DEFECT)
+            is_wanted = (
+                is_wanted & ~is_done & ((error < last_error) | (iteration < 4) & (error < 1))
+            )
+            if not is_wanted.any():
+                break
+            defects, last_error = np.where(is_wanted[None, None], defects, 0.0), error
+            needed = controls @ (throttles * is_used[:, None, None]) - defects
+            targets = np.tensordot(linear.adjoints, needed, ((0, 1), (0, 1)))
+            new, is_solved = solve_cone_program(program, targets, is_wanted)
+            is_wanted = is_wanted & is_solved
+            is_moved = is_used[:, None, None] & is_wanted[None, None]
+            change = np.where(is_moved, new.swapaxes(0, 1)[: len(throttles)] - throttles, 0.0)
+            moves = linear.moves(defects + controls @ change) * is_wanted[None, None]
+            throttles += change
+            nodes[1:, :6] += sizes * (linear.freedoms @ moves)
+            flight.parameters[:] += self._arrival_freedom[1] @ moves[-1]
+        return flight, is_done

@@ -93,7 +93,7 @@ def errors(folder: Path) -> Checks:
         kicks = np.reshape([one["delta_v_m_s"] for one in record["impulses"]], (-1, 3))
         kept = np.expm1(-np.linalg.norm(kicks, axis=1) / (craft["isp_s"] * craft["g0"]))
         changes[:, 3:] -= np.column_stack([kicks / 1e3, rows[jumps, 7] * kept])
-    else:
+    elif "orbit" not in record:
         greatest = craft["thrust_n"] * craft.get("duty_cycle", 1)
     waits = [[via["arrival_days"], via["departure_days"]] for via in record.get("via", ())]
     windows = np.vstack([coast_windows(record) * s, np.reshape(waits, (-1, 2)) * 86400])

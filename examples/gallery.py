@@ -23,3 +23,8 @@ for name, method in PICTURES.items():
     figure = plt.figure(figsize=(7.5, 5), layout="constrained")
     getattr(best.front or best, method)(figure.add_subplot())
     figure.savefig(Path(*sys.argv[1:], f"{name}.png"), dpi=100)
+
+best = lj.run(CONFIGS / "margins-halo.yaml", changes={"analysis.dispersions": None})
+figure = plt.figure(figsize=(7.5, 4.5), layout="constrained")
+best.analysis["missed_thrust"].plot(figure.add_subplot())
+figure.savefig(Path(*sys.argv[1:], "missed-thrust.png"), dpi=100)

@@ -18,8 +18,7 @@ from lyapjax.compiling.devices import platform
 from lyapjax.dynamics import names
 from lyapjax.dynamics.names import Record
 from lyapjax.errors import InputError
-from lyapjax.numerics.elimination import times as matrix_times
-from lyapjax.transfers.flight import COLUMNS
+from lyapjax.transfers.flight import COLUMNS, flight_columns
 from lyapjax.transfers.result import Transfer
 
 _CPU_LANES, _ACCELERATOR_LANES = 16, 1024
@@ -106,7 +105,7 @@ class _Sampler(Job):
             found[group.rows[is_flying], -1] = number * self.every * float(plan.system.time_days)
             if not (group.is_own and first == 0):
                 flight, is_planned = guidance.replanned(flight, first, fixes, is_flying)
-            for lane in np.flatnonzero(is_flying & ~is_planned):
+            for lane in np.flatnonzero(is_flying & ~is_planned).tolist():
                 own = self._own_group(group, lane, number, first, points[:, lane], fixes[:6, lane])
                 others += [own] if own else []
             if not (is_flying := is_planned).any():
@@ -146,39 +145,26 @@ class _Sampler(Job):
             waiting += self._fly(waiting.pop(), samples, found, log)
         return found
 
-    def flight_rows(self, stretch: _Stretch) -> Float[np.ndarray, "rows 11"]:
-        """Return the rows of flight.csv along a stretch of the first lane."""
-        (group, first, nodes, terms, limits), count = stretch, len(stretch.terms)
-        segments, craft = group.guidance.segments, group.guidance.plan.spacecraft
-        model, (starts, durations, is_level) = (
-            segments.engine.model,
-            (
-                x[first : first + count, None]
-                for x in (segments.times, segments.durations, segments.is_level)
-            ),
-        )
-        flown = [
-            fly(segments, first, nodes, terms, limits, carried=NOTHING, share=x)[..., 0]
-            for x in _SHARES
-        ]
-        points, times = np.stack(flown, axis=1), starts + durations * _SHARES[None]
-        own = terms[..., 0].reshape(count, -1).T[..., None]
-        throttles = np.stack(
-            throttle_at(own, 2 * _SHARES[None] - 1, is_level, limits[0])[:3], axis=-1
-        )
-        states = points[..., :6]
-        if model.is_dated:
-            axes = model.pulsating.transformation(times).axes
-            states = model.pulsating.inertial(times, states)
-            throttles = matrix_times(axes, throttles) / np.linalg.norm(axes[..., :1], axis=-2)
-        system = model.system
-        columns = (
-            (group.number * self.every + times)[..., None] * system.time_s,
-            states * (system.length_km / np.repeat([1, system.time_s], 3))[None, None],
-            craft.mass_kg * (1 - points[..., 6:]),
-            craft.usable_thrust_n * throttles,
-        )
-        return np.concatenate(columns, axis=-1).reshape(-1, len(COLUMNS))
+
+def _flight_rows(stretch: _Stretch, every: float) -> Float[np.ndarray, "rows 11"]:
+    """Return the rows of flight.csv along a stretch of the first lane."""
+    group, first, nodes, terms, limits = stretch
+    segments, craft = group.guidance.segments, group.guidance.plan.spacecraft
+    model, own = segments.engine.model, (slice(first, first + len(terms)), None)
+    times = segments.times[own] + segments.durations[own] * _SHARES[None]
+    flown = [fly(segments, first, nodes, terms, limits, carried=NOTHING, share=x) for x in _SHARES]
+    points, rows = (
+        np.stack(flown, axis=1)[..., 0],
+        terms[..., 0].reshape(len(terms), -1).T[..., None],
+    )
+    vector = throttle_at(rows, 2 * _SHARES[None] - 1, segments.is_level[own], limits[0])[:3]
+    points, throttles = points.reshape(-1, 7), np.stack(vector, axis=-1).reshape(-1, 3)
+    thrusts_n = craft.usable_thrust_n * throttles
+    found = flight_columns(
+        model, times.ravel(), points[:, :6], craft.mass_kg * (1 - points[:, 6]), thrusts_n
+    )
+    found[:, 0] += group.number * every * model.system.time_s
+    return found
 
 
 class Dispersions(Analysis[Transfer]):
@@ -213,7 +199,9 @@ class Dispersions(Analysis[Transfer]):
         job = _Sampler(self.subject, self.keys)
         with np.errstate(all="ignore"):
             job.rows([number], log)
-        rows = np.concatenate([np.zeros((0, len(COLUMNS))), *map(job.flight_rows, log)])
+        rows = np.concatenate(
+            [np.zeros((0, len(COLUMNS))), *(_flight_rows(x, job.every) for x in log)]
+        )
         # The last row of a segment and the first of the next differ in time by rounding.
         rows[len(_SHARES) :: len(_SHARES), 0] = rows[len(_SHARES) - 1 : -1 : len(_SHARES), 0]
         return dict(zip(COLUMNS, rows.T, strict=True))

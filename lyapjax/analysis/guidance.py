@@ -16,9 +16,9 @@ from typing import NamedTuple
 import jax
 import numpy as np
 from jaxtyping import Bool, Float
-from scipy import linalg
 
-from lyapjax.analysis.segments import INSTANT, NOTHING, Nodes, Segments, fly, segments_of
+from lyapjax.analysis.linearised import Blocks, Linearised, with_program
+from lyapjax.analysis.segments import NOTHING, Nodes, Segments, fly, segments_of
 from lyapjax.compiling.arrays import Array, Vector
 from lyapjax.compiling.kernels import Kernel
 from lyapjax.dynamics.scales import error_sizes
@@ -30,65 +30,20 @@ from lyapjax.numerics.cone_program import ConeProgram, solve_cone_program
 from lyapjax.transfers.result import Transfer, as_extremal
 
 Lanes = Bool[np.ndarray, " lanes"]
-Blocks = Float[np.ndarray, "segments 6 6"]
 
 _DEFECT = 1e-10  # Relative to the size of the state, in a flight that has converged.
 _MOST_ITERATIONS = 20
-_PROXIMAL = 0.02  # The weight of ½|w − w̄|² beside that of |w|, which makes w unique.
-_SPARE = 0.1  # A fix needs this share of an interval's full thrust to spare, before its target.
+_FREE_ITERATIONS = 4  # After so many, the defects must shrink at each.
+_SPARE = 0.1  # A fix needs full thrust to spare for this share of an interval.
 _STEPS = np.repeat([1e-6, 1e-4], [6, 3])  # Of the differences, in the state and in the throttle.
 
 
 class Flight(NamedTuple):
-    """For each lane, the nodes and the throttles of a whole flight, and the arrival's parameters."""
+    """For each lane, the nodes and the throttles of a flight, and the arrival's parameters."""
 
-    nodes: Nodes
+    nodes: Float[np.ndarray, "nodes 7 lanes"]
     throttles: Float[np.ndarray, "segments 3 lanes"]
     parameters: Float[np.ndarray, "count lanes"]
-
-
-class _Linearised(NamedTuple):
-    """The linear equations from one fix on, in states that are divided by their sizes.
-
-    A node may move only along the columns of its `freedoms`. `cholesky` is the banded
-    factor of the normal equations, and `adjoints` are the solutions λ.
-    """
-
-    transitions: Blocks
-    freedoms: Blocks
-    cholesky: Float[np.ndarray, "12 unknowns"]
-    adjoints: Float[np.ndarray, "segments 6 equations"]
-
-    @classmethod
-    def of(cls, transitions: Blocks, freedoms: Blocks) -> "_Linearised":
-        """Return the factors. `freedoms` are those of the node after each segment."""
-        onward = np.concatenate([transitions[1:] @ freedoms[:-1], np.zeros((1, 6, 6))])
-        is_held = ~freedoms.any(axis=1)
-        own = freedoms.mT @ freedoms + onward.mT @ onward + is_held[:, None] * np.eye(6)[None]
-        below = -np.roll(freedoms, -1, axis=0).mT @ onward
-        columns = np.concatenate([own, below, np.zeros_like(own)], axis=1)
-        bands = np.stack([columns[:, j : j + 12, j] for j in range(6)], axis=1).reshape(-1, 12)
-        found = cls(transitions, freedoms, linalg.cholesky_banded(bands.T, lower=True), own)
-        # What least squares leaves of any defects is a solution of the adjoint equations.
-        adjoints = np.random.default_rng(0).normal(size=(len(own), 6, is_held.sum()))
-        for _ in range(2):
-            left = found.leftover(adjoints).reshape(-1, adjoints.shape[-1])
-            adjoints = np.linalg.qr(left)[0].reshape(adjoints.shape)
-        return found._replace(adjoints=adjoints)
-
-    def moves(self, defects: Float[np.ndarray, "segments 6 lanes"]) -> np.ndarray:
-        """Return the moves of the later nodes along their freedoms that best remove the defects."""
-        pulls = defects.copy()
-        pulls[:-1] -= self.transitions[1:].mT @ defects[1:]
-        pulls = (self.freedoms.mT @ pulls).reshape(-1, defects.shape[-1])
-        found = linalg.cho_solve_banded((self.cholesky, True), pulls, check_finite=False)
-        return found.reshape(defects.shape)
-
-    def leftover(self, defects: Float[np.ndarray, "segments 6 lanes"]) -> np.ndarray:
-        shifts = self.freedoms @ self.moves(defects)
-        left = defects - shifts
-        left[1:] += self.transitions[1:] @ shifts[:-1]
-        return left
 
 
 @partial(Kernel, optimise=False)
@@ -111,7 +66,7 @@ class Guidance:
     def __init__(self, plan: Transfer, fixes: dict[int, float], every: float, lanes: int) -> None:
         self.plan, self.lanes, self._extremal = plan, lanes, as_extremal(plan)
         self.segments: Segments = segments_of(plan, np.array([*fixes.values()]))
-        self._every, self._systems = every, dict[int, tuple[_Linearised, ConeProgram]]()
+        self._every, self._systems = every, dict[int, tuple[Linearised, ConeProgram]]()
         problem, times = self._extremal.problem, self.segments.times
         self._problem = problem._replace(final_time=times[-1])
         visits = np.flatnonzero(problem.structure.kinds == VIA) + 1
@@ -179,7 +134,7 @@ class Guidance:
         return directions, np.linalg.pinv(tangents, 1e-9) @ directions
 
     def _freedoms(self, first: int) -> Blocks:
-        """Return how each node after `first` may move. A via is held, and so is a touch's height."""
+        """Return how each node after `first` may move. Vias and touches' heights are held."""
         segments, frame = self.segments, self._problem.law.model.frame
         found = np.tile(np.eye(6), (len(segments.times), 1, 1))
         for body, time in zip(*touch_times(*self._extremal[:2]), strict=True):
@@ -190,47 +145,14 @@ class Guidance:
         found[self._targets], found[-1] = 0.0, self._arrival_freedom[0]
         return found[first + 1 :]
 
-    def _system(self, first: int) -> tuple[_Linearised, ConeProgram]:
+    def _system(self, first: int) -> tuple[Linearised, ConeProgram]:
         """Return the linear equations from a fix on, and the cone program for their throttles."""
         if first not in self._systems:
             transitions, controls = (own[first:] for own in self._jacobians)
-            linear = _Linearised.of(transitions, self._freedoms(first))
-            self._systems[first] = self._with_program(linear, controls, first)
+            linear = Linearised.of(transitions, controls, self._freedoms(first))
+            is_energy = self.plan._objective.is_smooth
+            self._systems[first] = with_program(linear, self.segments, first, is_energy)
         return self._systems[first]
-
-    def _with_program(
-        self, linear: _Linearised, controls: np.ndarray, first: int
-    ) -> tuple[_Linearised, ConeProgram]:
-        segments, is_energy = self.segments, self.plan._objective.is_smooth
-        weights = segments.is_allowed * (1.0 if segments.engine.impulses else segments.durations)
-        weights = weights[first:] * (weights[first:] > INSTANT / 10)
-        inverses = np.divide(1, weights, np.zeros(len(weights)), where=weights > 0)
-        rows = controls.mT @ linear.adjoints * inverses[:, None, None]
-        # With orthonormal rows, the equations have one scale. Those out of reach are left out.
-        scaled = (rows * np.sqrt(weights / (weights.sum() or 1))[:, None, None]).reshape(
-            -1, rows.shape[-1]
-        )
-        _, sizes, turn = np.linalg.svd(scaled, full_matrices=False)
-        change = turn.T * np.divide(1, sizes, 0 * sizes, where=sizes > 1e-9 * sizes.max())[None]
-
-        linear_cost, quadratic_cost = (0.0, 2.0) if is_energy else (1.0, _PROXIMAL)
-        planned, primers = segments.terms[first:, 0], segments.primers[first:]
-        sizes, switching = (np.linalg.norm(x, axis=1, keepdims=True) for x in (planned, primers))
-        # The gain is a subgradient of the cost at the plan's throttle, which makes that optimal.
-        level = linear_cost + is_energy * quadratic_cost * sizes
-        wanted = np.clip(switching, level * (sizes > 0), np.where(sizes < 1 - 1e-9, level, np.inf))
-        ways = np.where(sizes > 0, planned / (sizes + 1e-300), primers / (switching + 1e-300))
-        gains = wanted * ways + (not is_energy) * quadratic_cost * planned
-
-        spare = (0, max(64, 2 ** int(np.ceil(np.log2(len(weights))))) - len(weights))
-        program = ConeProgram(
-            np.pad(weights, spare),
-            linear_cost,
-            quadratic_cost,
-            np.pad(gains.T * (weights > 0)[None], ((0, 0), spare)),
-            np.pad((rows @ change).swapaxes(0, 1), ((0, 0), spare, (0, 0))),
-        )
-        return linear._replace(adjoints=linear.adjoints @ change), program
 
     def replanned(
         self, old: Flight, first: int, start: Nodes, is_wanted: Lanes
@@ -239,23 +161,20 @@ class Guidance:
         if self._problem.free_time:  # The segments have fixed times.
             return old, np.zeros(self.lanes, bool)
         (linear, program), segments = self._system(first), self.segments
-        flight = Flight(*(part.copy() for part in old))
-        nodes, throttles, sizes = (
-            flight.nodes[first:],
-            flight.throttles[first:],
-            self._sizes[first + 1 :, :, None],
-        )
-        controls, is_used = self._jacobians[1][first:], program.weights[: len(throttles)] > 0
-        nodes[0], is_done, last_error = start, np.zeros(self.lanes, bool), np.inf
+        flight = Flight(*map(np.array, old))
+        nodes, throttles = flight.nodes[first:], flight.throttles[first:]
+        sizes, controls = self._sizes[first + 1 :, :, None], linear.controls
+        is_used = program.weights[: len(throttles)] > 0
+        is_done, last_error = np.zeros(self.lanes, bool), np.full(self.lanes, np.inf)
+        nodes[0] = start
         for iteration in range(_MOST_ITERATIONS):
             ends = fly(segments, first, nodes, segments.terms_for(throttles, first))
             nodes[-1, :6] = self.target(flight, ends[-1, 6])
             defects = (ends[:, :6] - nodes[1:, :6]) / sizes
             error = abs(defects).max(axis=(0, 1))
             is_done |= is_wanted & (error < _DEFECT)
-            is_wanted = (
-                is_wanted & ~is_done & ((error < last_error) | (iteration < 4) & (error < 1))
-            )
+            improves = (error < last_error) | ((iteration < _FREE_ITERATIONS) & (error < 1))
+            is_wanted = is_wanted & ~is_done & improves
             if not is_wanted.any():
                 break
             defects, last_error = np.where(is_wanted[None, None], defects, 0.0), error

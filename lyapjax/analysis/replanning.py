@@ -93,7 +93,7 @@ def _checked_time(plan: Transfer, at_days: ArrayLike) -> Scalar:
     is_inside = (known >= 0) & (known < last - _INSTANT)
     if not is_traced(is_inside) and np.isfinite(last) and not is_inside:
         problem = f"must be from 0 to less than the time of flight, {plan.time_of_flight_days:.10g}"
-        raise InputError(f"{problem} days; got {float(frozen(at_days)):.10g}", "at_days")
+        raise InputError(f"{problem} days; got {known * plan.system.time_days:.10g}", "at_days")
     return array_module(time, is_inside).where(is_inside, time, np.nan)
 
 
@@ -141,7 +141,8 @@ def rest_after(
     """Return the problem from a nondimensional time on. That may be past the plan's arrival."""
     craft, (vias, own) = replaced(plan.spacecraft, mass_kg=mass), _vias_and_coast(plan, time)
     both = own if coast in (None, {}) else (own or Coast()).joined(Coast.of(coast))
-    model, arrival = to_numpy(plan.model).resumed_at(time), plan._ends[1].later(time)
+    model = to_numpy(plan.model).resumed_at(time, mass / to_numpy(plan.spacecraft).mass_kg)
+    arrival = plan._ends[1].later(time)
     return Rest(plan, time, state, craft, model, vias, arrival, plan._last(TIME) - time, own, both)
 
 

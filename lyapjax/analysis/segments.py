@@ -30,8 +30,8 @@ from lyapjax.propulsion.spacecraft import Impulsive
 from lyapjax.transfers.result import Transfer, as_extremal
 
 # The coefficients of a throttle, in powers of a time that runs from −1 to 1 on its segment.
-Terms: TypeAlias = Float[Array, "segments terms 3 lanes"]
-Nodes: TypeAlias = Float[Array, "nodes 7 lanes"]  # A state, and the share of the mass spent.
+Terms: TypeAlias = Float[np.ndarray, "segments terms 3 lanes"]
+Nodes: TypeAlias = Float[np.ndarray, "nodes 7 lanes"]  # A state, and the share of the mass spent.
 
 INSTANT = 1e-7  # Times that lie closer are one.
 # What a segment takes from the end of the one before it.
@@ -106,7 +106,7 @@ def _starts(extremal: Extremal, edges: Vector) -> tuple[Int[np.ndarray, " segmen
     counts = np.where(np.diff(nodes[:, TIME]) > INSTANT, nodes[:-1, LENGTH] / _LONGEST, 0)
     counts = np.ceil(counts).astype(int)
     places = sampling.node_sundman_times(z, problem)
-    even = [np.linspace(*places[k : k + 2], n + 1)[1:-1] for k, n in enumerate(counts)]
+    even = [np.linspace(places[k], places[k + 1], n + 1)[1:-1] for k, n in enumerate(counts)]
     even_times = sampling.at_sundman_times(z, problem, np.concatenate(even))[:, TIME]
     times, each = np.union1d(edges, even_times), []
     times = times[np.append(True, np.diff(times) > INSTANT / 2)]
@@ -151,7 +151,7 @@ def segments_of(plan: Transfer, fixes: Vector) -> Segments:
         fit[None] @ (throttles[..., None] * directions),
         np.clip(switching, 0, None)[:, None] * directions[:, middle],
         ~is_barred | (modes != OFF),
-        (modes == FULL) | (modes == OFF),
+        np.isin(modes, (FULL, OFF)),
     )
 
 
@@ -202,9 +202,9 @@ def _kicked(engine: Engine, time: Scalar, point: Array, throttle: Array) -> jax.
 
 
 class _Block(NamedTuple):
-    """The first `count` entries are used."""
+    """Segments of which the first so many are `used`."""
 
-    count: Int[Array, ""]
+    used: Int[Array, ""]
     starts: Vector
     durations: Vector
     is_level: Bool[Array, " segments"]
@@ -218,7 +218,7 @@ def fly_block(
 ) -> Nodes:
     """Return the end of each segment of a block. `fly` explains the arguments."""
 
-    def fly_one(k: Array, carry: tuple[Array, Nodes]) -> tuple[Array, Nodes]:
+    def fly_one(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         start, duration, is_level, terms, node = (jnp.asarray(own)[k] for own in block[1:])
         point = jnp.where(carried[:, None], carry[0], node)
         point = _kicked(engine, start, point, terms[0]) if engine.impulses else point
@@ -228,7 +228,7 @@ def fly_block(
         end = jnp.where(out.status[None] == AT_END, out.y[:7], jnp.nan)
         return end, jnp.asarray(carry[1]).at[k].set(end)
 
-    return jax.lax.fori_loop(0, block.count, fly_one, (block.nodes[0], block.nodes))[1]
+    return jax.lax.fori_loop(0, block.used, fly_one, (block.nodes[0], block.nodes))[1]
 
 
 def fly(
@@ -252,9 +252,8 @@ def fly(
     for start in range(0, len(terms), _BLOCK):
         count = min(_BLOCK, len(terms) - start)
         kept = (start + np.arange(_BLOCK)).clip(max=start + count - 1)
-        *rest, starts = (x[kept] for x in (*own, terms, nodes))
+        block = _Block(np.array(count), *(np.asarray(x)[kept] for x in (*own, terms, nodes)))
         if ends:
-            starts[0, carried] = ends[-1][-1, carried]
-        block = _Block(np.array(count), *rest, starts)
+            block.nodes[0, carried] = ends[-1][-1, carried]
         ends.append(fly_block(segments.engine, block, limits, carried, share)[:count])
     return np.concatenate(ends)

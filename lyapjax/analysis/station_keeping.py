@@ -62,6 +62,7 @@ class _Keeper(Job):
         self._shared = self.model, np.asarray(TIGHT), to_numpy(plane_of(None))
         starts = np.column_stack([self.states, self.times])[:-1]
         transitions = coasted(self._shared, np.diff(self.times), starts, stm=True).stm
+        self.ends = coasted(self._shared, np.diff(self.times), starts, stm=False).state
         self.gains = regulator_gains(np.asarray(transitions), _RATE / float(held.orbit.period))
         self.reach = MOST_DEVIATION * np.ptp(np.asarray(held._end.outline())[:, :3], axis=0).max()
 
@@ -80,6 +81,8 @@ class _Keeper(Job):
             spent += np.linalg.norm(burns, axis=1) * units[-1]
             starts = np.column_stack([states[:, :3], states[:, 3:] + burns, np.full(count, time)])
             states, _, status, _ = coasted(self._shared, duration * is_kept, starts, stm=False)
+            # The reference's own coast misses its next state by rounding, which is no error.
+            states = self.states[None, k + 1] + (states - self.ends[None, k])
             apart = np.linalg.norm(states[:, :3] - self.states[None, k + 1, :3], axis=1)
             is_lost = is_kept & ~((status == AT_END) & (apart < self.reach))
             lost_at[is_lost] = (time + duration) * system.time_days

@@ -158,10 +158,10 @@ class Model(eqx.Module):
         """Return the model of a flight that departs this much later."""
         return self.on_date(self.date_value + time * self.date_rate) if self.has_date else self
 
-    def resumed_at(self, time: Scalar) -> Self:
-        """Return the model of the rest of a flight, whose own time is 0 at this one."""
+    def resumed_at(self, time: Scalar, mass: Scalar) -> Self:
+        """Return the model of the rest of a flight, whose own time is 0 and mass is 1 at these."""
         model = self.later(time)
-        return replaced(model, forces=tuple(force.resumed_at(time) for force in model.forces))
+        return replaced(model, forces=tuple(force.resumed_at(time, mass) for force in model.forces))
 
     def to_inertial(self, time: ArrayLike, states: ArrayLike) -> Float[jax.Array, "*batch 6"]:
         """Convert the frame's `states` at each `time` to km and km/s from the Earth, in ICRF."""

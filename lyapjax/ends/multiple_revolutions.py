@@ -34,6 +34,7 @@ _ARC, _FEWEST_ARCS = 0.5, 8  # In Sundman time, and in a revolution.
 _TIME_SIZE, _LENGTH_SIZE = 20.0, 3.0  # Both are all but free.
 _PENALTIES = np.geomspace(1, 1e-11, 19)  # The values of ε.
 _STEPS, _TRIES = 4, 6  # For each ε, and for each step.
+_AIM, _MOST_WEIGHT = 0.07, 30.0  # For the distance of a node from the periodic orbit.
 _CLOSED = 1e-11  # The largest defect of a true coast.
 
 
@@ -59,7 +60,14 @@ class _Iterate(NamedTuple):
     jacobian: "sparray"
 
     def merit(self, penalty: float) -> float:
-        return self.displacements @ self.displacements + self.defects @ self.defects / penalty
+        return float((self.displacements**2).sum() + (self.defects**2).sum() / penalty)
+
+
+def _in_order(nodes: Nodes) -> Nodes:
+    """Return the nodes of one coast by time. An arc's length may have become negative."""
+    places = np.cumsum(nodes[:, LENGTH]) - nodes[:, LENGTH]
+    order = np.argsort(places)
+    return np.column_stack([nodes[order, :LENGTH], np.append(np.diff(places[order]), _ARC)])
 
 
 class _Shooting:
@@ -71,6 +79,7 @@ class _Shooting:
         ones = np.ones(len(periodic))
         free = _TIME_SIZE * (np.arange(len(periodic)) != held), _LENGTH_SIZE * ones
         self.sizes = np.column_stack([*state_sizes(rows, centres), *free])
+        self.plain_sizes, self.weights = self.sizes[:, :3].copy(), ones
         self.units = np.column_stack([*error_sizes(rows, centres), ones])[1:]
 
     def nearest(self, times: Vector) -> Nodes:
@@ -114,9 +123,17 @@ class _Shooting:
         unforeseen = new.defects - now.defects - now.jacobian @ taken
         return self.step(new._replace(defects=unforeseen, displacements=0 * taken), penalty)
 
-    def solved(self) -> Nodes | None:
+    def reweighted(self, now: _Iterate) -> _Iterate:
+        """Weigh the positions that stray more, as Lawson's method does for the least maximum."""
+        excess = np.maximum(_distances(self.place.end, now.nodes) / _AIM, 0.8)
+        self.weights = np.clip(self.weights * excess, 1.0, _MOST_WEIGHT)
+        self.sizes[:, :3] = self.plain_sizes / self.weights[:, None]
+        return self.at(now.nodes)
+
+    def solved(self, is_minimax: bool) -> Nodes | None:
         now, damping = self.at(self.nearest(self.periodic[:, TIME])), 0.0
         for penalty in _PENALTIES if np.isfinite(now.defects).all() else ():
+            now = self.reweighted(now) if is_minimax else now
             for _ in range(_STEPS):
                 merit = now.merit(penalty)
                 for tries in range(_TRIES):
@@ -127,10 +144,10 @@ class _Shooting:
                 if now.merit(penalty) > 0.97 * merit:
                     break
         for _ in range(12):  # These steps only close the arcs.
-            if not _CLOSED < abs(now.defects).max() < 1:
+            if not _CLOSED < np.abs(now.defects).max() < 1:
                 break
             now = self.step(now._replace(displacements=0 * now.displacements), 0.0)
-        return now.nodes if abs(now.defects).max() <= _CLOSED else None
+        return _in_order(now.nodes) if np.abs(now.defects).max() <= _CLOSED else None
 
 
 def _model_times(model: Model, start: float, times: Vector) -> Vector:
@@ -142,11 +159,14 @@ def _model_times(model: Model, start: float, times: Vector) -> Vector:
     return np.interp(times + np.interp(start, grid, elapsed), elapsed[is_known], grid[is_known])
 
 
-def followed(place: Place, before: float, after: float, stretch: float = 1.0) -> Nodes | None:
+def followed(
+    place: Place, before: float, after: float, stretch: float = 1.0, is_minimax: bool = False
+) -> Nodes | None:
     """Return the nodes of a coast that has the place's phase at its time, or None if none is found.
 
     It reaches about the times `before` and `after` from then, both positive. The first guess of
-    each revolution's time is multiplied by `stretch`, which may lead to another solution.
+    each revolution's time is multiplied by `stretch`, which may lead to another solution. If it
+    `is_minimax`, the farthest nodes count for most.
     """
     place = to_numpy(place)
     end, model, start = place.end, place.model, float(place.time)
@@ -162,7 +182,7 @@ def followed(place: Place, before: float, after: float, stretch: float = 1.0) ->
     with np.errstate(all="ignore"):
         return _Shooting(
             place, periodic[: np.searchsorted(times, start + after) + 1], first
-        ).solved()
+        ).solved(is_minimax)
 
 
 def cut_at(place: Place, nodes: Nodes, time: float) -> Nodes:
@@ -176,10 +196,14 @@ def cut_at(place: Place, nodes: Nodes, time: float) -> Nodes:
     return np.vstack([kept, [*end[:TIME], time, kept[-1, LENGTH]]])
 
 
-def deviation_from(end: PeriodicEnd, states: States) -> float:
-    """Return the greatest distance of states from a periodic orbit, over its largest extent."""
+def _distances(end: PeriodicEnd, states: States) -> np.ndarray:
+    """Return the distance of each state from a periodic orbit, over its largest extent."""
     from scipy.spatial import KDTree  # Slow to import.
 
     loop = np.asarray(end.outline())[:, :3]
-    distances = KDTree(loop).query(np.asarray(states)[:, :3])[0]
-    return float(np.max(distances) / np.ptp(loop, axis=0).max())
+    return KDTree(loop).query(np.asarray(states)[:, :3])[0] / np.ptp(loop, axis=0).max()
+
+
+def deviation_from(end: PeriodicEnd, states: States) -> float:
+    """Return the greatest distance of states from a periodic orbit, over its largest extent."""
+    return float(_distances(end, states).max())

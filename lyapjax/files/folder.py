@@ -129,7 +129,10 @@ def _transfer_contents(transfer: Transfer, title: str) -> tuple[Record, dict[str
 def _orbit_contents(held: ReferenceOrbit, title: str) -> tuple[Record, dict[str, bytes]]:
     figures, files = _analysis_parts(held.analysis.values())
     pictures = {"trajectory.png": png(held.plot), "trajectory-3d.png": png(held.plot, "3d")}
-    record, times = orbit_record(held) | figures, held._points[:, TIME].clip(0, held.time_of_flight)
+    record, times = (
+        orbit_record(held) | figures,
+        np.clip(held._points[:, TIME], 0, held.time_of_flight),
+    )
     page = orbit_page(str(held._end), record, title, pictures, files)
     files |= {**pictures, "report.html": page.encode(errors="replace")}
     return record, files | _flight_files(held._coast, times, title, record)

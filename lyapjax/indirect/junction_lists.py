@@ -104,8 +104,8 @@ def with_edge_codes(problem: Problem, times: Vector) -> Problem:
     unit, (modes, kinds, values) = problem.law.model.system.time_days, problem.structure
     days, codes, bars, _ = problem.rests.edges(problem.final_time * unit, problem.arcs)
     # Of several edges at one time, one that starts or stops a coast counts.
-    apart = abs(times[:, None] * unit - days[None]) + 100 * INSTANT * (bars[None] == 0)
-    xp = array_module(apart, kinds, values)
+    xp = array_module(times, days, kinds, values)
+    apart = xp.abs(times[:, None] * unit - days[None]) + 100 * INSTANT * (bars[None] == 0)
     values = xp.where(kinds == COAST_EDGE, xp.asarray(codes)[apart.argmin(axis=1)], values)
     return problem._replace(structure=Structure(modes, kinds, values))
 

@@ -86,7 +86,7 @@ def _newton_step(program: ConeProgram, now: _Point, miss: PerEquation, aim: Vect
 
     # Now δw = own_w + (η²I + βvvᵀ)·G·δν.
     weighted = rows * weights[None, :, None]
-    along = stored(sum(rows[k].T[..., None] * v[k][None] for k in range(3)))
+    along = stored(_dot(rows.swapaxes(1, 2)[..., None], v[:, None]))
     matrix = jnp.einsum("abn,nl->abl", jnp.einsum("ina,inb->abn", weighted, rows), eta)
     matrix += (along[:, None] * (along * (weights[:, None] * beta)[None])[None]).sum(axis=2)
     diagonal = np.eye(len(miss))[..., None]
@@ -136,7 +136,7 @@ def solve_cone_program(
 
     def iterate(now: _Progress) -> _Progress:
         miss, gap = miss_and_gap(now.point)
-        is_solved = (gap < 2 * _GAP) & (abs(miss).max(axis=0) < _MISS)
+        is_solved = (gap < 2 * _GAP) & (jnp.abs(miss).max(axis=0) < _MISS)
         step = _newton_step(program, now.point, miss, jnp.maximum(now.centring * gap, _GAP))
         size = _step_size(program, now.point, step)
         is_running = now.is_running & ~is_solved & (size > _LEAST_STEP)

@@ -58,7 +58,7 @@ def leg_request(
     """Return the mission that flies between two ends and two times, with this share of the mass."""
     craft = replaced(request.spacecraft, mass_kg=mass * request.spacecraft.mass_kg)
     leg = request._replace(
-        model=request.model.resumed_at(start).for_spacecraft(craft),
+        model=request.model.resumed_at(start, mass).for_spacecraft(craft),
         spacecraft=craft,
         time=stop - start,
         coast=_later_coast(request, start, stop),

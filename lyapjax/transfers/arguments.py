@@ -63,7 +63,7 @@ def _as_via(given: Via | GivenEnd | Record, system: System, key: str) -> Via:
             given = Via(kind.from_keys(system, **keys), wait)
         else:
             raise InputError("must be an end, or lyapjax.Via(end, wait_days)", key)
-    via = given if isinstance(given, Via) else Via(given)
+    via = given if isinstance(given, Via) else Via(given)  # type: ignore[arg-type]
     return via.visiting(as_end(via.end.given, system, key))
 
 

@@ -3,6 +3,8 @@
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from lyapjax.compiling.arrays import Array, States, Vector
+from lyapjax.dynamics.model import Model
 from lyapjax.indirect import sampling
 from lyapjax.indirect.arcs import LENGTH, POINT, Q_VELOCITY, SPENT, STATE, TIME
 from lyapjax.indirect.extremal import Extremal
@@ -25,26 +27,29 @@ _SHORTEST_STEP = 1e-11  # Over the time of flight.
 _Rows = Float[np.ndarray, "rows 11"]
 
 
+def flight_columns(
+    model: Model, at: Vector, states: States, masses_kg: Vector, thrusts_n: Float[Array, "rows 3"]
+) -> _Rows:
+    """Return rows of `COLUMNS`, from times, states and thrusts in the model's own frame."""
+    system = model.system
+    if model.is_dated:
+        axes, states = model.pulsating.transformation(at).axes, model.pulsating.inertial(at, states)
+        thrusts_n = times(axes, thrusts_n) / np.linalg.norm(axes[..., :1], axis=1)
+    units = system.length_km / np.repeat([1, system.time_s], 3)
+    return np.column_stack([at * system.time_s, states * units[None], masses_kg, thrusts_n + 0.0])
+
+
 def _rows(transfer: Transfer, arcs: Int[np.ndarray, " rows"], fractions: np.ndarray) -> _Rows:
     """Return the rows at these fractions of these arcs."""
-    extremal, craft, system = as_extremal(transfer), transfer.spacecraft, transfer.system
+    extremal, craft = as_extremal(transfer), transfer.spacecraft
     law, nodes, modes = extremal.problem.law, extremal.nodes, extremal.problem.structure.modes[arcs]
     flown = sampling.points_after(law, nodes[arcs, POINT], fractions * nodes[arcs, LENGTH], modes)
     points = np.where(fractions[:, None] < 1, flown, nodes[arcs + 1, POINT])
-    states, primers = points[:, STATE], flown[:, Q_VELOCITY]
-    if law.model.is_dated:
-        frame, at = law.model.pulsating, points[:, TIME]
-        states = np.asarray(frame.inertial(at, states))
-        primers = np.asarray(times(frame.transformation(at).axes, primers))
-    throttles = sampling.read(law, flown, modes).thrust / law.thrust
+    throttles, primers = sampling.read(law, flown, modes).thrust / law.thrust, flown[:, Q_VELOCITY]
     sizes = np.sqrt((primers**2).sum(axis=1) + TINY**2)
-    columns = (
-        (points[:, TIME] - nodes[0, TIME]) * system.time_s,
-        states * (system.length_km / np.repeat([1, system.time_s], 3))[None],
-        craft.mass_kg * (1 - points[:, SPENT]),
-        (craft.usable_thrust_n * throttles / sizes)[:, None] * primers + 0.0,
-    )
-    return np.column_stack(columns)
+    thrusts_n = (craft.usable_thrust_n * throttles / sizes)[:, None] * primers
+    at, masses_kg = points[:, TIME] - nodes[0, TIME], craft.mass_kg * (1 - points[:, SPENT])
+    return flight_columns(law.model, at, points[:, STATE], masses_kg, thrusts_n)
 
 
 def _first_places(extremal: Extremal) -> tuple[Int[np.ndarray, " rows"], np.ndarray]:

@@ -1,8 +1,8 @@
 """An orbit on a date: a coast in the ephemeris that follows a periodic orbit for years."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 from os import PathLike
 from typing import TYPE_CHECKING
 
@@ -47,7 +47,8 @@ if TYPE_CHECKING:
     from lyapjax.analysis.study import Analysis
     from lyapjax.transfers.eclipses import Eclipse
 
-_STRETCHES = (1.0, 0.97, 0.94, 1.03)  # Each is tried while the best so far strays.
+# The stretch of the first guess, and whether it is minimax. Each is tried while the best strays.
+_ATTEMPTS = (1.0, False), (1.0, True), (0.97, True), (0.94, False), (1.03, False)
 _SPARE = 0.015  # Of the time, and half a period too: how much longer than asked the guess is.
 _EARTH = 399  # NAIF's number.
 
@@ -167,10 +168,10 @@ class ReferenceOrbit:
 def _candidates(place: Place, time: float) -> Iterator[Nodes]:
     """Yield the nodes of coasts from the place's time, which is 0, to this one."""
     period = float(place.end.orbit.period)
-    for stretch in _STRETCHES:
+    for stretch, is_minimax in _ATTEMPTS:
         spare = _SPARE * time + period / 2
         for _ in range(2):  # The solution may take less time than its guess.
-            nodes = followed(place, period / 2, time + spare, stretch)
+            nodes = followed(place, period / 2, time + spare, stretch, is_minimax)
             if nodes is not None and (times := nodes[:, multiple_revolutions.TIME])[-1] > time:
                 yield cut_at(place, nodes[times >= 0], time)
             if nodes is None or times[-1] > time:
@@ -178,7 +179,28 @@ def _candidates(place: Place, time: float) -> Iterator[Nodes]:
             spare += 1.5 * (time - times[-1]) + period / 2
 
 
-@progress.tracked()
+def _closest(
+    place: Place, time: float, through: Callable[[Nodes], ReferenceOrbit]
+) -> ReferenceOrbit:
+    """Return the first coast that keeps close to the orbit, or else the closest of all."""
+    progress.without_fuel()
+    progress.report("Following the periodic orbit in the ephemeris")
+    best, reason = None, "no coast was found that follows the periodic orbit for so long"
+    for nodes in _candidates(place, time):
+        found = through(nodes)
+        radii = place.model.frame.radii_km
+        if hit := [body for body, km in found.least_distance_km.items() if km < radii[body]]:
+            reason = f"the coast that follows the orbit hits {names.the_body(place.model.system, hit[0])}"
+        elif best is None or found.deviation < best.deviation:
+            best = found
+        if best is not None and not best.warnings:
+            break
+        progress.report("Seeking a coast that keeps closer")
+    if best is None:
+        raise SolveError("reference orbit", reason, "Try another size, date or phase.")
+    return best
+
+
 def reference_orbit(
     orbit: Orbit,
     model: Model,
@@ -209,21 +231,8 @@ def reference_orbit(
     start.check(flown.system, "orbit")
     place = Place(start.periodic, flown, 0.0, float(start.revolutions(0.0)), 1.0)
 
-    progress.without_fuel()
-    progress.report("Following the periodic orbit in the ephemeris")
-    best, reason = None, "no coast was found that follows the periodic orbit for so long"
-    for nodes in _candidates(place, time):
-        found = ReferenceOrbit(orbit, float(phase), flown, craft, nodes)
-        radii = flown.frame.radii_km
-        if hit := [body for body, km in found.least_distance_km.items() if km < radii[body]]:
-            reason = f"the coast that follows the orbit hits {names.the_body(flown.system, hit[0])}"
-        elif best is None or found.deviation < best.deviation:
-            best = found
-        if best is not None and not best.warnings:
-            break
-        progress.report("Seeking a coast that keeps closer")
-    if best is None:
-        raise SolveError("reference orbit", reason, "Try another size, date or phase.")
+    with progress.tracked():
+        best = _closest(place, time, partial(ReferenceOrbit, orbit, float(phase), flown, craft))
     log_warnings(best.warnings)
     return best
 

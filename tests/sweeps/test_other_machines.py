@@ -117,21 +117,20 @@ def test_a_worker_without_lyapjax_stops_the_sweep_and_spoils_no_row(unfinished, 
     assert len(lj.load_sweep(unfinished[1])) == 0
 
 
-def test_the_workers_of_a_host_take_a_device_each(started, spawn):
+def test_the_workers_of_a_host_take_a_device_each(spawn):
     from distributed import Client
 
     address = spawn(BARE_SCHEDULER).stdout.readline().strip()
-    setup = """
-import lyapjax.sweeps.tiles as tiles
-from lyapjax.compiling.devices import devices
-tiles.solve_tile = lambda *_: [devices()[0].id, os.environ["XLA_PYTHON_CLIENT_PREALLOCATE"]]
-"""
     for name in "ab":
-        spawn(WORKER.format(setup), address, name, JAX_NUM_CPU_DEVICES="2")
-    parcel = pickle.dumps((read_job(started / "out")[0], {}, None))
+        spawn(WORKER.format(""), address, name, JAX_NUM_CPU_DEVICES="2")
+    parcel = pickle.dumps((eval, None))
+    task = """[
+        __import__("pkgutil").resolve_name("lyapjax.compiling.devices:devices")()[0].id,
+        __import__("os").environ["XLA_PYTHON_CLIENT_PREALLOCATE"],
+    ]"""
     with Client(address, set_as_default=False) as client:
         client.wait_for_workers(2, timeout=120)
-        names = {"parcel": parcel, "tile": pickle.dumps([])}
+        names = {"parcel": parcel, "task": pickle.dumps(task)}
         taken = [
             client.submit(eval, cluster._TASK, names, workers=[name], pure=False).result()[1]
             for name in "ab"

@@ -151,3 +151,22 @@ def test_a_front_and_a_sweep(best, tmp_path):
 def test_a_flight_that_its_coasts_make_too_short_is_told_so():
     with pytest.raises(lj.SolveError, match="too short, as the forced coasts take 17 of its days"):
         lj.run(HALO, changes={"coast": {"between_days": [2, 19]}, "effort": 0.5})
+
+
+@pytest.mark.slow
+def test_replans_and_dispersed_samples_keep_the_coasts_that_are_left(best):
+    unit, days = best.system.time_days, float(best.time_of_flight_days)
+    spans = merged_spans(best.coast, days)
+    for day in (spans[1].mean(), spans[1, 1], days - 0.1):
+        rest, at = lj.replan(best, at_days=day), best.sample(day / unit)
+        assert rest.sample(rest.time_of_flight).mass_kg == approx(1000 - best.fuel_kg, abs=1e-8)
+        left = spans[spans[:, 1] > day + 1e-9].clip(day) - day
+        assert merged_spans(rest.coast, days - day).ravel() == approx(left.ravel(), abs=1e-9)
+        assert rest.spacecraft.mass_kg == at.mass_kg
+    errors = {"thrust_percent": 1, "pointing_deg": 0.5}
+    flight = lj.dispersions(best, every_days=3, samples=1, errors=errors).flight(0)
+    is_barred = (
+        np.searchsorted((spans + np.array([[1e-6, -1e-6]])).ravel(), flight["time_s"] / 86400) % 2
+        == 1
+    )
+    assert is_barred.any() and not flight["fx_n"][is_barred].any()

@@ -245,3 +245,18 @@ def test_the_objective_of_impulses_is_fuel(earth):
     assert read_mission(LUNAR, {"spacecraft.thrust_n": "Impulsive"}).keys.objective == "fuel"
     with pytest.raises(lj.InputError, match="cannot be time with impulses"):
         lj.transfer(circle(earth, LOW), circle(earth, HIGH), CHEMICAL, objective="time")
+
+
+@slow
+def test_impulses_are_replanned_dispersed_and_missed(halo):
+    unit, (times, _) = halo.system.time_days, halo.impulses
+    for time in (0.0, times[:2].mean()):
+        left = sizes(halo)[times >= time].sum()
+        assert lj.replan(halo, at_days=time * unit).delta_v_m_s == approx(left, rel=1e-8)
+    table = lj.dispersions(halo, every_days=4, samples=1).table
+    assert table["delta_v_m_s"][0] == approx(halo.delta_v_m_s, rel=1e-7)
+    found = lj.dispersions(halo, every_days=4, samples=16, errors={"thrust_percent": 1})
+    assert found.table["converged"].all()
+    assert 0.003 < found.table["delta_v_m_s"].std() / halo.delta_v_m_s < 0.02
+    keys = {"outage_days": 0.01 + times[0] * unit, "every_days": 100}
+    assert 0 < lj.missed_thrust(halo, **keys).table["extra_fuel_kg"][0] < 0.02 * halo.fuel_kg

@@ -197,3 +197,11 @@ def test_the_model_must_be_one_and_agree_with_the_system(search, earth_moon):
         search(system=earth_moon)
     with pytest.raises(lj.InputError, match="departure: is an orbit for mu"):
         search(model=lj.Perturbed(earth_moon, force, PARAMETERS))
+
+
+def test_the_forces_clock_runs_on_in_a_replanned_flight(best, tmp_path):
+    rest = lj.replan(best, at_days=4 * best.system.time_days)
+    assert rest.sample(3.0).state == approx(best.sample(7.0).state, abs=1e-8)
+    assert rest.sample(3.0).mass_kg == approx(best.sample(7.0).mass_kg, abs=1e-7)
+    rest.save(tmp_path)
+    assert lj.load(tmp_path, model=rest.model).cost == rest.cost

@@ -168,3 +168,12 @@ def test_impulses_between_two_objects_by_way_of_a_low_orbit(tmp_path):
     # Down and up each cost about 650 m/s, which is the escape speed less the circular one.
     assert 1200 < best.delta_v_m_s < 1600
     assert lj.refine(lj.load(tmp_path)).delta_v_m_s == approx(best.delta_v_m_s, rel=1e-9)
+
+
+@slow
+def test_a_replanned_tour_keeps_the_vias_that_are_left(tour):
+    unit, arrival_days = tour.system.time_days, float(tour.via[0].arrival_days)
+    for days, count in ((arrival_days / 2, 1), (float(tour.via[0].departure_days) + 1, 0)):
+        rest, at = lj.replan(tour, at_days=days), tour.sample(days / unit)
+        assert rest.fuel_kg == approx(tour.fuel_kg - 1000 + at.mass_kg, abs=1e-8)
+        assert [x.arrival_days + days for x in rest.via] == approx([arrival_days] * count, abs=1e-5)

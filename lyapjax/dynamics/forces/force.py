@@ -33,10 +33,10 @@ class Force(eqx.Module):
         """Return the force with whatever numbers it needs of the spacecraft."""
         return self
 
-    def resumed_at(self, time: Scalar) -> Self:
-        """Return the force for the rest of a flight, whose own time is 0 at this one.
+    def resumed_at(self, time: Scalar, mass: Scalar) -> Self:
+        """Return the force for the rest of a flight, whose own time is 0 and mass is 1 at these.
 
-        Only a force that reads the time itself, and not the frame's date, needs to change.
+        Only a force that reads either itself, and not by the date or the spacecraft, must change.
         """
         return self
 

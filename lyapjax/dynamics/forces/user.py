@@ -39,13 +39,15 @@ class UserForce(Force):
     """The acceleration `function(t, state, mass, parameters)`, in the units that `Perturbed` gives.
 
     On a date the function takes the mass in kg, so `initial_mass_kg` is kept. Otherwise it is None.
-    In the rest of a flight that has been replanned, its `t` counts on from `elapsed`.
+    In the rest of a flight that has been replanned, its `t` counts on from `elapsed`. Off a date,
+    its `mass` then starts at `mass_left`.
     """
 
     function: ForceFunction
     parameters: PyTree
     initial_mass_kg: Scalar | None
     elapsed: Scalar = 0.0
+    mass_left: Scalar = 1.0
 
     def at_point(
         self, frame: Frame, time: Scalar, state: State, mass: Scalar
@@ -53,7 +55,7 @@ class UserForce(Force):
         """Return the acceleration at one point, in the frame's own coordinates."""
         t = self.elapsed + time
         if not isinstance(frame, PulsatingFrame):
-            return jnp.asarray(self.function(t, state, mass, self.parameters))
+            return jnp.asarray(self.function(t, state, self.mass_left * mass, self.parameters))
         assert self.initial_mass_kg is not None
         unit_s, state_km = frame.system.time_s, frame.inertial(time, state) * frame.units
         km_s2 = self.function(t * unit_s, state_km, mass * self.initial_mass_kg, self.parameters)
@@ -75,8 +77,8 @@ class UserForce(Force):
         has_units = self.initial_mass_kg is not None
         return replaced(self, initial_mass_kg=craft.mass_kg) if has_units else self
 
-    def resumed_at(self, time: Scalar) -> Self:
-        return replaced(self, elapsed=self.elapsed + time)
+    def resumed_at(self, time: Scalar, mass: Scalar) -> Self:
+        return replaced(self, elapsed=self.elapsed + time, mass_left=self.mass_left * mass)
 
     def current(self) -> Self:
         return replaced(self, function=trace_force(self.function, self.parameters))
@@ -98,7 +100,7 @@ class UserForce(Force):
     def record(self, model: Record) -> Record:
         name = trace_force(self.function, self.parameters).program.name
         own = {"kind": "perturbed", "force": name, "parameters": as_data(self.parameters)}
-        own |= {"elapsed": self.elapsed} if self.elapsed else {}
+        own |= {"elapsed": self.elapsed, "mass_left": self.mass_left} if self.elapsed else {}
         if "force" in model:
             own["earlier_parameters"] = [*model.get("earlier_parameters", ()), model["parameters"]]
         return model | own

@@ -15,27 +15,8 @@ import numpy as np
 
 from benchmarks.machine import CONFIGS
 
-RELEASE = "d1bbd60"
+RELEASE = "290c435"
 ROOT = CONFIGS.parent
-# Each prints seconds. They use only what both versions have, and leave the library as it comes.
-_SOLVED = f"""
-import time, jax, numpy as np, lyapjax as lj
-best = lj.run({str(CONFIGS / "paper-halo.yaml")!r})
-fuel = lambda time: lj.refine(best, time_of_flight=time).fuel_kg
-start = time.perf_counter()
-assert np.isfinite({{}}).all()
-print(time.perf_counter() - start)
-"""
-_SWEEP = f"""
-import time, tempfile, lyapjax as lj
-mission = {str(CONFIGS / "sweep-halo.yaml")!r}
-corners = {{"time_of_flight": [9, 12], "spacecraft.thrust_n": [0.06, 0.3]}}
-lj.sweep(mission, changes={{"sweep": corners}})
-with tempfile.TemporaryDirectory() as folder:
-    start = time.perf_counter()
-    assert (lj.sweep(mission, folder).table["status"] == "converged").all()
-    print(time.perf_counter() - start)
-"""
 
 
 @contextmanager
@@ -70,32 +51,23 @@ def _row(work: str, pairs: np.ndarray) -> dict[str, object]:
     return {"work": work, "peer": RELEASE, "ours_s": ours_s, "peer_s": peer_s, "ratio": ratio}
 
 
-def _printed(work: str, code: str) -> dict[str, object]:
-    with _versions() as versions:
-        runs = (subprocess.run([sys.executable, "-c", code], **options) for options in versions)
-        return _row(work, np.array([[float(run.stdout) for run in runs]]))
+def _runs(name: str, repeats: int) -> list[dict[str, object]]:
+    """Time a mission from the command line: with no cache, and then twice more."""
+    command, times = [sys.executable, "-m", "lyapjax", "run", CONFIGS / f"{name}.yaml"], []
+    for _ in range(repeats):
+        with _versions() as versions:
+            for number, options in enumerate(versions * 3):
+                start = time.perf_counter()
+                subprocess.run([*command, "-o", f"out-{number % 2}"], **options)
+                times.append(time.perf_counter() - start)
+    pairs = np.reshape(times, (repeats, 3, 2))
+    first, later = pairs[:, 0], pairs[:, 1:].reshape(-1, 2)
+    return [_row(f"{name} from the command line", first), _row("The same, run again", later)]
 
 
 def start_up() -> list[dict[str, object]]:
-    command, times = [sys.executable, "-m", "lyapjax", "run", CONFIGS / "paper-lyapunov.yaml"], []
-    for _ in range(3):
-        with _versions() as versions:
-            for options in versions * 3:
-                start = time.perf_counter()
-                subprocess.run(command, **options)
-                times.append(time.perf_counter() - start)
-    pairs = np.reshape(times, (3, 3, 2))
-    first, later = pairs[:, 0], pairs[:, 1:].reshape(-1, 2)
-    return [_row("First mission from the command line", first), _row("Second run", later)]
+    return _runs("paper-lyapunov", 3)
 
 
-def first_calls() -> list[dict[str, object]]:
-    calls = {
-        "jit(grad(refine))": "jax.jit(jax.grad(fuel))(9.6)",
-        "vmap(refine)": "jax.vmap(fuel)(np.linspace(9.5, 9.65, 8))",
-    }
-    return [_printed(f"First call of {name}", _SOLVED.format(call)) for name, call in calls.items()]
-
-
-def sweep() -> list[dict[str, object]]:
-    return [_printed("The halo sweep of 1000 cases, compiled", _SWEEP)]
+def dated_start_up() -> list[dict[str, object]]:
+    return _runs("dated-gto-to-halo", 1)

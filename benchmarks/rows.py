@@ -16,7 +16,7 @@ import numpy as np
 
 import lyapjax as lj
 from benchmarks.machine import CONFIGS
-from benchmarks.release import first_calls, start_up, sweep  # noqa: F401
+from benchmarks.release import dated_start_up, start_up  # noqa: F401
 
 if TYPE_CHECKING:
     from benchmarks.direct import Search

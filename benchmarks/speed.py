@@ -21,8 +21,7 @@ ONE, TWO = ("--one-core", "--untuned"), ("--untuned",)
 # Each comparison in rows.py, and the setting in which it runs.
 PLAN = {
     "start_up": TWO,
-    "first_calls": TWO,
-    "sweep": TWO,
+    "dated_start_up": TWO,
     "vmapped": ("--one-core",),
     "trajectories": ONE,
     "arcs": ONE,

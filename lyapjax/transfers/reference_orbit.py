@@ -190,7 +190,7 @@ def _closest(
         found = through(nodes)
         radii = place.model.frame.radii_km
         if hit := [body for body, km in found.least_distance_km.items() if km < radii[body]]:
-            reason = f"the coast that follows the orbit hits {names.the_body(place.model.system, hit[0])}"
+            reason = f"the coast hits {names.the_body(place.model.system, hit[0])}"
         elif best is None or found.deviation < best.deviation:
             best = found
         if best is not None and not best.warnings:

@@ -47,7 +47,7 @@ if TYPE_CHECKING:
     from lyapjax.transfers.refine import refine
     from lyapjax.transfers.result import Transfer
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 _HOMES = {
     "analysis.dispersions": ("Dispersions", "dispersions"),

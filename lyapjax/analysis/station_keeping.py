@@ -24,8 +24,8 @@ from lyapjax.dynamics.arguments import expect
 from lyapjax.dynamics.names import Record
 from lyapjax.ends.reference_orbit import MOST_DEVIATION
 from lyapjax.numerics.events import AT_END
+from lyapjax.orbits.batches import coasted
 from lyapjax.orbits.coasting import TIGHT
-from lyapjax.orbits.propagation import coasted
 from lyapjax.orbits.sections import plane_of
 from lyapjax.transfers.reference_orbit import ReferenceOrbit
 

@@ -100,8 +100,8 @@ def _solve(
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _flow(ode: Ode, batch: _Batch) -> Flowed:
-    def field(y: tuple[jax.Array], parameters: PyTree) -> tuple[Sequence[Row]]:
-        return (ode.field(tuple(y[0][: len(batch.y0)]), *parameters),)
+    def field(y: tuple[jax.Array], parameters: PyTree) -> PyTree:
+        return ((ode.series or ode.field)(tuple(y[0][: len(batch.y0)]), *parameters),)
 
     return _solve(ode, field, (batch.y0,), batch)[0]
 
@@ -131,16 +131,19 @@ def _vary(ode: Ode, batch: _Batch, varied: Sequence[int], skipped: int) -> tuple
         return jax.vmap(along, out_axes=(None, 0))((tuple(state[1][:n]), units))
 
     columns = jnp.broadcast_to(identity.T[:n, :, None], (n, len(identity), lanes))
-    out, (jacobian,) = _solve(ode, field, (batch.y0, columns), batch)
+    # The derivatives of a series take twice as long as DOP853 on the variational equations.
+    out, (jacobian,) = _solve(ode._replace(series=None), field, (batch.y0, columns), batch)
     return out, jacobian
 
 
-def _is_moving(tangent: Array | SymbolicZero) -> bool:
+def is_moving(tangent: Array | SymbolicZero) -> bool:
+    """Return whether a tangent may be other than zero."""
     return not isinstance(tangent, SymbolicZero)
 
 
-def _dense(tangents: PyTree) -> PyTree:
-    return jax.tree.map(lambda leaf: leaf if _is_moving(leaf) else jnp.zeros(leaf.shape), tangents)
+def dense(tangents: PyTree) -> PyTree:
+    """Return the tangents with an array of zeros for each that is known to be zero."""
+    return jax.tree.map(lambda leaf: leaf if is_moving(leaf) else jnp.zeros(leaf.shape), tangents)
 
 
 @partial(_flow.defjvp, symbolic_zeros=True)
@@ -154,10 +157,10 @@ def _flow_jvp(ode: Ode, primals: tuple[_Batch], tangents: tuple[_Batch]) -> tupl
     y0, duration, args, per_lane, tol, plane = batch
     d_shared = jax.tree.leaves(change.args)
     d_leaves = [*d_shared, *change.per_lane]
-    varied = [k for k, leaf in enumerate(d_leaves) if _is_moving(leaf)]
-    if varied or _is_moving(change.y0):
+    varied = [k for k, leaf in enumerate(d_leaves) if is_moving(leaf)]
+    if varied or is_moving(change.y0):
         out, jacobian = flow_with_jacobian(ode, y0, duration, args, tol, plane, per_lane, varied)
-        d_rows = list(stored(_dense(change.y0)))
+        d_rows = list(stored(dense(change.y0)))
     else:  # Only the time to stop changes, and that needs no Jacobian.
         out, d_rows = _flow(ode, batch), []
         jacobian = jnp.zeros((len(out.y), 0, len(duration)))
@@ -174,7 +177,7 @@ def _flow_jvp(ode: Ode, primals: tuple[_Batch], tangents: tuple[_Batch]) -> tupl
         d_y += (jacobian[:, column : column + len(part)] * part[None]).sum(axis=1)
         column += len(part)
 
-    d_time = jnp.where(out.status == AT_END, _dense(change.duration), 0.0)
+    d_time = jnp.where(out.status == AT_END, dense(change.duration), 0.0)
     if plane is not None:
 
         def event(y: jax.Array, plane: Plane, args: PyTree) -> events.EventFunction:
@@ -182,7 +185,7 @@ def _flow_jvp(ode: Ode, primals: tuple[_Batch], tangents: tuple[_Batch]) -> tupl
             return events.event_function_of(out.status, events.event_functions(y, plane, spheres))
 
         (_, event_rate), (d_event, _) = jax.jvp(
-            event, (y, plane, args), (d_y, *_dense((change.plane, change.args)))
+            event, (y, plane, args), (d_y, *dense((change.plane, change.args)))
         )
         met = (out.status >= AT_PLANE) & (out.time != 0) & (event_rate != 0)
         d_time = jnp.where(met, -d_event / jnp.where(met, event_rate, 1.0), d_time)

@@ -13,13 +13,15 @@ import optimistix  # noqa: F401
 # isort: split
 import diffrax
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import PyTree
 
 from lyapjax.compiling.arrays import Array, Flag, Scalar, select
-from lyapjax.numerics import dop853, events
+from lyapjax.compiling.workarounds.fusion import in_any_lane, stored
+from lyapjax.numerics import dop853, events, taylor
 from lyapjax.numerics.dop853 import Arrays
-from lyapjax.numerics.events import AT_END, FAILED, RUNNING, Lanes, Plane
+from lyapjax.numerics.events import AT_END, FAILED, RUNNING, Lanes, Mask, Plane
 from lyapjax.numerics.ode import Ode
 
 
@@ -31,6 +33,10 @@ class Progress(NamedTuple):
     status: Lanes
     watch: events.Watch | None
     slopes: Arrays
+
+    @property
+    def is_locating(self) -> Mask | bool:
+        return False if self.watch is None else self.watch.target > 0
 
 
 class _Rows(diffrax.AbstractTerm):
@@ -49,7 +55,7 @@ class _Rows(diffrax.AbstractTerm):
 
 
 class _LaneSolver(diffrax.AbstractSolver):
-    """The Dormand-Prince 8(5,3) method, with error control and event location in each lane."""
+    """Taylor's method or DOP853, with error control and event location in each lane."""
 
     ode: Ode = eqx.field(static=True)
     duration: Lanes
@@ -69,9 +75,12 @@ class _LaneSolver(diffrax.AbstractSolver):
             spheres = self.ode.spheres(y0[0], *args)
             watch, status = events.start(y0[0], self.duration, status, self.plane, spheres)
         status = jnp.where(jnp.isfinite(sum(y0[0]) + self.duration), status, float(FAILED))
+        zero = jnp.zeros_like(status)
+        if self.ode.series:
+            return Progress(zero, zero, status, watch, ())
         # About the step that error control settles on away from the bodies.
         h = jnp.sign(self.duration) * jnp.minimum(3.3 * self.tol**0.125, self.ode.longest_step)
-        return Progress(jnp.zeros_like(h), h, status, watch, dop853.workspace(y0))
+        return Progress(zero, h, status, watch, dop853.workspace(y0))
 
     def step(
         self,
@@ -83,41 +92,37 @@ class _LaneSolver(diffrax.AbstractSolver):
         solver_state: Progress,
         made_jump: Flag,
     ) -> tuple[Arrays, Scalar, dict[str, Arrays], Progress, PyTree]:
-        y1, progress = _step_lanes(self, terms, y0, args, solver_state)
+        method = _taylor_step if self.ode.series else _dop853_step
+        y1, progress = method(self, terms, y0, args, solver_state)
         running = jnp.max(jnp.where(progress.status == RUNNING, 1.0, 0.0))
         return y1, running, {"y0": y0, "y1": y1}, progress, diffrax.RESULTS.successful
 
 
-@eqx.filter_jit  # diffrax traces a step several times; this makes all but the first free.
-def _step_lanes(
-    solver: _LaneSolver, terms: _Rows, y0: Arrays, args: PyTree, now: Progress
-) -> tuple[Arrays, Progress]:
-    """Try one step in each running lane, accept or reject it, and choose the next step size."""
-    ode, left = solver.ode, solver.duration - now.time
-    locating = False if now.watch is None else now.watch.target > 0
-    for limit in ode.step_limits(tuple(y0[0]), *args):
-        now = now._replace(h=jnp.where(locating, now.h, jnp.clip(now.h, -limit, limit)))
-    is_last = (jnp.abs(now.h) >= jnp.abs(left)) & jnp.logical_not(locating)
-    h = jnp.where(is_last, left, now.h)
-    y1, slopes = dop853.step(lambda y: terms.vf(0.0, y, args), y0, h, now.slopes, ode.integrals)
-    error = dop853.error_of(slopes, h, ode.sizes(y0[0], *args)) / solver.tol
+def _cut_short(solver: _LaneSolver, now: Progress) -> tuple[Lanes, Mask]:
+    """Return the next step, which ends no later than the flight, and whether it is the last."""
+    left = solver.duration - now.time
+    is_last = (jnp.abs(now.h) >= jnp.abs(left)) & jnp.logical_not(now.is_locating)
+    return jnp.where(is_last, left, now.h), is_last
 
-    error = jnp.where(jnp.isnan(error), jnp.inf, error)
-    running = now.status == RUNNING
-    keep = ((error <= 1) | locating) & running
-    growth = jnp.clip(0.85 / jnp.sqrt(jnp.sqrt(jnp.sqrt(error))), 0.2, 6.0)
-    next_h = jnp.clip(growth * h, -ode.longest_step, ode.longest_step)
+
+def _judged(
+    solver: _LaneSolver,
+    args: PyTree,
+    now: Progress,
+    step: tuple[jax.Array, jax.Array],
+    is_accurate: Mask,
+    next_h: Lanes,
+) -> tuple[Mask, Progress]:
+    """Return whether each lane keeps its `step` from one state to another, and the new progress.
+
+    A step is not kept if it may hide an event. An event also overrides the step size `next_h`.
+    """
+    (h, is_last), running = _cut_short(solver, now), now.status == RUNNING
+    keep, watch = (is_accurate | now.is_locating) & running, now.watch
     status = jnp.where(is_last, float(AT_END), float(RUNNING))
-    watch = now.watch
     if now.watch is not None and solver.plane is not None:
         watch, again, asked, reached = events.review(
-            now.watch,
-            (y0[0], y1[0]),
-            now.time,
-            h,
-            solver.plane,
-            lambda y: ode.spheres(y, *args),
-            keep,
+            now.watch, step, now.time, h, solver.plane, lambda y: solver.ode.spheres(y, *args), keep
         )
         next_h = jnp.where(keep & ~jnp.isnan(asked), asked, next_h)
         keep &= ~again
@@ -126,11 +131,65 @@ def _step_lanes(
     stuck = running & ~keep & (jnp.abs(next_h) < 1e-15 * (1 + jnp.abs(now.time)))
     status = jnp.where(keep, status, jnp.where(stuck, float(FAILED), now.status))
     time = jnp.where(keep, jnp.where(is_last, solver.duration, now.time + h), now.time)
-    y = tuple(
-        jnp.where(keep.reshape((1,) * (a.ndim - 1) + (-1,)), a, b)
-        for a, b in zip(y1, y0, strict=True)
-    )
-    return y, Progress(time, next_h, status, select(keep, watch, now.watch), slopes)
+    return keep, Progress(time, next_h, status, select(keep, watch, now.watch), now.slopes)
+
+
+def _where_kept(keep: Mask, new: Arrays, old: Arrays) -> Arrays:
+    pairs = zip(new, old, strict=True)
+    return tuple(jnp.where(jax.lax.broadcast_to_rank(keep, a.ndim), a, b) for a, b in pairs)
+
+
+@eqx.filter_jit  # diffrax traces a step several times; this makes all but the first free.
+def _dop853_step(
+    solver: _LaneSolver, terms: _Rows, y0: Arrays, args: PyTree, now: Progress
+) -> tuple[Arrays, Progress]:
+    """Try one step in each running lane, accept or reject it, and choose the next step size."""
+    ode = solver.ode
+    for limit in ode.step_limits(tuple(y0[0]), *args):
+        now = now._replace(h=jnp.where(now.is_locating, now.h, jnp.clip(now.h, -limit, limit)))
+    h = _cut_short(solver, now)[0]
+    y1, slopes = dop853.step(lambda y: terms.vf(0.0, y, args), y0, h, now.slopes, ode.integrals)
+    error = dop853.error_of(slopes, h, ode.sizes(y0[0], *args)) / solver.tol
+    error = jnp.where(jnp.isnan(error), jnp.inf, error)
+    growth = jnp.clip(0.85 / jnp.sqrt(jnp.sqrt(jnp.sqrt(error))), 0.2, 6.0)
+    next_h = jnp.clip(growth * h, -ode.longest_step, ode.longest_step)
+    keep, now = _judged(solver, args, now, (y0[0], y1[0]), error <= 1, next_h)
+    return _where_kept(keep, y1, y0), now._replace(slopes=slopes)
+
+
+class _Along(NamedTuple):
+    """How far each lane has come along one Taylor polynomial, and its state there."""
+
+    since: Lanes
+    y: jax.Array
+    progress: Progress
+    goes_on: Mask
+
+
+@eqx.filter_jit
+def _taylor_step(
+    solver: _LaneSolver, terms: _Rows, y0: Arrays, args: PyTree, now: Progress
+) -> tuple[Arrays, Progress]:
+    """Take one step in each running lane. Events are sought and located on its own polynomial."""
+    ode, (series,) = solver.ode, terms.vf(0.0, y0, args)
+    size = taylor.step_size(series, solver.tol * ode.sizes(y0[0], *args)[0])
+    is_lost = (now.status == RUNNING) & ~(size > 1e-15 * (1 + jnp.abs(now.time)))
+    whole = stored(jnp.sign(solver.duration) * jnp.minimum(size, ode.longest_step))
+    now = now._replace(h=whole, status=jnp.where(is_lost, float(FAILED), now.status))
+
+    def advance(at: _Along) -> _Along:
+        since = stored(at.since + _cut_short(solver, at.progress)[0])
+        y = taylor.state_at(series, since)
+        keep, new = _judged(solver, args, at.progress, (at.y, y), at.goes_on, whole)
+        since, (y,) = jnp.where(keep, since, at.since), _where_kept(keep, (y,), (at.y,))
+        # A lane that was cut short goes on from there with a new polynomial.
+        return _Along(
+            since, y, new, at.goes_on & (new.status == RUNNING) & (new.is_locating | ~keep)
+        )
+
+    first = _Along(jnp.zeros_like(whole), y0[0], now, now.status == RUNNING)
+    last = jax.lax.while_loop(lambda at: in_any_lane(at.goes_on), advance, first)
+    return (last.y,), last.progress
 
 
 class _WhileAnyLaneRuns(diffrax.AbstractStepSizeController):
@@ -167,8 +226,8 @@ def solve_lanes(
 ) -> tuple[Arrays, Lanes, Lanes]:
     """Integrate a tuple of arrays, of which the first sets the step size and has the events.
 
-    `field` gives their rates. `ode` gives the sizes, the spheres and the limits on steps.
-    Returns the final arrays, and each lane's time and status.
+    `field` gives their rates, or their series if the `ode` has those. That also gives the sizes,
+    the spheres and the limits on steps. Returns the final arrays, times and statuses.
     """
     solution = diffrax.diffeqsolve(
         _Rows(field),

@@ -17,6 +17,7 @@ from lyapjax.compiling.arrays import Array, Tree, array_module, is_traced, to_nu
 from lyapjax.compiling.devices import devices, in_threads, platform
 from lyapjax.compiling.kernels import Kernel
 from lyapjax.compiling.opaque import opaque_call, vmapped
+from lyapjax.compiling.workarounds.options import has_tuned_loops
 
 # Lanes that step together, and such chunks in one call. A CPU's chunk fits its first cache.
 _CPU_SHAPE = (32, 32)
@@ -65,6 +66,15 @@ def _in_one_call(
     return jax.tree.map(lambda array: array[:count], out)
 
 
+def _traced_or_plain(
+    function: Callable[..., Tree],
+    whole: Callable[..., Tree],
+    shared: PyTree,
+    lanes: Sequence[Array],
+) -> Tree:
+    return whole(shared, lanes) if is_traced(shared, lanes) else map_lanes(function, shared, *lanes)
+
+
 def _as_more_lanes(
     function: Callable[..., Tree],
     whole: Callable[..., Tree],
@@ -98,13 +108,15 @@ def map_lanes(function: Callable[..., Tree], shared: PyTree, *lanes: Array) -> T
         out = map_lanes(function, shared, *(np.zeros((1, *array.shape[1:])) for array in lanes))
         return jax.tree.map(lambda array: array[:0], out)
     width, chunks = _CPU_SHAPE if platform() == "cpu" else _ACCELERATOR_SHAPE
+    size = width * chunks
 
     if is_traced(lanes, shared):
         whole = partial(_in_one_call, function, width)
-        like = jax.eval_shape(whole, shared, lanes)
-        return opaque_call(whole, like, (shared, lanes), partial(_as_more_lanes, function, whole))
-
-    size = width * chunks
+        like, rule = jax.eval_shape(whole, shared, lanes), partial(_as_more_lanes, function, whole)
+        # A user's `jit` compiles our loops untuned, so a large batch goes back to our own kernel.
+        calls_back = count >= size and not has_tuned_loops()
+        traced_or_plain = partial(_traced_or_plain, function, whole) if calls_back else whole
+        return opaque_call(traced_or_plain, like, (shared, lanes), rule, calls_back)
 
     def run_block(index: int) -> Tree:
         block = _padded(np, [array[index * size : (index + 1) * size] for array in lanes], size)

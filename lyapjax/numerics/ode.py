@@ -8,6 +8,7 @@ from jaxtyping import Float
 
 from lyapjax.compiling.arrays import Row
 from lyapjax.numerics.events import Sphere
+from lyapjax.numerics.taylor import Series
 
 
 class Ode(NamedTuple):
@@ -20,6 +21,10 @@ class Ode(NamedTuple):
     `sizes` gives, for the first rows, the size to which the tolerance is relative.
     `spheres` gives those at which a lane stops, in a flow that has a plane to stop at too.
     `step_limits` gives any bounds on the length of the next step, beside that of error control.
+
+    An ODE whose six rows are a position and a velocity may have a `series`, which gives the Taylor
+    coefficients of the position. It is then flown by Taylor's method. Any other ODE, and all
+    variational equations, are flown by DOP853.
     """
 
     field: Callable[..., Sequence[Row]]
@@ -30,6 +35,7 @@ class Ode(NamedTuple):
     # Error control sees only the state. At an equilibrium, this keeps its variations accurate too.
     longest_step: float = 0.25
     step_limits: Callable[..., Sequence[Row]] = lambda *unused: ()
+    series: Callable[..., Series] | None = None
 
 
 class Flowed(NamedTuple):

@@ -21,6 +21,7 @@ from lyapjax.compiling.arrays import (
 from lyapjax.dynamics import cr3bp
 from lyapjax.dynamics.model import Model
 from lyapjax.dynamics.scales import error_sizes
+from lyapjax.dynamics.taylor_series import position_series
 from lyapjax.numerics.events import Sphere
 from lyapjax.numerics.flow import flow
 from lyapjax.numerics.lanes import map_lanes
@@ -74,6 +75,7 @@ def _three_body_sizes(rows: Rows, mu: Scalar) -> Sequence[Row]:
 
 # A state in any model, and then the time if the model depends on it.
 COAST = Ode(_coast, _coast_sizes, _bodies, step_limits=_coast_limits)
+_CR3BP_COAST = COAST._replace(series=lambda rows, model: position_series(rows, model.system.mu))
 # The next two are in the CR3BP, for periodic orbits. Their integral is the time itself.
 SUNDMAN_COAST = Ode(_sundman_field, _three_body_sizes, integrals=1, max_steps=400)
 # A state and a small displacement from it, in time or in Sundman time.
@@ -83,6 +85,11 @@ _VARIED_COAST = Ode(
     integrals=1,
     max_steps=5000,
 )
+
+
+def coast_ode(model: Model) -> Ode:
+    """Return the ODE of a coast in this model, with its Taylor series if it has one."""
+    return _CR3BP_COAST if model.is_cr3bp else COAST
 
 
 def _transport_lanes(args: tuple[Scalar, Flag], length: Vector, pairs: Array) -> Array:

@@ -1,18 +1,14 @@
 """Coasting trajectories, to a time or to a section."""
 
 import enum
-from typing import NamedTuple, TypeAlias
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike, Float, Int
 
 from lyapjax.compiling.arrays import (
     Array,
-    Scalar,
-    States,
     Vector,
     array_module,
     floats,
@@ -26,14 +22,9 @@ from lyapjax.dynamics.model import Model, as_model
 from lyapjax.dynamics.system import System
 from lyapjax.errors import InputError
 from lyapjax.numerics import events
-from lyapjax.numerics.events import Plane
-from lyapjax.numerics.flow import flow, flow_with_jacobian
-from lyapjax.numerics.lanes import map_lanes
-from lyapjax.orbits.coasting import COAST
+from lyapjax.orbits.batches import Stops, coasted, every_crossing
 from lyapjax.orbits.sections import Section, plane_of
 from lyapjax.propulsion.spacecraft import Spacecraft
-
-Shared: TypeAlias = tuple[Model, Scalar, Plane]  # With the tolerance.
 
 
 class Status(enum.IntEnum):
@@ -67,83 +58,7 @@ def count_statuses(status: Int[Array, "*batch"]) -> str:
     return ", ".join(f"{n} {Status(code).name}" for code, n in zip(codes, counts, strict=True))
 
 
-class _Stops(NamedTuple):
-    """The fields of an `Arc`, with one axis of lanes."""
-
-    state: States
-    time: Vector
-    status: Vector
-    stm: Float[Array, "lanes 6 6"] | None = None
-
-
-def _rows(model: Model, starts: Array) -> jax.Array:
-    """Return the rows of `COAST`, for starts as `coasted` takes them."""
-    return jnp.pad(starts, ((0, 7 - len(starts)), (0, 0)))[: 6 + model.depends_on_time]
-
-
-def _coast_lanes(shared: Shared, duration: Vector, starts: Array) -> _Stops:
-    out = flow(COAST, _rows(shared[0], starts), duration, *shared)
-    return _Stops(out.y[:6], out.time, out.status)
-
-
-def _stm_lanes(shared: Shared, duration: Vector, starts: Array) -> _Stops:
-    out, slopes = flow_with_jacobian(COAST, _rows(shared[0], starts), duration, *shared)
-    # `map_lanes` reverses all the axes.
-    stm = jnp.where(out.status[None, None] == events.FAILED, np.nan, slopes[:6, :6].swapaxes(0, 1))
-    return _Stops(out.y[:6], out.time, out.status, stm)
-
-
-def coasted(shared: Shared, durations: Vector, starts: Array, stm: bool) -> _Stops:
-    """Coast from each start, which is a state, and then its time unless that is 0."""
-    if not stm:
-        return map_lanes(_coast_lanes, shared, durations, starts)
-    varied = map_lanes(_stm_lanes, shared, durations, starts)
-    if not is_traced(varied):
-        return varied
-    # Only the plain flow has the derivatives of a crossing's time, and a reverse mode.
-    return map_lanes(_coast_lanes, shared, durations, starts)._replace(stm=varied.stm)
-
-
-def _every_crossing(
-    shared: Shared, durations: Vector, states: States, stm: bool, count: int
-) -> tuple[_Stops, _Stops]:
-    """Return the crossings on a second axis, with NaN after the last; and where each lane ended."""
-    xp, (model, tol, plane) = array_module(shared, durations, states), shared
-    lanes = len(durations)
-
-    def onward(now: _Stops, crossing: Scalar) -> tuple[_Stops, _Stops]:
-        flies = now.status == events.AT_PLANE
-        left, starts = (
-            xp.where(flies, durations - now.time, 0.0),
-            xp.column_stack([now.state, now.time]),
-        )
-        leg = coasted((model, tol, plane._replace(crossing=crossing)), left, starts, stm)
-        status = xp.where(flies, leg.status, now.status)
-        new = _Stops(leg.state, now.time + leg.time, status, leg.stm @ now.stm if stm else None)  # type: ignore[operator]
-
-        def if_crossed(array: Array) -> Array:
-            is_crossing = (status == events.AT_PLANE).reshape(lanes, *[1] * (array.ndim - 1))
-            return xp.where(is_crossing, array, np.nan)
-
-        return new, jax.tree.map(if_crossed, new)._replace(status=status)
-
-    identity = np.broadcast_to(np.eye(6), (lanes, 6, 6)) if stm else None
-    now = _Stops(states, np.zeros(lanes), np.full(lanes, float(events.AT_PLANE)), identity)
-    numbers = np.append(plane.crossing, np.ones(count - 1))
-    if xp is jnp:
-        now, found = jax.lax.scan(onward, now, numbers)
-        return jax.tree.map(lambda array: array.swapaxes(0, 1), found), now
-    each = []
-    for number in numbers:
-        now, one = onward(now, number)
-        each.append(one)
-        if not (now.status == events.AT_PLANE).any():
-            each += [one] * (count - len(each))
-            break
-    return jax.tree.map(lambda *parts: np.stack(parts, axis=1), *each), now
-
-
-def _blame_model(model: Model, out: _Stops, durations: Vector) -> None:
+def _blame_model(model: Model, out: Stops, durations: Vector) -> None:
     """Raise if a sound state failed because the model is not finite there, or just beyond."""
     model, (states, times, status, _), durations = frozen((model, out, durations))
     if is_traced(model, states, durations):
@@ -215,7 +130,7 @@ def propagate(
     if crossings is None:
         out = last = coasted(shared, durations, starts, stm)
     else:
-        out, last = _every_crossing(shared, durations, starts, stm, crossings)
+        out, last = every_crossing(shared, durations, starts, stm, crossings)
     if is_traced(last.status) or (last.status == events.FAILED).any():
         _blame_model(model, last, durations)
     out = out._replace(status=out.status.astype(int))

@@ -173,3 +173,10 @@ def test_a_section_tells_of_an_argument_that_it_cannot_use(caplog, keys):
 def test_32_bit_floats_are_refused(earth_moon):
     with jax.enable_x64(False), pytest.raises(lj.InputError, match="64-bit floats"):
         lj.propagate(earth_moon, [0.8, 0, 0, 0, 0.1, 0], 1.0)
+
+
+@pytest.mark.parametrize("tol", [1e-4, 1e-7, 1e-10])
+def test_the_error_through_a_close_pass_follows_the_tolerance(earth_moon, tol):
+    apolune = np.array([1.0221, 0, -0.1821, 0, -0.1033, 0])  # Of a near-rectilinear halo orbit.
+    found = lj.propagate(earth_moon, apolune, 1.5, tol=tol).state
+    assert abs(found - scipy_state(earth_moon.mu, apolune, 1.5)).max() < 100 * tol

@@ -109,3 +109,16 @@ def test_on_a_date_each_crossing_goes_on_from_its_own_time(earth_moon):
 def test_bad_arguments_are_named(earth_moon, keys, words):
     with pytest.raises(lj.InputError, match=words):
         lj.propagate(earth_moon, FALLING, 1.0, **keys)
+
+
+def test_jacobians_of_a_large_batch_under_jit_go_back_to_the_tuned_kernel(earth_moon, monkeypatch):
+    monkeypatch.setattr("lyapjax.numerics.lanes.has_tuned_loops", lambda: False)
+    starts = np.tile([0.8, 0, 0.02, 0, 0.53, 0], (1100, 1))
+    starts[:, 0] += np.linspace(0, 0.02, 1100)
+    starts[1], starts[2, :3] = np.nan, [1 - earth_moon.mu, 1e-4, 0]
+    slopes = jax.jit(jax.vmap(jax.jacfwd(lambda x: lj.propagate(earth_moon, x, 1.0).state)))
+    assert "callback" in slopes.lower(starts).as_text()
+    found = np.asarray(slopes(starts))
+    np.testing.assert_array_equal(found[1:3], [np.zeros((6, 6)), np.eye(6)])
+    for k in (0, 1099):
+        np.testing.assert_allclose(found[k], scipy_stm(earth_moon.mu, starts[k], 1.0), atol=1e-8)

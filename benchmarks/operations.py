@@ -34,11 +34,11 @@ def _second_run(work: Callable[[], Result]) -> tuple[Result, float]:
     return work(), time.perf_counter() - start
 
 
-def _plan(path: Path = HALO) -> lj.Transfer:
+def plan_of(path: Path = HALO) -> lj.Transfer:
     return lj.run(path, changes={"analysis": None})
 
 
-def _keys(path: Path, name: str) -> Record:
+def keys_of(path: Path, name: str) -> Record:
     return read_mission(path).keys.analyses[name]
 
 
@@ -47,14 +47,14 @@ def speed() -> None:
     ordinary = _second_run(lambda: lj.run(CONFIGS / "gateway-to-l1-halo.yaml"))[1]
     print(f"An ordinary search takes {ordinary:.1f} s")
     for path, name in ((HALO, "missed_thrust"), (HALO, "dispersions"), (YEAR, "station_keeping")):
-        subject, keys = _plan(path), _keys(path, name)
+        subject, keys = plan_of(path), keys_of(path, name)
         found, seconds = _second_run(lambda: getattr(lj, name)(subject, **keys))  # noqa: B023
         print(f"{found}: {seconds:.1f} s, or {seconds / ordinary:.1f} ordinary searches")
 
 
 def _sized_run(name: str, samples: int) -> None:
     path = HALO if name == "dispersions" else YEAR
-    subject, keys, analysis = _plan(path), _keys(path, name), getattr(lj, name)
+    subject, keys, analysis = plan_of(path), keys_of(path, name), getattr(lj, name)
     analysis(subject, **keys | {"samples": 64})
     start = time.perf_counter()
     analysis(subject, **keys | {"samples": samples})
@@ -102,7 +102,7 @@ def recoveries() -> None:
 
 def samples() -> None:
     """Check dispersed samples against SciPy, against `jacfwd`, and against exact replanning."""
-    plan, keys = _plan(), _keys(HALO, "dispersions")
+    plan, keys = plan_of(), keys_of(HALO, "dispersions")
     found, record = lj.dispersions(plan, **keys | {"samples": 48}), solution_record(plan)
     flights = [found.flight(k) for k in range(10)]
     ends = [(verify_sample.final_state(record, x), [*x.values()][1:4]) for x in flights]
@@ -127,7 +127,7 @@ def samples() -> None:
 
 def navigation() -> None:
     """Double the errors of navigation in the year on Gateway's orbit."""
-    held, keys = _plan(YEAR), _keys(YEAR, "station_keeping")
+    held, keys = plan_of(YEAR), keys_of(YEAR, "station_keeping")
     for factor in (0, 1, 2):
         errors = {
             key: size * (factor if key != "thrust_percent" else 1)

@@ -61,6 +61,29 @@ def heyoka_fixed_time(starts: Any, tol: float, width: int) -> Callable[[], Any]:
     return work
 
 
+def heyoka_stms(starts: Any, tol: float, width: int, is_compact: bool) -> Callable[[], Any]:
+    heyoka, _, system = _heyoka_coast()
+    taylor = heyoka.taylor_adaptive_batch(
+        heyoka.var_ode_sys(system, heyoka.var_args.vars),
+        np.ones((6, width)),
+        tol=tol,
+        compact_mode=is_compact,
+        fast_math=True,
+    )
+    initial = taylor.state.copy()
+
+    def work() -> Any:
+        ends = []
+        for batch in starts.reshape(-1, width, 6):
+            taylor.set_time(0.0)
+            taylor.state[:6], taylor.state[6:] = batch.T, initial[6:]
+            taylor.propagate_until(FIXED_TIME)
+            ends.append(taylor.state[6:].T.copy())
+        return np.concatenate(ends)
+
+    return work
+
+
 def _stops(state: Any) -> list[Any]:
     return [
         state[0] - (1 - MU),

@@ -20,6 +20,10 @@ from lyapjax.propulsion.objectives import ENERGY
 from lyapjax.search.candidates import Optimum
 from lyapjax.search.manifold_routes.first_guess import Track, ballistic_guess
 from lyapjax.search.manifold_routes.routes import route_tracks
+from lyapjax.search.pareto.windows import windows_of
+from lyapjax.search.population.generations import next_generation
+from lyapjax.search.population.library import arc_library
+from lyapjax.search.population.members import Population
 from lyapjax.search.request import Request
 from lyapjax.search.spirals import local_search, rounds
 from lyapjax.search.spirals.edelbaum import edelbaum_estimate
@@ -131,6 +135,20 @@ def with_revolutions_given(
         return rounds.finished(search, local_search.through_homotopy(search, [started])[0])
 
     return work
+
+
+def new_population(mission: Path, changes: dict[str, object]) -> Population:
+    """Return the empty population with which the search of a mission starts."""
+    request = request_of(single_mission(mission, changes))
+    time = request.nonuniform_time(request.nominal_time)
+    library = arc_library(request, time, np.random.default_rng(0))
+    return Population(request, windows_of(request), library, time)
+
+
+def evolved(population: Population, generations: int) -> Population:
+    for _ in range(generations):
+        population = next_generation(population)
+    return population
 
 
 def scipy_to_section(starts: np.ndarray, tol: float) -> np.ndarray:

@@ -3,10 +3,7 @@
 import json
 import logging
 import os
-import resource
 import sys
-import time
-from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from multiprocessing import get_context
@@ -15,145 +12,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 import lyapjax as lj
+from benchmarks import coast_rows, device_rows, release
 from benchmarks.machine import CONFIGS
-from benchmarks.release import dated_start_up, start_up  # noqa: F401
+from benchmarks.timing import Row, Work, error_of, matched, median_seconds, race, seconds
 
 if TYPE_CHECKING:
     from benchmarks.direct import Search
-
-Work = Callable[[], Any]
-Row = dict[str, Any]
-
-
-def seconds(work: Work) -> float:
-    start = time.perf_counter()
-    work()
-    return time.perf_counter() - start
-
-
-def median_seconds(work: Work, rounds: int = 5) -> float:
-    work()
-    return float(np.median([seconds(work) for _ in range(rounds)]))
-
-
-def race(name: str, peer: str, ours: Work, theirs: Work, rounds: int, **notes: Any) -> Row:
-    """Alternate the two, so that a change in the machine's speed hits both."""
-    pairs = np.array([(seconds(ours), seconds(theirs)) for _ in range(rounds)])
-    ours_s, peer_s = np.median(pairs, axis=0)
-    ratio = np.median(pairs[:, 0] / pairs[:, 1])
-    return {"work": name, "peer": peer, "ours_s": ours_s, "peer_s": peer_s, "ratio": ratio, **notes}
-
-
-def error_of(found: Any, exact: Any) -> float:
-    """The median over trajectories of the largest error in a state."""
-    return float(np.nanmedian(np.abs(found - exact).max(axis=1)))
-
-
-def matched(make: Callable[[float], Work], exact: Any, our_error: float) -> tuple[Work, Row]:
-    """The peer at the loosest tolerance at which it is as accurate as lyapjax."""
-    for tol in 10.0 ** -np.arange(8, 16.1, 0.25):
-        start = time.perf_counter()
-        work = make(float(tol))
-        compile_s, error = time.perf_counter() - start, error_of(work(), exact)
-        if error <= our_error:
-            break
-    return work, {
-        "our_error": our_error,
-        "peer_error": error,
-        "peer_tol": tol,
-        "peer_compile_s": compile_s,
-    }
-
-
-def _coast(starts: Any, to_section: bool) -> Work:
-    from benchmarks import problems
-
-    def work() -> Any:
-        if not to_section:
-            return np.asarray(lj.propagate(problems.SYSTEM, starts, problems.FIXED_TIME).state)
-        arc = lj.propagate(problems.SYSTEM, starts, problems.LONGEST_TIME, until=problems.SECTION)
-        return np.where(
-            (np.asarray(arc.status) == lj.Status.SECTION)[:, None], np.asarray(arc.state), np.nan
-        )
-
-    return work
-
-
-def trajectories() -> list[Row]:
-    from benchmarks import peers, problems
-
-    problems.lyapunov()
-    compile_s, starts = (
-        seconds(lambda: lj.propagate(problems.SYSTEM, [0.5] * 6, 0)),
-        problems.seeds(),
-    )
-    ours, exact = _coast(starts, False), peers.heyoka_exact(starts)
-    _, notes = matched(
-        lambda tol: peers.heyoka_fixed_time(starts, tol, 8), exact, error_of(ours(), exact)
-    )
-    theirs = min(
-        (peers.heyoka_fixed_time(starts, notes["peer_tol"], n) for n in (4, 8, 20, 40)),
-        key=median_seconds,
-    )
-    rows = [
-        race(
-            "1000 trajectories to a fixed time",
-            "heyoka, batch",
-            ours,
-            theirs,
-            31,
-            our_compile_s=compile_s,
-            **notes,
-        )
-    ]
-
-    ours, exact = _coast(starts, True), peers.heyoka_section(starts, 1e-16)()
-    assert (np.isnan(ours()) == np.isnan(exact)).all()
-    for peer, make in (
-        ("heyoka, scalar events", peers.heyoka_section),
-        ("heyoka, batch events", peers.heyoka_section_batch),
-    ):
-        theirs, notes = matched(
-            lambda tol, make=make: make(starts, tol), exact, error_of(ours(), exact)
-        )
-        rows.append(race("1000 trajectories to the section", peer, ours, theirs, 15, **notes))
-    return rows
-
-
-def scipy() -> list[Row]:
-    from benchmarks import problems
-
-    starts = problems.seeds()
-    ours = _coast(starts, True)
-    agreement = error_of(ours()[::20], problems.scipy_to_section(starts[::20], 1e-12))
-    name = "1000 trajectories to the section"
-    return [
-        race(
-            name,
-            "SciPy DOP853 loop",
-            ours,
-            lambda: problems.scipy_to_section(starts, 1e-12),
-            1,
-            difference=agreement,
-        )
-    ]
-
-
-def tube() -> list[Row]:
-    from benchmarks import peers, problems
-
-    theirs = peers.hiten_tube(1000)
-    start = time.perf_counter()
-    state, period = theirs()
-    first_s, orbit = time.perf_counter() - start, lj.correct_orbit(problems.SYSTEM, state, period)
-
-    def ours() -> Any:
-        return np.asarray(
-            lj.manifold(orbit, "unstable", points=1000, time=problems.FIXED_TIME).state
-        )
-
-    notes = {"our_compile_s": seconds(ours), "peer_first_s": first_s}
-    return [race("The tube with its seeds, from an orbit", "HITEN", ours, theirs, 5, **notes)]
 
 
 def arcs() -> list[Row]:
@@ -240,18 +104,6 @@ def halo() -> list[Row]:
     return rows
 
 
-def vmapped() -> list[Row]:
-    import jax
-
-    from benchmarks import problems
-
-    starts = problems.seeds()
-    each = jax.jit(jax.vmap(lambda x: lj.propagate(problems.SYSTEM, x, problems.FIXED_TIME).state))
-    ours, batch = lambda: np.asarray(each(starts)), _coast(starts, False)
-    notes = {"our_compile_s": seconds(ours), "difference": error_of(ours(), batch())}
-    return [race("jit(vmap(propagate)) of 1000", "our batch call", ours, batch, 101, **notes)]
-
-
 def _search_task(best: lj.Transfer) -> "Search":
     """The transfer's problem, with 300 kicked coasts from each end. Making those is not timed."""
     from benchmarks.direct import Search
@@ -332,19 +184,6 @@ def spiral() -> list[Row]:
     ]
 
 
-def batch_sizes() -> list[Row]:
-    from benchmarks import problems
-
-    rows = []
-    for count in (100, 1000, 10_000, 100_000):
-        spent = median_seconds(_coast(problems.seeds(count), True))
-        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
-        rows.append(
-            {"work": f"{count} trajectories to the section", "ours_s": spent, "peak_mib": peak}
-        )
-    return rows
-
-
 def arc_counts() -> list[Row]:
     from benchmarks import problems
     from lyapjax.indirect import homotopy
@@ -371,4 +210,5 @@ if __name__ == "__main__":
         os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
     if "--untuned" not in sys.argv:
         lj.tune_cpu()
-    print(json.dumps(globals()[sys.argv[1]]()))
+    places = globals(), *map(vars, (coast_rows, device_rows, release))
+    print(json.dumps(next(place[sys.argv[1]] for place in places if sys.argv[1] in place)()))

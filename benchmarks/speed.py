@@ -24,6 +24,9 @@ PLAN = {
     "dated_start_up": TWO,
     "vmapped": ("--one-core",),
     "trajectories": ONE,
+    "stms": ONE,
+    "jacobian_grid": TWO,
+    "dated_coasts": ONE,
     "arcs": ONE,
     "halo": ONE,
     "routes": TWO,
@@ -32,6 +35,10 @@ PLAN = {
     "tube": TWO,
     "batch_sizes": TWO,
     "arc_counts": TWO,
+    "million_coasts": TWO,
+    "refined_lanes": TWO,
+    "population": TWO,
+    "dispersed_samples": TWO,
 }
 _COMMON = ("work", "peer", "setting", "ours_s", "peer_s", "ratio")
 

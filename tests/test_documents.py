@@ -96,3 +96,17 @@ def test_each_public_docstring_names_every_argument():
             words = set(re.findall(r"\w+", " ".join(re.findall("`(.*?)`", value.__doc__))))
             missing[name] = set(inspect.signature(value).parameters) - words - {"size"}
     assert {name: own for name, own in missing.items() if own} == {}
+
+
+def test_every_link_of_the_manual_leads_to_a_file_and_a_heading():
+    def anchors(page):
+        headings = re.findall(r"^#+ (.*)", page.read_text("utf-8"), re.MULTILINE)
+        return [re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings]
+
+    broken = []
+    for page in [*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")]:
+        for name, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
+            target = page.parent / name if name else page
+            if not target.exists() or (anchor and anchor not in anchors(target)):
+                broken.append((page.name, name, anchor))
+    assert broken == []

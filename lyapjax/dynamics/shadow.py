@@ -5,6 +5,7 @@ from operator import add, mul
 from typing import NamedTuple
 
 from lyapjax.compiling.arrays import Array, Row, Rows, Scalar, array_module
+from lyapjax.compiling.workarounds.elementary import arcsin
 from lyapjax.compiling.workarounds.fusion import shared
 from lyapjax.dynamics.frame import Frame
 from lyapjax.dynamics.names import CENTERS
@@ -39,7 +40,7 @@ class Discs(NamedTuple):
         """The angle between the centres, and the angular radii of the body and of the Sun."""
         xp = array_module(self)
         half = xp.minimum(xp.sqrt(self.apart + 1e-24) / 2, 1 - 1e-9)
-        return shared(2 * xp.arcsin(half)), shared(xp.arcsin(self.own)), shared(xp.arcsin(self.sun))
+        return shared(2 * arcsin(half)), shared(arcsin(self.own)), shared(arcsin(self.sun))
 
 
 def discs_of(frame: Frame, time: Row, position: Rows) -> list[Discs]:

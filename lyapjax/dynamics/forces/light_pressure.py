@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from lyapjax.compiling.arrays import Array, Row, Rows, Scalar, array_module, replaced
+from lyapjax.compiling.workarounds.elementary import arctan2, softplus
 from lyapjax.compiling.workarounds.fusion import shared
 from lyapjax.dynamics.forces.force import Force
 from lyapjax.dynamics.frame import Frame
@@ -55,13 +56,13 @@ class _Penumbra(NamedTuple):
         """
         xp, (apart, a, b, inner, outer, rounding) = array_module(self), self
         above, below = (
-            shared(xp.logaddexp(0.0, xp.maximum(shared(x / rounding), -60.0)))
+            shared(softplus(xp.maximum(shared(x / rounding), -60.0)))
             for x in (apart - inner, outer - apart)
         )
         lack = shared((outer - inner) * below / (above + below))
         d = outer - lack
         area = shared(xp.sqrt((d**2 - (a - b) ** 2) * lack * (outer + d)) / 4)  # By Heron.
-        alpha, beta = (shared(xp.arctan2(4 * area, d**2 + way * (a**2 - b**2))) for way in (1, -1))
+        alpha, beta = (shared(arctan2(4 * area, d**2 + way * (a**2 - b**2))) for way in (1, -1))
         return shared((a**2 * alpha + b**2 * beta - 2 * area) / (xp.pi * b**2))
 
 

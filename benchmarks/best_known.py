@@ -2,6 +2,7 @@
 
 The table's columns are system, thrust_n, departure, arrival, days, objective and best_known: the
 cost for least energy, or the fuel in kg. Every spacecraft has 1000 kg and an Isp of 3000 s.
+The bundled table holds the least figures that lyapjax's own searches have found and SciPy verified.
 """
 
 import argparse
@@ -66,10 +67,12 @@ def by_ends(rows: list[Row]) -> list[list[int]]:
 
 
 def check_rows(rows: list[Row], changes: dict[str, object]) -> bool:
+    """Compare each row with a search, and lower its `best_known` if the search beats that."""
     figures, ratios, seconds = np.zeros((3, len(rows)))
     for k, row in enumerate(rows):
         figures[k], seconds[k] = solve_row(row, changes)
         ratios[k] = figures[k] / float(row["best_known"])
+        row["best_known"] = f"{min(figures[k], float(row['best_known'])):.6g}"
         what = f"{row['objective']:6} {row['days']:>3} days"
         print(f"{k:3} {what} {figures[k]:11.6g} {ratios[k]:7.4f} {seconds[k]:5.1f} s", flush=True)
     with np.errstate(invalid="ignore"):
@@ -105,7 +108,10 @@ def check_front(rows: list[Row], changes: dict[str, object]) -> bool:
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("table", type=Path)
+    parser.add_argument("table", type=Path, nargs="?", default=Path(__file__).with_suffix(".csv"))
+    parser.add_argument(
+        "--update", action="store_true", help="write any better figure to the table"
+    )
     parser.add_argument("--effort", type=float)
     parser.add_argument("--fronts", action="store_true", help="one front for each pair of ends")
     options = parser.parse_args()
@@ -114,7 +120,13 @@ def main() -> int:
     rows = list(csv.DictReader(options.table.read_text("utf-8").splitlines()))
     changes: dict[str, object] = {"effort": options.effort} if options.effort else {}
     if not options.fronts:
-        return int(not check_rows(rows, changes))
+        is_close = check_rows(rows, changes)
+        if options.update:
+            with options.table.open("w", encoding="utf-8", newline="") as file:
+                writer = csv.DictWriter(file, rows[0], lineterminator="\n")
+                writer.writeheader()
+                writer.writerows(rows)
+        return int(not is_close)
     passed = [check_front([rows[k] for k in group], changes) for group in by_ends(rows)]
     return int(not all(passed))
 

@@ -184,7 +184,7 @@ def dated_coasts() -> list[Row]:
     our_error, rows = error_of(dated_peers.ours(few)(), exact), []
     for peer, make in (("heyoka, batch", dated_peers.heyoka), ("brahe", dated_peers.brahe)):
         own = make(few, 1e-16)()
-        _, notes = matched(partial(make, few), own, our_error, loosest=1e-11)
+        _, notes = matched(partial(make, few), own, our_error)
         notes |= {"our_compile_s": compile_s, "models_differ_km": error_of(own, exact)}
         work = "1000 coasts of 30 days on a date, with degree 8 and light"
         rows.append(race(work, peer, ours, make(starts, notes["peer_tol"]), 1, **notes))

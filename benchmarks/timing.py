@@ -34,11 +34,9 @@ def error_of(found: Any, exact: Any) -> float:
     return float(np.nanmedian(np.abs(found - exact).max(axis=1)))
 
 
-def matched(
-    make: Callable[[float], Work], exact: Any, our_error: float, loosest: float = 1e-8
-) -> tuple[Work, Row]:
+def matched(make: Callable[[float], Work], exact: Any, our_error: float) -> tuple[Work, Row]:
     """The peer at the loosest tolerance at which it is as accurate as lyapjax."""
-    for tol in 10.0 ** -np.arange(-np.log10(loosest), 16.1, 0.25):
+    for tol in 10.0 ** -np.arange(8, 16.1, 0.25):
         start = time.perf_counter()
         work = make(float(tol))
         compile_s, error = time.perf_counter() - start, error_of(work(), exact)

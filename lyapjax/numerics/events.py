@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Bool, Float
 
-from lyapjax.compiling.arrays import Array, Row, Rows, Scalar
+from lyapjax.compiling.arrays import Array, Rows, Scalar
 from lyapjax.compiling.workarounds.fusion import in_any_lane
 
 # What became of a lane. Sphere k has the code AT_SPHERE + k.
@@ -37,7 +37,7 @@ class Plane(NamedTuple):
     side: Float[Array, " 3"]
     side_offset: Scalar
     direction: Scalar
-    crossing: Row
+    crossing: Scalar
 
 
 class Sphere(NamedTuple):

@@ -78,7 +78,7 @@ def flow_with_jacobian(
         return _vary(ode, _Batch(lanes[0], lanes[1], args, lanes[2], tol, plane), varied, skipped)
 
     lanes = y0, duration, per_lane
-    is_divisible = len(duration) % JACOBIAN_LANES == 0 and plane is None
+    is_divisible = len(duration) % JACOBIAN_LANES == 0
     if platform() == "cpu" and has_tuned_loops() and is_divisible:
         return in_chunks(run, lanes, JACOBIAN_LANES)
     return run(lanes)

@@ -6,12 +6,11 @@ from collections.abc import Iterable
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from scipy.interpolate import CubicHermiteSpline
 
 import lyapjax as lj
 from benchmarks.machine import CONFIGS
 from benchmarks.problems import evolved, new_population
-from lyapjax.direct.collocation.mesh import Path
+from lyapjax.direct.collocation.mesh import Path, interpolated
 from lyapjax.plots.axes import COAST
 from lyapjax.search.population.guesses import random_guess
 
@@ -25,8 +24,8 @@ def _draw(ax: Axes, system: lj.System, states: np.ndarray, **style: object) -> N
 
 def _draw_paths(ax: Axes, system: lj.System, paths: Iterable[Path]) -> None:
     for path in paths:
-        spline = CubicHermiteSpline(path.times, path.states[:, :3], path.states[:, 3:])
-        _draw(ax, system, spline(np.linspace(0, path.time, 600)), linewidth=0.7, alpha=0.8)
+        states = interpolated(path.times, path.states, np.linspace(0, path.time, 600))
+        _draw(ax, system, states, linewidth=0.7, alpha=0.8)
 
 
 def main(picture: str) -> None:

@@ -3,8 +3,8 @@
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
+import scipy
 from jaxtyping import Float
-from scipy import linalg
 
 from lyapjax.analysis.segments import INSTANT, Segments
 from lyapjax.numerics.cone_program import ConeProgram
@@ -39,7 +39,7 @@ class Linearised(NamedTuple):
         columns = np.concatenate([own, below, np.zeros_like(own)], axis=1)
         bands = np.stack([columns[:, j : j + 12, j] for j in range(6)], axis=1).reshape(-1, 12)
         found = cls(
-            transitions, controls, freedoms, linalg.cholesky_banded(bands.T, lower=True), own
+            transitions, controls, freedoms, scipy.linalg.cholesky_banded(bands.T, lower=True), own
         )
         # What least squares leaves of any defects is a solution of the adjoint equations.
         adjoints = np.random.default_rng(0).normal(size=(len(own), 6, is_held.sum()))
@@ -53,7 +53,7 @@ class Linearised(NamedTuple):
         pulls = defects.copy()
         pulls[:-1] -= self.transitions[1:].mT @ defects[1:]
         pulls = (self.freedoms.mT @ pulls).reshape(-1, defects.shape[-1])
-        found = linalg.cho_solve_banded((self.cholesky, True), pulls, check_finite=False)
+        found = scipy.linalg.cho_solve_banded((self.cholesky, True), pulls, check_finite=False)
         return found.reshape(defects.shape)
 
     def leftover(self, defects: Float[np.ndarray, "segments 6 lanes"]) -> np.ndarray:

@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 from jaxtyping import Float
 
 from lyapjax.analysis.keys import Errors
@@ -41,12 +42,12 @@ def draws(
     errors: Errors, seed: int, samples: Sequence[int], fix: int, units: Float[np.ndarray, " 6"]
 ) -> Draws:
     """Return Gaussian errors. They depend only on the seed and the numbers of sample and fix."""
-    from scipy.spatial.transform import Rotation  # Slow to import.
-
     normal = np.array([np.random.default_rng([seed, k, fix + 1]).normal(size=10) for k in samples])
     sizes = np.repeat([errors.position_km, errors.velocity_m_s], 3) / units
     gains = np.maximum(1 + errors.thrust_percent / 100 * normal[:, 6], 0.0)
-    turns = Rotation.from_rotvec(errors.pointing_deg * normal[:, 7:], degrees=True)
+    turns = scipy.spatial.transform.Rotation.from_rotvec(
+        errors.pointing_deg * normal[:, 7:], degrees=True
+    )
     return Draws(sizes[:, None] * normal[:, :6].T, gains, turns.as_matrix())
 
 
@@ -57,10 +58,8 @@ def statistics(values: Float[np.ndarray, " samples"]) -> Record:
     all, and a figure that falls on it is None. The percentile's interval lies between two order
     statistics, whose ranks the binomial distribution gives, and so assumes no shape of the tail.
     """
-    from scipy.special import bdtr  # Slow to import.
-
     count, good = len(values), np.sort(values[np.isfinite(values)])
-    below = bdtr(np.arange(count + 1), count, PERCENTILE)
+    below = scipy.special.bdtr(np.arange(count + 1), count, PERCENTILE)
     low, high = np.searchsorted(below, [(1 - CONFIDENCE) / 2, (1 + CONFIDENCE) / 2])
 
     def ranked(rank: int) -> float | None:

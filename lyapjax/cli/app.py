@@ -96,15 +96,15 @@ def run(
     folder = writable_folder(output or Path("results", mission.stem))
     with prepare(device, logging.INFO), terminal.progress_bar(), orderly_termination():
         from lyapjax.analysis.study import Execution
-        from lyapjax.files.preparing import prepare_output, prepare_solvers
+        from lyapjax.files.preparing import WITH_ENDS, prepare_solvers
         from lyapjax.files.runs import run_into, solved_for
         from lyapjax.parallel.cluster import checked_workers
 
         how = Execution(checked_workers(workers, scheduler), scheduler, device)
         # The solvers take longest, and their tracing should share Python with as little as it can.
-        run_ahead(partial(prepare_solvers, checked))
-        later = partial(run_ahead, partial(prepare_output, checked))
-        best, record = run_into(checked, folder, how, partial(solved_for, checked, on_ends=later))
+        run_ahead([prepare_solvers], checked)
+        solve = partial(solved_for, checked, on_ends=partial(run_ahead, WITH_ENDS))
+        best, record = run_into(checked, folder, how, solve)
     terminal.print_summary(best, record)
     terminal.say(f"Open {folder / 'report.html'}")
 

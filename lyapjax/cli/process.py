@@ -6,11 +6,14 @@ import os
 import signal
 import sys
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
+from typing import TypeVar
 
 from lyapjax.compiling.workarounds.flags import tune_cpu
 from lyapjax.errors import LyapjaxError
+
+Given = TypeVar("Given")
 
 _has_run_ahead = False
 
@@ -20,8 +23,6 @@ def start() -> None:
     gc.set_threshold(200_000)  # Importing and tracing make many objects, and little garbage.
     # No matrix here is large, and idle BLAS threads would spin on the core that compiles.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    # A short kernel must not wait the usual 5 ms for a thread that is importing or tracing.
-    sys.setswitchinterval(2e-4)
     # Each operation would otherwise carry its traceback through the compiler and into the cache.
     os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")
 
@@ -55,20 +56,20 @@ def orderly_termination() -> Iterator[None]:
         signal.signal(signal.SIGTERM, earlier)
 
 
-def run_ahead(task: Callable[[], None]) -> None:
-    """Start `task` on another core. It only prepares what this thread will need."""
+def run_ahead(tasks: Iterable[Callable[[Given], None]], given: Given) -> None:
+    """Call each task on `given` in a thread. They only prepare what this thread will need."""
     global _has_run_ahead
     import jax
 
     from lyapjax.compiling.devices import default_device
 
-    def work(device: object) -> None:
+    def work(task: Callable[[Given], None], device: object) -> None:
         with jax.default_device(device), suppress(LyapjaxError):  # The solve reports bad input.
-            task()
+            task(given)
 
-    thread = threading.Thread(target=work, args=(default_device(),))
     _has_run_ahead = True
-    thread.start()
+    for task in tasks:
+        threading.Thread(target=work, args=(task, default_device())).start()
 
 
 def leave(status: str | int | None) -> None:

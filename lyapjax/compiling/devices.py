@@ -6,6 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, nullcontext
 from contextvars import copy_context
 from functools import cache
+from threading import get_ident
 from typing import TypeAlias, TypeVar
 
 import jax
@@ -16,6 +17,8 @@ from lyapjax.errors import InputError
 Device: TypeAlias = jax.Device
 Item = TypeVar("Item")
 Outcome = TypeVar("Outcome")
+
+_working: set[int] = set()  # The threads that are at work on an item of `in_threads`.
 
 
 @cache
@@ -59,19 +62,24 @@ def cores() -> int:
 
 
 def in_threads(function: Callable[[Item], Outcome], items: Iterable[Item]) -> list[Outcome]:
-    """Return `function` of each item, in order, computed in threads on all cores.
+    """Return `function` of each item, in order, computed in threads on all the idle cores.
 
     Threads are enough, as compiled kernels release the interpreter's lock.
     """
     items = list(items)
-    workers = min(len(items), max(cores(), len(devices())))
+    idle = cores() - len(_working - {get_ident()})
+    workers = min(len(items), max(idle, len(devices())))
     if workers < 2:
         return [function(item) for item in items]
     device, context = jax.default_device.value, copy_context()
 
     def call(item: Item) -> Outcome:
-        with jax.default_device(device):
-            return context.copy().run(function, item)
+        _working.add(get_ident())
+        try:
+            with jax.default_device(device):
+                return context.copy().run(function, item)
+        finally:
+            _working.discard(get_ident())
 
     pool = ThreadPoolExecutor(workers)
     try:

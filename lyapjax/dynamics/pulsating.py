@@ -27,7 +27,7 @@ from lyapjax.compiling.arrays import (
     is_traced,
     replaced,
 )
-from lyapjax.compiling.workarounds.fusion import shared
+from lyapjax.compiling.workarounds.fusion import kept, shared
 from lyapjax.dynamics import cr3bp, frame_table, names, planetary
 from lyapjax.dynamics.arguments import as_states, checked, expect, is_plain
 from lyapjax.dynamics.epochs import Epoch, calendar, epoch_of
@@ -156,9 +156,11 @@ class PulsatingFrame(RotatingFrame):
         before = xp.floor(frozen(start))  # Kept apart, so that it takes no digits from the time.
         since = xp.asarray(start - before + time * (self.system.time_s / table.length))
         first, last = (table.span - table.origin) / table.length - before
-        piece = xp.clip(xp.floor(xp.nan_to_num(frozen(since))), first, last - 1)
+        piece = xp.fmin(xp.fmax(xp.floor(frozen(since)), first), last - 1)
         beyond = xp.where((first <= since) & (since <= last), 0.0, np.nan)
-        return xp.nan_to_num(before + piece).astype(int), 2 * (since - piece) - 1 + beyond
+        # Unless these are kept, they are found lane by lane in the loop that reads the table.
+        index, x = kept((xp.fmax(before + piece, 0.0), 2 * (since - piece) - 1 + beyond))
+        return index.astype(int), x
 
     def _real(self, time: Row) -> Coefficients:
         """Return the ephemeris's coefficients at this time, in the system's units."""

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 from jaxtyping import Float
 from numpy.linalg import norm
 
@@ -31,8 +32,6 @@ def _coast(
     kernel: str | None, origin: float, start: Float[np.ndarray, " 6"], times: Seconds
 ) -> StatesKm | None:
     """Return a coast from the Earth at these times, or None if it has too many revolutions."""
-    from scipy.integrate import solve_ivp  # Slow to import.
-
     centres = np.array([*_BODIES.values()])
     masses, radii = (np.array([own[name] for name in _BODIES]) for own in (GM, RADII_KM))
 
@@ -47,7 +46,7 @@ def _coast(
     rate = gravity(times[0], start[:3])[1].sum() ** 0.5
     if not rate * np.ptp(times) < _MOST_RADIANS:
         return None
-    found = solve_ivp(
+    found = scipy.integrate.solve_ivp(
         lambda seconds, y: np.concatenate([y[3:], gravity(seconds, y[:3])[0]]),
         times[[0, -1]],
         start,

@@ -6,10 +6,11 @@ displacements from it and c the defects of the arcs, for ever smaller ε. Unlike
 the CR3BP, that meets no fold where the orbit resonates with the Moon's own motion.
 """
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jaxtyping import Float
 
 from lyapjax.compiling.arrays import Array, Scalar, States, Vector, to_numpy
@@ -22,9 +23,6 @@ from lyapjax.numerics.events import AT_END
 from lyapjax.numerics.flow import flow_with_jacobian
 from lyapjax.numerics.lanes import map_lanes
 from lyapjax.orbits.coasting import TIGHT, sundman_coast
-
-if TYPE_CHECKING:
-    from scipy.sparse import sparray
 
 # A state, its time, and the Sundman time of the arc after it.
 Nodes = Float[np.ndarray, "nodes 8"]
@@ -57,7 +55,7 @@ class _Iterate(NamedTuple):
     nodes: Nodes
     defects: Vector
     displacements: Vector
-    jacobian: "sparray"
+    jacobian: "scipy.sparse.sparray"
 
     def merit(self, penalty: float) -> float:
         return float((self.displacements**2).sum() + (self.defects**2).sum() / penalty)
@@ -91,13 +89,11 @@ class _Shooting:
         return nodes
 
     def at(self, nodes: Nodes) -> _Iterate:
-        from scipy import sparse  # Slow to import.
-
         (ends, slopes), count = _flown(self.place, nodes[:-1]), len(nodes)
         pairs = slopes * self.sizes[:-1, None], -np.eye(7, 8)[None] * self.sizes[1:, None]
         blocks = (np.stack(pairs, axis=1) / self.units[:, None, :, None]).reshape(-1, 7, 8)
         columns = np.arange(1, 2 * count - 1) // 2
-        jacobian = sparse.bsr_array((blocks, columns, 2 * np.arange(count)))
+        jacobian = scipy.sparse.bsr_array((blocks, columns, 2 * np.arange(count)))
         away = (nodes - self.nearest(nodes[:, TIME])) / (self.sizes + (self.sizes == 0))
         return _Iterate(
             nodes, ((ends - nodes[1:, :7]) / self.units).ravel(), away.ravel(), jacobian
@@ -105,12 +101,9 @@ class _Shooting:
 
     def step(self, now: _Iterate, penalty: float) -> _Iterate:
         """Return the iterate after the step δ that minimises |a + δ|² + |c + Jδ|²/ε."""
-        from scipy import sparse
-        from scipy.sparse.linalg import splu
-
         nodes, defects, away, jacobian = now
-        normal = jacobian @ jacobian.T + penalty * sparse.eye_array(len(defects))
-        pulls = splu(normal.tocsc(), "NATURAL").solve(jacobian @ away - defects)
+        normal = jacobian @ jacobian.T + penalty * scipy.sparse.eye_array(len(defects))
+        pulls = scipy.sparse.linalg.splu(normal.tocsc(), "NATURAL").solve(jacobian @ away - defects)
         return self.at(nodes + self.sizes * (jacobian.T @ pulls - away).reshape(nodes.shape))
 
     def damped_step(self, now: _Iterate, penalty: float, damping: float) -> _Iterate:
@@ -198,10 +191,10 @@ def cut_at(place: Place, nodes: Nodes, time: float) -> Nodes:
 
 def _distances(end: PeriodicEnd, states: States) -> np.ndarray:
     """Return the distance of each state from a periodic orbit, over its largest extent."""
-    from scipy.spatial import KDTree  # Slow to import.
-
     loop = np.asarray(end.outline())[:, :3]
-    return KDTree(loop).query(np.asarray(states)[:, :3])[0] / np.ptp(loop, axis=0).max()
+    return (
+        scipy.spatial.KDTree(loop).query(np.asarray(states)[:, :3])[0] / np.ptp(loop, axis=0).max()
+    )
 
 
 def deviation_from(end: PeriodicEnd, states: States) -> float:

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from itertools import pairwise
 
 import numpy as np
-from scipy.interpolate import CubicSpline
+import scipy
 
 from lyapjax.dynamics.epochs import in_tai, utc_before
 from lyapjax.dynamics.interpolation import Ephemerides
@@ -39,7 +39,7 @@ def _profile(burn: np.ndarray, stop: float, exhaust_m_s: float) -> np.ndarray:
     rows = np.append(burn[burn[:, _TIME] < stop, _TIME], stop)
     parts = max(2, math.ceil(4 / (len(rows) - 1)))
     times = np.interp(np.arange(parts * (len(rows) - 1) + 1) / parts, np.arange(len(rows)), rows)
-    thrusts = CubicSpline(burn[:, _TIME], burn[:, _THRUST])(times)
+    thrusts = scipy.interpolate.CubicSpline(burn[:, _TIME], burn[:, _THRUST])(times)
     return np.column_stack([times, thrusts, np.linalg.norm(thrusts, axis=1) / exhaust_m_s])
 
 

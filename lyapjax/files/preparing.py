@@ -25,6 +25,8 @@ from lyapjax.indirect.patch_points import blank_patch_points
 from lyapjax.indirect.problem import Problem
 from lyapjax.propulsion.coast import Coast
 from lyapjax.propulsion.spacecraft import Spacecraft
+from lyapjax.search.request import Request
+from lyapjax.search.spirals.preparing import prepare_shooting, prepare_steps
 from lyapjax.transfers.arguments import with_one_date
 
 
@@ -49,9 +51,10 @@ def prepare_solvers(mission: Mission) -> None:
     law = ControlLaw(cr3bp_model(model.system), 1.0, 1.0)
     problem = Problem.of(law, (first, second), Structure.smooth(arcs), 1.0)
     z = problem.defects
+    is_spiral = not craft.is_impulsive and any(end.about for end in keys.ends.values())
     if craft.is_impulsive:
         problem = problem._replace(law=ControlLaw.impulsive(law.model, 1.0))
-    else:
+    elif not is_spiral:  # Its count of arcs is not known yet.
         if keys.method == "auto" and keys.route is None:
             prepare_relaxation((first, second))
         follow_shot.prepare(z, problem, problem, STEPWISE)
@@ -59,7 +62,7 @@ def prepare_solvers(mission: Mission) -> None:
         if isinstance(end, PeriodicEnd):
             reference_orbit_on.prepare(Place(end, model, 0.0, 0.0, 1.0), PatchPoint())
             patch_states_by_wait.prepare(Place(end, model, 0.0, 0.0, 1.0))
-    if coast or craft.is_impulsive or not model.is_cr3bp:
+    if not is_spiral and (coast or craft.is_impulsive or not model.is_cr3bp):
         real = problem.with_law(model=model, blur=None if craft.thrust_in_shadow else 0.0)._replace(
             ends=ends,
             patch_points=blank_patch_points(model, ends),
@@ -68,11 +71,15 @@ def prepare_solvers(mission: Mission) -> None:
         follow_shot.prepare(z, real, real, STEPWISE)
 
 
-def prepare_output(mission: Mission) -> None:
-    """Compile the kernels that read a flight between its nodes, and load matplotlib."""
-    law, point = (
-        ControlLaw(cr3bp_model(model_of(mission).system), 1.0, 1.0),
-        np.zeros((1, POINT.stop)),
-    )
+def _prepare_sampling(request: Request) -> None:
+    """Compile the kernels that read a flight between its nodes."""
+    law, point = ControlLaw(cr3bp_model(request.system), 1.0, 1.0), np.zeros((1, POINT.stop))
     sampling.read(law, sampling.points_after(law, point, np.zeros(1), OFF), OFF)
+
+
+def _import_plots(request: Request) -> None:
     import_module("lyapjax.files.folder")
+
+
+# What can be prepared once the ends are known. Each is for a thread of its own.
+WITH_ENDS = (prepare_steps, prepare_shooting, _prepare_sampling, _import_plots)

@@ -34,6 +34,7 @@ from lyapjax.files.results import FORMAT, save_failure
 from lyapjax.files.solving import solve_mission, solve_orbit
 from lyapjax.files.writing import read_json
 from lyapjax.parallel.cluster import checked_workers
+from lyapjax.search.request import Request
 from lyapjax.text import PathName
 from lyapjax.transfers.reference_orbit import ReferenceOrbit
 from lyapjax.transfers.result import Transfer, with_history
@@ -72,7 +73,7 @@ def _keep_circular(mission: Mission, folder: Path, circular: Transfer) -> None:
 
 
 def solved_for(
-    mission: Mission, folder: Path, on_ends: Callable[[], None] = lambda: None
+    mission: Mission, folder: Path, on_ends: Callable[[Request], None] = lambda request: None
 ) -> Result:
     """Return a mission's transfer or orbit. A failure is written to the folder, and raised."""
     try:

@@ -117,16 +117,16 @@ def _moved_ends(mission: Mission, request: Request) -> Iterator[str]:
 @progress.tracked()
 def solve_mission(
     mission: Mission,
-    on_ends: Callable[[], None] = lambda: None,
+    on_ends: Callable[[Request], None] = lambda request: None,
     keep: Callable[[Transfer], None] | None = None,
 ) -> Transfer:
-    """Return the mission's best transfer. `on_ends` is called once the two ends are found.
+    """Return the mission's best transfer. `on_ends` gets the request once its ends are found.
 
     `keep` gets the CR3BP's transfer, if a search on a date fails or is interrupted.
     """
     progress.report("Finding the two ends")
     request = request_of(mission, in_threads)
-    on_ends()
+    on_ends(request)
     moved = tuple(_moved_ends(mission, request))  # A catalog may be gone after a long solve.
     with mission.source.blamed():
         best = with_mission(design(request, mission.keys.method, keep), mission)

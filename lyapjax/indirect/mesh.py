@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 
 from lyapjax.compiling.arrays import Array, Flag, Scalar, Vector, array_module, interpolated, repeat
 from lyapjax.dynamics.model import Model
@@ -60,7 +60,7 @@ def _phases(junctions: Junctions, length: Scalar, is_smooth: Flag) -> _Phases:
         xp.append(xp.where(kinds != CONTINUITY, values, 0.0)[order], 0.0),
     )
 
-    def kept(is_kept: Bool[Array, " n"], *columns: Array) -> list[Array]:
+    def kept(is_kept: Array, *columns: Array) -> list[Array]:
         first = xp.argsort(~is_kept, stable=True)
         return [column[first] for column in (is_kept, *columns)]
 
@@ -82,21 +82,22 @@ def _needed_arcs(lengths: Vector, spare: int = 0) -> float:
     return float(max(np.ceil(lengths / _LONGEST_ARC).sum(), (lengths > 0).sum() + spare))
 
 
-def _enough_arcs(lengths: Vector, spare: int = 0) -> int:
+def _enough_arcs(needed: float) -> int:
     """Return the least count of arcs that will do, or else the greatest."""
-    needed = _needed_arcs(lengths, spare)
     return next((count for count in ARC_COUNTS if count >= needed), ARC_COUNTS[-1])
 
 
-def _mesh(phases: _Phases, arcs: int | None, law: ControlLaw) -> tuple[Vector, Structure]:
+def _arcs_after(old: int, needed: float) -> int:
+    """Return the count of arcs for a new mesh. To spare a kernel, it falls only if far too high."""
+    return old if old in ARC_COUNTS and old / 3 < needed <= old else _enough_arcs(needed)
+
+
+def _mesh(phases: _Phases, arcs: int, law: ControlLaw) -> tuple[Vector, Structure]:
     """Return the nodes' Sundman times, and the structure, for arcs of about equal lengths.
 
-    The times are NaN if there are more phases than `arcs`. With None there are enough. An
-    impulse is one arc.
+    The times are NaN if there are more phases than `arcs`. An impulse is one arc.
     """
     xp, (ends, lengths, own) = array_module(phases), phases
-    arcs = _enough_arcs(lengths) if arcs is None else arcs
-
     divisible = lengths * time_rate(law, own.modes)
 
     def one_more(counts: Array) -> Array:
@@ -132,12 +133,21 @@ def until_an_arc_vanishes(old: Extremal, new: Extremal) -> Extremal:
 
 
 def remeshed(
-    extremal: Extremal, junctions: Junctions, is_smooth: Flag, arcs: int | None = None
+    extremal: Extremal,
+    junctions: Junctions,
+    is_smooth: Flag,
+    arcs: int | None = None,
+    more: float = 0.0,
 ) -> Extremal:
-    """Return a guess along the extremal's flight, with these junctions. Pure, given `arcs`."""
+    """Return a guess along the extremal's flight, with these junctions. Pure, given `arcs`.
+
+    Without `arcs`, it has as many as it needs, and at least so many `more`.
+    """
     (z, old), xp = extremal[:2], array_module(extremal[:2])
     length = sampling.node_sundman_times(z, old)[-1]
-    times, structure = _mesh(_phases(junctions, length, is_smooth), arcs, old.law)
+    phases = _phases(junctions, length, is_smooth)
+    arcs = arcs or _arcs_after(old.arcs, _needed_arcs(phases.lengths) + more)
+    times, structure = _mesh(phases, arcs, old.law)
     final_time = xp.where(old.free_time, extremal.nodes[-1, TIME], old.final_time)
     problem = old.on(structure)._replace(final_time=final_time, tol=TIGHT)
     new = _guess(problem, sampling.at_sundman_times(z, old, times), times, extremal.parameters)
@@ -153,7 +163,7 @@ def with_spare_arcs(extremal: Extremal) -> Extremal:
     """Return the extremal, on more arcs if it has too few to spare for new junctions."""
     length = sampling.node_sundman_times(*extremal[:2])[-1]
     phases = _phases(own_junctions(extremal), length, extremal.problem.structure.is_smooth)
-    arcs = _enough_arcs(phases.lengths, _SPARE_ARCS + extremal.problem.arcs // 16)
+    arcs = _enough_arcs(_needed_arcs(phases.lengths, _SPARE_ARCS + extremal.problem.arcs // 16))
     if arcs <= extremal.problem.arcs:
         return extremal
     return on_equal_arcs(extremal, arcs)._replace(solved=extremal.solved)
@@ -192,7 +202,7 @@ def lay_nodes(
     if not (needed := _needed_arcs(phases.lengths)) <= ARC_COUNTS[-1]:
         words = f"needs {needed:.0f} shooting arcs, and the limit is {ARC_COUNTS[-1]}; shorten it"
         raise InputError(words, "time_of_flight")
-    at, structure = _mesh(phases, None, problem.law)
+    at, structure = _mesh(phases, _enough_arcs(needed), problem.law)
     # With the junctions among the samples, a node at a touch gets the costate after its jump.
     sundman, first = np.unique(np.append(marks, sundman), return_index=True)
     node_times = np.interp(at, sundman, np.append(junctions.times, times)[first])

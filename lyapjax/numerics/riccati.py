@@ -23,7 +23,7 @@ Matrix: TypeAlias = Float[Array, "rows columns"]
 Maps: TypeAlias = Float[Array, "steps n m+n"]
 Quadratics: TypeAlias = Float[Array, "steps m+n m+n"]
 
-_BLOCK = 128  # Steps in one call, so that one compiled shape serves every length.
+_BLOCK = 256  # Steps in one call, so that one compiled shape serves every length.
 
 
 class Feedback(NamedTuple):

@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterable, Iterator
 from typing import TypeAlias
 
 import numpy as np
+import scipy
 
 from lyapjax.compiling.arrays import Vector
 from lyapjax.dynamics import cr3bp
@@ -137,12 +138,11 @@ def _extremum(
 
     The place runs from −1 to 1 over the three members.
     """
-    from scipy.optimize import minimize_scalar  # Slow to import, and seldom needed.
 
     def member_at(place: float) -> Member:
         return between(three[1], three[0 if place < 0 else 2], abs(place), mu)
 
-    place = minimize_scalar(
+    place = scipy.optimize.minimize_scalar(
         lambda place: sign * function(member_at(place)), bounds=(-1, 1), options={"xatol": 1e-7}
     ).x
     return place, member_at(place)

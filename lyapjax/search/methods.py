@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from functools import partial
 
 import numpy as np
+import scipy
 from numpy.linalg import norm
 
 from lyapjax import progress
@@ -26,8 +27,6 @@ from lyapjax.search.spirals.search import from_bound_orbits
 
 def _ends_meet(request: Request) -> bool:
     """Return whether some state lies on both ends, by least squares from the best of a sample."""
-    from scipy.optimize import least_squares  # Slow to import.
-
     (first, second), random = request.ends, np.random.default_rng(0)
 
     def defect(parameters: Vector) -> Vector:
@@ -36,7 +35,9 @@ def _ends_meet(request: Request) -> bool:
 
     count = first.count + second.count
     start = min(random.random((1 + 100 * bool(count), count)), key=lambda row: norm(defect(row)))
-    nearest = least_squares(defect, start, gtol=1e-15, max_nfev=20).x if count else start
+    nearest = (
+        scipy.optimize.least_squares(defect, start, gtol=1e-15, max_nfev=20).x if count else start
+    )
     return bool(norm(defect(nearest)) < 1e-8)
 
 

@@ -187,6 +187,7 @@ class SpiralOptions(NamedTuple):
     level_rise: float = 1e-3  # The search then ends if no neighbour is dearer by this share.
     most_shootings: int = 4  # The spirals that are shot from in a round.
     least_shooting_gain: float = 1e-3  # The share by which each must promise to beat the best.
+    switching_arcs: float = 1.3  # The shooting arcs that a revolution's two switches will add.
     touch_margin: float = 1.003  # A pass within this factor of its limit gets a node of its own.
     weak_throttle: float = 0.6  # From this root mean square throttle, a failure blames the engine.
 

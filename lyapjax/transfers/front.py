@@ -7,6 +7,7 @@ from os import PathLike
 from typing import TYPE_CHECKING, overload
 
 import numpy as np
+import scipy
 from jaxtyping import Float, Int
 
 from lyapjax.indirect import sampling
@@ -47,14 +48,12 @@ class Front(Sequence[Transfer]):
 
         A longer wait on an end is no change of route, and nor is a mirror image.
         """
-        from scipy.spatial import KDTree  # Slow to import.
-
         flights = [_positions(one) for one in self]
         outlines = [end.outline() for end in self[0]._ends]
         ends = [np.asarray(states)[:, :3] for states in outlines if states is not None]
 
         def strays(flight: np.ndarray, other: np.ndarray) -> bool:
-            near = KDTree(np.concatenate([other, *ends]))
+            near = scipy.spatial.KDTree(np.concatenate([other, *ends]))
             gap = min(near.query(flight * [[1, 1, sign]])[0].max() for sign in (1, -1))
             return gap > _APART * np.ptp(flight, axis=0).max()
 

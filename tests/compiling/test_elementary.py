@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from lyapjax.compiling.workarounds.elementary import arcsin, arctan2, softplus
+from lyapjax.compiling.workarounds.elementary import arcsin, arctan2, cos_sin, softplus
 
 ANGLES = np.append(np.geomspace(1e-20, 1, 200), np.linspace(1, np.pi - 1e-9, 200))
 
@@ -24,3 +24,14 @@ def test_values_and_two_derivatives_are_those_of_the_library(ours, theirs, argum
     (value, *slopes), (expected, *expected_slopes) = map(with_derivatives, (ours, theirs))
     np.testing.assert_allclose(value, expected, rtol=5e-15)
     np.testing.assert_allclose(slopes, expected_slopes, rtol=1e-12, atol=1e-14)
+
+
+def test_the_cosine_and_the_sine_are_numpys_over_a_century_of_the_earths_rotation():
+    random = np.random.default_rng(0)
+    angles = np.append(
+        np.pi / 2 * np.arange(-9, 9), random.normal(size=(9, 50)) * 4.0 ** np.c_[1:10]
+    )
+    parts = cos_sin, jax.jacfwd(cos_sin), jax.jacfwd(jax.jacrev(cos_sin))
+    found = jax.jit(jax.vmap(lambda angle: [part(angle) for part in parts]))(angles)
+    cos, sin = np.cos(angles), np.sin(angles)
+    np.testing.assert_allclose(found, [(cos, sin), (-sin, cos), (-cos, -sin)], rtol=0, atol=1e-15)

@@ -1,19 +1,55 @@
 """Elementary functions from operations that XLA's CPU compiler can vectorise.
 
-For its own `arctan2`, `arcsin` and `log1p` it calls the C library once for each lane, which takes
-most of the time of a shadow. Seen on jaxlib 0.10.2. Fallback: none is needed, as these give the
-same values to rounding error. On NumPy arrays they are NumPy's own.
+For its own `cos`, `sin`, `arctan2`, `arcsin` and `log` it calls the C library once for each lane,
+and again for each direction of a derivative. Seen on jaxlib 0.10.2. Fallback: none is needed, as
+these give the same values to rounding error. On NumPy arrays they are NumPy's own.
 """
+
+from math import factorial
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from lyapjax.compiling.arrays import Array, is_traced
+from lyapjax.compiling.arrays import Array, Row, is_traced
 from lyapjax.compiling.workarounds.fusion import stored
 
-# The series of arctan(t)/t in t², which reaches rounding error for |t| ≤ tan(π/16).
-_SERIES = [(-1) ** k / (2 * k + 1) for k in range(12)]
+_Pair: TypeAlias = tuple[jax.Array, jax.Array]
+
+# π in two parts. The first has 26 bits, so its product with a count of half turns is exact.
+_PI_HEAD, _PI_TAIL = 3.1415926218032837, 3.178650954705639e-08
+
+
+@jax.custom_jvp
+def _cos_sin(angle: jax.Array) -> _Pair:
+    """Take out the half turns as Cody and Waite do, and sum the two series on what is left."""
+    halves = stored(jnp.floor(angle / np.pi + 0.5))
+    rest = stored(angle - halves * _PI_HEAD - halves * _PI_TAIL)
+    sign = 1 - 2 * halves + 4 * jnp.floor(halves / 2)
+    cos = sin = jnp.zeros_like(rest)
+    for order in range(20, -1, -2):
+        cos, sin = 1 / factorial(order) - cos * rest**2, 1 / factorial(order + 1) - sin * rest**2
+    return stored(sign * cos), stored(sign * rest * sin)
+
+
+@_cos_sin.defjvp
+def _cos_sin_jvp(angles: tuple[jax.Array], changes: tuple[jax.Array]) -> tuple[_Pair, _Pair]:
+    cos, sin = _cos_sin(*angles)
+    return (cos, sin), (stored(-sin * changes[0]), stored(cos * changes[0]))
+
+
+def cos_sin(angle: Row) -> tuple[Array, Array]:
+    """Return the cosine and the sine of an angle of less than 10⁸ radians."""
+    return _cos_sin(angle) if is_traced(angle) else (np.cos(angle), np.sin(angle))
+
+
+def _odd_series(x: jax.Array, terms: int) -> jax.Array:
+    """Return Σ xᵏ/(2k + 1), which is artanh(t)/t for x = t², and arctan(t)/t for x = −t²."""
+    total = jnp.zeros_like(x)
+    for k in reversed(range(terms)):
+        total = total * x + 1 / (2 * k + 1)
+    return total
 
 
 @jax.custom_jvp
@@ -22,10 +58,9 @@ def _angle(y: jax.Array, x: jax.Array) -> jax.Array:
     side = abs(x)
     for _ in range(3):
         side = side + jnp.sqrt(side**2 + y**2)
-    tangent, total = stored(y / side), _SERIES[-1]
-    for term in _SERIES[-2::-1]:
-        total = total * tangent**2 + term
-    return stored(jnp.where(x < 0, np.pi - 8 * tangent * total, 8 * tangent * total))
+    tangent = stored(y / side)
+    angle = 8 * tangent * _odd_series(-(tangent**2), 12)
+    return stored(jnp.where(x < 0, np.pi - angle, angle))
 
 
 _angle.defjvps(
@@ -46,11 +81,10 @@ def arcsin(x: Array) -> Array:
 
 @jax.custom_jvp
 def _softplus(x: jax.Array) -> jax.Array:
-    """Use log(1 + e) = 2·artanh(e/(2 + e)), whose series is quick where 1 + e loses digits."""
+    """Use log(1 + e) = 2·artanh(e/(2 + e)), whose series is quick for e ≤ 1."""
     small = stored(jnp.exp(-abs(x)))
-    ratio = small / (2 + small)
-    near_one = 2 * ratio * sum(abs(term) * ratio ** (2 * k) for k, term in enumerate(_SERIES[:6]))
-    return stored(jnp.maximum(x, 0) + jnp.where(small < 0.1, near_one, jnp.log(1 + small)))
+    ratio = stored(small / (2 + small))
+    return stored(jnp.maximum(x, 0) + 2 * ratio * _odd_series(ratio**2, 16))
 
 
 _softplus.defjvps(lambda change, value, x: change * stored(jnp.exp(x - value)))

@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jaxtyping import Float
 
 from lyapjax.compiling.arrays import Array, Scalar
@@ -45,15 +46,13 @@ def _least_squares(
     slopes: Float[np.ndarray, "segments 7 12"], residuals: Float[np.ndarray, "segments 7"]
 ) -> Float[np.ndarray, "segments 7"]:
     """Return the least residuals that moving the inner nodes can give, to first order."""
-    from scipy.linalg import solveh_banded  # Slow to import.
-
     count, (rows, columns) = len(slopes), np.tril_indices(12)
     starts, blocks = 6 * np.arange(count)[:, None], slopes.swapaxes(1, 2) @ slopes
     bands, gradient = np.zeros((12, 6 * count + 6)), np.zeros(6 * count + 6)
     np.add.at(bands, ((rows - columns)[None], starts + columns[None]), blocks[:, rows, columns])
     np.add.at(gradient, starts + np.arange(12)[None], np.einsum("kij,ki->kj", slopes, residuals))
     try:
-        step = np.pad(solveh_banded(bands[:, 6:-6], -gradient[6:-6], lower=True), 6)
+        step = np.pad(scipy.linalg.solveh_banded(bands[:, 6:-6], -gradient[6:-6], lower=True), 6)
     except (np.linalg.LinAlgError, ValueError):  # Rounding has made the matrix indefinite.
         return residuals
     return residuals + np.einsum("kij,kj->ki", slopes, step[starts + np.arange(12)[None]])

@@ -1,6 +1,7 @@
 """The first guess of a spiral, which interpolates between two osculating orbits."""
 
 import numpy as np
+import scipy
 from jaxtyping import Float
 
 from lyapjax.compiling.arrays import State, Vector
@@ -27,15 +28,13 @@ def blend(
     The guess makes about `share` of the revolutions of a steady thrust, and lingers high or low so
     as to take the time given.
     """
-    from scipy.spatial.transform import Rotation  # Slow to import.
-
     first, second = (Conic.of(x, t, body, mu) for x, t in zip(states, times, strict=True))
     hinge, ahead = np.cross(first.pole, second.pole), np.cross(first.pole, first.radial)
     sine, duration = np.linalg.norm(hinge), times[1] - times[0]
     tilt = np.arctan2(sine, first.pole @ second.pole) * (hinge / sine if sine > 1e-12 else ahead)
     # Vectors in the plane are complex numbers, on axes that tilt with it.
     plane = first.radial + 1j * ahead
-    tilted = Rotation.from_rotvec(tilt).as_matrix() @ plane
+    tilted = scipy.spatial.transform.Rotation.from_rotvec(tilt).as_matrix() @ plane
     start, finish = _log_eccentricity(first.apse @ plane), _log_eccentricity(second.apse @ tilted)
     rest = np.angle(second.radial @ tilted) / (2 * np.pi) % 1
     usual = duration * revolution_rate(first.speed, second.speed, first.mass)
@@ -63,7 +62,9 @@ def blend(
     done, p, apse, spans = min(
         map(blended, bends), key=lambda one: abs(np.log(one[3].sum() / duration))
     )
-    axes = Rotation.from_rotvec(done[:, None] * tilt[None]).as_matrix() @ plane
+    axes = (
+        scipy.spatial.transform.Rotation.from_rotvec(done[:, None] * tilt[None]).as_matrix() @ plane
+    )
     axes = axes.T * np.exp(-1j * longitude)[None]
     position = (p / (1 + apse.real))[None] * axes.real
     velocity = np.sqrt(first.mass / p)[None] * (axes * (1 + apse.conj())[None]).imag

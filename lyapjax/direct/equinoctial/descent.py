@@ -19,7 +19,6 @@ from lyapjax.direct.equinoctial.quadratic import (
     quadratic_at,
 )
 from lyapjax.direct.equinoctial.spiral import Spiral, Task
-from lyapjax.direct.equinoctial.steps import propagate
 
 _RADII = 0.5, 2.0  # The trust radius, which bounds a node's change, adapts between these.
 _DEPTH_WEIGHT = 200.0  # The weight of the squared depth within an altitude limit, over the cost.
@@ -81,10 +80,7 @@ def _advanced(
     share = min(trust.share, trust.radius / (length + 1e-300))
     while share > _LEAST_SHARE:
         trial = _moved(spiral, move, share)
-        opened = (
-            defects_of(task, trial, propagate(task.costs, trial.steps))
-            - (1 - share) * model.defects
-        )
+        opened = defects_of(task, trial) - (1 - share) * model.defects
         correction = best_move(model, damping, opened)
         correction_size, furthest = (
             (np.inf, np.inf) if correction is None else model.size(correction)

@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Float
 
 from lyapjax.compiling.arrays import Array, Row, Rows, Scalar, array_module
+from lyapjax.compiling.workarounds.elementary import cos_sin
 from lyapjax.compiling.workarounds.fusion import kept
 
 
@@ -40,8 +41,7 @@ def mass_of(body: Row, mu: Scalar) -> Row:
 
 def to_inertial(state: Rows, time: Row, body: Row, mu: Scalar) -> tuple[Rows, Rows]:
     """Return the inertial position and velocity about `body` of a state in the rotating frame."""
-    xp = array_module(state, time)
-    cos, sin, x, y = xp.cos(time), xp.sin(time), state[0] + mu - body, state[1]
+    (cos, sin), x, y = cos_sin(time), state[0] + mu - body, state[1]
     rotation = [(cos, sin, 0.0), (-sin, cos, 0.0), (0.0, 0.0, 1.0)]
     return combination((x, y, state[2]), rotation), combination(
         (state[3] - y, state[4] + x, state[5]), rotation
@@ -50,8 +50,7 @@ def to_inertial(state: Rows, time: Row, body: Row, mu: Scalar) -> tuple[Rows, Ro
 
 def to_rotating(position: Rows, velocity: Rows, time: Row, body: Row, mu: Scalar) -> Rows:
     """Return the rotating-frame state of an inertial position and velocity about `body`."""
-    xp = array_module(position, time)
-    cos, sin = xp.cos(time), xp.sin(time)
+    cos, sin = cos_sin(time)
     rotation = [(cos, -sin, 0.0), (sin, cos, 0.0), (0.0, 0.0, 1.0)]
     (x, y, z), (vx, vy, vz) = combination(position, rotation), combination(velocity, rotation)
     return x + body - mu, y, z, vx + y, vy - x, vz
@@ -102,7 +101,7 @@ class Osculating(NamedTuple):
     @classmethod
     def of(cls, elements: Rows, chart: Chart, mu: Scalar) -> Self:
         (p, f, g, h, k, longitude), xp = elements[:6], array_module(elements)
-        cos, sin, p = kept((xp.cos(longitude), xp.sin(longitude), p * chart.size))
+        (cos, sin), p = cos_sin(longitude), kept(p * chart.size)
         first, second, pole = _plane(h, k)
         frame = (
             combination((cos, sin), (first, second)),

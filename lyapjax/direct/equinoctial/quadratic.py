@@ -5,7 +5,7 @@ Lagrangian, and closes every defect to first order.
 """
 
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -29,11 +29,14 @@ from lyapjax.direct.equinoctial.steps import (
     Propagated,
     ThirdBody,
     expand,
+    propagate,
     taken,
 )
 from lyapjax.ends.end import End
 from lyapjax.numerics.equations import directional_derivatives
 from lyapjax.numerics.riccati import Maps, Matrix, Quadratics, best_chain, cost_to_go
+
+Defects: TypeAlias = Float[np.ndarray, "9 nodes+1"]
 
 _STIFFNESS = 1e8  # The weight of the squared defect at the arrival, over the cost.
 
@@ -66,7 +69,7 @@ def _expand_end(end: End, chart: Chart, mu: Scalar, values: Vector, weights: Vec
     return _AtEnd(out, jacobian.T, hessian)
 
 
-def _at_ends(task: Task, spiral: Spiral, multipliers: Nodes) -> list[_AtEnd]:
+def _at_ends(task: Task, spiral: Spiral) -> list[_AtEnd]:
     """Return the expansions of the departure and of the arrival."""
     parameters = np.split(spiral.parameters, [task.ends[0].count])
     return [
@@ -75,17 +78,14 @@ def _at_ends(task: Task, spiral: Spiral, multipliers: Nodes) -> list[_AtEnd]:
             taken(spiral.charts, k),
             task.mu,
             np.append(spiral.nodes[TIME, k], own),
-            multipliers[ELEMENTS, k],
+            spiral.multipliers[ELEMENTS, k],
         )
         for end, k, own in zip(task.ends, (0, -1), parameters, strict=True)
     ]
 
 
-def defects_of(
-    task: Task, spiral: Spiral, propagated: Propagated
-) -> Float[np.ndarray, "9 nodes+1"]:
-    """Return the defects at the departure, at the end of each step, and at the arrival."""
-    nodes, (first, last) = spiral.nodes, _at_ends(task, spiral, spiral.nodes)
+def _defects(task: Task, spiral: Spiral, propagated: Propagated, ends: list[_AtEnd]) -> Defects:
+    nodes, (first, last) = spiral.nodes, ends
     start = np.append(first.elements, [0.0, 0.0, nodes[STRETCH, 0]])
     time = spiral.time if task.time is None else task.time
     finish = np.concatenate([last.elements, [time], nodes[SPENT:, -1]])
@@ -93,6 +93,11 @@ def defects_of(
     defects -= np.column_stack([nodes, finish])
     defects[LONGITUDE] = (defects[LONGITUDE] + np.pi) % (2 * np.pi) - np.pi
     return defects
+
+
+def defects_of(task: Task, spiral: Spiral) -> Defects:
+    """Return the defects at the departure, at the end of each step, and at the arrival."""
+    return _defects(task, spiral, propagate(task.costs, spiral.steps), _at_ends(task, spiral))
 
 
 def _scalings(spiral: Spiral, mu: float) -> Float[np.ndarray, "nodes 15 9"]:
@@ -133,7 +138,7 @@ class Quadratic(NamedTuple):
     task: Task
     cost: float
     unit: float
-    defects: Float[np.ndarray, "9 nodes+1"]
+    defects: Defects
     ends: list[_AtEnd]
     multipliers: Nodes
     maps: Maps
@@ -163,8 +168,8 @@ def quadratic_at(task: Task, spiral: Spiral) -> Quadratic:
     propagated, response, jacobian, gradient, hessian = expand(
         task.costs, spiral.steps, multipliers[:, 1:]
     )
-    count, defects = len(spiral.lengths), defects_of(task, spiral, propagated)
-    scalings = _scalings(spiral, task.mu)
+    count, ends = len(spiral.lengths), _at_ends(task, spiral)
+    defects, scalings = _defects(task, spiral, propagated, ends), _scalings(spiral, task.mu)
     spent = float(propagated[COST].sum())
     cost = spent + (multipliers * defects[:, :-1]).sum() + multipliers[:, -1] @ defects[:, -1]
     unit = spent if spiral.primers.any() else spiral.cost
@@ -175,7 +180,6 @@ def quadratic_at(task: Task, spiral: Spiral) -> Quadratic:
     hessians[:, :-1, :-1], penalties[:, :3, :3] = hessian.T, 0.1 * weights
     penalties[:, 3:-1, 3:-1] = unit / count * scalings[:-1].transpose(0, 2, 1) @ scalings[:-1]
     gradients = (gradient - np.pad(multipliers[:, :-1], ((3, 0), (0, 0)))).T
-    ends = _at_ends(task, spiral, multipliers)
     steps = maps, gradients, hessians, penalties, weights, scalings
     return Quadratic(task, float(cost), unit, defects, ends, multipliers, *steps)
 
@@ -230,7 +234,7 @@ def _departure(
     return best[:count], node @ np.append(best, 1)
 
 
-def best_move(model: Quadratic, damping: float, defects: np.ndarray | None = None) -> Move | None:
+def best_move(model: Quadratic, damping: float, defects: Defects | None = None) -> Move | None:
     """Return the move to the minimum of the damped model, or None if it has no minimum.
 
     With `defects`, return instead the least move that closes those.

@@ -9,6 +9,7 @@ engine's limit needs no constraint, and a solved spiral is close to an extremal 
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple, Self, TypeAlias
 
 import jax
@@ -19,7 +20,9 @@ from jaxtyping import Float, PyTree
 from lyapjax.compiling.arrays import Array, Row, Rows, Scalar, Tree, array_module
 from lyapjax.compiling.devices import in_threads
 from lyapjax.compiling.kernels import Kernel
+from lyapjax.compiling.workarounds.elementary import cos_sin
 from lyapjax.compiling.workarounds.fusion import kept, stored
+from lyapjax.compiling.workarounds.options import has_tuned_loops
 from lyapjax.direct.equinoctial.elements import (
     Chart,
     Osculating,
@@ -35,6 +38,7 @@ from lyapjax.dynamics import cr3bp
 from lyapjax.indirect.hamiltonian import SMOOTH, ControlLaw, control_hamiltonian
 from lyapjax.numerics.elimination import inner_products
 from lyapjax.numerics.equations import directional_derivatives
+from lyapjax.numerics.lanes import in_chunks
 
 Nodes: TypeAlias = Float[Array, "9 nodes"]
 Primers: TypeAlias = Float[Array, "3 steps"]  # Radial, transverse and normal.
@@ -42,7 +46,8 @@ Propagated: TypeAlias = Float[Array, "10 steps"]  # The node reached, and the st
 
 ELEMENTS, LONGITUDE, TIME, SPENT, STRETCH, NODE_SIZE = slice(0, 6), 5, 6, 7, 8, 9
 COST = NODE_SIZE
-BLOCK = 64  # Steps in one call of a kernel, so that one compiled shape serves every spiral.
+# The steps in one call of a kernel, so that one compiled shape serves every spiral.
+_BLOCK, _EXPANDED_BLOCK = 256, 64
 # The slope of the thrust beyond its limit, so that a saturated step still responds to its primer.
 _LEAK = 1e-6
 # The classical fourth-order method: each stage's fraction of the step, and its weight.
@@ -92,7 +97,7 @@ class ThirdBody(NamedTuple):
     @classmethod
     def of(cls, at: Osculating, time: Row, chart: Chart, mu: Scalar) -> Self:
         xp, sign, mass = array_module(time, at), 1 - 2 * chart.body, 1 - mass_of(chart.body, mu)
-        cos, sin = kept((sign * xp.cos(time), sign * xp.sin(time)))
+        cos, sin = (sign * part for part in cos_sin(time))
         there = kept([axis[0] * cos + axis[1] * sin for axis in chart.axes])
         motion = kept([axis[1] * cos - axis[0] * sin for axis in chart.axes])
         place = [dot(there, axis) for axis in at.frame]
@@ -113,7 +118,7 @@ class ThirdBody(NamedTuple):
 
 def _perturbed(at: Osculating, y: Rows, chart: Chart, perturbation: Perturbation) -> Motion:
     """Return the equation of motion, with only the perturbation left, on the orbit's axes."""
-    mu, (cos, sin) = perturbation.model.system.mu, kept((jnp.cos(y[TIME]), jnp.sin(y[TIME])))
+    mu, (cos, sin) = perturbation.model.system.mu, cos_sin(y[TIME])
     rotation = [(cos, -sin, 0.0), (sin, cos, 0.0), (0.0, 0.0, 1.0)]
     axes = [combination(combination(axis, chart.axes), rotation) for axis in at.frame]
     x, across, z = combination([at.distance], axes[:1])
@@ -222,9 +227,8 @@ class Expansion(NamedTuple):
     hessian: Float[Array, "12 12 steps"]
 
 
-@Kernel
-def _expand_steps(costs: Costs, lanes: tuple[Steps, Nodes]) -> Expansion:
-    """Expand one block of steps, given the multipliers of the nodes that they reach."""
+def _expansion(costs: Costs, lanes: tuple[Steps, Nodes]) -> Expansion:
+    """Expand some steps, given the multipliers of the nodes that they reach."""
     (steps, multipliers), law = lanes, costs.law
     control = _control(steps.primer, law)
     weights = jnp.pad(multipliers, ((0, 1), (0, 0)), constant_values=1.0)
@@ -243,20 +247,32 @@ def _expand_steps(costs: Costs, lanes: tuple[Steps, Nodes]) -> Expansion:
     return Expansion(propagated, control.response, jacobian, gradient, hessian)
 
 
+@Kernel
+def _expand_steps(costs: Costs, lanes: tuple[Steps, Nodes]) -> Expansion:
+    """Expand a block of steps. On a CPU, a loop over eight at a time is twice as quick.
+
+    With a perturbation, that loop would take longer to compile than it saves.
+    """
+    if costs.perturbation is None and has_tuned_loops():
+        return in_chunks(partial(_expansion, costs), lanes, 8)
+    return _expansion(costs, lanes)
+
+
 def taken(lanes: Tree, index: int | slice | Array) -> Tree:
     """Index the last axis of every array in a tree."""
     return jax.tree.map(lambda array: array[..., index], lanes)
 
 
 def in_blocks(
-    kernel: Callable[[PyTree, PyTree], Tree], common: PyTree, lanes: PyTree, each: Callable = map
+    kernel: Callable[[PyTree, PyTree], Tree], common: PyTree, lanes: PyTree, size: int = _BLOCK
 ) -> Tree:
-    """Call a kernel on each `BLOCK` of steps, and join the results.
+    """Call a kernel on each block of `size` steps, and join the results.
 
     Every array of `lanes`, and of the result, has the steps on its last axis.
     """
     count = jax.tree.leaves(lanes)[0].shape[-1]
-    blocks = np.minimum(np.arange(count + -count % BLOCK), count - 1).reshape(-1, BLOCK)
+    blocks = np.minimum(np.arange(count + -count % size), count - 1).reshape(-1, size)
+    each = in_threads if len(blocks) > 3 else map  # Starting threads takes as long as a block.
     parts = list(each(lambda block: kernel(common, taken(lanes, block)), blocks))
     return jax.tree.map(lambda *own: np.concatenate(own, axis=-1)[..., :count], *parts)
 
@@ -268,4 +284,4 @@ def propagate(costs: Costs, steps: Steps) -> Propagated:
 
 def expand(costs: Costs, steps: Steps, multipliers: Nodes) -> Expansion:
     """Expand the steps to second order. `multipliers` are those of the nodes that they reach."""
-    return in_blocks(_expand_steps, costs, (steps, multipliers), in_threads)
+    return in_blocks(_expand_steps, costs, (steps, multipliers), _EXPANDED_BLOCK)

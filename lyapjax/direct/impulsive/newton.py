@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
+import scipy
 from jaxtyping import Float, PyTree
-from scipy.linalg import lapack
 
 from lyapjax import deadline
 from lyapjax.direct.impulsive.coasts import TIME, Points, coasted, linearised
@@ -99,8 +99,10 @@ class _Factors(NamedTuple):
     corner: np.ndarray
 
     def solve(self, nodes: np.ndarray, parameters: np.ndarray) -> Steps:
-        first = lapack.dpbtrs(self.band, nodes.ravel(), lower=1)[0]
-        own = lapack.dpotrs(self.corner, parameters - self.border.T @ first, lower=1)[0]
+        first = scipy.linalg.lapack.dpbtrs(self.band, nodes.ravel(), lower=1)[0]
+        own = scipy.linalg.lapack.dpotrs(self.corner, parameters - self.border.T @ first, lower=1)[
+            0
+        ]
         return (first - self.moves @ own).reshape(nodes.shape), own
 
 
@@ -110,12 +112,12 @@ def _factored(own: _Hessian) -> _Factors | None:
     columns[..., :_WIDTH], columns[:-1, :, _WIDTH : _WIDTH + 7] = own.diagonal, own.above
     rows = np.arange(_WIDTH)[:, None]
     band = columns[:, rows, rows + np.arange(2 * _WIDTH - 1)].reshape(-1, 2 * _WIDTH - 1).T
-    band, fails = lapack.dpbtrf(band, lower=1)
+    band, fails = scipy.linalg.lapack.dpbtrf(band, lower=1)
     if fails or not np.isfinite(band[0]).all():
         return None
     border = own.border.reshape(band.shape[1], -1)
-    moves = lapack.dpbtrs(band, border, lower=1)[0]
-    corner, fails = lapack.dpotrf(own.corner - border.T @ moves, lower=1)
+    moves = scipy.linalg.lapack.dpbtrs(band, border, lower=1)[0]
+    corner, fails = scipy.linalg.lapack.dpotrf(own.corner - border.T @ moves, lower=1)
     return None if fails else _Factors(band, border, moves, corner)
 
 

@@ -17,7 +17,8 @@ import numpy as np
 from jaxtyping import Complex, Float
 
 from lyapjax.compiling.arrays import Array, Row, Rows
-from lyapjax.compiling.workarounds.fusion import kept, stored
+from lyapjax.compiling.workarounds.elementary import cos_sin
+from lyapjax.compiling.workarounds.fusion import stored
 from lyapjax.dynamics.forces.force import Force
 from lyapjax.dynamics.forces.gravity_field import BUNDLED_DEGREE, GravityField, bundled_field
 from lyapjax.dynamics.frame import Frame
@@ -28,6 +29,8 @@ _Series = Complex[np.ndarray, "degrees orders"]  # The Kₙₘ of the function R
 _Positions = Float[Array, "3 lanes"]  # On the body's axes, in its reference radii.
 _Derivatives = Float[jax.Array, "derivatives lanes"]
 _Carried = tuple[jax.Array, jax.Array, jax.Array, _Derivatives]
+
+_UNROLL = 6  # The terms in one turn of the loop, each turn of which copies all that it carries.
 
 
 def _differentiated(series: _Series, axis: int) -> _Series:
@@ -68,7 +71,9 @@ def _terms(field: GravityField, order: int) -> tuple[np.ndarray, np.ndarray]:
     sectoral = np.where(n == m, np.sqrt(1 - 1 / (2 * n)), 0.0)
     steps = [(2 * n - 1) * root, np.sqrt(abs((n - 1) ** 2 - m * m)) * root, sectoral]
     weights = np.stack([series[axes][n, m] for axes in _axes_up_to(order)], axis=1)
-    return np.stack(steps, axis=1), np.stack([weights.real, -weights.imag], axis=1)
+    tables = np.stack(steps, axis=1), np.stack([weights.real, -weights.imag], axis=1)
+    first, second = (np.insert(one, [len(n)] * (-len(n) % _UNROLL), 0.0, axis=0) for one in tables)
+    return first, second
 
 
 @partial(jax.jit, static_argnums=(0, 1))
@@ -89,7 +94,7 @@ def _summed(field: GravityField, order: int, positions: _Positions) -> _Derivati
 
     first = jnp.concatenate([jnp.sqrt(square), jnp.zeros_like(square)])
     start = first, jnp.zeros_like(first), first, jnp.zeros((weights.shape[-1], first.shape[-1]))
-    return jax.lax.scan(step, start, (steps, weights))[0][-1]
+    return jax.lax.scan(step, start, (steps, weights), unroll=_UNROLL)[0][-1]
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1))
@@ -132,7 +137,7 @@ class Harmonics(Force):
     ) -> Rows:
         assert isinstance(frame, PulsatingFrame)
         sky, (*matrix, angle) = frame.sky(time), frame.extra(self.body, time)
-        cos, sin = kept((jnp.cos(angle), jnp.sin(angle))) if self.body == "earth" else (1.0, 0.0)
+        cos, sin = cos_sin(angle) if self.body == "earth" else (1.0, 0.0)
         offset = sky.offset_km(self.body, position)
         slow = [sum(matrix[3 * k + j] * offset[j] for j in range(3)) for k in range(3)]
         pull = _turned(self.on_body_axes(_turned(slow, cos, sin)), cos, -sin)

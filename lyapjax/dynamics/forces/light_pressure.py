@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from lyapjax.compiling.arrays import Array, Row, Rows, Scalar, array_module, replaced
-from lyapjax.compiling.workarounds.elementary import arctan2, softplus
+from lyapjax.compiling.workarounds.elementary import arctan2, cos_sin, softplus
 from lyapjax.compiling.workarounds.fusion import shared
 from lyapjax.dynamics.forces.force import Force
 from lyapjax.dynamics.frame import Frame
@@ -103,7 +103,7 @@ class LightPressure(Force):
             reach = (
                 jnp.minimum(abs(at.apart - at.inner), abs(at.apart - at.outer)) / 2 + at.rounding
             )
-            turning = speed * jnp.sin(at.own) * frame.system.length_km / RADII_KM[body]
+            turning = speed * cos_sin(at.own)[1] * frame.system.length_km / RADII_KM[body]
             closing = abs(rate.apart) + abs(rate.own) + 1e-30
             steps += [reach / closing, jnp.sqrt(reach * at.apart) / (turning + closing)]
         return steps

@@ -4,6 +4,7 @@ from typing import NamedTuple, TypeAlias
 
 import jax
 import numpy as np
+import scipy
 from jaxtyping import Bool, Float
 
 from lyapjax.compiling.arrays import Scalar
@@ -98,8 +99,6 @@ def sample(cut: Cut, points: int) -> Curve:
 
 def crossings(first: Curve, second: Curve, mu: Scalar) -> PhasePairs:
     """Return the pairs of phases at which segments of the two curves seem to cross."""
-    from scipy.spatial import KDTree  # Slow to import.
-
     segments = []
     for samples in (first, second):
         points, index = _features(samples.states, mu), np.flatnonzero(_joined(samples, mu))
@@ -107,8 +106,8 @@ def crossings(first: Curve, second: Curve, mu: Scalar) -> PhasePairs:
     (i, a, u), (j, b, v) = segments
     if not len(i) or not len(j):
         return np.empty((0, 2))
-    near = KDTree(a + u / 2).sparse_distance_matrix(
-        KDTree(b + v / 2), 1.1 * _LONGEST_SEGMENT, output_type="ndarray"
+    near = scipy.spatial.KDTree(a + u / 2).sparse_distance_matrix(
+        scipy.spatial.KDTree(b + v / 2), 1.1 * _LONGEST_SEGMENT, output_type="ndarray"
     )
     i, a, u, j, b, v = *(x[near["i"]] for x in (i, a, u)), *(x[near["j"]] for x in (j, b, v))
 
@@ -162,12 +161,10 @@ def meet(cuts: tuple[Cut, Cut], guesses: PhasePairs) -> tuple[PhasePairs, _Numbe
 
 def closest(cuts: tuple[Cut, Cut], first: Curve, second: Curve, count: int) -> PhasePairs:
     """Return the pairs of phases at the `count` best local minima of the cuts' distance in R⁶."""
-    from scipy.spatial import KDTree
-
     i, j = (np.flatnonzero(np.isfinite(samples.states[:, 0])) for samples in (first, second))
     if not len(i) or not len(j):
         return np.empty((0, 2))
-    distance, partner = KDTree(second.states[j]).query(first.states[i])
+    distance, partner = scipy.spatial.KDTree(second.states[j]).query(first.states[i])
     chosen: list[int] = []
     for k in np.argsort(distance, kind="stable"):
         apart = np.abs((first.phases[i] - first.phases[i[k]] + 0.5) % 1 - 0.5)

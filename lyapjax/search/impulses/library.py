@@ -7,8 +7,8 @@ small changes. Those are the parameters of its end, then the `_GENES`.
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 from jaxtyping import Float, Int
-from scipy.special import ndtri
 
 from lyapjax.direct.impulsive.coasts import TIME, Points, coasted, two_body_gm
 from lyapjax.direct.impulsive.transcription import Transcription, outer_points, prices, stacked
@@ -76,7 +76,7 @@ def _impulses(problem: Transcription, points: Points, genes: np.ndarray, far: Po
     excess = _between(0.1, 1, size) * (8 * problem.speed + hurry)
     c3 = np.where(kind < 0.6, -2 * gm / (distance + apoapsis), excess**2)
     along = (np.sqrt(2 * gm / distance + c3) / speed - 1)[:, None] * apart[:, 3:]
-    scatter = ndtri(genes[:, _X:].clip(1e-6, 1 - 1e-6))
+    scatter = scipy.special.ndtri(genes[:, _X:].clip(1e-6, 1 - 1e-6))
     scatter[:, 2] *= max(abs(own[:, [2, 5]]).max() for own in (points, far)) > 1e-12
     aside = 0.01 * scatter**3 * np.linalg.norm(along, axis=1, keepdims=True)
     anyhow = scatter * (_between(1e-3, 1, np.sqrt(size)) * (2 * problem.speed + hurry))[:, None]

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
+import scipy
 from jaxtyping import Float, Int
 
 from lyapjax import deadline
@@ -39,8 +40,6 @@ def _coordinates(problem: Transcription, points: Points) -> Points:
 
 
 def _matches_at(problem: Transcription, sides: list[Coasts], at: int) -> Matches:
-    from scipy.spatial import KDTree  # Slow to import.
-
     rows = [
         np.flatnonzero(np.isfinite(own.points[:, at, 0]) & (way * (at - own.kicked) > 0))
         for own, way in zip(sides, (1, -1), strict=True)
@@ -52,7 +51,7 @@ def _matches_at(problem: Transcription, sides: list[Coasts], at: int) -> Matches
     costs = [sides[k].costs[rows[k]] + _LENGTH_COST * problem.speed * flown[k] for k in (0, 1)]
     places = [_coordinates(problem, own) for own in points]
     # With its cost as one more coordinate, a cheap coast seems the nearer.
-    tree = KDTree(np.column_stack([places[1], costs[1] - costs[1].min()]))
+    tree = scipy.spatial.KDTree(np.column_stack([places[1], costs[1] - costs[1].min()]))
     nearest = tree.query(np.pad(places[0], ((0, 0), (0, 1))), eps=1.0)[1]
     gaps = places[1][nearest] - places[0]
     gaps[:, :3] /= sundman_factor(points[0].T, float(problem.space.model.system.mu))[:, None]

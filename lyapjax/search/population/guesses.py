@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
+import scipy
 
 from lyapjax.direct.collocation.mesh import Path, meshed
 from lyapjax.dynamics.cr3bp import hill_radius
@@ -20,11 +21,9 @@ def _spliced(
     `tables` hold the paths of the heads and of the tails. The defect of a pair is a speed: its
     distance over the local time scale, together with its difference in velocity.
     """
-    from scipy.spatial.distance import cdist  # Slow to import.
-
     options, hill = library.options, hill_radius(library.mu)
     in_position, in_velocity = (
-        cdist(heads.states[:, k], tails.states[:, k], "sqeuclidean")
+        scipy.spatial.distance.cdist(heads.states[:, k], tails.states[:, k], "sqeuclidean")
         for k in (slice(3), slice(3, 6))
     )
     scales = np.outer(2 * heads.sundman_factors, tails.sundman_factors)

@@ -5,6 +5,7 @@ guesses keep those dates, which is how low-energy transfers are usually patched 
 """
 
 import numpy as np
+import scipy
 from jaxtyping import Float
 
 from lyapjax.direct.collocation.mesh import Path, interpolated, meshed
@@ -29,15 +30,18 @@ def _defects(heads: np.ndarray, tails: np.ndarray, mu: float, longest: float) ->
     That is their difference in inertial velocity, together with their distance over the time scale
     of the local gravity, which is at most `longest`.
     """
-    from scipy.spatial.distance import cdist  # Slow to import.
 
     def rates(states: np.ndarray) -> np.ndarray:
         first, second = squared_distances(states.T, centres(mu))
         return np.sqrt((1 - mu) / first**1.5 + mu / second**1.5 + 1 / longest**2)
 
     velocities = (own[:, 3:] + np.cross([0, 0, 1], own[:, :3]) for own in (heads, tails))
-    apart = cdist(heads[:, :3], tails[:, :3], "sqeuclidean") * np.outer(rates(heads), rates(tails))
-    return np.nan_to_num(np.sqrt(apart + cdist(*velocities, "sqeuclidean")), nan=np.inf)
+    apart = scipy.spatial.distance.cdist(heads[:, :3], tails[:, :3], "sqeuclidean") * np.outer(
+        rates(heads), rates(tails)
+    )
+    return np.nan_to_num(
+        np.sqrt(apart + scipy.spatial.distance.cdist(*velocities, "sqeuclidean")), nan=np.inf
+    )
 
 
 def _joined(library: ArcLibrary, head: Path, tail: Path, at: float, time: float) -> Path:

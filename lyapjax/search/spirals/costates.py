@@ -2,7 +2,14 @@
 
 import numpy as np
 
-from lyapjax.direct.equinoctial.spiral import Spiral, Task, costates, length_rates, middles
+from lyapjax.direct.equinoctial.spiral import (
+    Spiral,
+    Task,
+    costates,
+    length_rates,
+    longitudes,
+    middles,
+)
 from lyapjax.direct.equinoctial.steps import COST, SPENT, TIME, propagate
 from lyapjax.indirect import arcs, sampling
 from lyapjax.indirect.extremal import Extremal
@@ -46,5 +53,8 @@ def extremal_from(request: Request, task: Task, spiral: Spiral) -> Extremal:
     bodies, passes = close_passes(own, states.T, task.mu, within, perturbation)
     touches = Junctions.of(TOUCH, np.interp(passes, own, sundman_times), np.array(bodies))
     steps = Extremal(np.append(nodes, spiral.parameters), problem)
-    guess = remeshed(steps, touches.joined(coast_junctions(steps)), True)
+    # With arcs to spare for the switches to come, one kernel serves all the stages.
+    revolutions = sum(longitudes(spiral, body, task.mu)[-1] for body in (0, 1)) / (2 * np.pi)
+    more = request.objective.has_switches * request.options.spirals.switching_arcs * revolutions
+    guess = remeshed(steps, touches.joined(coast_junctions(steps)), True, more=float(more))
     return guess._replace(problem=guess.problem._replace(free_time=task.time is None))

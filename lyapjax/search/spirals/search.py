@@ -31,7 +31,7 @@ def quick_advice(request: Request, edelbaum: EdelbaumEstimate | None) -> str | N
     return f"By an estimate it takes {needs}; allow more, or ask for least time."
 
 
-def _expect_room(request: Request, edelbaum: EdelbaumEstimate) -> None:
+def expect_room(request: Request, edelbaum: EdelbaumEstimate) -> None:
     """Refuse at once a spiral that is far too long, or that has far too little time."""
     options, revolutions = request.options.spirals, edelbaum.revolutions_in(edelbaum.least_time)
     if revolutions > (most := options.most_revolutions):
@@ -75,7 +75,7 @@ def from_bound_orbits(
         is_enough = request.time is not None or time > options.least_time_factor * edelbaum.time
         time = time if is_enough else options.time_factor * edelbaum.time
         spirals = request = request._replace(time=time)
-    _expect_room(spirals, edelbaum)
+    expect_room(spirals, edelbaum)
     outcome = _in_range(spirals, edelbaum, failures, seeds)
     is_settled = outcome.found or any(isinstance(error, TooWeakError) for error in failures)
     revolutions = edelbaum.revolutions_in(spirals.time or edelbaum.time)

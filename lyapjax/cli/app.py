@@ -101,8 +101,7 @@ def run(
         from lyapjax.parallel.cluster import checked_workers
 
         how = Execution(checked_workers(workers, scheduler), scheduler, device)
-        # The solvers take longest, and their tracing should share Python with as little as it can.
-        run_ahead([prepare_solvers], checked)
+        run_ahead([prepare_solvers], checked, is_urgent=True)
         solve = partial(solved_for, checked, on_ends=partial(run_ahead, WITH_ENDS))
         best, record = run_into(checked, folder, how, solve)
     terminal.print_summary(best, record)

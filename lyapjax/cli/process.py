@@ -15,14 +15,18 @@ from lyapjax.errors import LyapjaxError
 
 Given = TypeVar("Given")
 
+# How long a thread may keep Python from the others. With long turns, a thread that traces has it
+# almost alone. With short ones, a thread that calls many small kernels is not held up.
+_SHORT_TURN_S, _LONG_TURN_S = 2e-4, 5e-3
 _has_run_ahead = False
 
 
 def start() -> None:
     """Tune the interpreter and the environment. Call this before anything large is imported."""
-    gc.set_threshold(200_000)  # Importing and tracing make many objects, and little garbage.
+    gc.set_threshold(1_000_000)  # Importing and tracing make many objects, and little garbage.
     # No matrix here is large, and idle BLAS threads would spin on the core that compiles.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    sys.setswitchinterval(_SHORT_TURN_S)
     # Each operation would otherwise carry its traceback through the compiler and into the cache.
     os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")
 
@@ -56,8 +60,13 @@ def orderly_termination() -> Iterator[None]:
         signal.signal(signal.SIGTERM, earlier)
 
 
-def run_ahead(tasks: Iterable[Callable[[Given], None]], given: Given) -> None:
-    """Call each task on `given` in a thread. They only prepare what this thread will need."""
+def run_ahead(
+    tasks: Iterable[Callable[[Given], None]], given: Given, is_urgent: bool = False
+) -> None:
+    """Call each task on `given` in a thread. They only prepare what this thread will need.
+
+    If they are urgent, their tracing goes before this thread's work, until the next such call.
+    """
     global _has_run_ahead
     import jax
 
@@ -68,6 +77,7 @@ def run_ahead(tasks: Iterable[Callable[[Given], None]], given: Given) -> None:
             task(given)
 
     _has_run_ahead = True
+    sys.setswitchinterval(_LONG_TURN_S if is_urgent else _SHORT_TURN_S)
     for task in tasks:
         threading.Thread(target=work, args=(task, default_device())).start()
 

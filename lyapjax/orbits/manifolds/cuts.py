@@ -2,18 +2,22 @@
 
 from typing import NamedTuple, TypeAlias
 
-import jax
 import numpy as np
 import scipy
 from jaxtyping import Bool, Float
 
-from lyapjax.compiling.arrays import Scalar
+from lyapjax.compiling.arrays import Array, Scalar, Vector
 from lyapjax.dynamics import cr3bp
+from lyapjax.dynamics.model import cr3bp_model
 from lyapjax.dynamics.system import System
-from lyapjax.orbits.coasting import TIGHT
+from lyapjax.numerics.events import AT_PLANE
+from lyapjax.numerics.flow import flow
+from lyapjax.numerics.lanes import map_lanes
+from lyapjax.numerics.ode import Flowed
+from lyapjax.orbits.batches import Shared
+from lyapjax.orbits.coasting import COAST, TIGHT
 from lyapjax.orbits.manifolds.tubes import Branch, Phases, seeds_at
-from lyapjax.orbits.propagation import Status, propagate
-from lyapjax.orbits.sections import Section
+from lyapjax.orbits.sections import Section, plane_of
 
 PhasePairs: TypeAlias = Float[np.ndarray, "n 2"]
 _Points: TypeAlias = Float[np.ndarray, "n 6"]
@@ -24,6 +28,11 @@ _REFINEMENTS = 14
 _DIFFERENCE_STEP = 2e-9  # Far above a seed's rounding, and within the thinnest piece sampled.
 # Rounding in a seed is magnified a millionfold on the way, which limits how well cuts can meet.
 MEETING = 1e-6  # In Hill radii.
+
+
+def _cut_lanes(shared: Shared, durations: Vector, seeds: Array) -> Flowed:
+    """Fly by DOP853, as a cut has too few seeds to repay the compiling of a Taylor series."""
+    return flow(COAST, seeds, durations, *shared)
 
 
 class Cut(NamedTuple):
@@ -37,10 +46,12 @@ class Cut(NamedTuple):
     def flown(self, phases: Phases) -> "Curve":
         """Propagate the seeds at these phases to the section, and return the points of the cut."""
         seeds = seeds_at(self.branch, self.system.mu, phases)
-        time = self.branch.sense * self.duration
-        arc = jax.device_get(propagate(self.system, seeds, time, until=self.section, tol=TIGHT))
-        states = np.where((arc.status == Status.SECTION)[..., None], arc.state, np.nan)
-        return Curve(np.asarray(phases), states, abs(arc.time), arc.state)
+        shared = cr3bp_model(self.system), np.array(TIGHT), plane_of(self.section)
+        durations = np.full(np.size(phases), self.branch.sense * self.duration)
+        out = map_lanes(_cut_lanes, shared, durations, np.reshape(seeds, (-1, 6)))
+        stops, times, status = (np.reshape(x, np.shape(phases) + x.shape[1:]) for x in out)
+        states = np.where((status == AT_PLANE)[..., None], stops, np.nan)
+        return Curve(np.asarray(phases), states, np.abs(times), np.asarray(stops))
 
     def at(self, phases: Phases) -> tuple[np.ndarray, np.ndarray]:
         """Return the states on the section (NaN if it is not reached), and the flight times."""

@@ -7,6 +7,7 @@ import tempfile
 import pytest
 
 import lyapjax as lj
+from lyapjax.cli import process
 from tests.helpers import CONFIGS
 
 
@@ -19,6 +20,7 @@ def pytest_configure(config):
     os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.1"
     os.environ["JAX_NUMPY_RANK_PROMOTION"] = "raise"
     os.environ["MPLBACKEND"] = "agg"
+    process.start()
     lj.tune_cpu()
 
 

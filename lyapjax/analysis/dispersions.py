@@ -22,14 +22,15 @@ from lyapjax.transfers.flight import COLUMNS, flight_columns
 from lyapjax.transfers.result import Transfer
 
 _CPU_LANES, _ACCELERATOR_LANES = 16, 1024
-_SHARES = np.linspace(0, 1, 9)  # Of each segment, for the rows of a sample's flight.
+_SHARES = np.linspace(0, 1, 9)  # A sample's flight has a row at these fractions of each segment.
 
 
 class _Group(NamedTuple):
-    """Samples that follow one plan, which begins at the fix `number`. The `rows` are theirs.
+    """Samples that follow one plan, which begins at the navigation fix with this `number`.
 
-    `points` are their true states then, with no mass spent yet. If the plan `is_own`, it was made
-    from the first fix of its one sample.
+    `rows` has each lane's row in the chunk, and spare lanes repeat the last. `points` are the true
+    states at that fix, with no mass spent yet. If the plan `is_own`, it was made for one sample at
+    that fix, and needs no correction there.
     """
 
     guidance: Guidance

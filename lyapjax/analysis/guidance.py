@@ -31,11 +31,12 @@ from lyapjax.transfers.result import Transfer, as_extremal
 
 Lanes = Bool[np.ndarray, " lanes"]
 
-_DEFECT = 1e-10  # Relative to the size of the state, in a flight that has converged.
+_DEFECT = 1e-10  # A flight has converged when its defects, relative to the state, are below this.
 _MOST_ITERATIONS = 20
-_FREE_ITERATIONS = 4  # After so many, the defects must shrink at each.
+_FREE_ITERATIONS = 4  # After this many iterations, each one must reduce the defects.
 _SPARE = 0.1  # A fix needs full thrust to spare for this share of an interval.
-_STEPS = np.repeat([1e-6, 1e-4], [6, 3])  # Of the differences, in the state and in the throttle.
+# The steps of the central differences, in the scaled state and in the throttle.
+_STEPS = np.repeat([1e-6, 1e-4], [6, 3])
 
 
 class Flight(NamedTuple):
@@ -99,7 +100,10 @@ class Guidance:
 
     @cached_property
     def _jacobians(self) -> tuple[Blocks, Float[np.ndarray, "segments 6 3"]]:
-        """A and B, by central differences. They only steer the iteration, whose flight is exact."""
+        """The matrices A and B of each segment, by central differences.
+
+        Their error only slows the iteration, because the defects come from the nonlinear flow.
+        """
         count, segments, base = len(_STEPS), self.segments, self.nominal()
         probes = np.hstack([np.diag(_STEPS), -np.diag(_STEPS)])
         probes = np.pad(probes, ((0, 0), (0, -2 * count % self.lanes)))
@@ -115,6 +119,7 @@ class Guidance:
 
     @cached_property
     def _spent(self) -> Vector:
+        """The share of the initial mass that the plan has spent at each node."""
         base = self.nominal()
         ends = fly(self.segments, 0, base.nodes, self.segments.terms_for(base.throttles, 0))
         return np.append(0.0, ends[:, 6, 0])
@@ -134,7 +139,11 @@ class Guidance:
         return directions, np.linalg.pinv(tangents, 1e-9) @ directions
 
     def _freedoms(self, first: int) -> Blocks:
-        """Return how each node after `first` may move. Vias and touches' heights are held."""
+        """Return the directions in which each node after `first` may move, as columns.
+
+        A via's node is fixed, a node on an altitude limit keeps its height, and the last node moves
+        along the arrival.
+        """
         segments, frame = self.segments, self._problem.law.model.frame
         found = np.tile(np.eye(6), (len(segments.times), 1, 1))
         for body, time in zip(*touch_times(*self._extremal[:2]), strict=True):

@@ -9,7 +9,7 @@ from lyapjax.dynamics.names import Record
 from lyapjax.errors import InputError
 
 MOST_SAMPLES = 1_000_000
-MOST_STEPS = 2000  # Outages, navigation fixes or burns of station-keeping, in one flight.
+MOST_STEPS = 2000  # The most outages, navigation fixes or station-keeping burns in one flight.
 
 
 class Errors(NamedTuple):

@@ -57,6 +57,7 @@ class Linearised(NamedTuple):
         return found.reshape(defects.shape)
 
     def leftover(self, defects: Float[np.ndarray, "segments 6 lanes"]) -> np.ndarray:
+        """Return the part of the defects that no move of the nodes can remove."""
         shifts = self.freedoms @ self.moves(defects)
         left = defects - shifts
         left[1:] += self.transitions[1:] @ shifts[:-1]

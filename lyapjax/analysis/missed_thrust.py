@@ -17,16 +17,11 @@ from lyapjax.orbits.propagation import Status, propagate
 from lyapjax.transfers.refine import refine
 from lyapjax.transfers.result import Transfer, as_extremal
 
-_SEARCH_ABOVE = (
-    0.02  # A recovery that adds more than this share of the plan's fuel is searched for.
-)
-_LATE_STEPS = 4
-_SAME_COST = 1e-3  # Of the plan's. A later arrival must save more than this.
+# If a continued recovery adds more than this share of the plan's fuel, a new search is run too.
+_SEARCH_ABOVE = 0.02
+_LATE_STEPS = 4  # The allowed delay of the arrival is tried in this many equal steps.
+_SAME_COST = 1e-3  # A later arrival must save more than this share of the plan's fuel.
 _INSTANT_DAYS = 1e-7
-
-
-def _outage_starts(plan: Transfer, every_days: float) -> np.ndarray:
-    return np.arange(0, float(plan.time_of_flight_days) - _INSTANT_DAYS, every_days)
 
 
 def _at_later_times(found: Transfer, delays: Sequence[float]) -> list[Transfer]:
@@ -48,12 +43,14 @@ class _Outages(Job):
 
     def __init__(self, plan: Transfer, keys: Record) -> None:
         self.plan, self.days = portable(plan), float(plan.system.time_days)
-        expect_few_steps(keys["every_days"], float(plan.time_of_flight_days))
-        self.starts = _outage_starts(plan, keys["every_days"])
+        every_days, flight_days = keys["every_days"], float(plan.time_of_flight_days)
+        expect_few_steps(every_days, flight_days)
+        self.starts = np.arange(0, flight_days - _INSTANT_DAYS, every_days)
         self.count, self.outage = len(self.starts), keys["outage_days"] / self.days
         self.late = keys["late_days"] / self.days
 
     def _loses_thrust(self, start: float, stop: float) -> bool:
+        """Return whether the plan spends any fuel between these times."""
         extremal = as_extremal(self.plan)
         times, slack = extremal.nodes[:, TIME], _INSTANT_DAYS / self.days
         # An impulse at the start is lost, and one at the end is not.
@@ -62,10 +59,12 @@ class _Outages(Job):
         return bool((is_within & (np.diff(extremal.nodes[:, SPENT]) > 1e-15)).any())
 
     def _rests(self, start: float, stop: float) -> tuple[Rest, Rest] | None:
-        """Return the problems to continue to and to search, or None if the coast hits a body.
+        """Return the problem for a continuation and that for a search, or None after an impact.
 
-        They start where the outage ends. But one that has a via within it is a forced coast. So it
-        is for a continuation if it covers the arrival, as nothing of the plan is then left.
+        Both normally start where the outage ends, from the state that the spacecraft has coasted
+        to. If a via lies within the outage, both start where it begins, and have it as a forced
+        coast. So does the continuation if the outage lasts past the planned arrival, since nothing
+        of the plan is left after it.
         """
         plan, extremal, instant = self.plan, as_extremal(self.plan), _INSTANT_DAYS / self.days
         start = max(start - instant, 0.0) if plan.spacecraft.is_impulsive else start
@@ -81,9 +80,10 @@ class _Outages(Job):
         return after if after.duration > instant else whole, after
 
     def _candidates(self, rest: Rest, is_new: bool) -> list[Transfer]:
-        """Return recoveries at each allowed time of arrival, by continuation or by a new search.
+        """Return recoveries at each allowed time of arrival, by a search if `is_new`.
 
-        Each starts from the earliest arrival that it can solve, or for a search from the latest.
+        One time is solved first, and the others are continued from it. A continuation of the plan
+        takes the earliest time that it can solve. A search tries the latest, and then the earliest.
         """
         is_free = self.plan._objective.has_free_time
         delays = np.linspace(0, self.late, _LATE_STEPS + 1 if self.late and not is_free else 1)

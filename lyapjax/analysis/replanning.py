@@ -68,7 +68,10 @@ class Rest(NamedTuple):
 
 
 def portable(plan: Transfer) -> Transfer:
-    """Return a known, solved plan in NumPy's arrays, without what ties it to this process."""
+    """Return a converged plan in NumPy's arrays, with nothing that a worker could not use.
+
+    Its history is dropped, and an end from a trajectory file keeps only its polynomials.
+    """
     expect(plan, Transfer, "transfer")
     if is_traced(plan):
         raise InputError(
@@ -203,7 +206,7 @@ def continued(rest: Rest) -> Transfer:
     return _with_mission(rest, found)
 
 
-def searched(rest: Rest, effort: float = 1.0, wants_advice: bool = True) -> Transfer:
+def searched(rest: Rest, wants_advice: bool = True) -> Transfer:
     """Return the best transfer that a new search finds for the rest, or raise `SolveError`."""
     craft, system = jax.tree.map(float, (rest.spacecraft, rest.plan.system))
     limits = zip(names.BODIES, map(float, rest.plan._problem.altitudes_km), strict=True)
@@ -215,7 +218,6 @@ def searched(rest: Rest, effort: float = 1.0, wants_advice: bool = True) -> Tran
         rest.plan._objective,
         float(rest.duration),
         Route(),
-        effort=effort,
         least_altitude_km={body: limit for body, limit in limits if limit},
         coast=rest.coast if rest.coast and rest.coast.record() else None,
         vias=as_vias(rest.vias, system),

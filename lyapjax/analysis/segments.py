@@ -33,11 +33,12 @@ from lyapjax.transfers.result import Transfer, as_extremal
 Terms: TypeAlias = Float[np.ndarray, "segments terms 3 lanes"]
 Nodes: TypeAlias = Float[np.ndarray, "nodes 7 lanes"]  # A state, and the share of the mass spent.
 
-INSTANT = 1e-7  # Times that lie closer are one.
-# What a segment takes from the end of the one before it.
+INSTANT = 1e-7  # Nondimensional times that lie closer than this count as the same.
+# These masks say which numbers of a node a segment takes from the end of the segment before it.
 NOTHING, MASS, EVERYTHING = (np.arange(7) >= first for first in (7, 6, 0))
-_LONGEST = 0.2  # In Sundman time.
-_GRADES = np.array([1 / 4, 1 / 16])  # Of that, for the segments where corrections mostly fall.
+_LONGEST = 0.2  # The greatest length of a segment, in Sundman time.
+# Corrections fall mostly beside a fix or a junction. Nodes lie these shares of _LONGEST from each.
+_GRADES = np.array([1 / 4, 1 / 16])
 _POINTS = legendre.leggauss(5)[0]
 _BLOCK = 64  # The segments in one call of the kernel.
 _TOLERANCE = 1e-12
@@ -202,7 +203,7 @@ def _kicked(engine: Engine, time: Scalar, point: Array, throttle: Array) -> jax.
 
 
 class _Block(NamedTuple):
-    """Segments of which the first so many are `used`."""
+    """A fixed count of segments, so that one kernel serves. Only the first `used` are flown."""
 
     used: Int[Array, ""]
     starts: Vector

@@ -31,7 +31,7 @@ from lyapjax.transfers.reference_orbit import ReferenceOrbit
 
 DAYS_A_YEAR = 365.25
 _CPU_LANES, _ACCELERATOR_LANES = 64, 16384
-_RATE = 0.3  # It is ω, times the period of the orbit.
+_RATE = 0.3  # The regulator's weight ω is this number over the period of the orbit.
 
 
 def regulator_gains(

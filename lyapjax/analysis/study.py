@@ -98,7 +98,7 @@ class Analysis(ABC, Generic[Subject]):
     noun: ClassVar[str]
     columns: ClassVar[tuple[str, ...]]
     flag: ClassVar[str]  # The column that says whether a row has succeeded.
-    hidden: ClassVar[int] = 0
+    hidden: ClassVar[int] = 0  # The count of last columns that are left out of the table.
 
     @staticmethod
     @abstractmethod

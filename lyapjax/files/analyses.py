@@ -51,7 +51,11 @@ def _is_same(first: Transfer | ReferenceOrbit, second: Transfer | ReferenceOrbit
 
 
 def analysis_record(one: Analysis) -> Record:
-    """Return what result.json says of an analysis. `failed_days` completes its table."""
+    """Return what result.json says of an analysis.
+
+    A Monte Carlo analysis adds `failed_days`, the day on which each failed sample was lost. Its
+    table has no such column, and `stored_analyses` needs it to rebuild the rows.
+    """
     own = {"keys": one.keys, **one.summary}
     failed = one.rows[~one.table[one.flag], -1]
     return own | {"failed_days": failed.tolist()} if one.hidden else own
@@ -108,6 +112,7 @@ class Unfinished:
         return self._lines[:1] == [self._heading(record)]
 
     def start(self, record: Record) -> None:
+        """Begin the file anew, for the solution in this record."""
         self._lines = [self._heading(record)]
         self._append(self._lines[0], "w")
 

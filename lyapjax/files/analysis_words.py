@@ -5,7 +5,8 @@ from typing import NamedTuple
 from lyapjax.dynamics.names import Record
 from lyapjax.files.summary import Rows
 
-_FEWEST_FOR_BOUND = 368  # With fewer samples, even the worst is no bound at 95% confidence.
+# With fewer samples, even the worst one does not bound the 99th percentile at 95% confidence.
+_FEWEST_FOR_BOUND = 368
 _MOST_LISTED = 12
 
 

@@ -1,4 +1,4 @@
-"""What all trajectory files have: centres, frames and objects.
+"""What the readers and writers of trajectory files share: centres, frames and objects' names.
 
 This module does not import JAX.
 """
@@ -16,7 +16,7 @@ from lyapjax.errors import InputError
 Key = TypeVar("Key")
 Wanted = str | int | None  # An object's name or number.
 
-DEGREE = 7  # Of Hermite's polynomials, in the files that we write.
+DEGREE = 7  # The degree of the interpolating polynomials in the files that we write.
 
 _CENTRES = {
     planetary.EARTH: "EARTH",

@@ -1,4 +1,4 @@
-"""What the result of a transfer in the ephemeris holds beyond any other."""
+"""What only an ephemeris result has: dates, eclipses, inertial states and exported files."""
 
 import numpy as np
 
@@ -38,6 +38,7 @@ def _inertial(transfer: Transfer, nodes: Record) -> Record:
 
 
 def dates_and_eclipses(transfer: Transfer) -> Record:
+    """Return the keys of result.json that give the dates of the ends, and each eclipse."""
     frame = ephemeris_of(transfer)
 
     def date(time: float) -> str:

@@ -4,7 +4,7 @@ from lyapjax.dynamics.epochs import Epoch, for_people
 from lyapjax.dynamics.names import SECONDS_A_DAY, Record, duration, the_body
 from lyapjax.files.summary import Rows, time_days, time_in_words
 
-_MOST_BURNS = 20  # A timeline lists no more one by one.
+_MOST_BURNS = 20  # For a leg with more burns, the timeline has only the first and the last.
 
 
 def _named(key: str) -> str:

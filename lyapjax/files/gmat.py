@@ -19,7 +19,8 @@ from lyapjax.files.oem import gmat_oem_bytes
 GMAT_FILES = ("trajectory.oem", "flight.script", THRUST_FILE, *FIELD_FILES.values())
 
 _TIME, _THRUST = 0, slice(8, 11)  # Columns of flight.csv.
-_GAP_S = 1e-5  # Between segments, which must not overlap. GMAT holds a date to 3e-7 s.
+# Thrust segments must not overlap, so this gap separates them. GMAT holds a date to 3e-7 s.
+_GAP_S = 1e-5
 _MONTHS = "Jan Feb Mar Apr May Jun Jul Aug Sep Oct Nov Dec"
 
 

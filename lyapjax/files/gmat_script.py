@@ -6,7 +6,7 @@ from pathlib import PureWindowsPath
 import numpy as np
 
 from lyapjax import __version__
-from lyapjax.dynamics.names import AU_KM, SECONDS_A_DAY, Record
+from lyapjax.dynamics.names import AU_KM, REFLECTIVITY, SECONDS_A_DAY, Record
 from lyapjax.dynamics.planetary import RADII_KM
 from lyapjax.files.conventions import as_name
 
@@ -47,7 +47,7 @@ def _spacecraft(craft: Record, flight: np.ndarray, day: float) -> list[str]:
         "Sat.Tanks = {Tank};",
     ]
     if "area_m2" in craft:
-        area, reflectivity = craft["area_m2"], craft.get("reflectivity", 1.3)
+        area, reflectivity = craft["area_m2"], craft.get("reflectivity", REFLECTIVITY)
         lines += [f"Sat.SRPArea = {area};", f"Sat.Cr = {reflectivity};"]
     fuel = max(first[_MASS] - last[_MASS], 0.0)
     return [

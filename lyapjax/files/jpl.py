@@ -136,7 +136,7 @@ def _from_csv(text: str, path: PathName) -> tuple[Columns, Record]:
 
 
 def _from_reply(text: str, path: PathName) -> tuple[Columns, Record]:
-    """Return the columns of a reply of JPL's API, and what it says of its system and family."""
+    """Return the columns of a reply of JPL's API, and what it says of its system."""
     try:
         reply = json.loads(text)
     except (ValueError, RecursionError) as error:
@@ -152,8 +152,7 @@ def _from_reply(text: str, path: PathName) -> tuple[Columns, Record]:
             f"{path}: holds no 'fields' and 'data'" + (f"; JPL said: {said}" if said else "")
         )
     system = system if isinstance(system, dict) else {}
-    about = {key: reply.get(key) for key in ("family", "libration_point", "branch")}
-    about |= {
+    about = {
         key: number_in(system.get(key))
         for key in ("mass_ratio", "lunit", "tunit", "radius_secondary")
     }

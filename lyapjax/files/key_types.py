@@ -19,12 +19,13 @@ from lyapjax.text import as_number
 
 
 def number_of(value: object) -> object:
-    """A number in quotes is still a number."""
+    """Return text that spells a number as that number, and any other value unchanged."""
     number = as_number(value) if isinstance(value, str) else None
     return value if number is None else number
 
 
 def numeric(check: Callable[[object, str], float | str]) -> BeforeValidator:
+    """Return a validator that applies `check`, and accepts a number in quotes."""
     return BeforeValidator(lambda value: check(number_of(value), ""))
 
 
@@ -36,6 +37,7 @@ def free(check: Callable[[object, str], float]) -> BeforeValidator:
 
 
 def word(options: Collection[str]) -> tuple[BeforeValidator, WithJsonSchema]:
+    """Return the validator and the JSON Schema of a key whose value is one of these words."""
     # Case and separators are free, so editors get the options as hints and not as an enum.
     hints = WithJsonSchema({"anyOf": [{"enum": list(options)}, {"type": ["string", "integer"]}]})
     return BeforeValidator(lambda value: names.choice(value, options, "")), hints

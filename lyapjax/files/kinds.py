@@ -51,7 +51,10 @@ class Kind(NamedTuple):
         return getattr(import_module(f"lyapjax.{module}"), name)
 
     def check(self, given: Collection[str], beside: str) -> None:
-        """Every key given must be one of this kind's, and only an optional one may be left out."""
+        """Raise `InputError` for a key that this kind lacks, or a required one that is not given.
+
+        `beside` names the key that selected this kind, for the message.
+        """
         for key in given:
             if key not in self.types:
                 raise InputError(f"does not go with '{beside}'; remove one of them", key)

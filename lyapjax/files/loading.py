@@ -56,6 +56,7 @@ from lyapjax.transfers.result import Transfer, as_extremal, assembled, with_hist
 
 
 def _stored_cost(record: Record, objective: Objective) -> Record:
+    """Return the running cost's fields of `ControlLaw`. `results._cost_record` writes them."""
     keys = "blend", "softness", "fuel_price", "time_price"
     _, softness, fuel, time = (stored_array(record["solver"][key]) for key in keys)
     cost = {
@@ -66,6 +67,7 @@ def _stored_cost(record: Record, objective: Objective) -> Record:
 
 
 def _stored_structure(solver: Record, arcs: int, bodies: int) -> Structure:
+    """Return each arc's control mode and the junction that ends it, from the lists of nodes."""
     if not 2 <= len(solver.get("closest_nodes", range(2))) <= bodies:
         raise ValueError("closest_nodes needs a list for each body")
     structure = Structure.of(stored_array(solver["throttle"], arcs))
@@ -90,6 +92,7 @@ def _with_coast_codes(problem: Problem, times: np.ndarray) -> Problem:
 
 
 def _stored_rules(solver: Record, slots: np.ndarray) -> Parameters:
+    """Return the conditions on the free parameters. `results._rules_record` writes them."""
     size = len(slots)
     pin, release = (stored_array(solver[key], size, size)[:, slots] for key in ("pin", "release"))
     used = np.abs(pin + release).sum(axis=1) > 0.5
@@ -138,7 +141,7 @@ def _with_vias(z: np.ndarray, problem: Problem, vias: tuple[Via, ...]) -> Proble
 
 
 def _stored_model(record: Record, given: Model | None) -> Model:
-    """The model of the file; or the one given, if the file says the same of it."""
+    """Return the record's model, or else the `given` one if it agrees with the record."""
     system = System(**record["system"])
     keys = {"kind": "circular", **record.get("model", {}), "system": record["system"]}
     if given is not None:
@@ -150,7 +153,7 @@ def _stored_model(record: Record, given: Model | None) -> Model:
         return given
     name, _ = keys.pop("kind"), keys.pop("system")
     if name in MODELS:
-        keys.pop("gm_km3_s2", None)  # They are there for the reader.
+        keys.pop("gm_km3_s2", None)  # The file has the GMs only for people to read.
         try:
             return built_model(name, system, keys)
         except InputError as error:
@@ -167,7 +170,11 @@ def _stored_model(record: Record, given: Model | None) -> Model:
 
 
 def _expect_same_flight(extremal: Extremal) -> None:
-    """Only flying the arcs again can tell that a force is the one that they were solved with."""
+    """Raise `InputError` unless each arc, integrated again, still ends on its next node.
+
+    A file holds neither a user's force nor a kernel, so nothing else can tell that they are the
+    ones with which it was solved.
+    """
     reached = sampling.along_arcs(extremal.z, extremal.problem, np.ones(1))[:, 0]
     miss = np.abs(reached[:, STATE] - extremal.nodes[1:, STATE]).max()
     if not miss < 1e-9:
@@ -177,7 +184,10 @@ def _expect_same_flight(extremal: Extremal) -> None:
 
 
 def from_record(record: Record, given: Model | None = None) -> Transfer:
-    """`given` is the model, where a file cannot hold it."""
+    """Return the transfer that a record describes, without solving it again.
+
+    `given` is the model, for one that a file cannot hold, such as a user's force.
+    """
     model, craft = _stored_model(record, given), Spacecraft(**record["spacecraft"])
     system, model = model.system, model.for_spacecraft(craft)
     ends = _stored_end(record["departure"], system), _stored_end(record["arrival"], system)

@@ -33,7 +33,7 @@ from lyapjax.transfers.measures import (
 from lyapjax.transfers.result import Transfer, as_extremal
 from lyapjax.transfers.timeline import node_times
 
-FORMAT = 3  # The newest. A result is written in the oldest that can hold it.
+FORMAT = 3  # The newest format. A result is written in the oldest format that can hold it.
 
 
 # The solver's key for the nodes of each of these kinds of junction.
@@ -43,6 +43,7 @@ JUNCTION_KEYS = {
     GRAZE: "graze_nodes",
     VIA: "via_nodes",
 }
+# A record with any of these keys needs format 3.
 _KEYS_OF_3 = {"smoothing", "coast", "waits", "duty_cycle", "thrust_in_shadow", "impulses", "via"}
 
 
@@ -76,20 +77,26 @@ def _limits_record(problem: Problem) -> Record:
 
 
 def as_json(record: Record) -> Record:
+    """Return a record as it would be read back from JSON, with lists in place of arrays."""
     return json.loads(json.dumps(record, default=lambda array: np.asarray(array).tolist()))
 
 
-def phase_slots(ends: tuple[End, End], vias: Iterable[End] = ()) -> np.ndarray:
-    """Mark the parameters among a file's phases, where an end that has none gets a held 0.
+def phase_slots(ends: tuple[End, End], vias: Iterable[End]) -> np.ndarray:
+    """Return which entries of the file's `solver.phases` are parameters of the problem.
 
-    Each via adds its time, and then its own parameters.
+    An end with no parameter still has one entry there, which is held at 0. Each via adds its time,
+    and then its own parameters.
     """
     outer = [np.ones(end.count, bool) if end.count else [False] for end in ends]
     return np.concatenate([*outer, *(np.ones(1 + end.count, bool) for end in vias)])
 
 
 def _rules_record(extremal: Extremal) -> Record:
-    """The rules as `pin @ (phases − held) + release @ gradient = 0`."""
+    """Return the conditions that fix the parameters of the ends and the vias.
+
+    They are stored as `pin @ (phases − held) + release @ gradient = 0`. A row of `pin` holds a
+    parameter at a value, and a row of `release` is a transversality condition.
+    """
     problem = extremal.problem
     slots, rules = phase_slots(problem.ends, (one.end for one in problem.vias)), problem.parameters
     place = np.eye(len(slots))[slots]
@@ -121,7 +128,7 @@ def _impulse_records(transfer: Transfer) -> Record:
 
 
 def solution_record(transfer: Transfer) -> Record:
-    """All that `from_record` needs, as plain data."""
+    """Return all that `loading.from_record` needs to rebuild a transfer, as plain data."""
     extremal, history, (departure, arrival) = (
         as_extremal(transfer),
         transfer._history,
@@ -192,12 +199,12 @@ def solution_record(transfer: Transfer) -> Record:
 
 
 def point_file(number: int) -> str:
-    """The name of the file, beside result.json, that holds a point of its front."""
+    """Return the name of the file, beside result.json, that holds a point of its front."""
     return f"front-{number:02}.json"
 
 
 def result_record(transfer: Transfer) -> Record:
-    """The solution, and the figures that are derived from it for the reader."""
+    """Return the record of result.json: the solution, and the figures derived from it."""
     record, figures = solution_record(transfer), measures(transfer)
     record["residuals"] |= figures.pop("residuals")
     bulk = {key: record.pop(key) for key in ("departure", "arrival", "nodes", "solver")}

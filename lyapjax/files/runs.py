@@ -45,7 +45,7 @@ _log = logging.getLogger("lyapjax")
 
 
 def _circular_mission(mission: Mission, circular: Transfer) -> Record:
-    """Return the mission of the CR3BP that stood for one on a date."""
+    """Return the keys of the mission with no date that the CR3BP approximation solves."""
     dated = (f"spacecraft.{key}" for key in ("thrust_in_shadow", "area_m2", "reflectivity"))
     changes: Record = dict.fromkeys(("model", "time_limit_s", "coast", "analysis", *dated))
     if mission.keys.arrival_date is not None:
@@ -135,7 +135,8 @@ def run_into(
             unfinished.finish()
             return result, record
         unfinished.start(record)
-        result = load(folder)  # As a resumed run has it, to the last digit.
+        # Analyse the saved result, so that a resumed run gets the same rows to the last digit.
+        result = load(folder)
     try:
         result = analysed(result, mission, how, unfinished)  # type: ignore[type-var]
     except (KeyboardInterrupt, SystemExit):

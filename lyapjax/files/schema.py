@@ -85,6 +85,7 @@ def _coast(value: object) -> Record:
 
 
 def _all_keys(kinds: list[Kind]) -> type[Keys]:
+    """Return a pydantic model with every key of these kinds, all of them optional."""
     fields: Record = {key: (form | None, None) for one in kinds for key, form in one.types.items()}  # type: ignore[operator]
     return create_model("AllKeys", __base__=Keys, **fields)
 
@@ -105,7 +106,7 @@ class EndKeys(_all_keys(ENDS)):  # type: ignore[misc]
 
     @property
     def form(self) -> Kind:
-        """The kind that takes these keys, or failing that the nearest."""
+        """The kind of end that takes these keys, or else the one that takes the most of them."""
         given, leads = self.given.keys(), [next(iter(one.types)) for one in ENDS]
         lead = next((key for key in leads if key in given), None)
         if lead is None and given & KEPLERIAN_KEYS.keys():
@@ -191,10 +192,12 @@ class AltitudeKeys(Keys):
 
 
 def altitude_keys(value: object) -> object:
+    """Return `least_altitude_km` as a mapping by body, if it was given as one number."""
     return value if isinstance(value, dict) else names.altitudes(number_of(value), "")
 
 
 def system_constants(value: object) -> object:
+    """Return a named system's constants, or any other value unchanged."""
     if not isinstance(value, str):
         return value
     return dict(
@@ -256,7 +259,7 @@ class MissionKeys(Keys):
     @field_validator("model", "effort", "sweep_start")
     @classmethod
     def _default_as_none(cls, value: object) -> object:
-        """So that a mission is the same whether it names the default or not."""
+        """Store a default as None, so that naming it does not make another mission."""
         return None if value in (ModelKeys(), 1, "neighbour") else value
 
     @property
@@ -347,6 +350,28 @@ class MissionKeys(Keys):
                 days = time * self.system.time_s / names.SECONDS_A_DAY
                 expect_few_steps(keys["every_days"], days, f"analysis.{name}.every_days")
 
+    def _expect_possible_end(self, key: str, end: EndKeys, is_solar: bool | None) -> None:
+        """Check one end against the system and the model. `is_solar` is None with no date."""
+        for name in end.given.keys() & {"state_km", "trajectory"} if not self.is_dated else ():
+            raise InputError(names.NEEDS_DATE, f"{key}.{name}")
+        if end.phase is not None and self.is_dated and key != "orbit":
+            raise InputError(names.NO_PHASE_ON_A_DATE, f"{key}.phase")
+        if end.resonance is not None:
+            labels.resonant_period(end.resonance, self.system, f"{key}.resonance")
+        if end.state is not None:
+            names.check_position(end.state, self.system, f"{key}.state")
+        if end.state_km is not None:
+            names.check_state_km(end.state_km, self.system.length_km, f"{key}.state_km")
+        if end.about is not None:
+            about = conics.body(end.about, self.system, f"{key}.about")
+            conics.check_axes(end.axes or "frame", about, is_solar, f"{key}.axes")
+            conics.check_shape(self.system, about, end.given, f"{key}.")
+        if end.perilune_km is not None and end.perilune_km < self.system.secondary_radius_km:
+            radius = f"{self.system.secondary_radius_km:g} km"
+            body = names.role_and_name(self.system, "secondary")
+            problem = f"lies inside {body}; it is measured from the centre, so exceed {radius}"
+            raise InputError(problem, f"{key}.perilune_km")
+
     @model_validator(mode="after")
     def _consistent(self) -> "MissionKeys":
         self._expect_ends_or_orbit()
@@ -366,23 +391,5 @@ class MissionKeys(Keys):
             route = self.route and self.route.model_dump(exclude_none=True, exclude={"offset_km"})
             names.expect_no_route(bool(route), bool(self.via))
         for key, end in self.ends.items():
-            for name in end.given.keys() & {"state_km", "trajectory"} if not self.is_dated else ():
-                raise InputError(names.NEEDS_DATE, f"{key}.{name}")
-            if end.phase is not None and self.is_dated and key != "orbit":
-                raise InputError(names.NO_PHASE_ON_A_DATE, f"{key}.phase")
-            if end.resonance is not None:
-                labels.resonant_period(end.resonance, self.system, f"{key}.resonance")
-            if end.state is not None:
-                names.check_position(end.state, self.system, f"{key}.state")
-            if end.state_km is not None:
-                names.check_state_km(end.state_km, self.system.length_km, f"{key}.state_km")
-            if end.about is not None:
-                about = conics.body(end.about, self.system, f"{key}.about")
-                conics.check_axes(end.axes or "frame", about, is_solar, f"{key}.axes")
-                conics.check_shape(self.system, about, end.given, f"{key}.")
-            if end.perilune_km is not None and end.perilune_km < self.system.secondary_radius_km:
-                radius = f"{self.system.secondary_radius_km:g} km"
-                body = names.role_and_name(self.system, "secondary")
-                problem = f"lies inside {body}; it is measured from the centre, so exceed {radius}"
-                raise InputError(problem, f"{key}.perilune_km")
+            self._expect_possible_end(key, end, is_solar)
         return self

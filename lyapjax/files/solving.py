@@ -57,7 +57,10 @@ def model_of(mission: Mission) -> Model:
 
 
 def request_of(mission: Mission, each: Callable = map) -> Request:
-    """Return what a mission asks of the search. `each` maps a function over the ends."""
+    """Return what a mission asks of the search.
+
+    `each` maps a function over the ends. It is `map`, or one that computes their orbits in threads.
+    """
     keys, source = mission.keys, mission.source
     with source.blamed("model"):
         model = model_of(mission)

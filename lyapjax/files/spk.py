@@ -26,7 +26,7 @@ _MOST_SEGMENTS = 100_000
 # The types of segment that hold a table of states, with even steps or with a list of dates.
 _EVEN_TYPES, _UNEVEN_TYPES = (8, 12), (9, 13)
 _ROWS_BESIDE = 5  # As many as the estimate of the error reads, on each side of a time.
-_SPICE = threading.Lock()  # Its state is global.
+_SPICE = threading.Lock()  # SPICE keeps global state, so one thread uses it at a time.
 
 # A segment's first and last date, object, centre, frame and type, and its first and last word.
 Summary = tuple[float, float, int, int, int, int, int, int]
@@ -82,7 +82,8 @@ def _states(
     with _opened(path) as (spice, handle):
         packed = spice.dafps(2, 6, summary[:2], summary[2:])
         states = np.array([spice.spkpvn(handle, packed[:5], date)[1] for date in dates])
-    states[:, :3] += (origin - dates + at)[:, None] * states[:, 3:]  # What one double has lost.
+    # SPICE takes a date as one double. Move each position along its velocity by that rounding.
+    states[:, :3] += (origin - dates + at)[:, None] * states[:, 3:]
     return states @ rotation
 
 

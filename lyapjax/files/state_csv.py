@@ -29,14 +29,16 @@ _CLOCK = re.compile(r"\d\d?:\d\d(:[\d.,]+)?")
 _MOST_DAYS, _MOST_ELAPSED = 1e7, 1e12
 
 
+def _names_a_state(header: list[str]) -> bool:
+    return {own[0] for own in map(component, header) if own} == set(COORDINATES)
+
+
 def state_table(text: str) -> Delimited | None:
     """Return the table in a text, or None if no line names all six numbers of a state."""
     # GMAT and STK put spaces within a date, as they do between the columns.
     text = re.sub(r"\b(\d\d?) ([A-Z][a-z]{2}) (\d{4}) (?=\d\d?:)", r"\1-\2-\3T", text)
     text = re.sub(r"(?<=\d{4}-\d\d-\d\d) (?=\d\d:)", "T", text)
-    return read_delimited(
-        text, lambda header: {own[0] for own in map(component, header) if own} == set(COORDINATES)
-    )
+    return read_delimited(text, _names_a_state)
 
 
 def _with_units(table: Delimited) -> Delimited:
@@ -44,8 +46,7 @@ def _with_units(table: Delimited) -> Delimited:
     if not table.rows or any(number_in(cell) is not None for cell in table.rows[0][1]):
         return table
     header = [f"{a} {b}" for a, b in zip(table.header, table.rows[0][1], strict=False)]
-    has_all = {own[0] for own in map(component, header) if own} == set(COORDINATES)
-    return Delimited(table.above, header, table.rows[1:]) if has_all else table
+    return Delimited(table.above, header, table.rows[1:]) if _names_a_state(header) else table
 
 
 def _scale(named: list[str | None]) -> str | None:

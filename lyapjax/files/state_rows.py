@@ -22,8 +22,8 @@ from lyapjax.text import as_fortran_number
 _LARGEST = 1e15
 _SOLAR = (planetary.SUN, planetary.SOLAR_BARYCENTRE)
 _BODIES = {planetary.EARTH: "earth", planetary.MOON: "moon"}
-# Any orbit in metres has numbers above the Moon's radius. That far out, in km, no force on a
-# spacecraft gives this acceleration for long.
+# These detect a table in metres that is read as km. Even a low lunar orbit then seems to be further
+# out than _FAR_KM, where no force on a spacecraft gives an acceleration of _STRONG_KM_S2 for long.
 _FAR_KM, _STRONG_KM_S2 = 1.7e6, 1e-4
 
 
@@ -68,7 +68,7 @@ def cut_off_warnings(rows: Sequence[Row], text: str) -> tuple[str, ...]:
 
 
 def _rounding(positions: Float[np.ndarray, "n 3"]) -> Seconds:
-    """Return how far rounding to the decimals or the digits in use may have moved each position."""
+    """Return how far each position may be off because the file prints few decimals or digits."""
     leading = 10 ** np.floor(np.log10(abs(positions) + 1e-30))
     units = np.zeros_like(positions)
     for scale, most in ((np.ones_like(positions), 3), (leading, 8)):

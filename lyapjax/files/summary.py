@@ -24,7 +24,7 @@ def cost_unit(record: Record) -> str:
 
 
 def _model(record: Record) -> str:
-    model, shown = record["model"], ["kind", "system", "epoch", "delay_days", "kernel", "gm_km3_s2"]
+    model = record["model"]
     pair = " and ".join(the_body(record["system"], body) for body in BODIES)
     name = f"{model['kind']}: the restricted three-body problem (CR3BP) of {pair}"
     if "epoch" in model:
@@ -35,7 +35,7 @@ def _model(record: Record) -> str:
         field = own if isinstance(own, int) else f"{own['degree']} of {own['name']:.40}"
         name += f"; the {body.title()}'s harmonics to degree {field}"
     name += f"; {', '.join(map(str.title, model['planets']))}" if "planets" in model else ""
-    shown += ("gravity", "planets")
+    shown = "kind", "system", "epoch", "delay_days", "kernel", "gm_km3_s2", "gravity", "planets"
     own = ", ".join(f"{key} {value}" for key, value in model.items() if key not in shown)
     return f"{name}; {own[:190]}" if own else name
 

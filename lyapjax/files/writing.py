@@ -1,5 +1,7 @@
 """Writing files so that none is ever half there, and reading back the JSON that was written."""
 
+import csv
+import io
 import json
 import os
 import re
@@ -14,7 +16,7 @@ from lyapjax.text import PathName, read_text
 
 
 def writable_folder(folder: PathName) -> Path:
-    """Make the folder and try it, so that a long solve is not lost to a bad path."""
+    """Make the folder and check that it can be written, so that no solve is lost to a bad path."""
     try:
         path = Path(folder)
         path.mkdir(parents=True, exist_ok=True)
@@ -32,7 +34,7 @@ def writable_folder(folder: PathName) -> Path:
 
 
 def write_files(folder: Path, contents: dict[str, bytes]) -> None:
-    """Write all files aside, then move them into place, in order."""
+    """Write every file under a temporary name, and then rename them all, in order."""
     aside = {name: folder / f".{Path(name).name}.{uuid.uuid4().hex}.part" for name in contents}
     try:
         for name, data in contents.items():
@@ -54,7 +56,9 @@ def write_files(folder: Path, contents: dict[str, bytes]) -> None:
 
 def csv_bytes(*rows: Iterable[object]) -> bytes:
     """Return rows as comma-separated lines, with every digit of each number."""
-    return "".join(",".join(map(str, row)) + "\n" for row in rows).encode()
+    text = io.StringIO()
+    csv.writer(text, lineterminator="\n").writerows(rows)
+    return text.getvalue().encode()
 
 
 def json_bytes(record: Record) -> bytes:

@@ -28,7 +28,8 @@ _FIGURE: Record = {"figsize": (7.5, 5.5), "layout": "constrained"}
 _THRUSTS = LinearSegmentedColormap.from_list("thrust", ["#f0a860", THRUST])
 _SIDES = np.array([[1, 0], [-1, 0], [0, 1], [0, -1], [1, 1], [-1, 1], [1, -1], [-1, -1]])
 
-_centres = WeakKeyDictionary[Axes, int]()  # So that plots on the same axes line up.
+# The body on which each set of axes is centred, so that later plots on it line up.
+_centres = WeakKeyDictionary[Axes, int]()
 
 
 def axes_or_new(ax: Axes | None) -> Axes:
@@ -43,6 +44,7 @@ def axes_or_new(ax: Axes | None) -> Axes:
 
 
 def png(draw: Callable[[Axes], object], projection: str | None = None) -> bytes:
+    """Return the PNG of what `draw` puts on new axes, without opening a window."""
     size: Record = {"figsize": (7.5, 6.5)} if projection == "3d" else {}
     figure, data = Figure(**_FIGURE | size), io.BytesIO()
     draw(figure.add_subplot(projection=projection))
@@ -152,7 +154,7 @@ def _drawn_points(ax: Axes) -> Float[np.ndarray, "n 2"]:
 
 
 def _label(ax: Axes, marks: list[Mark], plane: str) -> None:
-    """Name each mark on its side that is furthest from all else. One on top of another is left."""
+    """Label each mark on its clearest side. A mark that lies on an earlier one gets no label."""
     drawn, named = _drawn_points(ax), list[np.ndarray]()
     extent = (np.nanmax(drawn, axis=0) - np.nanmin(drawn, axis=0)).max() / 2
     units = _SIDES / np.linalg.norm(_SIDES, axis=1, keepdims=True)

@@ -52,9 +52,8 @@ def _plot_primer(transfer: Transfer, at: Samples, ax: Axes) -> Axes:
     ax.axhline(1, color=axes.BODY, linestyle=":", label="an impulse would pay above this")
     days = _impulse_days(transfer)
     ax.plot(days, np.ones(len(days)), "o", color=axes.THRUST, label="impulse")
-    ax.set_ylim(
-        0, min(max(1.05 * float(at.switching.max()), 1.1), 2)
-    )  # It may be large in a forced coast.
+    # The primer may be large in a forced coast, so the axis stops at 2.
+    ax.set_ylim(0, min(max(1.05 * float(at.switching.max()), 1.1), 2))
     _shade_rests(ax, transfer)
     return _finish_history(ax, transfer, "|p_v|, nondimensional", "Lawden's primer vector")
 

@@ -10,7 +10,10 @@ from lyapjax.transfers.reference_orbit import ReferenceOrbit
 
 
 def plot_reference_orbit(held: ReferenceOrbit, ax: Axes | None = None) -> Axes:
-    """Draw a reference orbit about its periodic orbit. Flat axes show the plane of its extent."""
+    """Draw a reference orbit and its periodic orbit.
+
+    Two-dimensional axes show y-z if the orbit is longer in z than in x, and x-y otherwise.
+    """
     ax = axes_or_new(ax)
     view = View(held.model).on(ax)
     path = view.kilometres(held._points[:, STATE], held._points[:, TIME])

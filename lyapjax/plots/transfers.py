@@ -16,12 +16,13 @@ from lyapjax.transfers.measures import drawing_times, forced_coasts, spiralled_b
 from lyapjax.transfers.result import Transfer, as_extremal, expect_converged
 from lyapjax.transfers.samples import Samples
 
-_NEAR = 0.5  # To the secondary, in units of the distance between the bodies.
+_NEAR = 0.5  # An end is near the secondary within this share of the distance between the bodies.
 _BLOT = 0.2  # Ends that take up less than this share of a picture get a close-up.
 REST_COLOURS = {"forced coast": "#8e5bb5", "eclipse": "#222222", "wait": "#c9a227"}
 
 
 def flight(transfer: Transfer) -> Samples:
+    """Return a transfer's samples at the times that are drawn, in NumPy's arrays."""
     expect_converged(transfer, "plotted")
     return jax.device_get(transfer.sample(drawing_times(transfer)))
 
@@ -110,7 +111,7 @@ def _draw_arrows(ax: Axes, transfer: Transfer, view: View, length_km: float) -> 
 
 
 def rests(transfer: Transfer, at: Samples, path: Positions) -> list[tuple[str, str, Positions]]:
-    """Return the name, colour and part of the `path` of each kind of rest of the engine."""
+    """Return the name, colour and part of the `path` for forced coasts, waits and eclipses."""
     times, spans = (
         np.asarray(at.time),
         {"forced coast": forced_coasts(transfer), "wait": waits(transfer)},

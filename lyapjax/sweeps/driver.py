@@ -25,7 +25,7 @@ from lyapjax.sweeps.table import Sweep
 from lyapjax.sweeps.tiles import solve_tile
 from lyapjax.text import PathName
 
-# Cases in a tile.
+# The most cases in a tile, which is a block of neighbouring cases that are solved together.
 _CPU_TILE = 64
 _ACCELERATOR_TILE = 256
 
@@ -129,7 +129,7 @@ def sweep(
         if folder is not None:
             _claim(stack, folder)
             job, saved = existing_job(folder, grid), read_rows(folder, grid)
-            # That a file could not be read says nothing of the case.
+            # A case that failed only because a file could not be read is solved again.
             rows = {k: row for k, row in saved.rows.items() if "cannot be read" not in str(row[-2])}
             saved = saved._replace(rows=rows)
         least_fuel = _least_fuel(saved.rows.values(), math.inf)

@@ -28,7 +28,11 @@ def _path(transfer: Transfer) -> Float[np.ndarray, "3 fractions"]:
 
 
 def is_better(new: Transfer, old: Transfer, request: Request) -> bool:
-    """Return whether a transfer is cheaper, and its reference orbits stray only if the old's do."""
+    """Return whether `new` should replace `old`.
+
+    It must be cheaper. Its reference orbits may stray far from their periodic orbits only if those
+    of `old` do too.
+    """
     if not new.cost < old.cost * (1 - _LEAST_GAIN):
         return False
     strays = (bool(large_deviations(request, as_extremal(one))) for one in (new, old))
@@ -38,7 +42,11 @@ def is_better(new: Transfer, old: Transfer, request: Request) -> bool:
 def exchanged(
     solved: Mapping[Index, Transfer], requests: Mapping[Index, Request], chunk: int
 ) -> dict[Index, Transfer]:
-    """Return the cases, once none gains by continuing from a neighbour whose path is unlike its."""
+    """Return the cases after each has been continued from its neighbours on other routes.
+
+    A case keeps any cheaper transfer that this finds, and offers it to its own neighbours in turn,
+    until none improves.
+    """
     best, paths = dict(solved), {index: _path(one) for index, one in solved.items()}
 
     def disagree(first: Index, second: Index) -> bool:

@@ -14,11 +14,12 @@ from lyapjax.sweeps.moves import guarded
 
 
 class Job(NamedTuple):
-    """`root` is a solved case that every tile starts from: its index, and its solution's record.
+    """A sweep's grid, the shape of its tiles, and how their cases are to be solved.
 
-    A `front` to start from has the records of its points, at the root's other keys. With
-    `predicts`, a tile is solved ring by ring, and each case is extrapolated from those before it.
-    With `exchanges`, the cases of a tile then try each other's routes.
+    `root` is a solved case that every tile starts from: its index, and its solution's record. A
+    `front` to start from has the records of its points, at the root's other keys. With `predicts`,
+    a tile is solved outward from one case, and each case's first guess is extrapolated from its
+    neighbours. With `exchanges`, the cases of a tile then try each other's routes.
     """
 
     grid: Grid
@@ -41,7 +42,7 @@ def _root_and_front(grid: Grid, index: Index) -> tuple[tuple[Index, Record], lis
 
 @progress.muted()
 def new_job(grid: Grid, tile_shape: Index) -> Job:
-    """Search at the middle of the grid, or failing that at a few of its corners."""
+    """Return a job whose root is found at the middle of the grid, or else at one of its corners."""
     if grid.searches_each_case:
         return Job(grid, tile_shape)
     corners = list(product(*((n - 1, 0) for n in grid.shape[:3])))

@@ -30,6 +30,7 @@ from lyapjax.transfers.result import Transfer, as_extremal
 
 Result = TypeVar("Result")
 
+# A predicted case gets a few Newton iterations at its target, and no shorter continuation step.
 _AT_ONCE = Budget(
     Plan(shortest_step=1.0, stopping=Stopping(iterations=8, least_damping=0.5)),
     iterations=60,
@@ -59,7 +60,7 @@ def refine_chunk(starts: Extremal, targets: Problem) -> list[Array]:
 
 def _in_chunks(lanes: list[tuple[Extremal, Problem]], chunk: int) -> list[Extremal]:
     """Return the solution of each lane, found in vmapped chunks of one shape."""
-    shots: dict[int, Extremal] = {}
+    solved: dict[int, Extremal] = {}
     shapes = [tuple(map(np.shape, jax.tree.leaves(lane))) for lane in lanes]
     for shape in set(shapes):
         alike = [k for k in range(len(lanes)) if shapes[k] == shape]
@@ -69,11 +70,15 @@ def _in_chunks(lanes: list[tuple[Extremal, Problem]], chunk: int) -> list[Extrem
             leaves = refine_chunk(*jax.tree.map(lambda *parts: np.stack(parts), *padded))
             structure = jax.tree.structure(padded[0][0])
             for lane, k in enumerate(batch):
-                shots[k] = jax.tree.unflatten(structure, [leaf[lane] for leaf in leaves])
-    return [shots[k] for k in range(len(lanes))]
+                solved[k] = jax.tree.unflatten(structure, [leaf[lane] for leaf in leaves])
+    return [solved[k] for k in range(len(lanes))]
 
 
 def _lane(start: Transfer, to: Request, is_traced: bool = False) -> tuple[Extremal, Problem]:
+    """Return the extremal that a continuation starts from, and the problem that it must reach.
+
+    A traced continuation cannot add arcs, so its extremal gets spare ones.
+    """
     time = None if to.objective.has_free_time else to.time
     altitudes = dict(zip(BODIES, to.altitudes_km, strict=True))
     extremal = with_spare_arcs(as_extremal(start)) if is_traced else as_extremal(start)
@@ -83,7 +88,10 @@ def _lane(start: Transfer, to: Request, is_traced: bool = False) -> tuple[Extrem
 
 
 def _as_transfer(start: Transfer, to: Request, extremal: Extremal) -> Transfer | None:
-    """It keeps NumPy's arrays: making JAX's would take as long as the solve."""
+    """Return the extremal as the transfer of the case `to`, or None if it is not solved.
+
+    The transfer keeps NumPy's arrays, since making JAX's would take as long as the solve.
+    """
     z, problem, solved, error = extremal[:4]
     parts = to.spacecraft, solved, error, to.ends, z, problem, int(Verdict.CONVERGED)
     rest = to.objective.name, History(), nearby_vias(start._vias, to.vias, (start.model, to.model))
@@ -93,7 +101,7 @@ def _as_transfer(start: Transfer, to: Request, extremal: Extremal) -> Transfer |
 def predicted(
     grid: Grid, index: Index, to: Request, solved: dict[Index, Transfer]
 ) -> Transfer | None:
-    """Solve the case with no continuation, from where its neighbours point."""
+    """Solve a case from a guess extrapolated from its neighbours, or return None."""
     if (found := prediction(grid, index, solved)) is None:
         return None
     start, target = _lane(found[0], to)
@@ -102,7 +110,7 @@ def predicted(
 
 
 def waiting(transfer: Transfer, request: Request) -> Transfer:
-    """Return a continued case with its own best waits, in place of those of its neighbour."""
+    """Return a continued case with the best waits on its reference orbits, not its neighbour's."""
     old = as_extremal(transfer)
     new = with_best_waits(request, old, request.options.waits._replace(trials=2, least_gain=0.01))
     return transfer if new is old else _as_transfer(transfer, request, new) or transfer
@@ -113,7 +121,11 @@ def _refined(start: Transfer, to: Request) -> Transfer | None:
 
 
 def refine_all(pairs: list[tuple[Transfer, Request]], chunk: int) -> list[Transfer | None]:
-    """Continue each transfer to its request. One by one, that needs only the search's kernels."""
+    """Continue each transfer to its request, with None for each that fails.
+
+    A `chunk` of 1 solves them in turn, which needs only the kernels that the search has compiled. A
+    larger one solves that many at once under `vmap`.
+    """
     if chunk == 1:
         refined = (guarded(_refined, *pair) for pair in pairs)
         return [one if isinstance(one, Transfer) else None for one in refined]

@@ -5,7 +5,7 @@ import io
 import logging
 import os
 import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from decimal import Decimal
 from pathlib import Path
 from typing import NamedTuple, TypeAlias
@@ -14,7 +14,7 @@ from lyapjax.dynamics import names
 from lyapjax.dynamics.epochs import Epoch, epoch_of, for_people
 from lyapjax.errors import InputError
 from lyapjax.files.delimited import Row
-from lyapjax.files.writing import write_files
+from lyapjax.files.writing import csv_bytes, write_files
 from lyapjax.sweeps.grid import Grid
 from lyapjax.text import as_number, read_text
 
@@ -24,9 +24,8 @@ TABLE = "sweep.csv"
 FIGURES = ("cost", "fuel_kg", "delta_v_m_s", "days", "residual")
 COLUMNS = ("status", *FIGURES, "found_by", "reason", "case")
 DATES = ("departure_date", "arrival_date")
-CHOSEN_DELAY = (
-    "Chose model.delay_days"  # With a free date, the reason starts with this and the value.
-)
+# If the date is free, a row's reason starts with these words and the delay that was chosen.
+_CHOSEN_DELAY = "Chose model.delay_days"
 _BLANKS = ("", "nan", "na", "#n/a")
 
 _log = logging.getLogger("lyapjax")
@@ -51,7 +50,7 @@ def dates_of(grid: Grid, row: Cells) -> list[str]:
         return []
     own, (whole, rest) = dict(zip((*grid.axes, *COLUMNS), row, strict=True)), epoch_of(model.epoch)
     if grid.mission.keys.free_date_key not in (None, *grid.axes):
-        chosen = re.match(rf"{CHOSEN_DELAY} (\S+)\.(?: |$)", str(own["reason"]))
+        chosen = re.match(rf"{_CHOSEN_DELAY} (\S+)\.(?: |$)", str(own["reason"]))
         if chosen is None:
             return ["", ""]
         own["model.delay_days"] = chosen[1]
@@ -63,12 +62,6 @@ def dates_of(grid: Grid, row: Cells) -> list[str]:
 
 def header_of(grid: Grid) -> list[str]:
     return [*grid.axes, *COLUMNS, *DATES * grid.mission.keys.is_dated]
-
-
-def _csv_bytes(rows: Iterable[Cells]) -> bytes:
-    text = io.StringIO()
-    csv.writer(text, lineterminator="\n").writerows(rows)
-    return text.getvalue().encode()
 
 
 def _is_printed_from(cell: str, value: float) -> bool:
@@ -164,13 +157,13 @@ def read_rows(folder: Path, grid: Grid) -> Saved:
 def rewrite_rows(folder: Path, grid: Grid, saved: Saved) -> None:
     rows, blank = sorted(saved.rows.items()), [""] * len(saved.headings)
     table = ([*row, *dates_of(grid, row), *saved.notes.get(case, blank)] for case, row in rows)
-    write_files(folder, {TABLE: _csv_bytes([[*header_of(grid), *saved.headings], *table])})
+    write_files(folder, {TABLE: csv_bytes([*header_of(grid), *saved.headings], *table)})
 
 
 def append_rows(folder: Path, grid: Grid, rows: list[Cells]) -> None:
     try:
         with open(folder / TABLE, "ab") as file:
-            file.write(_csv_bytes([*row, *dates_of(grid, row)] for row in rows))
+            file.write(csv_bytes(*([*row, *dates_of(grid, row)] for row in rows)))
             file.flush()
             os.fsync(file.fileno())
     except OSError as error:

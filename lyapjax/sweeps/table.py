@@ -35,7 +35,7 @@ from lyapjax.transfers.result import Transfer
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-FORMAT = 2  # Only a table with dates needs it.
+FORMAT = 2  # The newest format of sweep.json. A sweep with no date is written in format 1.
 MANIFEST, PICTURE, REPORT = "sweep.json", "sweep.png", "report.html"
 
 _log = logging.getLogger("lyapjax")

@@ -37,7 +37,7 @@ _FRONT = "a point of the front"
 def _from_front(
     front: Sequence[Record], requests: dict[Index, Request], chunk: int
 ) -> dict[Index, Transfer]:
-    """The cheaper of the transfers that the points before and after each case's time lead to."""
+    """Continue each case from the front's points on either side of its time; keep the cheaper."""
     times, point = (
         [record["time_of_flight"] for record in front],
         cache(lambda k: from_record(front[k])),
@@ -137,7 +137,10 @@ def _improved(
 
 
 def _with_warnings(transfer: Transfer, request: Request) -> Transfer:
-    """Give a transfer on a date its warnings. Off a date they would take as long as its solve."""
+    """Give a continued transfer on a date its warnings. A searched one has them already.
+
+    With no date they are skipped, as finding them would take as long as the solve.
+    """
     warnings = cautions(request, as_extremal(transfer)) if request.model.is_dated else ()
     return transfer if transfer.stages else with_history(transfer, warnings=warnings)
 
@@ -186,7 +189,7 @@ def solve_tile(job: Job, tile: list[Index]) -> list[Cells]:
 
 
 def solve_case(job: Job, number: int) -> Transfer:
-    """One case's whole transfer, by solving its tile again."""
+    """Return one case's whole transfer, by solving its tile again."""
     index = job.grid.index_of(number)
     outcome = solve_cases(
         job, next(tile for tile in job.grid.tiles(job.tile_shape) if index in tile)

@@ -88,11 +88,13 @@ def reach_km(system: "System | SystemKeys", about: str) -> float:
 
 
 def gm_km3_s2(system: "System | SystemKeys", about: str) -> float:
+    """Return the GM of a body, as the system's mass ratio and units imply it."""
     share = 1 - system.mu if about == "primary" else system.mu
     return share * system.length_km**3 / system.time_s**2  # type: ignore[return-value]
 
 
 def expect_one_size(apoapsis_km: object, c3_km2_s2: object, prefix: str = "") -> None:
+    """Raise `InputError` unless exactly one of the apoapsis and the C3 is given."""
     if apoapsis_km is None and c3_km2_s2 is None:
         raise InputError("is missing; add it, or c3_km2_s2", f"{prefix}apoapsis_km")
     if apoapsis_km is not None and c3_km2_s2 is not None:

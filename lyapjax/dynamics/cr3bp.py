@@ -32,7 +32,7 @@ def acceleration(position: Rows, velocity: Rows, mu: Scalar) -> tuple[Array, Arr
 
 
 def drift(state: Rows, mu: Scalar) -> tuple[Row, ...]:
-    """Return F₀, the rate of change of a coasting state."""
+    """Return the rate of change of a coasting state, which is the drift F₀ of control theory."""
     position, velocity = state[:3], state[3:6]
     return *velocity, *acceleration(position, velocity, mu)
 

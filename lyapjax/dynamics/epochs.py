@@ -131,10 +131,9 @@ def reading_of(text: str) -> Reading:
         problem = f"is ambiguous, as {found['zone'].upper()} refers to UTC and not to {scale}"
         raise InputError(f"{text!r:.60} {problem}; keep one")
     hour, minute, second = (int(parts[key] or 0) for key in ("hour", "minute", "second"))
-    ahead = datetime.time()
     try:
         day = (_day(parts) - _NOON.date()).days
-        datetime.time(hour, minute, min(second, 59) if second == 60 else second)
+        datetime.time(hour, minute, 59 if second == 60 else second)
         ahead = datetime.time(int(zone[1:3] or 0), int(zone[3:] or 0))
     except (ValueError, OverflowError) as error:
         raise InputError(f"{text!r:.60} is not a date: {error}") from None
@@ -155,6 +154,11 @@ def _leap_seconds(days: np.ndarray, seconds: np.ndarray) -> np.ndarray:
     return erfa.ufunc.dat(year, month, day, np.minimum(seconds / SECONDS_A_DAY, 1.0))[0]
 
 
+def _tdb_less_tt(seconds: np.ndarray | float) -> np.ndarray:
+    """Return TDB − TT at the geocentre, at these seconds past J2000."""
+    return from_extra("erfa").dtdb(J2000, seconds / SECONDS_A_DAY, 0.0, 0.0, 0.0, 0.0)
+
+
 def in_tdb(readings: Sequence[Reading], scale: str) -> tuple[float, Float[np.ndarray, " n"]]:
     """Return a whole second past J2000, and the TDB seconds from it to each reading of `scale`."""
     days, seconds, rest = np.array([one[:3] for one in readings], float).T
@@ -167,14 +171,13 @@ def in_tdb(readings: Sequence[Reading], scale: str) -> tuple[float, Float[np.nda
         raise InputError(f"has a leap second on a day when {scale} had none")
     if scale != "TDB":
         rest = rest + _BEHIND_TT[scale]
-        rest += from_extra("erfa").dtdb(J2000, (whole + rest) / SECONDS_A_DAY, 0.0, 0.0, 0.0, 0.0)
+        rest += _tdb_less_tt(whole + rest)
     return float(whole[0]), whole - whole[0] + rest
 
 
 def in_tai(whole: float, rest: np.ndarray | float) -> np.ndarray:
     """Return TAI's reading at `whole + rest` seconds of TDB past J2000, less `whole`."""
-    ahead = from_extra("erfa").dtdb(J2000, (whole + rest) / SECONDS_A_DAY, 0.0, 0.0, 0.0, 0.0)
-    return rest - ahead - _BEHIND_TT["TAI"]
+    return rest - _tdb_less_tt(whole + rest) - _BEHIND_TT["TAI"]
 
 
 def utc_before(
@@ -257,7 +260,7 @@ def for_people(epoch: Epoch) -> str:
     if not -28 * 365.25 < (whole + rest) / SECONDS_A_DAY < 7000 * 365.25:
         return f"{calendar(epoch)} TDB"
     erfa = from_extra("erfa")
-    rest -= erfa.dtdb(J2000, (whole + rest) / SECONDS_A_DAY, 0.0, 0.0, 0.0, 0.0) + _BEHIND_TT["TAI"]
+    rest -= float(_tdb_less_tt(whole + rest)) + _BEHIND_TT["TAI"]
     # The plain functions would warn of years past ERFA's table of leap seconds.
     utc = erfa.ufunc.taiutc(J2000, (whole + rest) / SECONDS_A_DAY)[:2]
     year, month, day, clock, _ = erfa.ufunc.d2dtf("UTC", 0, *utc)

@@ -31,13 +31,14 @@ class Body(NamedTuple):
 class Frame(eqx.Module):
     """The coordinates of a flight, with the gravity of the point masses that define them.
 
-    All is in the units of `system`, and time counts from the departure. Each argument is a row or
-    three, so that one call serves a batch. The methods are pure, and take both NumPy's arrays and
-    JAX's. The solver does not assume that a frame rotates, or that its bodies stand still.
+    All is in the units of `system`, and time counts from the departure. A `Row` is one number for
+    each member of a batch, and a vector is three rows, so that one call serves the whole batch. The
+    methods are pure, and take both NumPy's arrays and JAX's. The solver does not assume that a
+    frame rotates, or that its bodies stand still.
     """
 
     system: eqx.AbstractVar[System]
-    # Equinox would make a new module of each method looked up, which costs more than most do.
+    # Equinox would wrap each method in a module on lookup, which costs more than most calls do.
     __getattribute__ = object.__getattribute__
 
     @abstractmethod
@@ -100,7 +101,7 @@ class Frame(eqx.Module):
         return {}
 
     def in_system(self, system: System) -> Self:
-        """Return the like frame of a nearby system."""
+        """Return the same kind of frame for a nearby system."""
         return replaced(self, system=system)
 
     def record(self) -> Record:

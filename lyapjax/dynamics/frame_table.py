@@ -68,7 +68,8 @@ class Coefficients(NamedTuple):
         return x, y, z
 
 
-PER_SECOND = np.array([0, 1, 1, 1, 2, 2, 2, 2, 2, 2, 2, 0, 0, 0, 0, 0, 0])  # Each column's power.
+# The power of 1/s in the unit of each column of the coefficients.
+PER_SECOND = np.array([0, 1, 1, 1, 2, 2, 2, 2, 2, 2, 2, 0, 0, 0, 0, 0, 0])
 
 
 def cross(about_x: Row, about_z: Row, vector: Rows) -> tuple[Row, Row, Row]:

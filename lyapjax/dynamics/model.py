@@ -60,7 +60,7 @@ class Model(eqx.Module):
     __getattribute__ = object.__getattribute__  # As for a `Frame`.
 
     def acceleration(self, time: Row, position: Rows, velocity: Rows, mass: Row) -> Rows:
-        """Return three rows. `mass` is over the initial mass."""
+        """Return the acceleration of a coast. `mass` is a fraction of the initial mass."""
         total = self.frame.acceleration(time, position, velocity)
         for force, strength in zip(self.forces, self.strengths, strict=True):
             added = force.acceleration(self.frame, time, position, velocity, mass)
@@ -159,7 +159,7 @@ class Model(eqx.Module):
         return self.on_date(self.date_value + time * self.date_rate) if self.has_date else self
 
     def resumed_at(self, time: Scalar, mass: Scalar) -> Self:
-        """Return the model of the rest of a flight, whose own time is 0 and mass is 1 at these."""
+        """Return the model of the rest of a flight, in which this time is 0 and this mass is 1."""
         model = self.later(time)
         return replaced(model, forces=tuple(force.resumed_at(time, mass) for force in model.forces))
 
@@ -180,7 +180,7 @@ class Model(eqx.Module):
         return replaced(self, frame=frame)
 
     def in_system(self, system: System) -> Self:
-        """Return the like model of a nearby system."""
+        """Return the same kind of model for a nearby system."""
         return self.with_frame(self.frame.in_system(system))
 
     def for_spacecraft(self, craft: "Spacecraft") -> Self:
@@ -211,19 +211,17 @@ class Model(eqx.Module):
         return replaced(target, frame=frame, forces=forces, strengths=strengths)
 
     def shared_with(self, target: "Model") -> tuple["Model | None", "Model"]:
-        """Return what two models have in common, in the form of each.
+        """Return the part of this model that the target shares, as a pytree of each one's form.
 
-        A continuation keeps the structure of its tree. So it first fades out what the target
-        lacks, which ends at the first value, and then starts anew from the second. The first is
-        None if there is nothing to fade.
+        A homotopy cannot change the structure of a pytree, so the way to the target has two stages.
+        The first fades out what the target lacks, and ends at the first model returned. That is
+        None if there is nothing to fade. The second stage starts from the second model returned.
         """
-        frame, pairs = (
-            self.frame.in_form_of(target.frame),
-            zip(self.forces, target.forces, strict=False),
-        )
+        frame = self.frame.in_form_of(target.frame)
         if frame is None:
             faded = None if self.is_cr3bp else self.as_cr3bp()
             return faded, target.in_system(self.system).as_cr3bp()
+        pairs = zip(self.forces, target.forces, strict=False)
         count = len(list(takewhile(lambda pair: _form(pair[0]) == _form(pair[1]), pairs)))
 
         def strengths(model: Model) -> tuple[Scalar, ...]:

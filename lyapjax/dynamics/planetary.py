@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 
 GM = {"earth": 398600.435507, "moon": 4902.800118, "sun": 132712440041.279419}  # DE440's, km³/s².
 RADII_KM = {"earth": 6378.137, "moon": 1737.4, "sun": 695700.0}
-TERMS = 13
+TERMS = 13  # The terms kept of each Chebyshev series.
 # In the order of NAIF's numbers for their systems' barycentres, from 1 on, with each system's GM.
 _SYSTEMS = {
     "mercury": 22031.868551,
@@ -37,7 +37,12 @@ PLANET_GM = {name: gm for name, gm in _SYSTEMS.items() if name != "earth"}
 
 # NAIF's numbers. A kernel holds each body's place relative to a barycentre.
 SOLAR_BARYCENTRE, BARYCENTRE, SUN, MOON, EARTH = 0, 3, 10, 301, 399
-_LINKS = (BARYCENTRE, EARTH), (BARYCENTRE, MOON), (0, BARYCENTRE), (0, SUN)
+_LINKS = (
+    (BARYCENTRE, EARTH),
+    (BARYCENTRE, MOON),
+    (SOLAR_BARYCENTRE, BARYCENTRE),
+    (SOLAR_BARYCENTRE, SUN),
+)
 # The sum of those links that leads from the Earth to each centre.
 _SIGNS = {
     EARTH: (0, 0, 0, 0),
@@ -150,6 +155,7 @@ def _by_segment(segments: list[_Link], dates: np.ndarray) -> list[tuple[_Link, n
 
 
 def expect_covered(kernel: str | None, date: float, what: str) -> None:
+    """Raise `InputError` if the kernel lacks this date. The message begins with `what`."""
     span = planets_at(kernel_file(kernel), date).span
     if not span[0] <= date <= span[1]:
         first, last, asked = (calendar(Epoch(one)).partition("T")[0] for one in (*span, date))

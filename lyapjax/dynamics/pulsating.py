@@ -79,7 +79,9 @@ def _joined(position: Vectors, velocity: Vectors) -> States:
 class PulsatingFrame(RotatingFrame):
     """The frame of the Earth and the Moon, or of the Sun and their barycentre, on a date.
 
-    `_strength` is a homotopy parameter: 0 gives the CR3BP, and 1 the ephemeris.
+    Its x axis follows the line between the two, and its unit of length is their distance l. As in
+    the CR3BP, the primary is at x = −μ. `_strength` is a homotopy parameter: 0 gives the CR3BP, and
+    1 the ephemeris.
     """
 
     delay_days: Scalar
@@ -125,6 +127,7 @@ class PulsatingFrame(RotatingFrame):
         return xp.repeat(xp.stack([system.length_km, system.length_km / system.time_s]), 3)
 
     def date(self, time: Row = 0.0) -> Epoch:
+        """Return the date at this time after the departure."""
         delay = self.delay_days * SECONDS_A_DAY
         return Epoch(self._epoch.whole, self._epoch.rest + delay + time * self.system.time_s)
 
@@ -190,10 +193,15 @@ class PulsatingFrame(RotatingFrame):
         return interpolated((1 - system.mu, system.mu), real, self._strength)
 
     def _centres(self, now: Coefficients) -> tuple[Rows, Rows]:
+        """Return the places of the two bodies. If `is_solar`, the Earth circles x = 1 − μ."""
         first, second = cr3bp.centres(self.system.mu)
         if self.is_solar:
             second = tuple(a + b for a, b in zip(second, now.offset, strict=True))
         return first, second
+
+    def _third_centre(self, now: Coefficients) -> Rows:
+        """Return the place of the Sun, or if `is_solar` of the Moon."""
+        return now.third[0] - self.system.mu, *now.third[1:]
 
     def _gravity_factors(self, now: Coefficients, position: Rows) -> list[Array]:
         """Return each body's GM over the cube of its distance."""
@@ -220,17 +228,15 @@ class PulsatingFrame(RotatingFrame):
             for k in range(3)
         ]
 
-    def _third_centre(self, now: Coefficients) -> Rows:
-        return now.third[0] - self.system.mu, *now.third[1:]
-
     def sky(self, time: Row) -> Sky:
-        now, order = self._blended(time), ("sun", "earth", "moon")
-        order = order if self.is_solar else (*order[1:], "sun")
+        """Return the places of the Earth, the Moon and the Sun at this time."""
+        now = self._blended(time)
+        order = ("sun", "earth", "moon") if self.is_solar else ("earth", "moon", "sun")
         centres = zip(order, (*self._centres(now), self._third_centre(now)), strict=True)
         return Sky(dict(centres), now.distance * self.system.length_km)
 
     def _about_moon(self, km: Scalar) -> Scalar:
-        """Return a distance from the Moon as a third body, which all but vanishes in the CR3BP."""
+        """Return a radius about the Moon as a third body. It shrinks to nearly 0 in the CR3BP."""
         return (self._strength + 1e-9 * (1 - self._strength)) * km / self.system.length_km
 
     def bodies(self, time: Row) -> tuple[Body, ...]:
@@ -342,9 +348,9 @@ class PulsatingFrame(RotatingFrame):
         like = [*rows[:3], *(row * real.scale(time) ** 1.5 for row in rows[3:])]
         for body, share in enumerate((1 - mu, mu)):
             apart = real.relative(time, body, rows)
-            height = sum(row**2 for row in apart[:3]) / (_NEAR * cr3bp.hill_radius(share)) ** 2
+            square = sum(row**2 for row in apart[:3]) / (_NEAR * cr3bp.hill_radius(share)) ** 2
             like = interpolated(
-                like, self.as_cr3bp()._placed(time, body, apart), 1 / (1 + height**4)
+                like, self.as_cr3bp()._placed(time, body, apart), 1 / (1 + square**4)
             )
         return interpolated(xp.stack(like, axis=-1), states, self._strength)
 
@@ -356,6 +362,7 @@ class PulsatingFrame(RotatingFrame):
         return _joined(at[..., :3], rate[..., :3]), _joined(at[..., 3:], rate[..., 3:])
 
     def transformation(self, time: Row) -> Transformation:
+        """Return the map to ICRF axes. It is the true one, whatever the homotopy parameter."""
         xp, system, now = array_module(self, time), self.system, self._real(time)
         moon, sun = self.moon_and_sun(time)
         at = _joined(moon[..., :3], sun[..., :3]) / system.length_km
@@ -395,9 +402,8 @@ class PulsatingFrame(RotatingFrame):
         frame = self.transformation(time)
         moved = states - frame.origin
         position, velocity = (times(frame.inverse, moved[..., k : k + 3]) for k in (0, 3))
-        return _joined(position, velocity - times(frame.rate_matrix, position)) - self._shift(
-            states
-        )
+        from_primary = _joined(position, velocity - times(frame.rate_matrix, position))
+        return from_primary - self._shift(states)
 
     def with_units(self, time: ArrayLike, given: ArrayLike, key: str) -> tuple[Array, ...]:
         """Return the times, the states and their units in km or km/s, broadcast together."""

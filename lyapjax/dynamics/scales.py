@@ -26,7 +26,10 @@ def state_sizes(state: Rows, centres: Sequence[Rows]) -> tuple[Array, ...]:
 
 
 def coarsening(sizes: Sequence[Array]) -> Array:
-    """Return the factor by which rounding, which is 1e-16 near x = 1, must widen these scales."""
+    """Return the factor by which to widen these scales, so that tolerances stay above rounding.
+
+    A position near x = 1 is rounded to 1e-16, however close it is to the secondary.
+    """
     return array_module(sizes[0]).maximum(1.0, 5e-3 / sizes[0])
 
 

@@ -1,4 +1,4 @@
-"""Where the Earth or the Moon hides some of the Sun. All are spheres, and light is instant."""
+"""Eclipses of the Sun by the Earth and the Moon. All are spheres, and light time is ignored."""
 
 from functools import reduce
 from operator import add, mul
@@ -32,7 +32,7 @@ class Discs(NamedTuple):
 
     @property
     def clearance(self) -> Array:
-        """The function g, which is 0 at the shadow's edge, −1 on its axis, and positive outside."""
+        """The shadow function: −1 on the axis, 0 at the penumbra's edge, and positive outside."""
         return self.apart / self.contact - 1
 
     @property

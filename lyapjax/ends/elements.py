@@ -15,9 +15,10 @@ _NODE, _ARGUMENT, _ANOMALY = ANGLES[1:]
 class Freedom(NamedTuple):
     """The element that each free parameter sets, and what is special about the orbit.
 
-    `ranged` has the keys that are ranges. Each pair of `tied` is one of those with no parameter of
-    its own, and the element whose parameter it shares, if any. The orbit `is_open` if its anomaly
-    is free, and it may lead beyond its body's reach.
+    `ranged` has the keys that are ranges. On a circular or an equatorial orbit, some of those may
+    have no parameter of their own. `tied` pairs each with the element whose parameter it shares, or
+    with None if it stays in the middle of its range. The orbit `is_open` if its anomaly is free and
+    it may leave its body's reach, as a hyperbola does.
     """
 
     elements: tuple[str, ...]

@@ -122,7 +122,7 @@ class End(eqx.Module):
         return np.inf, np.inf
 
     def bare(self) -> Self:
-        """Return the end with only what `state` and `strides` read, to be passed to a kernel."""
+        """Return the end with only what its state and `longest_steps` need, for a kernel."""
         return self
 
     def in_system(self, system: System) -> Self:

@@ -155,11 +155,12 @@ class Keplerian(End):
 
     def _elements(self, parameters: Vector) -> dict[str, Scalar]:
         """Return each element that is given. A range has its value for these parameters."""
-        found, (free, *_, tied) = self._keys, self._freedom
+        found, free, tied = self._keys, self._freedom.elements, dict(self._freedom.tied)
         for key in self._ranged:
-            leader = dict(tied).get(key, key)
+            leader = tied.get(key, key)
             parameter = 0.5 if leader is None else parameters[free.index(leader)]
-            if key == "node_deg" != leader:  # On a retrograde orbit, the node turns the other way.
+            if key == "node_deg" and leader != key:
+                # On a retrograde equatorial orbit, the node turns against the angle it is tied to.
                 parameter = parameter + array_module(self).round(found["inclination_deg"] / 180)
             found[key] = within(found[key], parameter)
         return found

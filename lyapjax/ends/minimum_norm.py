@@ -40,7 +40,9 @@ from lyapjax.numerics.ode import Ode
 from lyapjax.orbits.coasting import COAST, SUNDMAN_COAST, TIGHT
 from lyapjax.orbits.correction import unknown_sizes
 
-REVOLUTIONS = 2.1  # Near the Moon's perigee, a revolution takes an eighth less than the period.
+# The length of a reference orbit beyond its patch point. It is over two revolutions, because near
+# the Moon's perigee a revolution takes an eighth less than the period.
+REVOLUTIONS = 2.1
 WAIT_ARCS, OUTER_ARCS = 16, 24  # Those before the patch point, and those beyond it.
 _ARCS = WAIT_ARCS + OUTER_ARCS
 _LATE_WEIGHT = 0.03  # Of a node that is more than `REVOLUTIONS` from the first.
@@ -86,7 +88,8 @@ def _step_limits(rows: Rows, args: tuple[Model, Scalar]) -> list[Row]:
     return [limit / args[0].frame.sundman_factor(rows[6], rows[:3]) for limit in limits]
 
 
-# Its arguments are the model and the mass.
+# A coast in Sundman time in any model. Its rows are a state and the time, and its arguments are the
+# model and the mass.
 MODEL_COAST = Ode(
     _sundman_field,
     lambda rows, args: COAST.sizes(rows, args[0]),

@@ -28,15 +28,17 @@ from lyapjax.orbits.coasting import TIGHT, sundman_coast
 Nodes = Float[np.ndarray, "nodes 8"]
 TIME, LENGTH = 6, 7
 
-_ARC, _FEWEST_ARCS = 0.5, 8  # In Sundman time, and in a revolution.
-_TIME_SIZE, _LENGTH_SIZE = 20.0, 3.0  # Both are all but free.
+_ARC, _FEWEST_ARCS = 0.5, 8  # An arc's usual Sundman time, and the fewest arcs in a revolution.
+_TIME_SIZE, _LENGTH_SIZE = 20.0, 3.0  # Scales so large that times and lengths are all but free.
 _PENALTIES = np.geomspace(1, 1e-11, 19)  # The values of ε.
 _STEPS, _TRIES = 4, 6  # For each ε, and for each step.
-_AIM, _MOST_WEIGHT = 0.07, 30.0  # For the distance of a node from the periodic orbit.
+# A node gains weight, up to a limit, while it is farther off than this share of the orbit's extent.
+_AIM, _MOST_WEIGHT = 0.07, 30.0
 _CLOSED = 1e-11  # The largest defect of a true coast.
 
 
 def _sloped_lanes(args: tuple[Model, Scalar], lengths: Vector, rows: Array) -> tuple[Array, Array]:
+    """Return the end of each arc, and its derivatives in the arc's start and length."""
     out, slopes = flow_with_jacobian(MODEL_COAST, rows, lengths, args, TIGHT)
     rates = jnp.stack(MODEL_COAST.field(tuple(out.y), args))
     slopes = jnp.concatenate([slopes, rates[:, None]], axis=1)
@@ -89,6 +91,7 @@ class _Shooting:
         return nodes
 
     def at(self, nodes: Nodes) -> _Iterate:
+        """Return the iterate at these nodes, by flying each arc."""
         (ends, slopes), count = _flown(self.place, nodes[:-1]), len(nodes)
         pairs = slopes * self.sizes[:-1, None], -np.eye(7, 8)[None] * self.sizes[1:, None]
         blocks = (np.stack(pairs, axis=1) / self.units[:, None, :, None]).reshape(-1, 7, 8)
@@ -124,6 +127,7 @@ class _Shooting:
         return self.at(now.nodes)
 
     def solved(self, is_minimax: bool) -> Nodes | None:
+        """Return the nodes of a coast, after the steps at each ε; or None if defects remain."""
         now, damping = self.at(self.nearest(self.periodic[:, TIME])), 0.0
         for penalty in _PENALTIES if np.isfinite(now.defects).all() else ():
             now = self.reweighted(now) if is_minimax else now

@@ -17,7 +17,10 @@ _WIDTHS = 0.5 ** np.arange(16)
 
 @partial(Kernel, optimise=False)
 def nearest_parameters(end: End, model: Model, time: Scalar, state: State) -> Vector:
-    """Return the parameters of that point, roughly, from draws in an ever smaller box. Pure."""
+    """Return roughly the parameters at which the end is nearest to `state` in R⁶.
+
+    They are the best of fixed random draws, in a box that is halved at each round. It is pure.
+    """
     draws = np.random.default_rng(0).uniform(-0.5, 0.5, (_DRAWS, end.count))
     draws[0] = 0.0
 

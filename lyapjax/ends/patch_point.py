@@ -18,15 +18,17 @@ from lyapjax.dynamics.names import SECONDS_A_DAY
 from lyapjax.ends.minimum_norm import Place
 
 _HARMONICS = np.arange(1, 16)
+# The phases at which the Fourier series is fitted, in revolutions.
 PHASES = np.arange(2 * len(_HARMONICS) + 1) / (2 * len(_HARMONICS) + 1)
 _STEP = 1e-4  # The step of the finite differences, in revolutions, in time and in mass.
+# The stencil is the origin, and a step each way along these changes of phase, time and mass.
 _DIRECTIONS = np.array([[1, 0, 0], [0, 1, 0], [1, 1, 0], [0, 0, 1], [1, 0, 1], [0, 1, 1]], float)
 _STENCIL = np.concatenate([np.zeros((1, 3)), np.kron(_DIRECTIONS, [[1], [-1]])])
 _SERIES_TOLERANCE = 0.01  # An old series is kept if its relative error is below this.
 
 
 def near_count(model: Model) -> int:
-    """Return the points of the stencil that a model needs. The last six change the mass."""
+    """Return how many points of the stencil a model needs. The last six change the mass."""
     return len(_STENCIL) - (0 if model.depends_on_mass else 6)
 
 

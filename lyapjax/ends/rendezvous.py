@@ -23,6 +23,7 @@ from lyapjax.dynamics.system import System
 from lyapjax.ends.end import End, Times
 from lyapjax.ends.periodic import PeriodicEnd, orbit_from_keys, piece_at, time_pieces
 from lyapjax.errors import InputError
+from lyapjax.numerics.polynomials import derivative
 from lyapjax.orbits.orbit import Orbit
 
 
@@ -60,7 +61,7 @@ class Rendezvous(End):
         nearest = xp.round(xp.nan_to_num(place))
         piece, x = xp.asarray(self._times)[nearest.astype(int) % count], 2 * (place - nearest)
         since = since - self.period * (nearest == count)
-        slope = xp.pad(piece[1:] * np.arange(1.0, len(piece))[:, None], ((0, 1), (0, 0)))
+        slope = xp.pad(derivative(piece), ((0, 1), (0, 0)))
         for step in range(5):  # Newton's method. The last two steps give the derivatives.
             x = x - ((piece_at(piece, x) - since) / piece_at(slope, x))[0]
             x = frozen(x) if step < 3 else x

@@ -7,7 +7,7 @@ import numpy as np
 from lyapjax.compiling.arrays import Row, Vector
 from lyapjax.dynamics import cr3bp
 from lyapjax.errors import InputError
-from lyapjax.orbits.correction import HALF, as_unknowns
+from lyapjax.orbits.correction import HALF, as_unknowns, join_half
 from lyapjax.orbits.orbit import NODES, Loop
 
 
@@ -21,7 +21,7 @@ def _half_revolution(
     nodes = np.stack(np.broadcast_arrays(*state_at(np.linspace(0, np.pi, HALF + 1))), axis=1)
     period = 2 * np.pi / frequency
     span = period / cr3bp.sundman_factor(nodes.T, mu).mean()
-    return np.concatenate([nodes.ravel(), np.full(HALF, period / (2 * HALF)), [span]])
+    return join_half(nodes, np.full(HALF, period / (2 * HALF)), span)
 
 
 def _expansion(mu: float, point: str) -> tuple[float, float, list[float]]:
@@ -136,5 +136,5 @@ def ellipse(p: int, q: int, eccentricity: float) -> tuple[np.ndarray, float]:
     spans = np.append(0.0, np.cumsum(np.diff(time) * (rates[1:] + rates[:-1]) / 2))
     even = np.linspace(0, spans[-1], HALF + 1)
     *nodes, times = (np.interp(even, spans, row) for row in (*rows, time))
-    half = np.concatenate([np.stack(nodes, axis=1).ravel(), np.diff(times), [2 * spans[-1]]])
+    half = join_half(np.stack(nodes, axis=1), np.diff(times), 2 * spans[-1])
     return half, min(abs(position).min(), abs(position - 1).min())

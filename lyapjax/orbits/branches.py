@@ -25,7 +25,7 @@ from lyapjax.orbits.arclength import (
     with_extrema,
 )
 from lyapjax.orbits.coasting import sundman_coast
-from lyapjax.orbits.correction import HALF, MIRROR, as_unknowns, split_half
+from lyapjax.orbits.correction import HALF, MIRROR, as_unknowns, join_half, split_half
 from lyapjax.orbits.orbit import NODES, Loop, compose, pair_sums, transitions
 
 Item = TypeVar("Item")
@@ -111,7 +111,7 @@ def _bifurcations(
 def _from_other_crossing(half: Member) -> Member:
     """Return the same symmetric orbit, started from its other crossing of y = 0."""
     nodes, durations, span = split_half(half)
-    return np.concatenate([(MIRROR[None] * nodes[::-1]).ravel(), durations[::-1], [span]])
+    return join_half(MIRROR[None] * nodes[::-1], durations[::-1], span)
 
 
 def mirrored_in_z(member: Member) -> Member:
@@ -143,6 +143,7 @@ def _eigenvector(loop: Loop, multiplier: int, mu: float) -> np.ndarray:
 
 
 def _is_mirrored(vector: np.ndarray) -> bool:
+    """Return whether a unit change of state keeps a crossing of y = 0 perpendicular."""
     return bool(np.linalg.norm(vector * (1 - MIRROR)) < 1e-2)
 
 
@@ -168,7 +169,7 @@ def _switch_branch(root: Member | None, multiplier: int, mu: float, name: str) -
     def as_member(nodes: np.ndarray) -> Member:
         span = revolutions * loop.span
         if is_symmetric:
-            return np.concatenate([nodes[: HALF + 1].ravel(), durations[:HALF], [span]])
+            return join_half(nodes[: HALF + 1], durations[:HALF], span)
         return np.asarray(as_unknowns(Loop(nodes, np.append(0.0, np.cumsum(durations)), span)))
 
     return _from_limit(as_member(nodes), as_member(nodes + shifts), mu)

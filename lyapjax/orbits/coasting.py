@@ -76,7 +76,7 @@ def _three_body_sizes(rows: Rows, mu: Scalar) -> Sequence[Row]:
 # A state in any model, and then the time if the model depends on it.
 COAST = Ode(_coast, _coast_sizes, _bodies, step_limits=_coast_limits)
 _CR3BP_COAST = COAST._replace(series=lambda rows, model: position_series(rows, model.system.mu))
-# The next two are in the CR3BP, for periodic orbits. Their integral is the time itself.
+# The next two are in the CR3BP, for periodic orbits. Each has the elapsed time as its last row.
 SUNDMAN_COAST = Ode(_sundman_field, _three_body_sizes, integrals=1, max_steps=400)
 # A state and a small displacement from it, in time or in Sundman time.
 _VARIED_COAST = Ode(

@@ -66,7 +66,13 @@ def _residual_sizes(nodes: Nodes, mu: Scalar) -> Nodes:
 
 
 def split_half(z: Vector) -> tuple[Nodes, Vector, Array]:
+    """Return the nodes of half a revolution, the times between them, and the whole span."""
     return z[: 6 * HALF + 6].reshape(-1, 6), z[6 * HALF + 6 : -1], z[-1]
+
+
+def join_half(nodes: Nodes, durations: Vector, span: Scalar) -> np.ndarray:
+    """Return the unknowns of half a revolution. It inverts `split_half`."""
+    return np.concatenate([nodes.ravel(), durations, [span]])
 
 
 # Newton's method needs neither the times nor the zeros at the crossings. That leaves under 100
@@ -105,7 +111,7 @@ def _solved(matrix: np.ndarray, rhs: Vector) -> Vector:
         return np.nan * rhs
 
 
-# Every orbit by name needs these. In NumPy they are about as quick, and spare the wait to compile.
+# Most families need these equations. In NumPy they are about as quick, and need no compiling.
 _SYMMETRIC = Equations(
     lambda z, args: _half_linearised(z, args)[0], _half_linearised, _solved, _half_scales
 )

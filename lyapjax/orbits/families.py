@@ -165,10 +165,8 @@ def orbit(
     revolutions in 2 synodic months, at the real Moon's mean motion.
     """
     expect(system, System, "system")
-    (label, is_nrho), known = (
-        _label(family, point, branch),
-        System(*jax.tree.leaves(_known(system))),
-    )
+    label, is_nrho = _label(family, point, branch)
+    known = System(*jax.tree.leaves(_known(system)))
     key = blamed = labels.size_key({**size, "resonance": resonance}, label.family)
     if resonance is not None:
         key, size = "period", {"period": labels.resonant_period(resonance, known)}
@@ -287,6 +285,6 @@ def family(
         found = [member for member in _members(system, label) if member is not None]
     if is_nrho:
         found = [one for one in found if _is_near_rectilinear(one, system)]
-    # The others start from a limit that is not yet of the family: a point, or another's orbit.
-    first = not is_nrho and label.family not in ("dro", "dpo", "lpo", "resonant")
+    # Most families start at a libration point or on another family's orbit, which is left out.
+    first = 0 if is_nrho or label.family in ("dro", "dpo", "lpo", "resonant") else 1
     return Family(tuple(_as_orbit(one, system, label) for one in found[first:]))

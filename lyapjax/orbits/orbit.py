@@ -109,7 +109,7 @@ class Orbit(eqx.Module):
         """The body, "primary" or "secondary", through which the orbit passes, if any."""
         system = self.system
         radii_km = system.primary_radius_km, system.secondary_radius_km
-        for index, body in enumerate(("primary", "secondary")):
+        for index, body in enumerate(names.BODIES):
             if least_distance(self._loop, system.mu, index) * system.length_km < radii_km[index]:
                 return body
         return None
@@ -244,6 +244,8 @@ def _where_least(loop: Loop, mu: Scalar, measure: Callable[[Rows, Scalar], Array
 
 
 def least_distance(loop: Loop, mu: Scalar, body: int) -> Scalar:
+    """Return the orbit's least distance from the primary (`body` 0) or the secondary (1)."""
+
     def squared(state: Rows, mu: Scalar) -> Array:
         return squared_distances(state, cr3bp.centres(mu))[body]
 

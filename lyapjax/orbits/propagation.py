@@ -89,7 +89,7 @@ def propagate(
 ) -> Arc:
     """Coast from `states`, of shape (6,) or (..., 6), for `time` or `until` a section or a body.
 
-    `system` is a `System`, for its CR3BP, an `Ephemeris` or a `Perturbed`. The coast starts at
+    `system` is a `System`, for its CR3BP, or any model, such as an `Ephemeris`. The coast starts at
     t = 0 with the mass of `spacecraft`, or with a mass of 1. `time` is one number or one a state,
     and may be negative. `tol` bounds a step's error, relative to the distance from the nearer body
     and to the speed. With `stm`, the result has each state transition matrix.

@@ -94,16 +94,16 @@ _NEVER_MET = Plane(*map(floats, (np.zeros(3), 1.0, np.zeros(3), -1.0, 0.0, 1.0))
 
 def plane_of(section: Section | None) -> Plane:
     """Return the section as the integrator takes it. None gives a plane that is never met."""
-    plane = _NEVER_MET
-    if section is not None:
-        plane = plane._replace(
-            normal=section.normal,
-            offset=section.offset,
-            direction=section.direction,
-            crossing=section.crossing,
-        )
-        if section.side is not None:
-            sign = 1.0 if section.side[0] == "+" else -1.0
-            axis = np.eye(3)["xyz".index(section.side[1])]
-            plane = plane._replace(side=sign * axis, side_offset=sign * section.side_from)
-    return plane if section is None else Plane(*map(floats, plane))
+    if section is None:
+        return _NEVER_MET
+    plane = _NEVER_MET._replace(
+        normal=section.normal,
+        offset=section.offset,
+        direction=section.direction,
+        crossing=section.crossing,
+    )
+    if section.side is not None:
+        sign = 1.0 if section.side[0] == "+" else -1.0
+        axis = np.eye(3)["xyz".index(section.side[1])]
+        plane = plane._replace(side=sign * axis, side_offset=sign * section.side_from)
+    return Plane(*map(floats, plane))

@@ -27,16 +27,17 @@ class Force(eqx.Module):
     def acceleration(
         self, frame: Frame, time: Row, position: Rows, velocity: Rows, mass: Row
     ) -> Rows:
-        """Return three rows, in the frame's coordinates. `mass` is over the initial mass."""
+        """Return the acceleration in the frame. `mass` is a fraction of the initial mass."""
 
     def for_spacecraft(self, craft: "Spacecraft") -> Self:
         """Return the force with whatever numbers it needs of the spacecraft."""
         return self
 
     def resumed_at(self, time: Scalar, mass: Scalar) -> Self:
-        """Return the force for the rest of a flight, whose own time is 0 and mass is 1 at these.
+        """Return the force for the rest of a flight, in which this time is 0 and this mass is 1.
 
-        Only a force that reads either itself, and not by the date or the spacecraft, must change.
+        A force needs this only if it reads the time or the mass directly. One that reads them
+        through the frame's date or through `for_spacecraft` is already right.
         """
         return self
 

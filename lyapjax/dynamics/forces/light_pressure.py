@@ -20,7 +20,7 @@ _PRESSURE_N_M2 = 1361 / 299792458  # At 1 au.
 # Close to a body, the Sun's disc is widened to this share of that body's. The penumbra then lasts
 # minutes and not seconds, with the same impulse.
 _LEAST_SUN = 0.03
-# Over the penumbra's width: for the Sun's own disc, and for a widened one.
+# Edges are smoothed over these shares of the penumbra's width, for a true Sun and a widened one.
 _ROUNDINGS = 0.015, 0.16
 
 
@@ -112,5 +112,5 @@ class LightPressure(Force):
         return replaced(self, sees_shadow=False)
 
     def record(self, model: Record) -> Record:
-        """Its numbers are among the spacecraft's."""
+        """Add nothing, as the area and the reflectivity are recorded with the spacecraft."""
         return model

@@ -109,6 +109,7 @@ def _distinct(found: list[Connection], hill: Scalar) -> list[Connection]:
 
 
 def _with_crossing(section: Section, crossing: int, **changes: object) -> Section:
+    """Return the section that stops at this crossing, with any other keys changed."""
     keys: Record = {key: getattr(section, key) for key in ("normal", "offset", "side", "side_from")}
     keys |= {"direction": section.direction, "crossing": crossing, **changes}
     return Section(**keys)

@@ -176,14 +176,13 @@ def closest(cuts: tuple[Cut, Cut], first: Curve, second: Curve, count: int) -> P
     if not len(i) or not len(j):
         return np.empty((0, 2))
     distance, partner = scipy.spatial.KDTree(second.states[j]).query(first.states[i])
+    farthest = 4 * distance.min() + cr3bp.hill_radius(cuts[0].system.mu)
     chosen: list[int] = []
     for k in np.argsort(distance, kind="stable"):
         apart = np.abs((first.phases[i] - first.phases[i[k]] + 0.5) % 1 - 0.5)
         if distance[k] <= distance[apart < 0.02].min():
             chosen.append(k)
-        if len(chosen) == count or distance[k] > 4 * distance.min() + cr3bp.hill_radius(
-            cuts[0].system.mu
-        ):
+        if len(chosen) == count or distance[k] > farthest:
             break
     picks = i[chosen], j[partner[chosen]]
     pairs = np.stack([first.phases[picks[0]], second.phases[picks[1]]], axis=1)

@@ -1,1 +1,1 @@
-"""Two rough direct methods, which give the indirect method its first guesses."""
+"""Three rough direct methods, which give the indirect method its first guesses."""

@@ -12,16 +12,20 @@ from lyapjax.dynamics.names import Record
 from lyapjax.dynamics.shadow import lit_share, sigmoid
 from lyapjax.propulsion.coast_keys import merged_spans
 
-BLUR = 0.4  # Of the shadows.
-_EDGE_WIDTH = 0.25  # Of a forced coast, in Sundman time.
-_LEAST_SHARE = 0.02  # A collocated path divides by the share.
+BLUR = 0.4  # The smoothing of the shadows' edges, as `lit_share` takes it.
+_EDGE_WIDTH = 0.25  # The width of a forced coast's smoothed edge, in Sundman time.
+_LEAST_SHARE = 0.02  # The least share of the thrust that is left, as the collocation divides by it.
 # A strong engine could fly on that share, so within a coast it also loses this much of its effect.
 _WASTE = 0.7
 _MOST_RECURRING = 60  # More coasts than this are taken as a duty cycle.
 
 
 class Availability(NamedTuple):
-    """The `spans` of time with no thrust, the `duty` that other coasts leave, and any `blur`."""
+    """When the engine may thrust.
+
+    `spans` are the forced coasts. `duty` is the share of the time that recurring coasts leave, if
+    they are too many to list. `blur` smooths the shadows, and is None if the engine works in them.
+    """
 
     spans: Float[Array, "spans 2"] | None
     duty: Scalar
@@ -29,7 +33,7 @@ class Availability(NamedTuple):
 
     @classmethod
     def of(cls, coast: Record, days: float, time_days: float, sees_shadow: bool) -> Self:
-        """Return that of a flight of up to so many `days`, from the keys of its `coast`."""
+        """Return the availability in a flight of up to `days`, from the keys of its `coast`."""
         duty, blur = 1.0, BLUR if sees_shadow else None
         if coast.get("for_days") and days / coast["every_days"] > _MOST_RECURRING:
             duty, coast = 1 - coast["for_days"] / coast["every_days"], coast | {"for_days": 0.0}

@@ -1,4 +1,4 @@
-"""Any model, written as the CR3BP plus a perturbation. Both direct methods see a model so.
+"""Any model as the CR3BP plus a perturbation, for the two direct methods of low thrust.
 
 Two changes of variables make the perturbation small. Time becomes the non-uniform time τ, with
 dt/dτ = k = l^1.5, where l is the distance between the two bodies. Their gravity is then that of the
@@ -27,7 +27,7 @@ from lyapjax.numerics.flow import flow
 from lyapjax.numerics.lanes import map_lanes
 from lyapjax.numerics.ode import Ode
 
-_PIECES = 512
+_PIECES = 512  # The cubics in a `Perturbation`'s table.
 _SAMPLES = 64 * _PIECES  # For the integral that gives τ.
 # From the values and the slopes at −1 and 1 to the powers of their cubic.
 _HERMITE = np.linalg.inv(np.array([[1, -1, 1, -1], [1, 1, 1, 1], [0, 1, -2, 3], [0, 1, 2, 3]]))

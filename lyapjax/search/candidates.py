@@ -18,7 +18,7 @@ class Optimum(NamedTuple):
 
     `estimate` is the cost that the direct method predicted, if one was used. `smooth` is the
     solution with a smooth throttle from which one of least fuel or least time was continued.
-    `via_ends` are those of its problem's vias, but whole and not bare.
+    `via_ends` are the vias' ends in full, as the problem keeps only their `End.bare` form.
     """
 
     extremal: Extremal

@@ -13,7 +13,6 @@ import numpy as np
 from lyapjax import progress
 from lyapjax.compiling.devices import in_threads
 from lyapjax.errors import SolveError
-from lyapjax.indirect.extremal import record
 from lyapjax.search import stages
 from lyapjax.search.candidates import Optimum, Outcome, Survey, distinct
 from lyapjax.search.free_times import Times, at_best_times
@@ -36,18 +35,19 @@ def _on_date(request: Request, delay: float) -> Request:
 def _walk(
     request: Request, grid: np.ndarray, least: np.ndarray, start: tuple[Optimum, int, int]
 ) -> list[tuple[int, Optimum]]:
-    """Continue an optimum along the grid, in one direction, while it may be the best."""
+    """Continue an optimum along the grid, in one direction, while it may be the best.
+
+    `least` has the lowest cost known on each date. `start` has the optimum, its index in the grid,
+    and the direction, which is −1 or 1. Return each index that is reached, with its optimum.
+    """
     (found, place, way), reached = start, []
-    times, unit = Times.of(request, found.extremal.problem, False), request.objective.cost_unit
+    times = Times.of(request, found.extremal.problem, frees_time=False)
     for k in range(place + way, len(grid) if way > 0 else -1, way):
         values = np.array([grid[k], times.values(found.extremal.problem)[1]])
         extremal = times.moved(found.extremal._replace(iterations=0), values)
         if not extremal.solved:
             break
-        extremal = extremal._replace(stages=tuple(x for x in extremal.stages if x.name != "date"))
-        found = found._replace(
-            extremal=record(extremal, "date", unit(extremal.problem.law)), finds=0
-        )
+        found = found._replace(extremal=stages.record_once(request, extremal, "date"), finds=0)
         if found.cost > min(least[k] * (1 - 1e-6), request.options.dates.margin * least.min()):
             break
         reached.append((k, request.noted(found)))
@@ -55,11 +55,13 @@ def _walk(
 
 
 def _with_waits(request: Request, found: Optimum) -> Optimum:
+    """Return the optimum with the best waits on its reference orbits."""
     with progress.muted():
         return on_best_reference_orbits(request, [found])[0]
 
 
 def _settled(request: Request, found: Optimum) -> Optimum:
+    """Descend to the best date, and again if other waits are better on that date."""
     moved = at_best_times(request, found)
     waiting = _with_waits(request, moved)
     return moved if waiting is moved else at_best_times(request, waiting)

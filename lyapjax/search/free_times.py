@@ -11,15 +11,16 @@ from jaxtyping import Float
 
 from lyapjax.dynamics.ranges import FreeParameter
 from lyapjax.indirect.arcs import COST
-from lyapjax.indirect.extremal import Extremal, record
+from lyapjax.indirect.extremal import Extremal
 from lyapjax.indirect.problem import Problem
-from lyapjax.indirect.second_order import second_order
 from lyapjax.indirect.sensitivity import slopes_along
 from lyapjax.indirect.solver import continued
+from lyapjax.search import stages
 from lyapjax.search.candidates import Optimum
 from lyapjax.search.request import Request
 
 _STEP = 1e-5  # Of the differences that give the slopes, in time units.
+# The trust radius of the descent, in time units: the first, the greatest and the least.
 _PROBE, _LONGEST_MOVE, _SHORTEST_MOVE = 2e-3, 0.5, 1e-8
 _LEVEL = 1e-7  # A slope below this share of the cost, for a unit of time, is zero.
 _SETTLED = 1e-4  # A slope above this share is reported as not settled.
@@ -52,10 +53,12 @@ class Times(NamedTuple):
         return cls(request, bounds)
 
     def values(self, problem: Problem) -> np.ndarray:
+        """Return the two times that a problem has."""
         delay = self.request.delay_to(problem.law.model.date_value) if self.request.dates else 0.0
         return np.array([delay, problem.final_time + self.request.holds_arrival * delay])
 
     def problem_at(self, problem: Problem, values: np.ndarray) -> Problem:
+        """Return the problem with these two times. It inverts `values`."""
         request, own = self.request, self.request.model
         if request.dates and own.date_rate:
             date = float(own.date_value + values[0] * own.date_rate)
@@ -80,7 +83,7 @@ class Times(NamedTuple):
 
 
 def _updated(hessian: np.ndarray, step: np.ndarray, change: np.ndarray) -> np.ndarray:
-    """Return Broyden's symmetric update (Powell 1970), which may be indefinite."""
+    """Return the Powell-symmetric-Broyden update (Powell 1970), which may be indefinite."""
     miss, square = change - hessian @ step, step @ step
     both = np.outer(miss, step) + np.outer(step, miss)
     return hessian + (both - miss @ step * np.outer(step, step) / square) / square
@@ -117,7 +120,7 @@ def descended(times: Times, start: Extremal) -> Extremal:
 
 
 def within_a_turn(request: Request, extremal: Extremal) -> Extremal:
-    """Return the extremal with the Sun's angle inside its range, if that is a whole turn."""
+    """Return the extremal with the Sun's angle inside its range, if that spans 360°."""
     model = extremal.problem.law.model
     if not request.dates or model.is_dated or request.dates[1] - request.dates[0] < 360:
         return extremal
@@ -126,7 +129,10 @@ def within_a_turn(request: Request, extremal: Extremal) -> Extremal:
 
 
 def free_times(request: Request, extremal: Extremal, with_time: bool) -> list[FreeParameter]:
-    """Return the date if it is free, and `with_time` the time of flight if that is a range."""
+    """Describe the free times for a result: the value, the bounds and the cost's slope in each.
+
+    They are the date if it is free and, if `with_time` is set, a time of flight that has a range.
+    """
     times, found, model = Times.of(request, extremal.problem, with_time), [], request.model
     if not (times.bounds[:, 0] < times.bounds[:, 1]).any():
         return []
@@ -160,8 +166,6 @@ def at_best_times(request: Request, found: Optimum, frees_time: bool = True) -> 
     extremal = descended(times, start)
     if extremal is start:
         return found
-    name, unit = "free date" if request.dates else "free time", request.objective.cost_unit
-    extremal = extremal._replace(stages=tuple(x for x in extremal.stages if x.name != name))
-    extremal = record(within_a_turn(request, extremal), name, unit(extremal.problem.law))
-    verdict = second_order(extremal) if request.objective.is_smooth else found.optimality
-    return request.noted(found._replace(extremal=extremal, optimality=verdict))
+    name = "free date" if request.dates else "free time"
+    extremal = stages.record_once(request, within_a_turn(request, extremal), name)
+    return request.noted(stages.retested(request, found, extremal))

@@ -21,7 +21,7 @@ from lyapjax.propulsion.coast_keys import merged_spans
 from lyapjax.propulsion.spacecraft import greatest_thrust
 from lyapjax.search.request import Request
 
-_WAIT_ARC = 0.5  # In Sundman time.
+_WAIT_ARC = 0.5  # The longest arc of a wait at a via, in Sundman time.
 
 
 class Leg(NamedTuple):
@@ -81,9 +81,8 @@ def waiting_nodes(law: ControlLaw, visit: Visit, mass: float) -> Nodes:
         step = np.array([left / np.ceil(left / (_WAIT_ARC * factor))])
         points = sampling.points_after(law, node[None, POINT], step * [0.5, 1], OFF, False)
         factors = law.model.frame.sundman_factor(points[:, TIME], points.T[:3])
-        node[LENGTH] = (
-            step[0] * (1 / factor + 4 / factors[0] + 1 / factors[1]) / 6
-        )  # Simpson's rule.
+        # Simpson's rule gives the arc's length in Sundman time.
+        node[LENGTH] = step[0] * (1 / factor + 4 / factors[0] + 1 / factors[1]) / 6
         nodes.append(node.copy())
         node[POINT] = points[1]
         if visit.end.is_coast_in(law.model):

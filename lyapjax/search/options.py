@@ -108,7 +108,7 @@ class PopulationOptions(NamedTuple):
     closing_span: int = 3
     closing_gain: float = 0.005
     closing_parents: int = 20  # They breed from so few parents, and have no random guesses.
-    closing_crowding: float = 0.1
+    closing_crowding: float = 0.1  # Their `parent_crowding`.
 
 
 class SelectionOptions(NamedTuple):
@@ -221,7 +221,8 @@ class RouteOptions(NamedTuple):
 class DescentStage(NamedTuple):
     """One stage of the descent of impulsive flights, which keeps this `share` of the guesses.
 
-    `smoothings` are its first and its last. It may start on a new mesh, and with new patch points.
+    `smoothings` are its first and its last, over the cost. It starts on a new mesh if it
+    `remeshes`, and with new patch points on the reference orbits if it `rejoins`.
     """
 
     share: float
@@ -236,16 +237,17 @@ class ImpulseOptions(NamedTuple):
 
     times: int = 48  # The steps of the grid on which coasts are sampled.
     dates: int = 24  # The departures that are drawn from a range of dates.
-    prompt_share: float = 0.7  # Of the coasts, whose impulse is on the end itself.
+    prompt_share: float = 0.7  # Of the coasts, those whose impulse comes with no wait on the end.
     longest_coast: float = 90.0  # In Sundman time.
     coasts_per_guess: int = 25  # From each end, in each generation.
-    generations: int = 4
-    bred_share: float = 0.6  # Of a generation, which are changed copies of good coasts.
+    generations: int = 4  # The times that coasts are drawn and matched.
+    bred_share: float = 0.6  # Of a generation's coasts, those that are mutations of good ones.
     coast_length: float = 1.0  # Between two nodes, in Sundman time.
-    nodes: tuple[int, int] = (14, 100)
+    nodes: tuple[int, int] = (14, 100)  # The fewest and the most in a flight.
+    # The count of guesses in a round is interpolated between these times of flight.
     flight_times: tuple[float, ...] = (3.0, 14.0, 20.0)
-    guesses: tuple[int, ...] = (96, 200, 320)  # In a round, for each of those times of flight.
-    least_kept: int = 6
+    guesses: tuple[int, ...] = (96, 200, 320)
+    least_kept: int = 6  # The fewest flights that a stage keeps.
     matching_share: float = 0.1  # Of a time limit, after which no more coasts are drawn,
     descent_share: float = 0.4  # and after which a stage gets a third of its iterations.
     stages: tuple[DescentStage, ...] = (
@@ -255,7 +257,9 @@ class ImpulseOptions(NamedTuple):
         DescentStage(0.04, 40, (1e-3, 5e-5), remeshes=True, rejoins=True),
         DescentStage(0.025, 60, (5e-5, 2e-6), rejoins=True),
     )
-    slight_cost: float = 1e-3  # Of the system's speed. A cheaper flight descends further, exactly:
+    # A flight that costs less than this share of the system's speed also takes the `slight_stages`,
+    # at a tighter tolerance.
+    slight_cost: float = 1e-3
     slight_stages: tuple[DescentStage, ...] = (DescentStage(1.0, 24, (1e-2, 1e-5)),) * 3
     ballistic_cost: float = 1e-9  # A flight that is then cheaper still needs no impulse.
     shots: int = 3  # So many flights are made exact even if they seem dearer than the best,
@@ -269,19 +273,19 @@ class ImpulseOptions(NamedTuple):
 class ViaOptions(NamedTuple):
     """The search for a mission with vias."""
 
-    chains: int = 2  # Of legs, for each unit of effort.
+    chains: int = 2  # The chains of legs that are built, for each unit of effort.
     spare_chains: int = 2  # These are tried only if none has led to a transfer.
     evenness: float = 4.0  # The concentration of the Dirichlet distribution of the time's shares.
     budget: Budget = Budget(Plan(iterations=300), moves=80, iterations=3000)
 
 
 class DateOptions(NamedTuple):
-    """The search for a low-thrust mission whose date is free. Times are nondimensional."""
+    """The search for a low-thrust mission whose date is free."""
 
-    apart: float = 1.7  # Between the dates that get a search.
+    apart: float = 1.7  # The time between the dates that get a search, at an effort of 1.
     most_searches: int = 4  # For each unit of effort.
-    step: float = 0.22  # Of the grid of dates.
-    most_steps: int = 90
+    step: float = 0.22  # The time between the dates of the grid.
+    most_steps: int = 90  # A longer range of dates gets longer steps.
     margin: float = 1.6  # A route is dropped where it costs this many times the best of any date.
     waits: int = 6  # The cheapest dates of the grid, on which the reference orbits are chosen anew.
     descents: int = 3  # The cheapest local minima on the grid, which move to their best dates.

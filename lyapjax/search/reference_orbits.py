@@ -17,7 +17,6 @@ from lyapjax.ends.reference_orbit import MOST_DEVIATION, WAITS, deviation, patch
 from lyapjax.indirect.arcs import Q_STATE, STATE
 from lyapjax.indirect.extremal import Extremal, record
 from lyapjax.indirect.patch_points import places, reference_orbits, with_waits
-from lyapjax.indirect.second_order import second_order
 from lyapjax.indirect.solver import continued
 from lyapjax.indirect.verdict import Verdict
 from lyapjax.search import stages
@@ -88,9 +87,7 @@ def _waiting(request: Request, to_beat: float, found: Optimum) -> Optimum:
     extremal = with_best_waits(request, found.extremal, request.options.waits, unit * to_beat)
     if extremal is found.extremal:
         return found
-    extremal = record(extremal, "waits", unit)
-    verdict = second_order(extremal) if request.objective.is_smooth else found.optimality
-    return request.noted(found._replace(extremal=extremal, optimality=verdict))
+    return request.noted(stages.retested(request, found, record(extremal, "waits", unit)))
 
 
 def on_best_reference_orbits(request: Request, found: Sequence[Optimum]) -> list[Optimum]:

@@ -75,15 +75,16 @@ class Request(NamedTuple):
     """A mission to search for. `time` is its time of flight, if one was given.
 
     For least time, `time` is only a first guess. With `shortest`, any time from that to `time` will
-    do. `least_altitude_km` has the limit above each body that was given one. If the request
-    `is_approximation`, it stands in the CR3BP for a mission in another model or with a `coast`.
-    `dates` bound the model's `date_value`, if that is free. With `holds_arrival`, the times are
-    those from the model's own date, and so shrink as the departure is delayed.
+    do. `least_altitude_km` has the limit above each body that was given one. `dates` bound the
+    model's `date_value`, if that is free. With `holds_arrival`, the times count from the model's
+    own date, so the flight gets shorter as the departure is delayed.
 
-    For such a mission the direct methods work in non-uniform time, between the `perturbed_ends`.
-    Those are tabulated for arrivals within `span_of_times`. `finished` gathers the optima as they
-    come, for a search that runs out of time. If the request `wants_advice`, warnings are logged,
-    and a failed search goes on to try remedies.
+    A mission in another model, or with a forced `coast`, is first sought in the CR3BP, by a request
+    that `is_approximation`. The direct methods then work in non-uniform time, between the
+    `perturbed_ends`. Those are tabulated for arrivals within `span_of_times`.
+
+    `finished` gathers the optima as they come, for a search that runs out of time. If the request
+    `wants_advice`, warnings are logged, and a failed search goes on to try remedies.
     """
 
     model: Model
@@ -121,7 +122,7 @@ class Request(NamedTuple):
 
     @property
     def blur(self) -> float | None:
-        """That of the shadows when the shooting starts, or None if the engine works in them."""
+        """The shadows' smoothing when the shooting starts, or None if the engine works in them."""
         return None if self.spacecraft.thrust_in_shadow else BLUR
 
     @property

@@ -170,7 +170,7 @@ def search(request: Request, method: str, approximation: Request | None) -> tupl
     """Return the distinct local optima of a request, best first, or raise `SolveError`.
 
     The second value says whether the time limit cut the search short. `approximation` is the
-    request's in the CR3BP, if it needs one.
+    request's `cr3bp_approximation`, if it needs one.
     """
     request = request._replace(finished=[])
     with deadline.limited(request.time_limit_s) as limit:

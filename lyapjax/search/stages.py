@@ -33,7 +33,7 @@ from lyapjax.search.request import Request
 Item = TypeVar("Item")
 
 _UNSETTLED = "the end points did not settle at a minimum that keeps above the altitude limits"
-# In the order in which a guess passes them.
+# The names of the stages, in the order in which a guess passes them.
 _STAGES = (
     "fixed ends",
     "free ends",
@@ -61,7 +61,10 @@ class TooWeakError(SolveError):
 def too_weak(
     request: Request, throttle: float, more: str = "", stages: tuple[Stage, ...] = ()
 ) -> TooWeakError:
-    """Return the failure of a search whose cheapest route needs this mean throttle, and `more`."""
+    """Return the failure of a search whose cheapest route needs this mean throttle.
+
+    The text `more` is added to the reason.
+    """
     thrust_n = request.spacecraft.usable_thrust_n
     reason = (
         f"the time of flight seems too short for {thrust_n:g} N: the cheapest route found needs "
@@ -80,7 +83,7 @@ def advice_for(request: Request) -> str:
 
 
 def note_best(request: Request, found: Sequence[Optimum]) -> None:
-    """Give the lines of progress the fuel of the first of these optima, if there is one."""
+    """Show in the progress lines the fuel of the first of these optima, if there is one."""
     for best in found[:1]:
         fuel_kg = best.extremal.nodes[-1, SPENT] * request.spacecraft.mass_kg
         progress.found_fuel(float(fuel_kg), request.is_approximation)
@@ -116,6 +119,19 @@ def _unit(request: Request, extremal: Extremal) -> Scalar:
     """Return the unit of an extremal's cost, which is smoothed fuel or else energy."""
     law = extremal.problem.law
     return FUEL.cost_unit(law) if law.homotopy else request.energy_unit
+
+
+def record_once(request: Request, extremal: Extremal, name: str) -> Extremal:
+    """Record a stage in the objective's unit, in place of any earlier stage of the same name."""
+    others = tuple(stage for stage in extremal.stages if stage.name != name)
+    unit = request.objective.cost_unit(extremal.problem.law)
+    return record(extremal._replace(stages=others), name, unit)
+
+
+def retested(request: Request, found: Optimum, moved: Extremal) -> Optimum:
+    """Return the optimum with a moved extremal. For least energy, repeat the second-order test."""
+    verdict = second_order(moved) if request.objective.is_smooth else found.optimality
+    return found._replace(extremal=moved, optimality=verdict)
 
 
 def with_fixed_ends(request: Request, guess: Extremal) -> Extremal:
@@ -166,7 +182,7 @@ def in_model(request: Request, found: Optimum) -> Optimum:
     return finished(request, Optimum(extremal, found.source, finds=found.finds))
 
 
-def mean_throttle(request: Request, extremal: Extremal) -> float:
+def rms_throttle(request: Request, extremal: Extremal) -> float:
     """Return the root mean square throttle of an energy solution. Above 1, no limit can be met."""
     time = extremal.final_time - request.coasting_time(extremal.final_time)
     return float(np.sqrt(max(extremal.cost, 0.0) / request.energy_unit / max(time, 1e-12)))
@@ -195,7 +211,7 @@ def _with_thrust(request: Request, extremal: Extremal) -> Extremal:
     target = extremal.problem.with_law(thrust=request.thrust)
     if peak < request.thrust:
         return extremal._replace(problem=target)
-    throttle, outcome = mean_throttle(request, extremal), None
+    throttle, outcome = rms_throttle(request, extremal), None
     if throttle < 1:
         start = extremal._replace(problem=extremal.problem.with_law(thrust=1.01 * peak))
         outcome = continued(start, target, request.options.budgets.engine)
@@ -219,6 +235,7 @@ def _with_last_coast(request: Request, extremal: Extremal) -> Extremal:
 
 
 def _with_exact_shadows(request: Request, extremal: Extremal) -> Extremal:
+    """Continue on the smoothing of the shadows, until their edges are sharp."""
     if not extremal.problem.law.blur:
         return extremal
     outcome, unit = sharpened(extremal), request.objective.cost_unit(extremal.problem.law)
@@ -227,7 +244,11 @@ def _with_exact_shadows(request: Request, extremal: Extremal) -> Extremal:
 
 
 def at_best_time(request: Request, found: Optimum, shortest: float, longest: float) -> Optimum:
-    """Move the time of flight to where the cost is least, if that lies within these bounds."""
+    """Move the time of flight to where the cost is least, if that lies within these bounds.
+
+    The shooting solves for that time directly. Unlike `free_times.at_best_times`, this does not
+    move the date, and cannot stop on a bound.
+    """
     extremal = found.extremal
     if (
         not shortest * (1 + 1e-6) < extremal.final_time < longest * (1 - 1e-6)
@@ -244,8 +265,7 @@ def at_best_time(request: Request, found: Optimum, shortest: float, longest: flo
     if not (moved.solved and moved.cost < extremal.cost):
         return found
     moved = record(moved, "free time", request.objective.cost_unit(held.law))
-    verdict = second_order(moved) if request.objective.is_smooth else found.optimality
-    return found._replace(extremal=moved, optimality=verdict)
+    return retested(request, found, moved)
 
 
 def _on_reference_orbits(request: Request, extremal: Extremal) -> Extremal:
@@ -266,7 +286,7 @@ def finished(request: Request, found: Optimum) -> Optimum:
     extremal = _with_last_coast(request, extremal)
     if request.objective.is_smooth:
         extremal = _on_reference_orbits(request, _with_exact_shadows(request, extremal))
-        return request.noted(found._replace(extremal=extremal, optimality=second_order(extremal)))
+        return request.noted(retested(request, found, extremal))
     exact = (least_fuel if request.objective.has_switches else least_time)(extremal)
     exact = _on_reference_orbits(request, _with_exact_shadows(request, exact))
     return request.noted(found._replace(extremal=exact, smooth=extremal))

@@ -36,11 +36,11 @@ from lyapjax.search.request import Request
 Search = Callable[[Request], Outcome]
 
 _UNTESTED = Optimality(reason="the test does not cover a flight with a via")
-_SPARE_REVOLUTIONS = 1.5  # Of a reference orbit, before and after the wait on it.
+_SPARE_REVOLUTIONS = 1.5  # A via's reference orbit extends this far before and after the wait.
 
 
 class Chain(NamedTuple):
-    """Legs that follow each other, the `visits` between them, and the whole `ends` of those."""
+    """Legs that follow each other, the `visits` between them, and those visits' `ends` in full."""
 
     legs: list[Leg]
     visits: list[Visit]
@@ -79,6 +79,7 @@ class _Chains:
     def leg(
         self, number: int, ends: tuple[End, End], start: float, stop: float, mass: float
     ) -> Leg:
+        """Search for one leg. The reason of a failure says which leg it was."""
         progress.report(f"Searching for leg {number + 1} of {len(self.request.vias) + 1}")
         try:
             with progress.muted():

@@ -36,8 +36,7 @@ Matrices: TypeAlias = Float[Array, "2 3 3 lanes"]
 
 _CORIOLIS, _SPIN = np.array([[0.0, 2, 0], [-2, 0, 0], [0, 0, 0]]), np.diag([1.0, 1, 0])
 _GAUSS = 0.5 + np.array([-1, 1]) / np.sqrt(12)
-
-
+# The four Hermite polynomials at the Gauss points, and their first and second derivatives.
 BASIS: np.ndarray = np.array(hermite(_GAUSS))
 
 

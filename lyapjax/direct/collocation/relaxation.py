@@ -18,9 +18,11 @@ from lyapjax.ends.end import End
 from lyapjax.propulsion.objectives import Objective
 
 _TIME_WEIGHT = 8.0  # For least time: the weight of time, over the energy of full thrust.
-_CAPACITIES = (512, 4096)  # Each compiles its own kernel, which works only on the nodes in use.
+# The most nodes of a path. Each size compiles its own kernel, which works only on the nodes in use.
+_CAPACITIES = (512, 4096)
 _CPU_LANES, _ACCELERATOR_LANES = 16, 128
-_LONGEST_CHORD = 3.0  # Of a segment as a third body sees it, over its least distance from that.
+# The limit on a segment's chord relative to a third body, over its least distance from that body.
+_LONGEST_CHORD = 3.0
 
 
 class Collocation(NamedTuple):

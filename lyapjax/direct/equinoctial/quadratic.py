@@ -101,7 +101,7 @@ def defects_of(task: Task, spiral: Spiral) -> Defects:
 
 
 def _scalings(spiral: Spiral, mu: float) -> Float[np.ndarray, "nodes 15 9"]:
-    """Return, for each node, a matrix that scales its change. The model holds well under 1."""
+    """Return a matrix for each node that scales its change. The model holds for changes ≪ 1."""
     nodes, charts = spiral.nodes, spiral.charts
     at, rows = Osculating.of(nodes, charts, mu), np.zeros((nodes.shape[1], 15, NODE_SIZE))
     rows[:, range(NODE_SIZE), range(NODE_SIZE)] = [1, 1, 1, 2, 2, 0.5, 0.5, 1, 1]

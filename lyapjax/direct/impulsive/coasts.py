@@ -22,7 +22,7 @@ Points: TypeAlias = Float[np.ndarray, "*batch 7"]
 
 TIME = 6
 _SLOPE_TOLERANCE = 1e-7
-_BURIED = 0.9  # Of a body's least distance. A coast that comes nearer has hit it.
+_BURIED = 0.9  # A coast within this share of the least distance from a body has hit that body.
 
 
 class Space(NamedTuple):
@@ -68,6 +68,7 @@ _ADJOINT = Ode(_adjoint_field, _sizes, max_steps=40, longest_step=0.8)
 
 
 def two_body_gm(model: Model) -> tuple[Scalar, ...]:
+    """Return GM of the primary and of the secondary."""
     return model.pulsating.masses() if model.is_dated else (1 - model.system.mu, model.system.mu)
 
 

@@ -1,7 +1,7 @@
 """The cost of a batch of impulsive flights, and its derivatives in their defects.
 
 Each impulse costs √(|Δv|² + ρ²), where ρ is a smoothing. A defect in position and time costs the
-same way, at a price above any multiplier's, so that it vanishes with ρ: it is an exact penalty.
+same way, with a weight above any multiplier, so that it vanishes with ρ: it is an exact penalty.
 The curvature of each norm is that of the primal-dual Newton method (Chan, Golub and Mulet 1999),
 which has the multiplier in place of one factor of the defect's direction.
 """
@@ -16,9 +16,9 @@ from lyapjax.direct.impulsive.coasts import TIME, Points, Scales, scales_at
 from lyapjax.direct.impulsive.transcription import Flown, Transcription, prices
 
 _VELOCITY, _PLACE = [3, 4, 5], [0, 1, 2, TIME]
-_PENALTY = 6.0  # On a defect in position, over the time in which a coast would bend.
-_HEIGHT_WEIGHT = 3e3  # Times the system's speed.
-_SPRING = 2e-7  # Times that speed. It keeps the coasts of a flight about equally long.
+_PENALTY = 6.0  # A defect in position weighs this, over the time in which a coast would bend.
+_HEIGHT_WEIGHT = 3e3  # The penalty on a pass below an altitude limit, over the system's speed.
+_SPRING = 2e-7  # The penalty that keeps a flight's coasts about equally long, over that speed.
 _TIME_STEP, _UNSHIFTED = 1e-6, np.zeros(3)
 
 Blocks = Float[np.ndarray, "flights n+1 7 7"]

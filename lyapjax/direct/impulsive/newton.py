@@ -24,13 +24,15 @@ from lyapjax.direct.impulsive.transcription import (
     outer_points,
 )
 
-_WIDTH = 8
-_CORRECTIONS = 5
+_WIDTH = 8  # The unknowns of a node.
+_CORRECTIONS = 5  # The most second-order corrections of a step.
 _CORRECTION_DAMPING = 10.0  # So that a correction does not wander along a flat valley.
-_PARAMETER_STEP = 1e-6
-_PARAMETER_SIZE = 0.2
+_PARAMETER_STEP = 1e-6  # The step of the differences that give the ends' curvatures.
+_PARAMETER_SIZE = 0.2  # The scale of a parameter's change, in the damping.
 _SETTLED_DAMPING, _MOST_DAMPING = 1e-5, 1e6
-_NOISE = 5e8  # Times the flow's tolerance: a smaller cost would make the last smoothing mere noise.
+# The least cost that sets the smoothing, over the system's speed times the flow's tolerance. With a
+# smaller one, the last smoothing would be lost in the integrator's error.
+_NOISE = 5e8
 _HURRY, _FEW = 0.3, 4  # After this share of a time limit, only so many flights go on.
 _SETTLED = 0.02  # A step that gains less than this share of the smoothing is the last.
 
@@ -91,7 +93,11 @@ def _end_curvatures(problem: Transcription, flights: Flights, now: Flown) -> np.
 
 
 class _Factors(NamedTuple):
-    """One flight's banded Cholesky factor, its border, that solved for, and the corner's factor."""
+    """The factors of one flight's Hessian.
+
+    `band` is the Cholesky factor of the nodes' block A, `border` is B, and `moves` is A⁻¹B.
+    `corner` is the Cholesky factor of the parameters' Schur complement.
+    """
 
     band: np.ndarray
     border: np.ndarray
@@ -131,7 +137,8 @@ def _solved(factors: Sequence[_Factors | None], rhs: Steps) -> Steps:
 class _Model(NamedTuple):
     """The quadratic model of the cost, in the defects and in the steps, for each flight.
 
-    The `stiff_factors` are for corrections. A step times `slides` is its part along the `rates`.
+    The `stiff_factors` have more damping, and are for corrections. `rates` are dy/ds at each node,
+    and a node's step dotted with `slides` is the Sundman time by which it moves along its flight.
     """
 
     slopes: _Slopes

@@ -24,8 +24,8 @@ from lyapjax.propulsion.coast import Coast
 
 _CHUNK = 32
 _TOLERANCE = 1e-10
-_BARRED_PRICE = 100.0  # Of a unit of Δv, deep within a forced coast.
-_EDGE_WIDTH = 0.005  # Over the time of flight.
+_BARRED_PRICE = 100.0  # The added weight of Δv deep within a forced coast.
+_EDGE_WIDTH = 0.005  # The greatest width of a forced coast's edge, over the time of flight.
 
 
 class Window(NamedTuple):
@@ -157,6 +157,7 @@ class Flown(NamedTuple):
 
 
 def flown(problem: Transcription, flights: Flights) -> Flown:
+    """Propagate every coast, and return the points on the two sides of each defect."""
     outer, slopes = outer_points(problem, flights.patch_points, flights.parameters, None)
     coasts = coasted(problem.space, flights.nodes, flights.lengths, problem.tol)
     before = np.concatenate([outer[:, :1], coasts.ends], axis=1)

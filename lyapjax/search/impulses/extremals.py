@@ -23,9 +23,9 @@ from lyapjax.search.candidates import Optimum
 from lyapjax.search.request import Request
 
 SOURCE = "matched coasts"
-_IN_USE = 0.9995  # The primer's size at a node whose impulse is more than the smoothing's.
-_ADJACENT = 0.3  # In Sundman time. Like impulses that are nearer are one, split by the mesh.
-_SAMPLES = 40
+_IN_USE = 0.9995  # Below this size of the primer vector, a node's impulse is due to the smoothing.
+_ADJACENT = 0.3  # Parallel impulses within this Sundman time are one, which the mesh has split.
+_SAMPLES = 40  # The points of each arc at which a closest approach is sought.
 
 
 def _impulses(problem: Transcription, flight: Flights, now: Flown) -> Float[np.ndarray, "n+1 3"]:

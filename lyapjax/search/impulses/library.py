@@ -17,17 +17,21 @@ from lyapjax.ends.periodic import PeriodicEnd
 from lyapjax.indirect.patch_points import blank_patch_points
 from lyapjax.search.options import ImpulseOptions
 
+# The columns that end a row: the date, the time of flight, the wait before the impulse, the
+# impulse's kind and size, and the three components of its scatter.
 _GENES = _DATE, _DURATION, _WAIT, _KIND, _SIZE, _X, _Y, _Z = range(-8, 0)
 _TOLERANCE = 1e-7
-# For a unit of Sundman time. Revolutions on a Keplerian end only spend time, and split its impulse.
+# The cost of waiting for a unit of Sundman time, over the system's speed. Revolutions on a
+# Keplerian end only spend time, and split its impulse.
 _WAITING_COST = 0.04
 
 
 class Coasts(NamedTuple):
-    """The coasts of one side. Each lasts from time 0 to its time `last` of the grid.
+    """The coasts from the departure, or those to the arrival. Times are indices of the grid.
 
-    `points` are those from which it goes on, forward in time, and are NaN where it is not known.
-    Its impulse, which `costs` so much, is at the time `kicked`.
+    Each belongs to a flight from time 0 to the time `last`. Its `points` are those just after any
+    impulse, and are NaN where it is not known. Its impulse is at the time `kicked`, and `costs` has
+    the Δv of that, with any penalty for waiting.
     """
 
     genes: Float[np.ndarray, "coasts genes"]

@@ -28,9 +28,10 @@ from lyapjax.search.reference_orbits import large_deviations, on_best_reference_
 from lyapjax.search.request import Request
 from lyapjax.search.spirals.bound_orbits import end_samples
 
-_FAR = 2.0  # The apoapsis from which the Sun matters, in the distance of the two bodies.
+_FAR = 2.0  # The apoapsis from which the Sun matters, over the distance between the two bodies.
 _SHORTEST = 12.0  # The least time in which a flight goes so far and comes back.
-_FIRST_COAST = 0.01  # Of the flight. A weak engine can do nothing within the perigee's minutes.
+# The share of the flight that first coasts, as a weak engine can do nothing in a brief perigee.
+_FIRST_COAST = 0.01
 
 
 def is_low_energy(request: Request) -> bool:

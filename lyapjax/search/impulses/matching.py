@@ -16,7 +16,8 @@ from lyapjax.search.impulses.library import Coasts, drawn, gene_count
 from lyapjax.search.options import ImpulseOptions
 
 _FIRST_DAMPING = 0.1
-_LENGTH_COST = 2e-3  # Of the system's speed. Of two like pairs, that with fewer revolutions wins.
+# The cost of a unit of Sundman time, over the system's speed. It favours fewer revolutions.
+_LENGTH_COST = 2e-3
 
 
 class Matches(NamedTuple):
@@ -40,6 +41,7 @@ def _coordinates(problem: Transcription, points: Points) -> Points:
 
 
 def _matches_at(problem: Transcription, sides: list[Coasts], at: int) -> Matches:
+    """Pair each forward coast with the backward one that is about nearest at this grid time."""
     rows = [
         np.flatnonzero(np.isfinite(own.points[:, at, 0]) & (way * (at - own.kicked) > 0))
         for own, way in zip(sides, (1, -1), strict=True)
@@ -59,7 +61,7 @@ def _matches_at(problem: Transcription, sides: list[Coasts], at: int) -> Matches
     return Matches(rows[0], rows[1][nearest], np.full(len(total), at), total)
 
 
-def _unlike(problem: Transcription, sides: list[Coasts], found: Matches, count: int) -> Matches:
+def _unlike(sides: list[Coasts], found: Matches, count: int) -> Matches:
     """Return the cheapest pairs, with one for each coast and for each cell of similar routes."""
     found = found.taken(np.argsort(found.costs))
     for side in (0, 1):
@@ -109,7 +111,7 @@ def matched(
         sides = jax.tree.map(lambda *both: np.concatenate(both), sides, new) if sides else new
         each = (_matches_at(problem, sides, at) for at in range(2, options.times - 1, 4))
         found = Matches(*map(np.concatenate, zip(*each, strict=True)))
-        best = _unlike(problem, sides, found, 2 * count) if len(found.at) else None
+        best = _unlike(sides, found, 2 * count) if len(found.at) else None
     return best and _flights(problem, sides, best.taken(slice(count)), options)
 
 
@@ -122,6 +124,7 @@ def node_count(lengths: Float[np.ndarray, "flights n"], options: ImpulseOptions)
 def _flights(
     problem: Transcription, sides: list[Coasts], pairs: Matches, options: ImpulseOptions
 ) -> Flights:
+    """Return a flight for each pair, which follows its forward coast and then its backward one."""
     forward, backward = (
         Coasts(*(column[rows] for column in own)) for own, rows in zip(sides, pairs, strict=False)
     )

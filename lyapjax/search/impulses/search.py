@@ -29,7 +29,7 @@ from lyapjax.search.pareto.neighbours import filled
 from lyapjax.search.reference_orbits import on_best_reference_orbits
 from lyapjax.search.request import Request
 
-_FAR_SPEED = 0.15
+_FAR_SPEED = 0.15  # The least typical speed of a mission with an end far from the secondary.
 _SAME_TIME = 1.02  # A transfer that is longer by this factor still competes with a flight.
 # Two flights are one if their costs, their Sundman times and their times of flight agree so well.
 _ALIKE = np.array([1e-4, 0.02, 0.02])
@@ -60,7 +60,7 @@ def transcription(request: Request) -> Transcription:
 
 
 def _unlike(problem: Transcription, flights: Flights, count: int) -> Flights:
-    """Return the cheapest flights, leaving out each that has met a cheaper one."""
+    """Return the cheapest flights, leaving out each that duplicates a cheaper one."""
     lengths, (start, stop) = (
         flights.lengths.sum(axis=1),
         problem.window.times(*flights.parameters.T[-2:]),
@@ -126,7 +126,10 @@ def best_flights(request: Request, problem: Transcription, seed: int) -> tuple[F
 
 
 def _finished(request: Request, problem: Transcription, flight: Flights) -> Optimum:
-    """Return a flight's extremal. With reference orbits, only the best chooses its times, later."""
+    """Return the optimum that a flight leads to, at its best times.
+
+    With reference orbits the times are left as they are: `find_impulsive` moves those of the best.
+    """
     options = request.options.impulses
     if flight.costs[0] < options.slight_cost * problem.speed:
         problem = problem._replace(tol=TIGHT)

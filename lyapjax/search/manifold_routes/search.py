@@ -17,7 +17,6 @@ from lyapjax.search.manifold_routes.first_guess import Track, ballistic_guess
 from lyapjax.search.manifold_routes.routes import route_tracks
 from lyapjax.search.manifold_routes.staged import staged_solution
 from lyapjax.search.request import Request
-from lyapjax.search.stages import mean_throttle
 
 FirstStep: TypeAlias = Callable[[Request, Track], Extremal]
 
@@ -94,7 +93,7 @@ def _quickest(request: Request, method: str, failures: list[SolveError]) -> list
         at_time = request._replace(time=time)
         progress.report(f"Trying a time of flight of {time * request.system.time_days:.4g} days")
         optima = _energy_optima(at_time, first, route_tracks(at_time)[:count], failures)
-        throttle = mean_throttle(request, optima[0].extremal) if optima else 1.0
+        throttle = stages.rms_throttle(request, optima[0].extremal) if optima else 1.0
         if throttle < high:
             too_long = time
             usable.insert(0, [one for one in optima if not one.extremal.is_ballistic])

@@ -4,10 +4,9 @@ from collections.abc import Sequence
 from functools import partial
 
 from lyapjax.compiling.devices import in_threads
-from lyapjax.indirect.extremal import record
-from lyapjax.indirect.second_order import second_order
 from lyapjax.indirect.solver import continued
 from lyapjax.indirect.transversality import final_hamiltonian
+from lyapjax.search import stages
 from lyapjax.search.candidates import Optimum
 from lyapjax.search.free_times import at_best_times
 from lyapjax.search.pareto.windows import best_by, front_times
@@ -22,14 +21,10 @@ def _at_time(request: Request, move: tuple[Optimum, float]) -> Optimum | None:
     if not extremal.solved:
         return None
     # One stage stands for all the steps along the front.
-    stages = tuple(stage for stage in extremal.stages if stage.name != "time of flight")
-    extremal = extremal._replace(stages=stages)
-    extremal = record(extremal, "time of flight", request.objective.cost_unit(extremal.problem.law))
-    verdict = second_order(extremal) if request.objective.is_smooth else found.optimality
+    extremal = stages.record_once(request, extremal, "time of flight")
     estimate = found.estimate * extremal.stages[-1].cost / found.cost
-    moved = request.noted(
-        Optimum(extremal, found.source, verdict, 0, estimate, None, found.via_ends)
-    )
+    moved = stages.retested(request, found, extremal)
+    moved = request.noted(moved._replace(finds=0, estimate=estimate, smooth=None))
     return at_best_times(request, moved, frees_time=False)
 
 
@@ -45,7 +40,10 @@ def filled(request: Request, old: Sequence[Optimum], new: Sequence[Optimum]) -> 
     times, found, options = front_times(request), [*old, *new], request.options.pareto
 
     def gains(cost: float, time: float, margin: float) -> bool:
-        """Return whether a cost beats the best by `time`: by `margin`, if that takes as long."""
+        """Return whether a cost beats that of the best optimum which takes no longer than `time`.
+
+        If that optimum takes just as long, the cost must be under `margin` times its own.
+        """
         best = best_by(found, time)
         is_own = best is not None and abs(best.extremal.final_time / time - 1) < 1e-9
         return best is None or cost < best.cost * (margin if is_own else 1 - options.least_gain)

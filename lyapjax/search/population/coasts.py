@@ -65,9 +65,8 @@ def coasted(
     """
     dynamics, options = request.collocation.dynamics, request.options.guesses
     mu, factors = float(dynamics.mu), sundman_factors(states, float(dynamics.mu), 0.0)
-    step = min(
-        options.coast_step, time / factors.max() / 16
-    )  # A short coast still gets 16 samples.
+    # A short coast still gets 16 samples.
+    step = min(options.coast_step, time / factors.max() / 16)
 
     layers, elapsed = [states], [np.zeros(len(states))]
     clocks = backward * request.nonuniform_time(request.nominal_time)

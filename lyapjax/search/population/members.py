@@ -21,7 +21,10 @@ from lyapjax.search.request import Request
 
 
 class Member(NamedTuple):
-    """A path of the population. `finds` counts the guesses that led to it, its offspring aside."""
+    """A path of the population, with its `niche_of`, or None until it has been relaxed.
+
+    `finds` counts the guesses that led to it, apart from its own offspring.
+    """
 
     path: Path
     niche: Hashable

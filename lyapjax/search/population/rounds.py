@@ -75,7 +75,11 @@ def _after_round(
 
 
 def _seeds_for(seeds: Seeds, number: int) -> Sequence[Path]:
-    """Return the paths of the CR3BP that enter a round. Its first two rounds enter the first."""
+    """Return the paths of the CR3BP that enter a round.
+
+    Round 0 takes those known after round 1 in the CR3BP, and round 1 takes none. Each later round
+    takes those of the same number.
+    """
     if number == 0 and seeds.paths:
         return seeds.paths[:2][-1]
     return seeds.paths[number] if 1 < number < len(seeds.paths) else ()

@@ -14,7 +14,7 @@ class EdelbaumEstimate(NamedTuple):
     """Rough figures for a spiral at full thrust: its Δv, its burning time, and its whole time.
 
     `least_time` is a burning time well below any that has been seen to suffice. `revolution_rate`
-    is the mean over the flight, and `period` is the least of an end on a bound orbit.
+    is the mean over the flight, and `period` is the shorter of the bound ends' periods.
     """
 
     delta_v: float

@@ -1,7 +1,8 @@
 """The nodes of an extremal, and the flight of the arcs between them.
 
 A point is 16 numbers: those of a `PhasePoint`, the time, and the cost so far. A node adds the
-length of the arc that follows it, in Sundman time. The length of an impulse is its Δv.
+length of the arc that follows it, in Sundman time s. The frame's `sundman_factor` is dt/ds, which
+is small near a body. The length of an impulse is its Δv.
 """
 
 from typing import TypeAlias
@@ -69,6 +70,7 @@ def point_rates(rows: Rows, args: tuple[ControlLaw, Flag], mode: Row) -> list[Ro
 
 
 def _sizes(rows: Rows, args: tuple[ControlLaw, Flag], mode: Row) -> list[Row]:
+    """Return the size of each row of a phase point, to which the tolerance is relative."""
     law, y = args[0], PhasePoint.of(rows)
     costate = jnp.sqrt(sum(row**2 for row in y.costate)) + TINY
     sizes = state_sizes(y.state, law.model.frame.centres(_time_of(rows, law)))
@@ -91,8 +93,14 @@ def _step_limits(rows: Rows, args: tuple[ControlLaw, Flag], mode: Row) -> list[R
 def extremal_ode(law: ControlLaw) -> Ode:
     """Return the ODE of a point. The cost, and in some models the time, are only its integrals."""
     integrals = 1 if law.model.depends_on_time else 2
-    ode = Ode(point_rates, _sizes, integrals=integrals, max_steps=200, longest_step=0.6)
-    return ode._replace(step_limits=_step_limits)
+    return Ode(
+        point_rates,
+        _sizes,
+        integrals=integrals,
+        max_steps=200,
+        longest_step=0.6,
+        step_limits=_step_limits,
+    )
 
 
 def _filled(starts: Float[Array, "16 n"], *rows: Row) -> list[Array]:
@@ -148,7 +156,10 @@ def fly_arcs(
 def arc_jacobians(
     law: ControlLaw, nodes: Nodes, mode: Row, tol: Scalar
 ) -> tuple[Flowed, Float[Array, "17 17 arcs"]]:
-    """Fly the arc from each node, and return the slopes of its end and its length in that node."""
+    """Fly the arc from each node, and return the arcs' ends and their Jacobians.
+
+    A Jacobian is that of the arc's end point and its length, in the node at which it starts.
+    """
     ode, count = extremal_ode(law), len(nodes)
     starts, lengths, modes = _filled(nodes[:, POINT].T, nodes[:, LENGTH], mode)
     flown = POINT.stop - ode.integrals

@@ -1,4 +1,8 @@
-"""What the shooting equations do not see: the extremes between the nodes. Pure."""
+"""Checking a solution between its nodes, where the shooting equations do not look. Pure.
+
+The audit finds each arc's closest approach to each body, and how far its switching function
+disagrees with its control mode. The solver adds junctions where it finds a fault.
+"""
 
 from typing import NamedTuple
 
@@ -57,10 +61,12 @@ class Audit(NamedTuple):
 
     @property
     def keeps_out(self) -> Flag:
+        """Whether the flight stays above every altitude limit."""
         return self.clearances.min() > 1 - LIMIT_SLACK
 
     @property
     def follows_switching(self) -> Flag:
+        """Whether the arcs run forward, and the engine is on just where it should be."""
         return self.follows_within(SWITCHING_SLACK)
 
     def follows_within(self, slack: float) -> Flag:
@@ -125,7 +131,8 @@ def _excess(points: Points, problem: Problem) -> Float[Array, "arcs samples"]:
 def audit(z: Vector, problem: Problem, only_verdicts: bool = False) -> Audit:
     """Find the extremes of each arc by sampling it ever more finely.
 
-    With `only_verdicts`, they may be rough where neither verdict is in doubt.
+    With `only_verdicts`, the extremes may be rough where neither `keeps_out` nor
+    `follows_switching` is in doubt.
     """
     xp, law, modes = array_module(z, problem), problem.law, problem.structure.modes
     nodes, sign = problem.split(z)[0][:-1], xp.where(modes == FULL, 1.0, -1.0)

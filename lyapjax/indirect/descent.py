@@ -39,11 +39,15 @@ _AT_MINIMUM, _STUCK, _STALLED = range(3, 6)
 _MOVE = Plan(shortest_step=0.1, iterations=40)
 _FINISH = Plan(shortest_step=1.0, stopping=Stopping(iterations=12, least_damping=0.2))
 _ITERATIONS_A_MOVE = 14
-_ON_BOUND = 1e-12
+_ON_BOUND = 1e-12  # A parameter this near to a bound is on it.
 
 
 class Descent(NamedTuple):
-    """The extremal solves the problem at `progress` of the way, and is `solved` only at 1."""
+    """The outcome of `descend`.
+
+    The extremal solves the problem at the homotopy parameter `progress`, and is `solved` only if
+    that is 1.
+    """
 
     extremal: Extremal
     progress: Scalar
@@ -114,6 +118,7 @@ def _without_thrust(z: Vector, problem: Problem) -> Vector:
 
 
 def _is_diving(z: Vector, problem: Problem) -> Flag:
+    """Return whether a node is almost so deep within a body that a solve would fail."""
     nodes, frame = problem.split(z)[0], problem.law.model.frame
     squares = squared_distances(nodes.T, frame.centres(nodes[:, TIME]))
     pairs = zip(squares, frame.bodies(0.0), strict=True)
@@ -135,6 +140,7 @@ def _problem_at(task: _Task, now: _State) -> Problem:
 
 
 def _attempt(task: _Task, now: _State) -> _Attempt:
+    """Make the one solve that the state's stage calls for."""
     xp, target, stage = array_module(now.z, now.stage), task.target, now.stage
     values, bounds = target.split(now.z)[1], (target.parameters.lower, target.parameters.upper)
     free = _unblocked(task, now.z, now.slopes)

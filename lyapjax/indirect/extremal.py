@@ -20,7 +20,8 @@ _NO_SLOPES = Slopes(np.empty(0), np.empty((0, 0)), np.empty(0))
 class Extremal(NamedTuple):
     """Unknowns `z` and the problem that they solve, if `solved`. Otherwise they are a guess.
 
-    `error` is the largest scaled residual. `iterations` counts Newton's since the last of `stages`.
+    `error` is the largest scaled residual. `stages` are the finished steps of the method, and
+    `iterations` counts the Newton iterations since the last of those.
     """
 
     z: Vector
@@ -64,7 +65,7 @@ class Extremal(NamedTuple):
 
 
 def failure(extremal: Extremal, stage: str, reason: str, advice: str) -> SolveError:
-    """Return an error with the stages that succeeded, and the residual if that went wrong."""
+    """Return an error that lists the stages that succeeded, and the residual if that is large."""
     error = float(extremal.error) if 1e-10 < extremal.error < np.inf else None
     return SolveError(stage, reason, advice, error, extremal.stages)
 

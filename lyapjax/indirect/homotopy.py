@@ -17,6 +17,7 @@ from lyapjax.indirect.shooting import SHOOTING, Factors
 from lyapjax.numerics.continuation import GUESS_ERROR, Plan, follow
 from lyapjax.numerics.equations import Stopping
 
+# A plan with a shortest step of 1 is one Newton solve. `AS_IT_IS` only evaluates the equations.
 DIRECT = Plan(shortest_step=1.0, stopping=Stopping(iterations=30, least_damping=0.01))
 STEPWISE = Plan()
 AS_IT_IS = Plan(shortest_step=1.0, stopping=Stopping(iterations=1))
@@ -25,7 +26,10 @@ BRIEF = Plan(shortest_step=1.0, stopping=Stopping(iterations=20, least_damping=0
 
 
 class Followed(NamedTuple):
-    """`z` solves the problem at `fraction` of the way. The rest is of the last Newton solve."""
+    """The outcome of a continuation: `z` solves the problem at the homotopy parameter `fraction`.
+
+    `iterations` counts all of Newton's. The other fields are those of the last Newton solve.
+    """
 
     z: Vector
     fraction: Scalar
@@ -87,9 +91,6 @@ def solve(guess: Extremal, *remedies: Callable[[Extremal], Extremal]) -> Extrema
 
 def relaid(extremal: Extremal) -> Extremal:
     """Solve again on an even mesh, without any node that a first guess held at a fixed time."""
-    problem, junctions = extremal.problem, own_junctions(extremal)
-    return solve(
-        remeshed(
-            extremal, junctions.only(junctions.kinds != FIXED_TIME), problem.structure.is_smooth
-        )
-    )
+    junctions = own_junctions(extremal)
+    junctions = junctions.only(junctions.kinds != FIXED_TIME)
+    return solve(remeshed(extremal, junctions, extremal.problem.structure.is_smooth))

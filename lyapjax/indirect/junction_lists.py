@@ -33,7 +33,7 @@ SHADOW_SLACK = 1e-7  # A burn may have this much less than no clearance.
 SEED = 1e-8  # The length of a new impulse, or of a new coast beside one.
 _SHALLOW = 2e-3  # A pass that is less deep in a shadow is taken for a graze, and not an eclipse.
 _LET_GO = 0.1  # A graze with this clearance needs no node.
-_SAME_EDGE = 5e-3  # In Sundman time.
+_SAME_EDGE = 5e-3  # An edge or a graze this near to its old node, in Sundman time, stays there.
 _FRACTIONS = np.arange(8) / 8
 
 
@@ -64,6 +64,7 @@ class Junctions(NamedTuple):
         return Junctions(*(xp.concatenate(parts) for parts in zip(self, *others, strict=True)))
 
     def only(self, used: Flag | Array) -> Self:
+        """Return the list with each junction that is not `used` turned into CONTINUITY."""
         kinds = array_module(self, used).where(used, self.kinds, CONTINUITY)
         return self._replace(kinds=kinds, bars=used * self.bars)
 
@@ -72,7 +73,10 @@ NO_JUNCTIONS = Junctions.of(CONTINUITY, np.zeros(0), 0.0)
 
 
 def are_peaks(values: Vector, is_parted: Bool[Array, " arcs"]) -> Bool[Array, " arcs"]:
-    """Mark the arcs whose value exceeds those beside it. One may be parted from the next."""
+    """Mark the arcs whose value exceeds those of the arcs beside them.
+
+    An arc that `is_parted` from the next is not compared with that.
+    """
     xp, rises = array_module(values, is_parted), values[1:] > values[:-1]
     return xp.append(True, rises | is_parted[:-1]) & xp.append(~rises | is_parted[:-1], True)
 
@@ -119,9 +123,8 @@ def _beside_impulses(extremal: Extremal, edges: Junctions, places: Vector) -> Ve
     is_barred = problem.rests.bars(xp.clip(times * unit, INSTANT, final - INSTANT), final)
     is_real = is_edge(edges.kinds) & (edges.bars != 0)
     apart = xp.where(is_real[:, None], abs(edges.times[:, None] - times[None]), np.inf)
-    is_own = (apart == apart.min(axis=0)[None]) & (is_barred & (problem.structure.modes == FULL))[
-        None
-    ]
+    is_nearest = apart == apart.min(axis=0)[None]
+    is_own = is_nearest & (is_barred & (problem.structure.modes == FULL))[None]
     before = xp.where(is_own, nodes[None, :-1] + SEED, np.inf).min(axis=1)
     after = xp.where(is_own, nodes[None, 1:] - SEED, -np.inf).max(axis=1)
     is_moved = is_own.any(axis=1) & is_real

@@ -29,12 +29,7 @@ from lyapjax.indirect.arcs import (
     switching_at,
 )
 from lyapjax.indirect.edges import Shadow, engine_terms
-from lyapjax.indirect.hamiltonian import (
-    OFF,
-    SMOOTH,
-    ControlLaw,
-    per_fuel_weight,
-)
+from lyapjax.indirect.hamiltonian import OFF, SMOOTH, ControlLaw, per_fuel_weight
 from lyapjax.indirect.impulses import switching_rate
 from lyapjax.indirect.vias import Visit, held_waits, states_on
 from lyapjax.propulsion.coast import Coast
@@ -107,7 +102,7 @@ def _at_time(at: AtJunctions) -> Row:
 
 
 class _Approach(NamedTuple):
-    """How a flight stands to a body, whose centre it must keep `limit` away from."""
+    """The motion relative to a body, whose centre the flight must keep `limit` away from."""
 
     outward: Float[Array, "3 junctions"]
     distance: Vector
@@ -116,6 +111,7 @@ class _Approach(NamedTuple):
 
 
 def _approach(at: AtJunctions) -> _Approach:
+    """Return the motion at each junction relative to the body whose number is its value."""
     frame, time = at.law.model.frame, at.nodes[:, TIME]
 
     def of_body(*each: Row) -> jax.Array:
@@ -162,6 +158,7 @@ def _touch_lagrangian(at: AtJunctions) -> Row:
 
 
 def _past_coast_edge(at: AtJunctions) -> Row:
+    """Return t − t_edge, for the edge of a forced coast whose code is the junction's value."""
     assert at.coast is not None
     days = at.law.model.system.time_days
     return at.nodes[:, TIME] - at.coast.days_of(at.values, at.final_time * days) / days
@@ -181,6 +178,10 @@ def _costate_jumps(at: AtJunctions) -> Float[Array, "6 junctions"]:
 
 
 def _off_via(at: AtJunctions, codes: Vector) -> Float[Array, "6 junctions"]:
+    """Return each node's state less that of the via with this code.
+
+    A `softness` changes the derivatives of the result, and not its value.
+    """
     miss = at.nodes[:, STATE].T - states_on(at.vias, at.law.model, at.nodes[:, TIME], codes)
     if at.softness is None:
         return miss
@@ -196,6 +197,7 @@ def _via_jump(at: AtJunctions) -> list[Row]:
 
 
 def _via_lagrangian(at: AtJunctions) -> Row:
+    """Return ν·g for the state and the time of a via, where ν includes the costate's jump."""
     time, y, model = at.nodes[:, TIME], phase_point(at.nodes), at.law.model
     states, motion = jax.jvp(
         lambda time: states_on(at.vias, model, time, at.values), (time,), (jnp.ones_like(time),)
@@ -212,6 +214,7 @@ def _shadow(at: AtJunctions) -> Shadow:
 
 
 def _edge_jump(at: AtJunctions) -> list[Row]:
+    """Return the jump ν·∂g/∂r of q_r at the edge of a shadow."""
     return list(_shadow(at).edge_multiplier[None] * _shadow(at).gradient)
 
 
@@ -237,7 +240,8 @@ KINDS = [
     Junction(_equal_lengths),
     # The engine goes on or off.
     Junction(_at_threshold),
-    # A closest approach to the body whose number is the junction's value.
+    # A touch: a closest approach to the body whose number is the junction's value. There q_r jumps
+    # if the altitude limit is active.
     Junction(lambda at: _approach(at).range_rate, _Q_POSITION, _touch_jump, _touch_lagrangian),
     # The time is the junction's value.
     Junction(_at_time),

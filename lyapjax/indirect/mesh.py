@@ -44,6 +44,7 @@ class _Phases(NamedTuple):
 
 
 def _phases(junctions: Junctions, length: Scalar, is_smooth: Flag) -> _Phases:
+    """Sort the junctions along a flight of this Sundman `length`, and give each phase its mode."""
     xp, (times, kinds, values, bars) = array_module(junctions, length, is_smooth), junctions
     is_switch = kinds == SWITCH
     is_used = is_switch | ((kinds != CONTINUITY) & (times > 0) & (times < length))
@@ -141,7 +142,7 @@ def remeshed(
 ) -> Extremal:
     """Return a guess along the extremal's flight, with these junctions. Pure, given `arcs`.
 
-    Without `arcs`, it has as many as it needs, and at least so many `more`.
+    Without `arcs`, the mesh has at least as many arcs as it needs plus `more`.
     """
     (z, old), xp = extremal[:2], array_module(extremal[:2])
     length = sampling.node_sundman_times(z, old)[-1]
@@ -179,7 +180,10 @@ def has_long_arcs(extremal: Extremal, may_grow: bool) -> Flag:
 
 
 def sundman_times(path: Flight, duration: float, model: Model) -> tuple[np.ndarray, np.ndarray]:
-    """Return times along a path, and the Sundman time at each. Round two resolves close passes."""
+    """Return times along a path, and the Sundman time at each.
+
+    A second pass spaces the times evenly in Sundman time, which resolves close approaches.
+    """
     times = np.linspace(0, duration, 1024 * int(1 + duration / 25))
     for _ in range(2):
         factors = model.frame.sundman_factor(times, path(times).T[:3])

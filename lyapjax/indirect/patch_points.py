@@ -4,7 +4,6 @@ from functools import partial
 
 import jax
 import numpy as np
-from jax.custom_derivatives import SymbolicZero
 from jaxtyping import PyTree
 
 from lyapjax.compiling.arrays import Array, Flag, Scalar, Vector, array_module, frozen, is_traced
@@ -17,10 +16,12 @@ from lyapjax.ends.periodic import PeriodicEnd
 from lyapjax.ends.reference_orbit import quadratic_slope, reference_orbit_on
 from lyapjax.indirect.arcs import SPENT, TIME
 from lyapjax.indirect.problem import PatchPoints, Problem
+from lyapjax.numerics.flow import is_moving
 
-# In phase, time and mass. A patch point's error goes as its cube, and its slope's as its square.
+# A patch point is made anew after this change of its phase, time or mass. Its error goes as the
+# cube of the change, and that of its slope as the square.
 _STALE = 1e-5
-_HOP = 0.005  # In revolutions.
+_HOP = 0.005  # A larger change of phase, in revolutions, is halved by `halfway_back`.
 
 
 def blank_patch_points(model: Model, ends: tuple[End, End]) -> PatchPoints:
@@ -90,7 +91,7 @@ def halfway_back(z: Vector, problem: Problem) -> Vector:
 
 
 def are_exact(z: Vector, problem: Problem) -> Flag:
-    """Return whether the flight still has the phases, dates and masses for which they were made."""
+    """Return whether the patch points were made for the phases, dates and masses of `z`."""
     changes = [
         _patch_point(problem, k).changes(place.model, place.time, place.phase, place.mass)
         for k, place in places(z, problem).items()
@@ -100,15 +101,16 @@ def are_exact(z: Vector, problem: Problem) -> Flag:
 
 @jax.custom_jvp
 def _following(local: Array, forces: tuple[Force, ...], place: PyTree) -> Array:
+    """Return `local`, with its derivatives in the numbers of the forces."""
     return local
 
 
 @partial(_following.defjvp, symbolic_zeros=True)
 def _following_jvp(primals: PyTree, tangents: PyTree) -> tuple[Array, Array]:
     (local, _, place), changes = primals, tangents[1]
-    if all(isinstance(leaf, SymbolicZero) for leaf in jax.tree.leaves(changes)):
+    if not any(map(is_moving, jax.tree.leaves(changes))):
         return local, np.zeros(local.shape)
-    dense = jax.tree.map(lambda x: np.zeros(x.shape) if isinstance(x, SymbolicZero) else x, changes)
+    dense = jax.tree.map(lambda x: x if is_moving(x) else np.zeros(x.shape), changes)
     return local, quadratic_slope(*place, dense)
 
 

@@ -27,7 +27,7 @@ from lyapjax.indirect.arcs import COST, NODE_WIDTH, TIME, Nodes
 from lyapjax.indirect.edges import Shadow
 from lyapjax.indirect.hamiltonian import ControlLaw
 from lyapjax.indirect.junctions import TOUCH, AtJunctions, Structure, amended_columns, waiting_on
-from lyapjax.indirect.vias import Visit, with_waits
+from lyapjax.indirect.vias import Visit, coasts_and_waits
 from lyapjax.orbits.coasting import TIGHT
 from lyapjax.propulsion.coast import Coast
 
@@ -146,10 +146,11 @@ class Problem(NamedTuple):
     @property
     def rests(self) -> Coast | None:
         """The forced coasts, together with the waits at the vias."""
-        return with_waits(self.coast, self.vias, self.law.model.system.time_days)
+        return coasts_and_waits(self.coast, self.vias, self.law.model.system.time_days)
 
     @property
     def amended(self) -> tuple[int, ...]:
+        """The columns whose defects the junctions may replace with other equations."""
         return amended_columns(bool(self.vias))
 
     @property
@@ -205,6 +206,7 @@ class Problem(NamedTuple):
 
 
 def _with_number(tree: PyTree, path: list[str], value: Scalar) -> PyTree:
+    """Return a copy of the tree with the number at this path set to `value`."""
     if not path:
         return value
     name, *rest = path

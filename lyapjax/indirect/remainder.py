@@ -80,6 +80,7 @@ def _rescaled(nodes: Nodes, law: ControlLaw) -> tuple[Nodes, ControlLaw]:
 
 
 def _later_visit(visit: Visit, time: Scalar) -> Visit:
+    """Return the visit with its time and its phase counted from `time`."""
     end, parameters = visit.end, visit.parameters
     if isinstance(end, FreeRendezvous):
         parameters = (parameters[0] + time / end.period,)

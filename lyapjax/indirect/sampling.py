@@ -40,10 +40,8 @@ def _from_nodes(
     z: Vector, problem: Problem, arcs: Int[Array, "*batch"], lengths: Array, in_sundman_time: bool
 ) -> Points:
     xp = array_module(z, problem.structure.modes, arcs)
-    points, mode = (
-        xp.asarray(problem.split(z)[0][:, POINT])[arcs],
-        xp.asarray(problem.structure.modes)[arcs],
-    )
+    points = xp.asarray(problem.split(z)[0][:, POINT])[arcs]
+    mode = xp.asarray(problem.structure.modes)[arcs]
     return points_after(problem.law, points, lengths, mode, in_sundman_time)
 
 
@@ -81,6 +79,12 @@ def along_arcs(z: Vector, problem: Problem, fractions: Vector) -> Float[Array, "
     """Return the points at these fractions of each arc's length."""
     arcs, lengths = np.arange(problem.arcs)[:, None], problem.split(z)[0][:-1, LENGTH:]
     return _from_nodes(z, problem, arcs, fractions[None] * lengths, in_sundman_time=True)
+
+
+def along_flight(z: Vector, problem: Problem, fractions: Vector) -> Float[Array, "points 16"]:
+    """Return the points of `along_arcs` in one list, followed by the arrival."""
+    along = along_arcs(z, problem, fractions).reshape(-1, POINT.stop)
+    return array_module(z, problem).concatenate([along, problem.split(z)[0][-1:, POINT]])
 
 
 class Reading(NamedTuple):

@@ -7,7 +7,6 @@ from typing import TypeAlias
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Float
 
 from lyapjax.compiling.arrays import Array, Vector, frozen, is_traced, substituted
@@ -16,6 +15,7 @@ from lyapjax.compiling.opaque import plain_call
 from lyapjax.indirect.homotopy import AS_IT_IS, follow_shot
 from lyapjax.indirect.problem import Problem
 from lyapjax.indirect.shooting import SHOOTING, Factors
+from lyapjax.numerics.flow import is_moving
 from lyapjax.numerics.newton import implicit
 
 Places: TypeAlias = tuple[int, ...]  # Among the leaves of a problem.
@@ -98,7 +98,7 @@ def _differentiable_jvp(
     """For a few numbers, a tuned and cached kernel gives the whole Jacobian."""
     z, problem = primals
     leaves = enumerate(jax.tree.leaves(tangents[1]))
-    moving = {place: leaf for place, leaf in leaves if not isinstance(leaf, SymbolicZero)}
+    moving = {place: leaf for place, leaf in leaves if is_moving(leaf)}
     places, changes = tuple(moving), list(moving.values())
     if sum(map(np.size, changes)) > _MOST_COLUMNS:
         return differentiable(z, problem), _change(

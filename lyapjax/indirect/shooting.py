@@ -58,8 +58,8 @@ from lyapjax.orbits.coasting import TIGHT
 
 _GIVEN_AT_START = np.array([SPENT, TIME, COST])
 _DEPARTURE_ROWS = 6 + len(_GIVEN_AT_START)
-_SOFTNESS = 1e-9  # It is ε, for δ over the size of the state and the cost over the speed.
-_STIFFNESS = 1e-6  # Times the cost.
+_SOFTNESS = 1e-9  # The ε of a soft end, with δ in sizes of the state and the cost in speeds.
+_STIFFNESS = 1e-6  # With impulses, this share of the cost is added to the Hessian's diagonal.
 HOPELESS = 0.7  # A node within this many radii of a body's centre fails the solve at once.
 
 
@@ -74,10 +74,11 @@ def _defects(nodes: Nodes, out: Flowed, problem: Problem) -> Float[Array, "17 ar
 
 
 def _tolerance(nodes: Nodes, problem: Problem) -> Scalar:
+    """Return the integrator's tolerance. A rough one is tightened where it would add noise."""
     law = problem.law
     # Near a small body errors are coarse already, and a rough tolerance on top of that is noise.
     coarsest = coarsening(list(node_sizes(*jax.lax.stop_gradient((nodes, law.model))).T)).max()
-    # So it is where a smoothed throttle switches sharply, since error control underrates that.
+    # It is tightened too for a smoothed throttle, whose sharp switches error control underrates.
     sharpness = jnp.where((law.homotopy > 0) & problem.structure.is_smooth, 1e4, 1.0)
     return jnp.clip(problem.tol / (coarsest**2 * sharpness), jnp.minimum(problem.tol, TIGHT))
 
@@ -87,6 +88,7 @@ def _is_soft(problem: Problem) -> bool:
 
 
 def _softness(nodes: Nodes, problem: Problem) -> Float[Array, "nodes 6"]:
+    """Return the compliance ε of a soft end at each node, for each component of the state."""
     sizes = node_sizes(jax.lax.stop_gradient(nodes), problem.law.model)
     return _SOFTNESS * sizes**2 / sizes[:, -1:]
 
@@ -114,6 +116,7 @@ def _with_amended(rows: Array, amended: Array, problem: Problem) -> jax.Array:
 
 
 def _arc_rows(z: Vector, problem: Problem) -> Float[Array, "17 arcs"]:
+    """Fly the arcs, and return their defects with the equations of the junctions among them."""
     nodes, problem = problem.split(z)[0], with_own_time(z, problem.at(z))
     starts, tol = nodes[:-1].T, _tolerance(nodes, problem)
     out = fly_arcs(problem.law, starts[POINT], starts[LENGTH], problem.structure.modes, tol)
@@ -156,6 +159,7 @@ def _in_order(ends: Vector, arcs: Float[Array, "17 arcs"]) -> Vector:
 
 
 def _whole(z: Vector, problem: Problem, ends: Vector, arcs: Array, gradient: Vector) -> Vector:
+    """Return the whole residual, from the rows of the ends and the arcs and the gradient in θ."""
     if may_move_last_coast(problem):
         jump = last_jump(problem.split(z)[0], problem.at(z))
         ends = jnp.asarray(ends).at[-1].add(jnp.where(problem.free_time, -jump, 0.0))
@@ -265,6 +269,10 @@ def _linearised_arcs(nodes: Nodes, problem: Problem) -> tuple[Array, Blocks, Blo
 
 
 def _linearised(z: Vector, problem: Problem) -> tuple[Vector, Factors]:
+    """Return the residual and the factors of its Jacobian.
+
+    The nodes are eliminated first, which leaves the cost's reduced Hessian in the parameters.
+    """
     (nodes, parameters), outer, problem = problem.split(z), _outer(z, problem), problem.at(z)
     arcs, left, right = _linearised_arcs(nodes, with_own_time(z, problem))
     (ends, gradient), columns = directional_derivatives(

@@ -31,7 +31,7 @@ from lyapjax.indirect.strategy import (
     READ_BURNS,
     SETTLE,
     SHARPEN,
-    SMOOTH,
+    SMOOTH_OUT,
     Budget,
     Solution,
     State,
@@ -60,8 +60,8 @@ _GUESS_STIFFNESSES = (3.0, 100.0)
 _FEW_MOVES = 12  # For a descent that has a fall-back.
 _MOVES_IN_SHADOW = 4  # A descent soon meets an eclipse that vanishes, and cannot pass that.
 _MOST_CORRECTIONS = 12  # In a row. Adding and dropping can cycle, so a drop counts thrice.
-_LEAST_PROGRESS = 1e-3
-_UNDAMPED_TURNS = 6
+_LEAST_PROGRESS = 1e-3  # A continuation that stalls before this share of the way has failed.
+_UNDAMPED_TURNS = 6  # After so many turns, `halfway_back` damps the phases of the patch points.
 
 
 class Solved(NamedTuple):
@@ -81,29 +81,24 @@ class Solved(NamedTuple):
 
 
 def _first_smoothing(extremal: Extremal) -> Scalar:
+    """Return the smoothing ρ with which a bang-bang throttle is first made smooth."""
     law, change = extremal.problem.law, extremal.nodes[-1] - extremal.nodes[0]
-    xp, throttle = (
-        array_module(change, law),
-        change[SPENT] * law.exhaust / law.thrust / change[TIME],
-    )
+    xp = array_module(change, law)
+    throttle = change[SPENT] * law.exhaust / law.thrust / change[TIME]
     return _FIRST_SMOOTHING * xp.sqrt(xp.where(throttle > 0, throttle, 1.0))
 
 
 def _guess(task: Task, now: State) -> Extremal:
     """Return the solution to go on from, on a new mesh if its structure is to change."""
-    correcting, reading, smoothing = now.is_correcting, now.does(READ_BURNS), now.does(SMOOTH)
+    correcting, reading, smoothing = now.is_correcting, now.does(READ_BURNS), now.does(SMOOTH_OUT)
     base = select(correcting, now.last.extremal, now.kept.extremal)
-    xp, base = (
-        array_module(now.step, base.z),
-        base._replace(iterations=now.last.extremal.iterations),
-    )
+    base = base._replace(iterations=now.last.extremal.iterations)
+    xp = array_module(now.step, base.z)
 
     def on_new_mesh() -> Extremal:
         old, law = base.problem, base.problem.law
-        loses_burns, gains_burns = (
-            smoothing & is_bang_bang(old),
-            reading & lacks_burns(old, task.target),
-        )
+        loses_burns = smoothing & is_bang_bang(old)
+        gains_burns = reading & lacks_burns(old, task.target)
         blur = law.blur
         if blur is not None:
             blur = xp.where(smoothing & (blur == 0), _FIRST_BLUR, blur)
@@ -212,14 +207,11 @@ def _failure(now: State, guess: Extremal, new: Extremal) -> Count:
 
 def _turn(task: Task, now: State) -> State:
     """Solve, audit, and choose the next step."""
-    xp, correcting, guess = (
-        array_module(now.step, now.kept.extremal.z),
-        now.is_correcting,
-        _guess(task, now),
-    )
+    xp, correcting = array_module(now.step, now.kept.extremal.z), now.is_correcting
+    guess = _guess(task, now)
     extremal, progress, is_minimum = _solve(task, now, guess)
     has_arrived = xp.where(correcting, now.last.has_arrived, now.kept.has_arrived)
-    # Where a continuation stopped short is rough, and its parameters are held. It is corrected.
+    # A continuation that stops short leaves a rough solution, which the next turn corrects.
     is_partway = now.does(CONTINUE) & ~has_arrived & (progress > _LEAST_PROGRESS) & (progress < 1)
     has_arrived |= now.does(CONTINUE) & extremal.solved & (now.reach == 1)
 
@@ -287,7 +279,7 @@ def _run(start: Extremal, task: Task, step: int, stiffness: float = 0.0) -> Solv
     last = kept._replace(extremal=first._replace(solved=False))
     smooths = is_bang_bang(start.problem) & (target.law.smoothing > 0)
     smooths |= has_exact_shadows(start.problem) & ~has_exact_shadows(target)
-    step = xp.where(start.solved, xp.where(smooths, SMOOTH, step), DONE)
+    step = xp.where(start.solved, xp.where(smooths, SMOOTH_OUT, step), DONE)
     now = State(step, kept, last, Audit.blank(start.problem), first, stiffness=stiffness)
 
     def traced_turn(now: State) -> State:

@@ -27,7 +27,7 @@ from lyapjax.numerics.continuation import Plan
 (
     CONTINUE,  # Follow it toward the target.
     SETTLE,  # Move its parameters to a minimum.
-    SMOOTH,  # Give it a smooth throttle, and blurred shadows.
+    SMOOTH_OUT,  # Give it a smooth throttle, and blurred shadows.
     SHARPEN,  # Lower its smoothing and its blur.
     READ_BURNS,  # Give it a bang-bang throttle, and exact shadows.
     DONE,
@@ -75,13 +75,19 @@ class Solution(NamedTuple):
 
 
 class State(NamedTuple):
-    """`last` is the newest solution, and `audit` is its own. `smoothed` is the last one sharpened.
+    """The state of the solver's loop between two turns.
 
-    `corrections` counts those made to it in a row. The next continuation goes `reach` of the way to
-    the target. `stiffness` is the cost of its proximal term, over that of the flight, if every node
-    moved by its distance from the nearer body. `was_smoothed` tells whether the loop has fallen
-    back on a smooth throttle, and `is_sharpened` whether the kept solution is ready to be read.
-    `has_failed` tells whether any correction has.
+    `step` is what the next turn does to the solution that is `kept`. `last` is the newest solution,
+    `audit` is its audit, and `corrections` counts the changes of its junctions in a row. `smoothed`
+    is the last solution whose smoothing was lowered.
+
+    The next continuation goes `reach` of the way to the target. `stiffness` is the cost of its
+    proximal term, over that of the flight, if every node moved by its distance from the nearer
+    body.
+
+    `was_smoothed` tells whether the loop has fallen back on a smooth throttle, `is_sharpened`
+    whether the burns can now be read off the kept solution, and `has_failed` whether any correction
+    has failed.
     """
 
     step: Count
@@ -149,7 +155,7 @@ def after_success(task: Task, now: State) -> State:
 
     is_stale = task.rejoins and any(problem.patch_points) and ~are_exact(z, problem)
     is_blunt = lacks_burns(problem, task.target) | lacks_eclipses(problem, task.target)
-    was_smoothed = now.was_smoothed | (now.step == SMOOTH)
+    was_smoothed = now.was_smoothed | (now.step == SMOOTH_OUT)
     is_sharpened = (now.step == SHARPEN) | (now.is_sharpened & (now.step == CONTINUE))
     step = xp.asarray(DONE)
     for applies, wanted in (  # A later rule overrides an earlier one.
@@ -194,15 +200,12 @@ def after_failure(task: Task, now: State, was_correcting: Flag) -> State:
     for applies, wanted in (  # A later rule overrides an earlier one.
         (~(overshot | task.budget.passes_folds), DONE),
         ((now.stiffness > _MOST_STIFFNESS) | (now.reach < _LEAST_REACH), DONE),
-        (has_burns, xp.where(now.step == SMOOTH, DONE, SMOOTH)),
+        (has_burns, xp.where(now.step == SMOOTH_OUT, DONE, SMOOTH_OUT)),
         (was_reading, xp.where(may_sharpen, SHARPEN, DONE)),
     ):
         step = xp.where(applies, wanted, step)
-    reach, has_failed = (
-        xp.where(overshot, now.reach / 3, now.reach),
-        now.has_failed | was_correcting,
-    )
-    return now._replace(step=step, reach=reach, has_failed=has_failed)
+    reach = xp.where(overshot, now.reach / 3, now.reach)
+    return now._replace(step=step, reach=reach, has_failed=now.has_failed | was_correcting)
 
 
 def is_spent(task: Task, now: State) -> Flag:

@@ -5,7 +5,7 @@ from jaxtyping import Bool
 
 from lyapjax.compiling.arrays import Array, Vector, array_module
 from lyapjax.indirect import sampling
-from lyapjax.indirect.arcs import LENGTH, POINT, SPENT, TIME, Points, phase_point, switching_at
+from lyapjax.indirect.arcs import LENGTH, SPENT, TIME, Points, phase_point, switching_at
 from lyapjax.indirect.audit import LIMIT_SLACK, SWITCHING_SLACK, Audit, in_forced_coast
 from lyapjax.indirect.extremal import Extremal
 from lyapjax.indirect.hamiltonian import FULL, OFF, per_fuel_weight, usable_share
@@ -14,7 +14,8 @@ from lyapjax.indirect.junctions import SWITCH, TOUCH, VIA, is_edge
 
 _SAMPLES = 60  # On each arc.
 _NEW_ARC = 0.02  # Half the length of a new burn or coast, over that of its arc or of all the burns.
-_SLIGHT = 0.01
+_SLIGHT = 0.01  # A violation below this may be mended by moving an impulse, and not adding one.
+_NEAR_END = 3e-3  # Of an arc's length. The audit places an extreme only to a thousandth of that.
 _LESSER = 0.1  # A violation below this share of the worst may go with it, and so waits.
 
 
@@ -40,8 +41,7 @@ def burns_of_smoothed(extremal: Extremal) -> Junctions:
     always allowed, and the mesh then cuts out of it where that is not.
     """
     (z, problem), xp, law = extremal[:2], array_module(extremal[:2]), extremal.problem.law
-    along = sampling.along_arcs(z, problem, np.arange(_SAMPLES) / _SAMPLES)
-    points = xp.concatenate([along.reshape(-1, POINT.stop), extremal.nodes[-1:, POINT]])
+    points = sampling.along_flight(z, problem, np.arange(_SAMPLES) / _SAMPLES)
     sundman = xp.append(0.0, xp.cumsum(xp.repeat(extremal.nodes[:-1, LENGTH] / _SAMPLES, _SAMPLES)))
     times, switching = points[:, TIME], switching_at(points, law) * per_fuel_weight(law)
     impulse = (points[:, SPENT] - points[0, SPENT]) * law.exhaust / law.thrust
@@ -85,15 +85,13 @@ def _missing_impulses(extremal: Extremal, places: Vector, violations: Vector) ->
     rises_after = xp.append((is_open & (level[:, 1] > level[:, 0]))[1:], False)
     rises_before = xp.append(False, (is_open & (level[:, 2] > level[:, 3]))[:-1])
     is_slight = (violations.max() > 0) & (violations.max() < _SLIGHT)
-    delays, hastens = (
-        is_slight & is_tied_before & rises_after,
-        is_slight & is_tied_after & rises_before,
-    )
+    delays = is_slight & is_tied_before & rises_after
+    hastens = is_slight & is_tied_after & rises_before
     freed = _burns(nodes[:-1] + SEED, nodes[:-1], delays).joined(
         _burns(nodes[1:], nodes[1:] - SEED, hastens)
     )
-    # The audit places an extreme only to a thousandth of its arc, so one near an edge is on it.
-    reach = 3e-3 * xp.diff(nodes)
+    # An extreme near the edge of a forced coast or a wait is taken to be on it.
+    reach = _NEAR_END * xp.diff(nodes)
     places = xp.where(is_edge(kinds) & (places > nodes[1:] - reach), nodes[1:], places)
     places = xp.where(
         is_edge(xp.roll(kinds, 1)) & (places < nodes[:-1] + reach), nodes[:-1], places
@@ -129,10 +127,10 @@ def missing_junctions(extremal: Extremal, found: Audit) -> Junctions:
     burning = xp.where(modes == FULL, lengths, 0.0).sum()
     # A burn that ends before it starts, inside another, is a coast.
     half = _NEW_ARC * xp.minimum(lengths, burning) * xp.where(modes == FULL, -1.0, 1.0)
-    # The audit places an extreme only to a thousandth of its arc, so one near an end is on it.
+    # An extreme near the departure or the arrival is taken to be on it.
     total = lengths.sum()
-    places = xp.where(found.worst_at < 3e-3 * lengths, 0.0, found.worst_at)
-    places = xp.where(places > total - 3e-3 * lengths, total, places)
+    places = xp.where(found.worst_at < _NEAR_END * lengths, 0.0, found.worst_at)
+    places = xp.where(places > total - _NEAR_END * lengths, total, places)
     if law.impulses:
         burns = _missing_impulses(extremal, places, is_wrong * found.violations)
     else:

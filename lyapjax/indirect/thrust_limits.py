@@ -12,7 +12,8 @@ def with_limits(
 ) -> tuple[Problem, Problem]:
     """Return the start, and the target with this `coast` and `blur`, as trees of one form.
 
-    A coast that the start lacks grows from nothing, and a shadow from a blur that hides it.
+    A coast that the start lacks grows from zero length. A shadow that it lacks starts so blurred
+    that it takes next to no thrust.
     """
     if blur is not None and start.law.blur is None:
         start = start.with_law(blur=NO_SHADOW)

@@ -124,11 +124,8 @@ def _with_parameter_rates(rows: Rows, args: tuple[Problem, Vector], mode: Row) -
 
 def _along_arcs(z: Vector, problem: Problem) -> tuple[Float[Array, "rows arcs"], Vector]:
     """Return the end of each arc, and −∫∂H/∂θ dt for each named θ."""
-    names, modes, starts = (
-        problem.parameters.names,
-        problem.structure.modes,
-        problem.split(z)[0][:-1].T,
-    )
+    names, modes = problem.parameters.names, problem.structure.modes
+    starts = problem.split(z)[0][:-1].T
     if not any(name.startswith("law.") for name in names):
         flown = fly_arcs(problem.law, starts[POINT], starts[LENGTH], modes, problem.tol)
         return flown.y, np.zeros(len(names))
@@ -158,6 +155,7 @@ def interior_gradient(z: Vector, problem: Problem) -> Vector:
 
 
 def _final_value(z: Vector, problem: Problem) -> Scalar:
+    """Return H at the arrival, less its jump at the start of any last coast."""
     nodes, law, modes = problem.split(z)[0], problem.law, problem.structure.modes
     value = hamiltonian(nodes[-1, TIME], phase_point(nodes[-1]), law, OFF)
     value += engine_terms(nodes[-1:], law, modes[-1:], nodes[-2:-1, LENGTH])[0]

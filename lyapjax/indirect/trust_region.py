@@ -15,7 +15,7 @@ from lyapjax.numerics.eigen import symmetric_eigen
 
 FIRST_RADIUS = 0.03  # In revolutions of an end.
 LEAST_RADIUS = 1e-7
-_LONGEST_SLIDE = 0.12
+_LONGEST_SLIDE = 0.12  # The greatest radius of the trust region.
 _VALLEY = 30.0  # The ratio of curvatures from which a stiff direction is solved for.
 
 

@@ -36,7 +36,9 @@ def arrival_code(number: int) -> int:
     return FIRST_SPAN + 2 * number
 
 
-def with_waits(coast: Coast | None, visits: tuple[Visit, ...], time_days: Scalar) -> Coast | None:
+def coasts_and_waits(
+    coast: Coast | None, visits: tuple[Visit, ...], time_days: Scalar
+) -> Coast | None:
     """Return the forced coasts, with the waits as the first of their spans."""
     if not visits:
         return coast

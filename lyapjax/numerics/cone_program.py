@@ -27,9 +27,9 @@ Vectors: TypeAlias = Float[Array, "3 cones lanes"]
 PerEquation: TypeAlias = Float[Array, "equations lanes"]
 
 _GAP = 1e-10  # The duality gap of each cone at a solution.
-_MISS = 1e-9  # That of an equation, over ΣΔ.
+_MISS = 1e-9  # The residual of each equation at a solution, over ΣΔ.
 _MOST_ITERATIONS = 100
-_TO_BOUNDARY = 0.9
+_TO_BOUNDARY = 0.9  # A step goes at most this share of the way to the boundary of a cone.
 _LEAST_STEP = 1e-3  # Steps get this short where the equations cannot be met.
 
 

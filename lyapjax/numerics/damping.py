@@ -39,9 +39,9 @@ def first_iterate(guess: Vector, residual: Vector, factors: PyTree) -> Iterate:
 def next_iterate(equations: Equations, args: PyTree, stopping: Stopping, now: Iterate) -> Iterate:
     """Try the damped step, accept or reject it, and return the iterate with its next damping.
 
-    With the Newton step Δz and the damping λ, the test is that the simplified correction −J(z)⁻¹F(z
-    + λΔz), or the next full one, is shorter than (1 − λ/4)|Δz|. The equations are evaluated at one
-    place only, so that their flow is compiled once.
+    With the Newton step Δz and the damping λ, the test is that the simplified correction
+    −J(z)⁻¹F(z + λΔz), or the next full one, is shorter than (1 − λ/4)|Δz|. The equations are
+    evaluated at one place only, so that their flow is compiled once.
     """
     (old, step, damping, _, last_size), xp = now, array_module(now.step, args)
     trial = equations.move(old.z, damping * step, args)

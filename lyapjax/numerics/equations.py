@@ -31,7 +31,8 @@ class Equations(NamedTuple):
 class Stopping(NamedTuple):
     """When Newton's method stops. Residuals are relative to their scales.
 
-    It aims for `aim`, and settles for `enough` when noise stops it from getting further.
+    It aims for `aim`, and settles for `enough` when noise stops it from getting further. It gives
+    up after so many `iterations`, or when the damping falls below `least_damping`.
     """
 
     aim: Scalar = 1e-13

@@ -179,9 +179,8 @@ def _resolve(
     is_ambiguous = crossed[0] & reduce(jnp.logical_or, crossed[1:], on_side[0] != on_side[1])
     fraction = jnp.where(is_ambiguous, 0.5, 1.0)
     for has_extremum, (_, r0), (_, r1) in zip(unclear, first, last, strict=True):
-        fraction = jnp.where(
-            has_extremum, jnp.clip(r0 / (r0 - r1), 0.1, 0.9), fraction
-        )  # To the extremum.
+        # The shorter step ends about at the extremum.
+        fraction = jnp.where(has_extremum, jnp.clip(r0 / (r0 - r1), 0.1, 0.9), fraction)
     locating = watch.target > 0
     again = (fraction < 1) & (jnp.abs(h) > _SHORTEST_STEP) & ~locating
 

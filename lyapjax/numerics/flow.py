@@ -89,10 +89,10 @@ def _solve(
 ) -> tuple[Flowed, list[jax.Array]]:
     """Integrate the arrays of `start`. Return the first one's flow, and the others' last values."""
     # A process that finds its kernels in the cache never traces, and so never waits for diffrax.
-    from lyapjax.numerics.lane_solver import solve_lanes
+    from lyapjax.numerics.lane_solver import integrate_lanes
 
     y0 = tuple(jnp.concatenate([y, jnp.zeros((ode.integrals, *y.shape[1:]))]) for y in start)
-    (y, *others), time, status = solve_lanes(
+    (y, *others), time, status = integrate_lanes(
         ode, field, y0, batch.duration, (batch.args, *batch.per_lane), batch.tol, batch.plane
     )
     return Flowed(y, time, status), others
@@ -100,6 +100,8 @@ def _solve(
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _flow(ode: Ode, batch: _Batch) -> Flowed:
+    """Integrate the batch. `_flow_jvp` gives the derivatives."""
+
     def field(y: tuple[jax.Array], parameters: PyTree) -> PyTree:
         return ((ode.series or ode.field)(tuple(y[0][: len(batch.y0)]), *parameters),)
 

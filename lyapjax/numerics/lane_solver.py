@@ -215,7 +215,7 @@ class _WhileAnyLaneRuns(diffrax.AbstractStepSizeController):
         return True, t, t + 1, False, None, diffrax.RESULTS.successful
 
 
-def solve_lanes(
+def integrate_lanes(
     ode: Ode,
     field: Callable[[Arrays, PyTree], PyTree],
     y0: Arrays,

@@ -52,6 +52,7 @@ def _compiled(function: Callable[..., PyTree], width: int) -> Callable[..., PyTr
 
 
 def _padded(xp: ModuleType, arrays: Sequence[Array], size: int) -> list[Array]:
+    """Return the arrays with `size` lanes. Those added repeat the last, with no duration."""
     extra = size - len(arrays[0])
     tails = [xp.zeros(extra), *(xp.repeat(array[-1:], extra, axis=0) for array in arrays[1:])]
     return [xp.concatenate(pair) for pair in zip(arrays, tails, strict=True)]

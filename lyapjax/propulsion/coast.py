@@ -21,7 +21,7 @@ from lyapjax.dynamics.names import Record
 from lyapjax.propulsion.coast_keys import MOST_COASTS, checked_keys
 
 LAST_EDGE = 1  # The code of the edge at which the last coast starts.
-FIRST_SPAN = 2  # That of the start of the first span.
+FIRST_SPAN = 2  # The code of the edge at which the first span of `between_days` starts.
 INSTANT = 1e-8  # In days. Edges that lie closer are one.
 
 
@@ -62,6 +62,7 @@ class Coast(NamedTuple):
         return cls(**keys, between_days=spans).padded(4 * max(-(-len(pairs) // 4), 1))
 
     def padded(self, count: int) -> Self:
+        """Return the coasts with empty spans added, to make at least `count`."""
         spans = self.between_days
         more = (0, max(count - len(spans), 0)), (0, 0)
         return self._replace(between_days=array_module(spans).pad(spans, more))
@@ -77,10 +78,8 @@ class Coast(NamedTuple):
 
     def leading_to(self, target: Self) -> Self:
         """Return these coasts in the target's form. An empty one lies where the target's is."""
-        xp, other = (
-            array_module(self, frozen(target)),
-            frozen(target.padded(len(self.between_days))),
-        )
+        xp = array_module(self, frozen(target))
+        other = frozen(target.padded(len(self.between_days)))
         spans = self.padded(len(other.between_days)).between_days
         middles = other.between_days.mean(axis=1, keepdims=True)
         return self._replace(
@@ -144,4 +143,5 @@ class Coast(NamedTuple):
         return Edges(days, codes, bars * is_new, needed <= count)
 
     def bars_the_start(self, final_days: Scalar) -> Flag:
+        """Return whether thrust is forbidden just after the departure."""
         return self.bars(2 * INSTANT, final_days)

@@ -94,6 +94,7 @@ def merged_spans(keys: Record, days: float) -> Float[np.ndarray, "spans 2"]:
 
 
 def coasting_days(keys: Record, days: float) -> float:
+    """Return the total length of the forced coasts, in a flight of so many days."""
     return float(np.diff(merged_spans(keys, days)).sum())
 
 

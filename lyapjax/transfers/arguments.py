@@ -106,6 +106,7 @@ def with_one_date(model: Model, has_arrival_date: bool) -> tuple[Model, Range | 
 
 
 def in_model(end: End, model: Model, times: Times | None, key: str) -> End:
+    """Return the end prepared for the model and these times. An error names the end's `key`."""
     try:
         return end.in_model(model, times)
     except InputError as error:

@@ -15,8 +15,8 @@ from lyapjax.search.candidates import Optimum, Survey
 from lyapjax.search.reference_orbits import large_deviations
 from lyapjax.search.request import Request
 
-_LOW = 0.05  # Of a body's radius.
-_MOST_SPENT = 0.9
+_LOW = 0.05  # A pass is low below this altitude, in radii of the body.
+_MOST_SPENT = 0.9  # Burning more than this share of the mass gets a warning.
 
 _log = logging.getLogger("lyapjax")
 

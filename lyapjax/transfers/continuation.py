@@ -125,15 +125,14 @@ class _Side(NamedTuple):
 
 
 def _same_kind(extremal: Extremal, side: int, old: End, new: End) -> _Side:
+    """Continue from the old end to a new one of its kind, keeping the flight's place on it."""
     problem, count = extremal.problem, extremal.problem.ends[0].count
     try:
         start, target, shift = old.continued_to(new)
     except InputError as error:
         raise InputError(error.problem, ("departure", "arrival")[side]) from None
-    own, patch = (
-        slice(count, count + old.count) if side else slice(count),
-        problem.patch_points[side],
-    )
+    own = slice(count, count + old.count) if side else slice(count)
+    patch = problem.patch_points[side]
     values = extremal.parameters[own] + shift, problem.parameters.held[own] + shift
     return _Side(
         frozen(start.bare()), target.bare(), *values, patch and patch.shifted(shift[0]), np.zeros(6)
@@ -189,7 +188,7 @@ def _visits(problem: Problem, model: Model, vias: tuple[Via, ...] | None) -> tup
 
 
 def _with_spans(problem: Problem) -> Problem:
-    """Return the problem whose vias are reached and left while their ends are known."""
+    """Return the problem with each via's time bounded to the span in which its end is known."""
     (*_, lower, upper, names), xp = problem.parameters, array_module(frozen(problem))
     for number, visit in enumerate(frozen(problem.vias)):
         is_own = np.arange(-len(lower), 0) == names.index(f"vias.{number}.time") - len(names)

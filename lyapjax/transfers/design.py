@@ -73,12 +73,12 @@ def _alternative(request: Request, found: Optimum) -> Alternative:
     return Alternative(found.source, found.cost, fuel_kg, found.extremal.final_time, verdict)
 
 
-def _best_circular(approximation: Request | None) -> Optimum | None:
+def _best_in_cr3bp(approximation: Request | None) -> Optimum | None:
     found = distinct(approximation.finished or ()) if approximation else ()
     return found[0] if found else None
 
 
-def _circular_transfer(approximation: Request, found: Optimum) -> Transfer:
+def _cr3bp_transfer(approximation: Request, found: Optimum) -> Transfer:
     """Return an optimum of the CR3BP approximation. An end that moves is held where it is met."""
     extremal, ends = found.extremal, [*approximation.ends]
     parameters = np.split(extremal.parameters, [ends[0].count])
@@ -123,8 +123,8 @@ def design(
         with progress.tracked():
             (found, survey, _), was_cut = search(request, method, approximation)
     except (SolveError, KeyboardInterrupt, SystemExit) as error:
-        if dated and (in_cr3bp := _best_circular(dated)):
-            circular = _circular_transfer(dated, in_cr3bp)
+        if dated and (in_cr3bp := _best_in_cr3bp(dated)):
+            circular = _cr3bp_transfer(dated, in_cr3bp)
             if isinstance(error, SolveError):
                 error.circular = circular
             if keep:
@@ -143,7 +143,7 @@ def design(
     made = _as_transfer(
         request, best, True, alternatives=alternatives, survey=survey, warnings=warnings
     )
-    in_cr3bp = _best_circular(dated)
+    in_cr3bp = _best_in_cr3bp(dated)
     made = with_history(made, circular=in_cr3bp and _alternative(request, in_cr3bp))
     if request.shortest is None:
         return made
@@ -195,16 +195,18 @@ def transfer(
     `via` lists ends to visit on the way, each alone or as a `Via` with its wait. `objective` is
     "energy", which is the default, "fuel" or "time". With impulses it is always "fuel".
 
-    Give at most one of `time_of_flight`,
-    `time_of_flight_days` and, on a date, `arrival_date`; for "time" it is only a first guess. With
-    a pair of times or dates, the result is the best in that range, and has a `front`. `effort`
-    scales the work of the search. After about `time_limit_s` it returns the best that it has
-    finished. `least_altitude_km` is a limit above both bodies, or a mapping from "primary" or
-    "secondary" to one. `coast` forbids thrust, and maps any of "first_days", "last_days",
-    "between_days", "every_days", "for_days" and "offset_days" to its value, as a mission file does.
-    `route` narrows the search, and `method="staged"` takes the paper's steps.
-    `model` is what the flight goes through, an `Ephemeris`, a `Bicircular` or a `Perturbed`; by
-    default it is the CR3BP of `system`, or else of the orbits.
+    Give at most one of `time_of_flight`, `time_of_flight_days` and, on a date, `arrival_date`; for
+    "time" it is only a first guess. With a pair of times or dates, the result is the best in that
+    range, and has a `front`.
+
+    `least_altitude_km` is a limit above both bodies, or a mapping from "primary" or "secondary" to
+    one. `coast` forbids thrust, and maps any of "first_days", "last_days", "between_days",
+    "every_days", "for_days" and "offset_days" to its value, as a mission file does. `model` is what
+    the flight goes through, an `Ephemeris`, a `Bicircular` or a `Perturbed`; by default it is the
+    CR3BP of `system`, or else of the orbits.
+
+    `effort` scales the work of the search. After about `time_limit_s` it returns the best that it
+    has finished. `route` narrows the search, and `method="staged"` takes the paper's steps.
 
     The search is bounded, and with no time limit it is deterministic. It raises `SolveError` if it
     finds nothing.

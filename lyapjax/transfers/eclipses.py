@@ -11,11 +11,11 @@ from lyapjax.dynamics.frame import Frame
 from lyapjax.dynamics.names import CENTERS
 from lyapjax.dynamics.shadow import Discs, discs_of
 from lyapjax.indirect import sampling
-from lyapjax.indirect.arcs import POINT, STATE, TIME
+from lyapjax.indirect.arcs import STATE, TIME
 from lyapjax.transfers.inertial import ephemeris_of
 from lyapjax.transfers.result import Transfer, as_extremal
 
-_LONGEST_STEP_S = 7200.0  # The Moon is not among the bodies that the Sun-Earth flight's steps see.
+_LONGEST_STEP_S = 7200.0  # In the Sun-Earth system, the arcs do not shorten near the Moon.
 _BISECTIONS = 28
 
 
@@ -70,8 +70,7 @@ def eclipses(transfer: Transfer) -> tuple[Eclipse, ...]:
     extremal, frame = as_extremal(transfer), ephemeris_of(transfer)
     longest = np.diff(extremal.nodes[:, TIME]).max() * frame.system.time_s
     fractions = np.linspace(0, 1, max(32, int(longest / _LONGEST_STEP_S)), endpoint=False)
-    points = sampling.along_arcs(extremal.z, extremal.problem, fractions).reshape(-1, POINT.stop)
-    points = np.vstack([points, extremal.nodes[-1, POINT]])
+    points = np.asarray(sampling.along_flight(extremal.z, extremal.problem, fractions))
     times, kept = np.unique(points[:, TIME].clip(0), return_index=True)
     found = (one for body in CENTERS for one in _by(frame, body, times, points[kept, STATE]))
     return tuple(sorted(found, key=lambda one: one.start))

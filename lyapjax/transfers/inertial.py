@@ -59,6 +59,7 @@ def tabulate(transfer: Transfer, degree: int) -> list[Ephemerides]:
 
 
 def _segment(extremal: Extremal, frame: PulsatingFrame, arcs: range, degree: int) -> Ephemerides:
+    """Return the samples on these arcs. Steps are halved until interpolation follows the flight."""
     (whole, rest), unit = frame.date(), float(frame.system.time_s)
     origin, start = float(whole) + math.floor(rest), float(rest) % 1
     span = node_times(extremal)[[arcs.start, arcs.stop]]
@@ -76,9 +77,8 @@ def _segment(extremal: Extremal, frame: PulsatingFrame, arcs: range, degree: int
     last = math.ceil(last) if span[1] > extremal.final_time - 1e-12 else math.floor(last)
     fractions = np.linspace(0, 1, 2 * degree + 4 * (len(arcs) + 1))[1:-1]
     places = sampling.node_sundman_times(*extremal[:2])[[arcs.start, arcs.stop]]
-    inner = sampling.at_sundman_times(*extremal[:2], places[0] + fractions * np.ptp(places))[
-        :, TIME
-    ]
+    sundman = places[0] + fractions * np.ptp(places)
+    inner = sampling.at_sundman_times(*extremal[:2], sundman)[:, TIME]
     tick = _TICK_S if last - first > 1e7 else 1e-6
     inner = np.round((start + inner * unit) / tick) * tick
     seconds = np.unique([first / 1e6, *inner.clip(first / 1e6, last / 1e6), last / 1e6])

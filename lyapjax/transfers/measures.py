@@ -106,13 +106,10 @@ def seen_from(
     """
     model, mu = as_extremal(transfer).problem.law.model, float(transfer.system.mu)
     if not model.is_dated:
-        return Conic.of(states.T, times, body, mu), np.array(
-            to_inertial(states.T, times, body, mu)[0]
-        )
-    axes, apart = (
-        model.pulsating.transformation(times).axes,
-        np.stack(model.pulsating.relative(times, body, states.T), axis=1),
-    )
+        conic = Conic.of(states.T, times, body, mu)
+        return conic, np.array(to_inertial(states.T, times, body, mu)[0])
+    axes = model.pulsating.transformation(times).axes
+    apart = np.stack(model.pulsating.relative(times, body, states.T), axis=1)
     position, velocity = (
         np.asarray(
             elimination.times(axes, apart[:, k : k + 3]).T
@@ -155,7 +152,11 @@ def _still_to_come(terms: Float[Array, "arcs points"]) -> Float[Array, "arcs poi
 
 
 def measures(transfer: Transfer) -> Record:
-    """Return the paper's three costs, the peak throttle, the closest passes, and some checks."""
+    """Return the paper's three costs, the peak throttle, the closest passes, and some checks.
+
+    C1 is ∫|u|²dt for the throttle u. C2 is the integral of the square of the thrust acceleration,
+    and C3 is that in m²/s³.
+    """
     extremal, system = as_extremal(transfer), transfer.system
     law, mode = extremal.problem.law, extremal.problem.structure.modes[:, None]
     places, weights = legendre.leggauss(_GAUSS_POINTS)
@@ -176,7 +177,7 @@ def measures(transfer: Transfer) -> Record:
         if is_energy
         else float(reading.thrust.max() / law.thrust)
     )
-    # dH/dt = ∂H/∂t along an extremal, so every point foretells the same final H.
+    # dH/dt = ∂H/∂t along an extremal, so every point predicts the same final H.
     final = reading.hamiltonian + _still_to_come(dt * reading.hamiltonian_rate)
     # H jumps at a touch of a body that moves, and at a forced coast or a shadow.
     jumps = extremal.problem.touches.any(axis=0) & law.model.is_dated
@@ -225,9 +226,8 @@ def fuel_sensitivities(transfer: Transfer) -> dict[str, float | None]:
     spent = [
         problem.split(slope)[0][-1, SPENT] for slope in slopes_along(extremal.z, problem, changes)
     ]
-    if (
-        transfer._objective.has_free_time or extremal.is_ballistic
-    ):  # With no thrust, the fuel has a corner.
+    # With no thrust, the fuel has a corner as a function of the time.
+    if transfer._objective.has_free_time or extremal.is_ballistic:
         spent[0] = np.nan
     return {
         key: float(craft.mass_kg * slope / value) if np.isfinite(slope / value) else None

@@ -27,7 +27,7 @@ from lyapjax.ends.reference_orbit import MOST_DEVIATION
 from lyapjax.ends.rendezvous import Rendezvous
 from lyapjax.errors import InputError, SolveError
 from lyapjax.indirect import sampling
-from lyapjax.indirect.arcs import LENGTH, NODE_WIDTH, POINT, STATE, TIME, Points
+from lyapjax.indirect.arcs import LENGTH, NODE_WIDTH, STATE, TIME, Points
 from lyapjax.indirect.audit import audit
 from lyapjax.indirect.extremal import Extremal
 from lyapjax.indirect.hamiltonian import OFF, ControlLaw
@@ -47,9 +47,10 @@ if TYPE_CHECKING:
     from lyapjax.analysis.study import Analysis
     from lyapjax.transfers.eclipses import Eclipse
 
-# The stretch of the first guess, and whether it is minimax. Each is tried while the best strays.
+# Each attempt has a stretch of the first guess, and says whether the fit is minimax. They are tried
+# in turn, until a coast keeps close to the periodic orbit.
 _ATTEMPTS = (1.0, False), (1.0, True), (0.97, True), (0.94, False), (1.03, False)
-_SPARE = 0.015  # Of the time, and half a period too: how much longer than asked the guess is.
+_SPARE = 0.015  # The guess is longer than asked by this share, and by half a period.
 _EARTH = 399  # NAIF's number.
 
 
@@ -100,9 +101,7 @@ class ReferenceOrbit:
     @cached_property
     def _points(self) -> Points:
         """Points along the whole coast, close enough to draw it."""
-        extremal = as_extremal(self._coast)
-        along = sampling.along_arcs(*extremal[:2], np.arange(12) / 12).reshape(-1, POINT.stop)
-        return np.vstack([along, extremal.nodes[-1, POINT]])
+        return sampling.along_flight(*as_extremal(self._coast)[:2], np.arange(12) / 12)
 
     @cached_property
     def deviation(self) -> float:
@@ -122,7 +121,7 @@ class ReferenceOrbit:
 
     @property
     def warnings(self) -> tuple[str, ...]:
-        """What is true of it, but may not be expected."""
+        """A warning if it strays far from the periodic orbit, and otherwise none."""
         text = (
             f"The reference orbit strays from the periodic one by {self.deviation:.0%} of that "
             "one's extent. One of another size, or for a shorter time, may keep closer."

@@ -56,6 +56,7 @@ _MOST_SMOOTHING = 1.0
 
 
 def _new_end(old: End, given: GivenEnd | None, model: Model, moved: bool, key: str) -> End:
+    """Return the end that is given, or else the old one, in the new system if that has `moved`."""
     if given is None:
         return old.in_system(model.system) if moved else old
     new = as_end(given, model.system, key)
@@ -67,12 +68,14 @@ def _new_end(old: End, given: GivenEnd | None, model: Model, moved: bool, key: s
 def _new_vias(
     transfer: Transfer, given: GivenVias, model: Model, moved: bool
 ) -> tuple[Via, ...] | None:
-    new = as_vias(given, model.system)
+    """Return the vias that are given, or else the old ones. With no vias, return None."""
     if given is None:
-        ends = (
-            (via, via.end.in_system(model.system) if moved else via.end) for via in transfer._vias
-        )  # type: ignore[union-attr]
-        new = tuple(via.visiting(end) for via, end in ends)
+        new = tuple(
+            via.visiting(via.end.in_system(model.system) if moved else via.end)
+            for via in transfer._vias
+        )
+    else:
+        new = as_vias(given, model.system)
     return nearby_vias(transfer._vias, new, (transfer.model, model)) or None
 
 
@@ -104,24 +107,19 @@ def _new_time(
     transfer: Transfer, time: object, days: object, date: object, model: Model
 ) -> Scalar | None:
     """Return the new time of flight, from whichever of its three keys is given."""
-    if flight_times.time_key(time, days, date) is None:
+    if (key := flight_times.time_key(time, days, date)) is None:
         return None
     if transfer._objective.has_free_time:
         problem = "is the result of a least-time transfer; it cannot be set"
         raise InputError(problem, "time_of_flight" if date is None else "arrival_date")
     start, time_days = model.date() if model.is_dated else None, model.system.time_days
     if is_traced(time, days, time_days, start if date is not None else None):
-        days = (
-            days
-            if date is None
-            else flight_times.days_until(date, flight_times.expect_dated(start))
-        )
+        if date is not None:
+            days = flight_times.days_until(date, flight_times.expect_dated(start))
         return floats(time) if days is None else floats(days) / time_days
     shortest, longest = flight_times.given_times(time, days, date, start, time_days)
     if shortest is not None:
-        raise InputError(
-            "must be one value, and not a range", flight_times.time_key(time, days, date) or ""
-        )
+        raise InputError("must be one value, and not a range", key)
     return longest
 
 
@@ -262,11 +260,8 @@ def refine(
 
     altitudes, width = _new_altitudes(least_altitude_km), _new_smoothing(transfer, smoothing)
     to = Nearby(flown, craft, time, altitudes, width, None if coast is None else Coast.of(coast))
-    to = to._replace(
-        vias=_new_vias(
-            transfer, via, flown.for_spacecraft(craft) if transfer._vias else flown, moved
-        )
-    )
+    for_vias = flown.for_spacecraft(craft) if transfer._vias else flown
+    to = to._replace(vias=_new_vias(transfer, via, for_vias, moved))
     known = None if transfer._objective.has_free_time else transfer._last(TIME)
     known = known if time is None else time
     is_ballistic = frozen(as_extremal(transfer)).is_ballistic

@@ -27,12 +27,7 @@ from lyapjax.dynamics.system import System
 from lyapjax.ends.end import End
 from lyapjax.ends.via import Via
 from lyapjax.errors import InputError, Stage
-from lyapjax.indirect.arcs import (
-    COST,
-    NODE_WIDTH,
-    SPENT,
-    TIME,
-)
+from lyapjax.indirect.arcs import COST, NODE_WIDTH, SPENT, TIME
 from lyapjax.indirect.extremal import Count, Extremal
 from lyapjax.indirect.hamiltonian import FULL
 from lyapjax.indirect.problem import Problem
@@ -85,7 +80,7 @@ class Transfer(eqx.Module):
 
     @property
     def departure(self) -> Orbit | State | End:
-        """As it was given: an orbit, a Keplerian orbit or a fixed state."""
+        """The end as it was given, such as an orbit, a Keplerian orbit or a fixed state."""
         return self._ends[0].given
 
     @property
@@ -193,12 +188,12 @@ class Transfer(eqx.Module):
 
     @property
     def circular(self) -> Alternative | None:
-        """The best transfer of the circular problem, if this one was sought in the ephemeris."""
+        """The best transfer of the CR3BP, if this one was sought in the ephemeris."""
         return self._history.circular
 
     @property
     def eclipses(self) -> "tuple[Eclipse, ...]":
-        """By the Earth and the Moon, on a date, whether or not the engine works in them."""
+        """Its eclipses by the Earth and the Moon on a date, whether or not they stop the engine."""
         from lyapjax.transfers.eclipses import eclipses
 
         expect_converged(self, "searched for eclipses")
@@ -211,7 +206,7 @@ class Transfer(eqx.Module):
 
     @property
     def warnings(self) -> tuple[str, ...]:
-        """What the search found to be true of it, but that may not be expected."""
+        """Warnings of what is valid but may be unexpected, such as a very low pass."""
         return self._history.warnings
 
     @property
@@ -304,7 +299,7 @@ class Transfer(eqx.Module):
 
     def __getitem__(self, index: int | slice | np.ndarray | Array) -> "Transfer":
         """Return one lane of a batch, or a smaller batch."""
-        len(self)
+        len(self)  # It raises unless this is a batch.
         if is_traced(self, index):
             return jax.tree.map(lambda leaf: jax.numpy.asarray(leaf)[index], self)
         numbers = np.arange(self.converged.size).reshape(self.converged.shape)[index]
@@ -381,7 +376,10 @@ def assembled(
     verdict: Count = int(Verdict.CONVERGED),
     vias: tuple[Via, ...] = (),
 ) -> Transfer:
-    """Return the transfer that an extremal solves between these `ends`, which are not bare."""
+    """Return the transfer that an extremal solves.
+
+    The `ends` are the whole ones, and not the bare ones that the extremal's problem holds.
+    """
     leaves, structure = jax.tree.flatten(to_numpy((*extremal[:4], verdict)))
     arrays = map(to_jax, leaves) if is_traced(leaves) else to_jax(leaves)
     z, problem, converged, residual, code = jax.tree.unflatten(structure, arrays)

@@ -87,10 +87,8 @@ def samples_of(extremal: Extremal, craft: Spacecraft, unit: Scalar, times: Array
         (first, last), modes = extremal.nodes[np.array([0, -1]), POINT], 0 * modes
         points = xp.where((at <= first[TIME] + _INSTANT)[..., None], first, points)
         points = xp.where((at >= last[TIME] - _INSTANT)[..., None], last, points)
-    throttle, primers = (
-        sampling.read(law, points, modes).thrust / law.thrust,
-        points[..., Q_VELOCITY],
-    )
+    throttle = sampling.read(law, points, modes).thrust / law.thrust
+    primers = points[..., Q_VELOCITY]
     direction = primers / xp.sqrt((primers**2).sum(axis=-1, keepdims=True) + TINY**2)
     columns = (
         points[..., STATE],

@@ -12,6 +12,7 @@ from lyapjax.indirect.arcs import COST, LENGTH, Q_VELOCITY, SPENT, TIME
 from lyapjax.indirect.extremal import Extremal
 from lyapjax.indirect.hamiltonian import FULL, TINY
 from lyapjax.indirect.junctions import VIA
+from lyapjax.indirect.problem import Problem
 from lyapjax.indirect.sensitivity import slopes_along
 from lyapjax.numerics.elimination import times
 
@@ -30,11 +31,8 @@ class Impulses(NamedTuple):
 
 def impulses_of(extremal: Extremal, count: int) -> Impulses:
     """Return the first `count` impulses, and NaN in place of any that it lacks. Pure."""
-    (modes, _, _), law, xp = (
-        extremal.problem.structure,
-        extremal.problem.law,
-        array_module(extremal[:2]),
-    )
+    modes, law = extremal.problem.structure.modes, extremal.problem.law
+    xp = array_module(extremal[:2])
     is_impulse = (frozen(modes) == FULL) & bool(law.impulses)
     arcs = array_module(is_impulse).argsort(~is_impulse, stable=True)[:count]
     nodes, is_used = xp.asarray(extremal.nodes)[arcs], xp.asarray(is_impulse)[arcs]
@@ -59,12 +57,9 @@ class Stop(NamedTuple):
 def node_times(extremal: Extremal) -> np.ndarray:
     """Return the times of the nodes from exactly 0, and with no rounding across an impulse."""
     found = np.append(0.0, extremal.nodes[1:, TIME])
-    for arc in (
-        np.flatnonzero(extremal.problem.structure.modes == FULL)
-        if extremal.problem.law.impulses
-        else ()
-    ):
-        found[arc + 1] = found[arc]
+    if extremal.problem.law.impulses:
+        for arc in np.flatnonzero(extremal.problem.structure.modes == FULL):
+            found[arc + 1] = found[arc]
     return found
 
 
@@ -85,7 +80,7 @@ def free_elements(extremal: Extremal, ends: dict[str, End], unit: Scalar) -> lis
     for number, (name, end) in enumerate(ends.items()):
         for key, (value, bounds) in end.free_ranges(owns[number]).items():
 
-            def shifted(factor: float, number: int = number, key: str = key) -> object:
+            def shifted(factor: float, number: int = number, key: str = key) -> Problem:
                 bare = [problem.ends[0], *(visit.end for visit in problem.vias), problem.ends[1]]
                 wide = getattr(bare[number], key)
                 bare[number] = replaced(bare[number], **{key: wide + np.log(factor) * np.ptp(wide)})
@@ -94,7 +89,7 @@ def free_elements(extremal: Extremal, ends: dict[str, End], unit: Scalar) -> lis
                 )
                 return problem._replace(ends=(bare[0], bare[-1]), vias=tuple(vias))
 
-            (change,) = slopes_along(extremal.z, problem, [(shifted, _STEP)])  # type: ignore[list-item]
+            (change,) = slopes_along(extremal.z, problem, [(shifted, _STEP)])
             slope = problem.split(change)[0][-1, COST] / (bounds[1] - bounds[0]) / unit
             found.append(FreeParameter.at(f"{name}.{key}", value, bounds, float(slope)))
     return found
@@ -107,12 +102,12 @@ def free_waits(extremal: Extremal, longest_days: list[float], unit: Scalar) -> l
     for number, (visit, longest) in enumerate(zip(problem.vias, longest_days, strict=True)):
         if longest > (shortest := float(visit.wait) * days) * (1 + 1e-12):
 
-            def longer(factor: float, number: int = number) -> object:
+            def longer(factor: float, number: int = number) -> Problem:
                 vias = [*problem.vias]
                 vias[number] = vias[number]._replace(wait=vias[number].wait * factor)
                 return problem._replace(vias=tuple(vias))
 
-            (change,) = slopes_along(extremal.z, problem, [(longer, 1e-5)])  # type: ignore[list-item]
+            (change,) = slopes_along(extremal.z, problem, [(longer, 1e-5)])
             slope = problem.split(change)[0][-1, COST] / unit / shortest if shortest else 0.0
             found.append(
                 FreeParameter.at(

@@ -311,7 +311,7 @@ def main() -> None:
         status = 2
     except SolveError as error:
         for stage in error.stages:
-            terminal.say(f"  {stage.name}: done, at a cost of {stage.cost:.6g} time units")
+            terminal.say(f"  {stage.name}: done, at a nondimensional cost of {stage.cost:.6g}")
         terminal.say(f"no solution: {error}")
         for note in getattr(error, "__notes__", ()):
             terminal.say(note)

@@ -97,7 +97,7 @@ def given_orbit_days(
     """Return the days of an orbit on a date, from whichever of the `KEYS` gives them."""
     if (key := time_key(time, days, date)) is None:
         raise InputError("is missing; add the days for which to follow the orbit", KEYS[1])
-    value = _days_of(date, start) if date is not None else days or time
+    value = _days_of(date, start) if date is not None else time if days is None else days
     if is_range(value):
         raise InputError("must be one value for an orbit, and not a range", key)
     return orbit_days(positive(value, key) * (time_days if time else 1), key)

@@ -218,7 +218,8 @@ def table_for(
     block = (_BLOCK // 16 * (1 + 3 * is_solar) if is_long else _BLOCK) * length
     key = file, first + ((date - first) // block - 1) * block, length, is_solar
     table = _table(*key)
-    return table._replace(extras={**table.extras, **{name: _extra(*key, name) for name in extras}})
+    more = {name: _extra(*key, name) for name in extras if name not in table.extras}
+    return table._replace(extras={**table.extras, **more})
 
 
 def resampled(table: Table, first: float, last: float) -> Table:

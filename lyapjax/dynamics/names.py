@@ -178,7 +178,8 @@ def reflectivity(value: object, key: str) -> float:
 
 
 def flag(value: object, key: str) -> bool:
-    if not isinstance(value.item() if hasattr(value, "item") else value, bool):
+    is_one = getattr(value, "size", None) == 1 and hasattr(value, "item")
+    if not isinstance(value.item() if is_one else value, bool):  # type: ignore[attr-defined]
         raise InputError(f"must be true or false, got {value!r:.60}", key)
     return bool(value)
 

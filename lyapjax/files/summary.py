@@ -95,7 +95,9 @@ def _beside_cr3bp(record: Record) -> Rows:
     craft, days = record["spacecraft"], own["time_of_flight"] * time_days(record)
     speed = -craft["isp_s"] * craft["g0"] * math.log1p(-own["fuel_kg"] / craft["mass_kg"])
     figures = f"{own['fuel_kg']:.6g} kg of fuel, a Δv of {speed:.6g} m/s, {days:.6g} days"
-    return [("In the circular model", f"{figures}, a cost of {own['cost']:.6g} time units")]
+    return [
+        ("In the circular model", f"{figures}, a cost of {own['cost']:.6g} {cost_unit(record)}")
+    ]
 
 
 def _shadows(record: Record) -> Rows:

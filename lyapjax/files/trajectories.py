@@ -28,12 +28,18 @@ MOST_TEXT_BYTES, MOST_SPK_BYTES = 64 * 2**20, 2**32
 _log = logging.getLogger("lyapjax")
 
 
+def files_read_beside(path: Path) -> list[Path]:
+    """Return the other files that are read with this one: for a flight.csv, its result.json."""
+    result = path.with_name("result.json")
+    return [result] if path.name == "flight.csv" and result.is_file() else []
+
+
 def _with_own_result(path: Path, table: Delimited, stated: Stated) -> Stated:
     """Return what is stated of a table, with what the result beside a flight.csv says of it."""
-    if path.name != "flight.csv" or not {"time_s", "fx_n"} <= set(table.header):
+    if not (beside := files_read_beside(path)) or not {"time_s", "fx_n"} <= set(table.header):
         return stated
     try:
-        record = read_json(path.with_name("result.json"), "result", newest=10**9)
+        record = read_json(beside[0], "result", newest=10**9)
         model = record["model"]
         start = epochs.epoch_of(model["epoch"]) if "epoch" in model else None
         delay = float(model.get("delay_days", 0)) * SECONDS_A_DAY

@@ -37,10 +37,7 @@ def _pairs(given: object) -> list[list[object]]:
     return pairs
 
 
-def checked_keys(
-    given: object,
-    number: Callable[[object, Check, str], "Scalar"] = lambda x, check, k: check(x, k),
-) -> Record:
+def checked_keys(given: object, number: Callable[[object, Check, str], "Scalar"]) -> Record:
     """Return the keys of `coast` that are given. `number` applies a check to one number."""
     if not isinstance(given, Mapping):
         raise InputError(f"must hold keys from {', '.join(KEYS)}; got {given!r:.60}", "coast")

@@ -184,8 +184,9 @@ def find_with_vias(request: Request, search: Search) -> Outcome:
         stages.note_best(request, found)
     if not found:
         raise stages.furthest(failures)
+    repeats = found[0].finds - 1
     if request.shortest is not None:
         progress.report("Filling in the front")
         found = distinct(filled(request, [], found))
         found = distinct([at_best_times(request, found[0]), *found])
-    return Outcome(found, Survey(request.effort, chains.guesses, len(found), found[0].finds - 1))
+    return Outcome(found, Survey(request.effort, chains.guesses, len(found), repeats))

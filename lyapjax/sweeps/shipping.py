@@ -5,6 +5,7 @@ from functools import cached_property
 from pathlib import Path
 
 from lyapjax.files.mission import check_mission, named_files, with_values
+from lyapjax.files.trajectories import files_read_beside
 from lyapjax.sweeps.grid import Index
 from lyapjax.sweeps.job import Job
 from lyapjax.sweeps.rows import Cells
@@ -16,15 +17,22 @@ class ShippedJob:
 
     def __init__(self, job: Job) -> None:
         self._job = job
-        self._files = {k: path.read_bytes() for k, path in named_files(job.grid.mission).items()}
+        self._names = {key: path.name for key, path in named_files(job.grid.mission).items()}
+        self._files = {
+            f"{key}/{own.name}": own.read_bytes()
+            for key, path in named_files(job.grid.mission).items()
+            for own in (path, *files_read_beside(path))
+        }
 
     @cached_property
     def _local(self) -> Job:
         """The job with its files in a folder here, which lasts as long as this object."""
         self._folder, grid = tempfile.TemporaryDirectory(prefix="lyapjax-"), self._job.grid
-        paths = {key: str(Path(self._folder.name, key)) for key in self._files}
-        for key, content in self._files.items():
-            Path(paths[key]).write_bytes(content)
+        paths = {key: str(Path(self._folder.name, key, own)) for key, own in self._names.items()}
+        for name, content in self._files.items():
+            path = Path(self._folder.name, name)
+            path.parent.mkdir(exist_ok=True)
+            path.write_bytes(content)
         # What this machine lacks, such as an extra, must stop the sweep and not spoil its rows.
         mission = check_mission(with_values(grid.mission.given, paths), grid.mission.source)
         return self._job._replace(grid=grid._replace(mission=mission))

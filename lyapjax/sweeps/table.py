@@ -44,11 +44,7 @@ _log = logging.getLogger("lyapjax")
 def identity(grid: Grid) -> Record:
     """Return what makes two sweeps the same, however they are spelt."""
     keys, folder = grid.mission.keys, grid.mission.source.folder
-    rows = [
-        catalog_row(end, keys.system.mu, folder)
-        for end in (keys.ends["departure"], keys.ends["arrival"])
-        if end.catalog
-    ]
+    rows = [catalog_row(end, keys.system.mu, folder) for end in keys.ends.values() if end.catalog]
     digests = file_digests(grid.mission, (".trajectory", ".file"))
     return {
         **({"trajectory_files": digests} if digests else {}),

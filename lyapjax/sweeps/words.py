@@ -10,7 +10,7 @@ _UNITS = {
     "m2": "m²",
 }  # fmt: skip
 _LABELS = {
-    "cost": ("cost", "time units"),
+    "cost": ("cost", "nondimensional"),
     "days": ("time of flight", "days"),
     "delta_v_m_s": ("Δv", "m/s"),
     "time_of_flight": ("time of flight", "time units"),

@@ -17,6 +17,7 @@ from lyapjax.compiling.arrays import (
     is_finite,
     is_traced,
     select,
+    when,
 )
 from lyapjax.compiling.opaque import plain_call
 from lyapjax.dynamics.model import Model
@@ -28,6 +29,7 @@ from lyapjax.ends.via import Via
 from lyapjax.errors import InputError
 from lyapjax.indirect.arcs import STATE, TIME
 from lyapjax.indirect.extremal import Count, Extremal
+from lyapjax.indirect.mesh import on_equal_arcs
 from lyapjax.indirect.patch_points import blank_patch_points
 from lyapjax.indirect.problem import Parameters, Problem
 from lyapjax.indirect.solver import continued
@@ -40,6 +42,7 @@ from lyapjax.propulsion.coast import Coast
 from lyapjax.propulsion.spacecraft import Spacecraft, exhaust_speed, greatest_thrust
 
 BUDGET = Budget(Plan(shortest_step=4e-3, iterations=300))
+_SHORT_WAIT = 1e-6
 # The parts of a problem that a solve chooses.
 _SETTLED = ("structure", "parameters", "proximal", "defects", "patch_points")
 
@@ -60,9 +63,24 @@ def settled_parts(problem: Problem) -> dict[str, PyTree]:
     return {name: getattr(problem, name) for name in _SETTLED}
 
 
+def _with_arcs_for_waits(start: Extremal, target: Problem) -> Extremal:
+    """Give a short arc to each wait that is to grow from zero, as it has none to lengthen."""
+    problem, xp = start.problem, array_module(start, target)
+    pairs = zip(problem.vias, target.vias, strict=True)
+    grows = xp.asarray([(old.wait == 0) & (new.wait > 0) for old, new in pairs])
+    visits = (x._replace(wait=x.wait + _SHORT_WAIT * grows[k]) for k, x in enumerate(problem.vias))
+    seeded = start._replace(z=xp.asarray(start.z), problem=problem._replace(vias=tuple(visits)))
+    return when(
+        grows.any(),
+        lambda: on_equal_arcs(seeded, problem.arcs)._replace(solved=start.solved),
+        start,
+    )
+
+
 def _solution(
     budget: Budget, rejoins: bool, may_grow: bool, start: Extremal, target: Problem
 ) -> tuple[Vector, dict[str, PyTree], Scalar, Count]:
+    start = _with_arcs_for_waits(start, target) if target.vias else start
     extremal, verdict, _ = continued(start, target, budget, rejoins=rejoins, may_grow=may_grow)
     return extremal.z, settled_parts(extremal.problem), extremal.error, verdict
 

@@ -1,7 +1,7 @@
 """Designing a transfer with no first guess."""
 
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from itertools import islice
 
 import jax
@@ -134,7 +134,7 @@ def design(
         found[:1] if request.shortest is None else non_dominated(found, request.options.pareto)
     )
     for stage in () if progress.is_muted() else best.extremal.stages:
-        _log.info("  %s: a cost of %.6g time units after %d iterations", *stage[:3])
+        _log.info("  %s: a nondimensional cost of %.6g after %d iterations", *stage[:3])
     others = (one for one in found if all(one is not point for point in (*shorter, best)))
     alternatives = tuple(_alternative(request, one) for one in islice(others, _MOST_ALTERNATIVES))
     warnings = cautions(request, best.extremal, survey, was_cut) + via_warnings(best)
@@ -242,7 +242,7 @@ def transfer(
         names.effort(effort, "effort"),
         names.altitudes(least_altitude_km),
         None if time_limit_s is None else names.positive(time_limit_s, "time_limit_s"),
-        Coast.of(coast) if coast not in (None, {}) else None,
+        None if coast is None or (isinstance(coast, Mapping) and not coast) else Coast.of(coast),
         as_vias(via, system),
         dates,
         arrival_date is not None,

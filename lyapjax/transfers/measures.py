@@ -32,10 +32,10 @@ from lyapjax.transfers.timeline import node_times, spent_at_vias
 _GAUSS_POINTS = 40
 
 
-def drawing_times(transfer: Transfer, count: int = 1500) -> Vector:
+def drawing_times(transfer: Transfer) -> Vector:
     """Return times that crowd where the path bends, and that fall on both sides of every switch."""
     extremal = as_extremal(transfer)
-    fractions = np.linspace(1e-7, 1 - 1e-7, max(12, count // extremal.problem.arcs))
+    fractions = np.linspace(1e-7, 1 - 1e-7, max(12, 1500 // extremal.problem.arcs))
     times = sampling.along_arcs(extremal.z, extremal.problem, fractions)[..., TIME].ravel()
     return np.maximum.accumulate(np.clip(times, 0, extremal.final_time))
 

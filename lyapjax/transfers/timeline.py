@@ -8,9 +8,10 @@ from jaxtyping import Float
 from lyapjax.compiling.arrays import Array, Scalar, array_module, frozen, replaced
 from lyapjax.dynamics.ranges import FreeParameter
 from lyapjax.ends.end import End
+from lyapjax.indirect import sampling
 from lyapjax.indirect.arcs import COST, LENGTH, Q_VELOCITY, SPENT, TIME
 from lyapjax.indirect.extremal import Extremal
-from lyapjax.indirect.hamiltonian import FULL, TINY
+from lyapjax.indirect.hamiltonian import FULL, OFF, TINY
 from lyapjax.indirect.junctions import VIA
 from lyapjax.indirect.problem import Problem
 from lyapjax.indirect.sensitivity import slopes_along
@@ -95,6 +96,14 @@ def free_elements(extremal: Extremal, ends: dict[str, End], unit: Scalar) -> lis
     return found
 
 
+def _cost_of_coasting(extremal: Extremal, time: float) -> float:
+    """Return the cost's slope in a short forced coast from this time on: H less that of a coast."""
+    (z, problem), after = extremal[:2], np.array([time + 1e-9])
+    point, mode = extremal.at(after), problem.structure.modes[sampling.arcs_at(z, problem, after)]
+    own, coasting = (sampling.read(problem.law, point, one).hamiltonian for one in (mode, OFF))
+    return float(own[0] - coasting[0])
+
+
 def free_waits(extremal: Extremal, longest_days: list[float], unit: Scalar) -> list[FreeParameter]:
     """Return each wait that is a range. It is the shortest, as a longer one only forbids more."""
     problem, found = extremal.problem, []
@@ -107,8 +116,11 @@ def free_waits(extremal: Extremal, longest_days: list[float], unit: Scalar) -> l
                 vias[number] = vias[number]._replace(wait=vias[number].wait * factor)
                 return problem._replace(vias=tuple(vias))
 
-            (change,) = slopes_along(extremal.z, problem, [(longer, 1e-5)])
-            slope = problem.split(change)[0][-1, COST] / unit / shortest if shortest else 0.0
+            if shortest:
+                (change,) = slopes_along(extremal.z, problem, [(longer, 1e-5)])
+                slope = problem.split(change)[0][-1, COST] / unit / shortest
+            else:
+                slope = _cost_of_coasting(extremal, float(visit.time)) / unit / days
             found.append(
                 FreeParameter.at(
                     f"via.{number}.wait_days", shortest, (shortest, longest), float(slope)

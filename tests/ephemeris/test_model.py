@@ -12,6 +12,7 @@ from astropy.utils import iers
 import lyapjax as lj
 from benchmarks.verify_ephemeris import MOON, SUN, Sky, body_km
 from lyapjax.dynamics.epochs import epoch_of, for_people
+from lyapjax.dynamics.flight_times import given_orbit_days
 from tests.helpers import approx, central_difference, compilations
 
 iers.conf.auto_download = False
@@ -142,3 +143,19 @@ def test_a_state_in_km_is_placed_about_its_centre(earth_moon):
     with pytest.raises(lj.InputError, match="needs the ephemeris"):
         craft = lj.Spacecraft(1000, 1, 2000)
         lj.transfer(lj.InertialState(given), STATES["earth-moon"], craft, system=earth_moon)
+
+
+def test_a_table_that_is_moved_on_for_a_long_orbit_keeps_its_equators(earth_moon):
+    frame = lj.Ephemeris(earth_moon, "2028-01-12", gravity={"moon": 2}).pulsating
+    later = frame.reaching(1600 / earth_moon.time_days)
+    assert later._table.origin > frame._table.origin
+    for body in ("earth", "moon"):
+        poles = [one.on_own_axes(1.0, np.eye(3), body) for one in (frame, later)]
+        assert poles[1] == pytest.approx(poles[0], abs=1e-9)
+
+
+def test_bad_flags_and_days_are_named(earth_moon):
+    with pytest.raises(lj.InputError, match="thrust_in_shadow: must be true or false"):
+        lj.Spacecraft(1, 1, 1, thrust_in_shadow=np.array([True, False]))
+    with pytest.raises(lj.InputError, match="time_of_flight_days: must be greater than 0"):
+        given_orbit_days(None, 0, None, epoch_of("2028-01-12"), earth_moon.time_days)

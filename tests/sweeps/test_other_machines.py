@@ -14,10 +14,13 @@ import pytest
 from filelock import FileLock
 
 import lyapjax as lj
-from lyapjax.files.mission import read_mission
+from lyapjax.files.mission import read_mission, trajectory_file
 from lyapjax.parallel import cluster
-from lyapjax.sweeps.table import read_job, write_job
-from tests.files.test_catalog import DOWNLOAD
+from lyapjax.sweeps.grid import grid_of
+from lyapjax.sweeps.job import Job
+from lyapjax.sweeps.shipping import ShippedJob
+from lyapjax.sweeps.table import identity, read_job, write_job
+from tests.files.test_catalog import DOWNLOAD, ROW
 from tests.helpers import CONFIGS, DATA, approx
 
 pytestmark = pytest.mark.slow
@@ -192,3 +195,34 @@ def test_the_catalog_is_found_from_any_output(started, tmp_path, monkeypatch, is
             patch.setattr(os.path, "relpath", no_way)
         write_job(tmp_path / "link", job)
     assert lj.load_sweep(tmp_path / "link").transfer(1).cost == approx(costs(started / "out")[1])
+
+
+def test_a_sweep_is_another_once_the_catalog_row_of_a_via_has_changed(tmp_path):
+    via = {"via": [{"catalog": "via.csv", "row": 0}], "sweep": {"spacecraft.thrust_n": [0.5, 0.6]}}
+    (tmp_path / "m.yaml").write_text(
+        json.dumps(read_mission(CONFIGS / "gateway-to-l1-halo.yaml").given | via)
+    )
+    found = []
+    for period in (ROW[8], "2.4"):
+        (tmp_path / "via.csv").write_text(DOWNLOAD.replace(ROW[8], period))
+        found.append(identity(grid_of(read_mission(tmp_path / "m.yaml"))))
+    assert found[0] != found[1]
+
+
+def test_a_flight_goes_to_a_worker_with_the_result_that_dates_it(tmp_path):
+    (tmp_path / "old").mkdir()
+    rows = "".join(f"{t},3e5,{t},0,0,1,0,0\n" for t in (0, 600, 1200))
+    header = "time_s,x_km,y_km,z_km,vx_km_s,vy_km_s,vz_km_s,fx_n\n"
+    (tmp_path / "old" / "flight.csv").write_text(header + rows)
+    (tmp_path / "old" / "result.json").write_text('{"format": 2, "model": {"epoch": "2028-01-12"}}')
+    mission = read_mission(CONFIGS / "ephemeris-halo.yaml").given | {
+        "model": {"kind": "ephemeris", "epoch": "2028-01-12"},
+        "departure": {"trajectory": "old/flight.csv"},
+        "sweep": {"spacecraft.thrust_n": [0.5, 0.6]},
+    }
+    (tmp_path / "m.yaml").write_text(json.dumps(mission))
+    sent = pickle.dumps(ShippedJob(Job(grid_of(read_mission(tmp_path / "m.yaml")), (2,))))
+    shutil.rmtree(tmp_path / "old")
+    shipped = pickle.loads(sent)
+    there = shipped._local.grid.mission
+    assert trajectory_file(there.keys.departure, there.source.folder).segments

@@ -170,3 +170,9 @@ def test_replans_and_dispersed_samples_keep_the_coasts_that_are_left(best):
         == 1
     )
     assert is_barred.any() and not flight["fx_n"][is_barred].any()
+
+
+def test_an_array_is_no_coast(earth_moon, craft):
+    ends, keys = ([0.8, 0, 0, 0, 0.2, 0], [1.2, 0, 0, 0, -0.2, 0]), {"time_of_flight": 3}
+    with pytest.raises(lj.InputError, match="coast: must hold keys"):
+        lj.transfer(*ends, craft, system=earth_moon, coast=np.array([1.0, 2.0]), **keys)

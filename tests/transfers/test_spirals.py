@@ -53,6 +53,26 @@ def test_the_standard_test_gives_the_published_fuel_and_switches(standard):
     assert not faults(standard)
 
 
+def test_the_command_line_prepares_the_one_shooting_kernel_that_a_spiral_uses(monkeypatch):
+    from lyapjax.files.mission import single_mission
+    from lyapjax.files.solving import request_of
+    from lyapjax.indirect import homotopy
+    from lyapjax.search.spirals.preparing import prepare_shooting
+
+    prepared, used, kernel = [], set(), homotopy.follow_shot
+
+    def shapes(args):
+        return jax.tree.structure(args), tuple(map(np.shape, jax.tree.leaves(args)))
+
+    monkeypatch.setattr(kernel, "prepare", lambda *args: prepared.append(shapes(args)))
+    monkeypatch.setattr(
+        homotopy, "follow_shot", lambda *args: used.add(shapes(args)) or kernel(*args)
+    )
+    prepare_shooting(request_of(single_mission(STANDARD, {})))
+    lj.run(STANDARD, changes={"effort": 0.5})
+    assert len(prepared) == 1 and used == set(prepared)
+
+
 def test_least_time_is_no_longer_than_the_published(solved):
     quickest = solved("gto-standard", objective="time", effort=0.5)
     assert quickest.time_of_flight_days < 7.8549

@@ -139,6 +139,19 @@ def test_derivatives_in_the_wait_and_the_time(tour, orbits):
 
 
 @slow
+def test_a_wait_grows_from_zero_with_the_slope_that_is_reported(orbits, engine):
+    via = [lj.Via(orbits[1], wait_days=(0, 5))]
+    best = lj.transfer(*orbits[::2], engine, via=via, time_of_flight_days=20, effort=0.5)
+    (wait,), days = best.free_parameters, 1e-3
+    longer = lj.refine(best, via=[lj.Via(orbits[1], days)])
+    assert wait.slope > 0 and wait.slope == approx((longer.cost - best.cost) / days, rel=0.01)
+    assert not mission_faults(lj.refine(best, via=[lj.Via(orbits[1], 1.0)]))
+    cost = jax.jit(lambda days: lj.refine(best, via=[lj.Via(orbits[1], days)]).cost)
+    assert cost(days) == approx(longer.cost, rel=1e-9)
+    assert "callback" not in jax.export.export(cost, platforms=["cuda"])(days).mlir_module()
+
+
+@slow
 def test_a_batch_of_missions_with_a_via(tour):
     batch = jax.vmap(lambda days: lj.refine(tour, time_of_flight_days=days))(np.array([64.0, 66.0]))
     assert batch.converged.all() and batch.fuel_kg[0] >= batch.fuel_kg[1]

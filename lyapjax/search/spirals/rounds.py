@@ -118,7 +118,7 @@ def from_spirals(
     # The count of guesses is even, and falls with the revolutions of each, plus an overhead.
     work = edelbaum.revolutions_in(request.time or edelbaum.time) + 5
     count = int(np.clip(2 * round(options.revolutions_per_round / 2 / work), *options.guesses))
-    ranked = now.ranked
+    ranked, guesses = now.ranked, 0
     for number in range(rounds):
         if now.ranked and request.is_short_of_time():
             break
@@ -127,6 +127,7 @@ def from_spirals(
         # In another model, the first round is given to the spirals of the CR3BP.
         own = () if number else seeds.spirals[: options.seeds]
         fresh = [] if own else spiral_guesses(request, edelbaum, count, random)
+        guesses += len(own) + len(fresh)
         made_up = partial(with_lost_revolutions, search)
         now = _explored(search, now, map(made_up, starmap(Candidate, fresh)), [*map(made_up, own)])
         ranked = now.ranked if number < 2 else ranked
@@ -138,5 +139,5 @@ def from_spirals(
     to_beat = least / request.options.unfinished_margin
     unfinished = min((one.cost for one in now.tried if one.cost < to_beat), default=None)
     repeats = max(now.ranked[0].finds - 1, 0) if now.found and unfinished is None else 0
-    survey = Survey(request.effort, rounds * count, len(now.ranked), repeats, unfinished)
+    survey = Survey(request.effort, guesses, len(now.ranked), repeats, unfinished)
     return Outcome(now.found, survey, Seeds(spirals=ranked))

@@ -2,11 +2,15 @@
 
 import argparse
 import logging
+import sys
+import tempfile
 import time
+from pathlib import Path
 
 import lyapjax as lj
-from benchmarks.dated_missions import GATEWAY, solved
-from benchmarks.machine import print_hardware
+from benchmarks import verify_ephemeris, verify_flight
+from benchmarks.dated_missions import GATEWAY
+from benchmarks.machine import CONFIGS, print_hardware
 from lyapjax.dynamics.names import Record
 
 
@@ -67,6 +71,7 @@ MISSIONS = {
         coast={"every_days": 7, "for_days": 1},
     ),
 }
+COASTS = {"first_days": 0.5, "between_days": [[6, 8]], "last_days": 1}
 WITHOUT = {"model.gravity": None, "spacecraft.thrust_in_shadow": None, "coast": None}
 WITH = {"model.gravity": {"earth": 8, "moon": 8}, "coast": {"first_days": 0.5, "last_days": 0.25}}
 
@@ -81,22 +86,58 @@ def slowing(mission: Record) -> list[float]:
     return seconds[2:]
 
 
-def main() -> None:
+def is_verified(name: str) -> bool:
+    """Solve a mission, and fly it again both from its thrust alone and with its costates."""
+    start = time.perf_counter()
+    best = lj.run(MISSIONS[name])
+    counts = f"{len(best.burns)} burns and {len(best.eclipses)} eclipses"
+    print(f"{name}: {best.fuel_kg:.6g} kg, {counts}, in {time.perf_counter() - start:.0f} s")
+    with tempfile.TemporaryDirectory() as folder:
+        best.save(folder)
+        record = verify_flight.read(Path(folder))[0]
+        checks = {
+            "thrust": verify_flight.faults(Path(folder)),
+            "costates": verify_ephemeris.faults(record),
+        }
+    for way, wrong in checks.items():
+        print(f"  flown from its {way}: {', '.join(wrong) or 'verified'}", flush=True)
+    return not any(checks.values())
+
+
+def beside_a_direct_method() -> int:
+    """Let CasADi look for a cheaper flight near two results, and return 1 if it finds one."""
+    from benchmarks import nearby  # Needs the peers.
+
+    statuses = []
+    for mission, changes in (
+        (CONFIGS / "fuel-halo-20-days.yaml", {"coast": COASTS}),
+        (MISSIONS["gto-to-geo"], {"model.gravity": None}),
+    ):
+        with tempfile.TemporaryDirectory() as folder:
+            lj.run(mission, folder, changes=changes)
+            statuses.append(nearby.main(Path(folder)))
+    return max(statuses)
+
+
+def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", default=list(MISSIONS), help=", ".join(MISSIONS))
     parser.add_argument("--slowing", action="store_true", help="time it with and without them")
+    parser.add_argument("--nearby", action="store_true", help="try to beat two results directly")
     options = parser.parse_args()
     logging.getLogger("lyapjax").setLevel(logging.ERROR)
     print_hardware()
+    if options.nearby:
+        return beside_a_direct_method()
+    failed = 0
     for name in options.names:
         if options.slowing:
             plain, real = slowing(MISSIONS[name])
             print(f"{name}: {real:.1f} s, which is {real / plain:.2f} times {plain:.1f} s")
             continue
-        best, seconds = solved(MISSIONS[name])
-        counts = f"{len(best.burns)} burns and {len(best.eclipses)} eclipses"
-        print(f"{name}: {best.fuel_kg:.6g} kg, {counts}, in {seconds:.0f} s", flush=True)
+        failed += not is_verified(name)
+    return int(failed > 0)
 
 
 if __name__ == "__main__":
-    main()
+    sys.exit(main())

@@ -59,6 +59,7 @@ CASES = [
     Case("fuel-2", _fuel(2, 8.715619768086555), 121.792),
     Case("fuel-1", _fuel(1, 19.4)),
     Case("fuel-0.6", _fuel(0.6, 32.25946487158474), 123.176),
+    Case("fuel-0.38", _fuel(0.38, 50.5)),
     Case("time-10", _time(10), 7.8549),
     Case("time-2", _time(2)),
     Case("time-0.8", _time(0.8), 66.6091),

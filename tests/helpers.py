@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -47,6 +48,13 @@ def execute(command, cwd=None, **environment):
     return subprocess.run(
         [*map(str, command)], cwd=cwd, env=environment, capture_output=True, text=True, timeout=500
     )
+
+
+def run_page(page):
+    """Runs the Python of a page of the manual, and returns the names that it defines."""
+    blocks = re.findall(r"```python\n(.*?)```", (ROOT / page).read_text("utf-8"), re.DOTALL)
+    exec("\n".join(blocks), names := {})
+    return names
 
 
 @contextlib.contextmanager

@@ -10,8 +10,6 @@ from benchmarks import verify_ephemeris as verify
 from benchmarks.verify import integrate
 from tests.helpers import approx, central_difference
 
-pytestmark = pytest.mark.slow
-
 START = np.array([0.94, 0, 0.005, 0, 0.55, 0])
 PUSH = {"kg_km_s2": np.array([2e-6, -1e-6, 1e-6]), "per_s": 1e-9}
 

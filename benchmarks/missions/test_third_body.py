@@ -8,8 +8,6 @@ from benchmarks.verify_ephemeris import MOON, body_km
 from tests.ephemeris.test_flights import faults, record_of
 from tests.helpers import approx
 
-pytestmark = pytest.mark.slow
-
 RADIUS_KM, HOUR = 1737.4, 3600 / 5022635.34820215
 
 

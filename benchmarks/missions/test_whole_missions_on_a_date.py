@@ -11,8 +11,6 @@ import lyapjax as lj
 from benchmarks import verify_flight, verify_mission
 from tests.helpers import CONFIGS, approx, central_difference, mission_faults
 
-pytestmark = pytest.mark.slow
-
 LAUNCH = {"about": "earth", "axes": "equator", "periapsis_km": 6563, "inclination_deg": 28.5}
 
 

@@ -2,7 +2,6 @@
 
 import contextlib
 import json
-import re
 
 import jax
 import numpy as np
@@ -13,9 +12,9 @@ from benchmarks import verify_ephemeris, verify_flight
 from lyapjax.files.mission import read_mission
 from lyapjax.files.solving import request_of
 from tests.ephemeris.test_flights import faults
-from tests.helpers import CONFIGS, ROOT, approx
+from tests.helpers import CONFIGS, approx, run_page
 
-pytestmark = [pytest.mark.slow, pytest.mark.long]
+pytestmark = pytest.mark.long
 
 
 @pytest.fixture(scope="module")
@@ -26,10 +25,8 @@ def folder(tmp_path_factory):
 @pytest.fixture(scope="module")
 def page(folder):
     """The names that the tutorial's code defines."""
-    text, names = (ROOT / "docs" / "real-date.md").read_text("utf-8"), {}
     with contextlib.chdir(folder):
-        exec("\n".join(re.findall(r"```python\n(.*?)```", text, re.DOTALL)), names)
-    return names
+        return run_page("docs/real-date.md")
 
 
 @pytest.fixture(scope="module")

@@ -13,8 +13,6 @@ from lyapjax.search.spirals import rounds
 from tests.ephemeris.test_flights import faults
 from tests.helpers import approx
 
-pytestmark = pytest.mark.slow
-
 SHORT = {"model.gravity": None, "spacecraft.thrust_n": 1.6, "time_of_flight_days": 2.6}
 
 

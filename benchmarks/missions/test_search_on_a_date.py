@@ -17,8 +17,6 @@ from lyapjax.search import search
 from tests.ephemeris.test_flights import faults
 from tests.helpers import CONFIGS, LYAPJAX, approx, central_difference
 
-pytestmark = pytest.mark.slow
-
 RESISTANT, HALO = MISSIONS["resistant-halo"], CONFIGS / "ephemeris-halo.yaml"
 
 

@@ -24,6 +24,11 @@ def pytest_configure(config):
     lj.tune_cpu()
 
 
+@pytest.fixture
+def in_an_empty_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
 @pytest.fixture(scope="session")
 def paper():
     """The system of Chupin, Haberkorn and Trélat."""

@@ -8,12 +8,7 @@ import pytest
 
 from tests.helpers import ROOT, execute, run_page
 
-pytestmark = pytest.mark.slow
-
-
-@pytest.fixture(autouse=True)
-def in_an_empty_folder(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("in_an_empty_folder")]
 
 
 @pytest.mark.parametrize("page", ["README.md", "docs/tutorial.md"])

@@ -7,10 +7,7 @@ import pytest
 
 from tests.helpers import ROOT, faults, run_page
 
-
-@pytest.fixture(autouse=True)
-def in_an_empty_folder(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
+pytestmark = pytest.mark.usefixtures("in_an_empty_folder")
 
 
 @pytest.mark.parametrize("page", ["docs/forces.md", "docs/margins.md"])

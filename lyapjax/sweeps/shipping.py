@@ -16,11 +16,11 @@ class ShippedJob:
     """A function from a tile to its rows, which can be pickled."""
 
     def __init__(self, job: Job) -> None:
-        self._job = job
-        self._names = {key: path.name for key, path in named_files(job.grid.mission).items()}
+        self._job, paths = job, named_files(job.grid.mission)
+        self._names = {key: path.name for key, path in paths.items()}
         self._files = {
             f"{key}/{own.name}": own.read_bytes()
-            for key, path in named_files(job.grid.mission).items()
+            for key, path in paths.items()
             for own in (path, *files_read_beside(path))
         }
 

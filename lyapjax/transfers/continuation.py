@@ -42,7 +42,7 @@ from lyapjax.propulsion.coast import Coast
 from lyapjax.propulsion.spacecraft import Spacecraft, exhaust_speed, greatest_thrust
 
 BUDGET = Budget(Plan(shortest_step=4e-3, iterations=300))
-_SHORT_WAIT = 1e-6
+_SHORT_WAIT = 1e-6  # In time units: the length from which a new wait at a via grows.
 # The parts of a problem that a solve chooses.
 _SETTLED = ("structure", "parameters", "proximal", "defects", "patch_points")
 

@@ -83,10 +83,11 @@ def test_least_fuel_between_fixed_states_against_the_daddy_solver(solved, name, 
 
 
 def test_a_far_too_weak_engine_is_told_so_after_one_search(solved, monkeypatch):
-    from lyapjax.search import search
+    from lyapjax.search import diagnosis, search
 
     searches = mock.Mock(wraps=search.find_optima)
-    monkeypatch.setattr(search, "find_optima", searches)
+    for module in (search, diagnosis):
+        monkeypatch.setattr(module, "find_optima", searches)
     with pytest.raises(lj.SolveError, match=r"too short for 0.0003 N.*Check thrust_n"):
         solved("gateway-to-l1-halo", effort=0.5, **{"spacecraft.thrust_n": 0.0003})
     assert searches.call_count == 1

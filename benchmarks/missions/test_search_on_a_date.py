@@ -12,6 +12,7 @@ import pytest
 import lyapjax as lj
 from benchmarks import verify, verify_flight
 from benchmarks.dated_missions import MISSIONS
+from benchmarks.random_missions import draw_mission
 from lyapjax import deadline
 from lyapjax.search import search
 from tests.ephemeris.test_flights import faults
@@ -38,6 +39,12 @@ def test_a_wait_makes_the_flight_cheaper_than_the_best_without_one(resistant, tm
 def test_more_time_costs_no_more(resistant):
     longer = lj.run(RESISTANT, changes={"time_of_flight_days": 33})
     assert longer.fuel_kg < 1.02 * resistant.fuel_kg and not faults(longer)
+
+
+def test_a_sun_earth_spiral_follows_a_valley_that_is_level_within_the_rough_tolerance():
+    """It passes the Moon. Its best route in the CR3BP, continued to the date, takes 53.07 kg."""
+    best = lj.run(draw_mission(0, 2, is_dated=True))
+    assert best.fuel_kg < 53 and not faults(best)
 
 
 def test_a_waiting_flight_has_the_derivatives_of_differences(resistant):

@@ -89,8 +89,11 @@ def solve(guess: Extremal, *remedies: Callable[[Extremal], Extremal]) -> Extrema
     return found
 
 
-def relaid(extremal: Extremal) -> Extremal:
-    """Solve again on an even mesh, without any node that a first guess held at a fixed time."""
+def relaid(extremal: Extremal, *remedies: Callable[[Extremal], Extremal]) -> Extremal:
+    """Solve again on an even mesh, without any node that a first guess held at a fixed time.
+
+    The tolerance is then tight. The `remedies` are those of `solve`.
+    """
     junctions = own_junctions(extremal)
     junctions = junctions.only(junctions.kinds != FIXED_TIME)
-    return solve(remeshed(extremal, junctions, extremal.problem.structure.is_smooth))
+    return solve(remeshed(extremal, junctions, extremal.problem.structure.is_smooth), *remedies)

@@ -138,8 +138,10 @@ def with_fixed_ends(request: Request, guess: Extremal) -> Extremal:
     """Solve the shooting problem from a guess, with the ends' parameters held."""
     guess = guess._replace(problem=guess.problem._replace(tol=ROUGH))
     # A perturbation's resonances make valleys that a direct method does not follow to their end.
-    extremal = solve(guess, proximally) if request.perturbation else solve(guess)
-    extremal = relaid(extremal) if extremal.solved else extremal
+    # Nor may the rough solve, as their slope can be below its tolerance.
+    remedies = [proximally] if request.perturbation else []
+    extremal = solve(guess, *remedies)
+    extremal = relaid(extremal, *remedies) if extremal.solved else extremal
     reason = "neither Newton's method nor continuation converged from any first guess"
     return record(extremal, "fixed ends", _unit(request, extremal), reason, advice_for(request))
 

@@ -73,6 +73,27 @@ def test_the_command_line_prepares_the_one_shooting_kernel_that_a_spiral_uses(mo
     assert len(prepared) == 1 and used == set(prepared)
 
 
+def test_where_the_best_spirals_all_fail_a_dearer_route_is_shot_from(monkeypatch):
+    from lyapjax.search.spirals import rounds
+
+    explored, finished, tried = rounds._explored, rounds.finished, []
+
+    def with_cheaper_siblings(*arguments):
+        now = explored(*arguments)
+        best = now.ranked[0]
+        siblings = [best._replace(source="sibling", cost=0.9 * best.cost)] * 6
+        return now._replace(ranked=[*siblings, *now.ranked])
+
+    def failing_on_siblings(search, one):
+        tried.append(one.source == "sibling")
+        return lj.SolveError("fixed ends", "no", "") if tried[-1] else finished(search, one)
+
+    monkeypatch.setattr(rounds, "_explored", with_cheaper_siblings)
+    monkeypatch.setattr(rounds, "finished", failing_on_siblings)
+    assert lj.run(STANDARD, changes={"effort": 0.5}).fuel_kg == approx(134.158, abs=1e-3)
+    assert tried == [True] * 4 + [False]
+
+
 def test_least_time_is_no_longer_than_the_published(solved):
     quickest = solved("gto-standard", objective="time", effort=0.5)
     assert quickest.time_of_flight_days < 7.8549

@@ -93,19 +93,33 @@ def _explored(
     return now._replace(ranked=ranked, unlimited=unlimited, visited=visited)
 
 
+def _shot_from(
+    search: SpiralSearch, now: _Progress, one: Candidate, failures: list[SolveError]
+) -> _Progress:
+    now, outcome = now._replace(tried=[*now.tried, one]), finished(search, one)
+    if isinstance(outcome, Optimum):
+        return now._replace(found=distinct([*now.found, outcome]))
+    failures.append(outcome)
+    return now
+
+
 def _after_shooting(search: SpiralSearch, now: _Progress, failures: list[SolveError]) -> _Progress:
-    """Shoot from the best spirals, for as long as one could beat what has been solved."""
+    """Shoot from the best spirals, for as long as one could beat what has been solved.
+
+    Spirals of about one cost are mostly one route with different numbers of revolutions, and they
+    fail alike. So if all fail, the best that is clearly dearer is tried too.
+    """
     options = search.options
     waiting = [one for one in now.ranked if not search.is_among(one, now.tried)]
     for one in waiting[: options.most_shootings]:
         if now.found and one.cost > now.found[0].estimate * (1 - options.least_shooting_gain):
             break
-        now, outcome = now._replace(tried=[*now.tried, one]), finished(search, one)
-        if isinstance(outcome, Optimum):
-            now = now._replace(found=distinct([*now.found, outcome]))
-        else:
-            failures.append(outcome)
-    return now
+        now = _shot_from(search, now, one, failures)
+    if now.found or not waiting:
+        return now
+    failed = max(one.cost for one in now.tried) * (1 + options.same_cost)
+    other = next((one for one in waiting if one.cost > failed), None)
+    return now if other is None else _shot_from(search, now, other, failures)
 
 
 def from_spirals(
